@@ -1,0 +1,103 @@
+"""Inputs and independent answers that several test files share."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+ROOT = Path(__file__).parent.parent
+SQUARE = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.float64)
+CUBE = torch.cat([F.pad(SQUARE, (0, 1), value=z) for z in (0, 1)])
+INVALID_QUADS = {
+    "collinear": [[0, 0], [1, 0], [2, 0], [0, 1]],
+    "repeated": [[0, 0], [1, 0], [1, 0], [0, 1]],
+    "concave": [[0, 0], [1, 0], [0.2, 0.2], [0, 1]],
+    "crosses": [[0, 0], [1, 0], [0, 1], [1, 1]],
+    "not finite": [[0, 0], [1, 0], [1, float("nan")], [0, 1]],
+}
+
+
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"needs ../shared/data/{name}")
+    return path
+
+
+def read_image(path):
+    from PIL import Image
+
+    return torch.from_numpy(np.array(Image.open(path).convert("RGB"))).permute(2, 0, 1)
+
+
+def rand(*shape):
+    return torch.rand(shape, dtype=torch.float64)
+
+
+def apply(matrix, points):
+    images = F.pad(points, (0, 1), value=1) @ matrix.mT
+    return images[..., :-1] / images[..., -1:]
+
+
+def corners(d):
+    """The unit quad, cuboid or hypercuboid."""
+    if d <= 3:
+        return SQUARE if d == 2 else CUBE
+    return torch.cat([torch.zeros(1, d), torch.eye(d), torch.ones(1, d)]).double()
+
+
+def shapes(*batch, d=2, strength=0.2, unit=None):
+    """Valid vertices near the unit cube."""
+    matrix = torch.eye(d + 1) + (2 * rand(*batch, d + 1, d + 1) - 1) * strength * 2 / d
+    matrix[..., -1, -1] = 1
+    return apply(matrix, corners(d) if unit is None else unit)
+
+
+def shapes_in(size, *batch, strength=0.2):
+    """Valid vertices near the outline of an image or volume."""
+    return shapes(*batch, d=len(size), strength=strength) * torch.tensor(size[::-1]) - 0.5
+
+
+def linear_solve(src, dst):
+    """The matrix through d + 2 pairs, as the null vector of its equations; weight 1 at src[0]."""
+    d = src.shape[-1]
+    x = np.c_[np.asarray(src), np.ones(len(src))]
+    rows = [np.kron(np.c_[np.eye(d), -q], p) for p, q in zip(x, np.asarray(dst))]
+    matrix = np.linalg.svd(np.vstack(rows))[2][-1].reshape(d + 1, d + 1)
+    return torch.from_numpy(matrix / (matrix[-1] @ x[0]))
+
+
+def pixel_grid(size):
+    axes = torch.meshgrid(*[torch.arange(n, dtype=torch.float64) for n in size], indexing="ij")
+    return torch.stack(axes[::-1], -1)
+
+
+def by_grid_sample(image, grid, mode="bilinear", padding="constant"):
+    """torch's sampler, at positions in pixels."""
+    normalised = (2 * grid + 1) / torch.tensor(image.shape[:1:-1]) - 1
+    padding = "zeros" if padding == "constant" else padding
+    return F.grid_sample(image, normalised, mode, padding, align_corners=False)
+
+
+def close(actual, expected, tolerance=1e-9):
+    expected = torch.as_tensor(expected, dtype=actual.dtype)
+    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=0, equal_nan=True)
+
+
+def check_gradients(function, *inputs):
+    inputs = [t.detach().clone().requires_grad_() for t in inputs]
+    assert torch.autograd.gradcheck(function, inputs, check_batched_grad=True, fast_mode=False)
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True, nondet_tol=1e-12)
+
+
+def value_and_gradients(function, *inputs):
+    """The result, then its gradients for one fixed random cotangent."""
+    inputs = [t.detach().requires_grad_(t.is_floating_point()) for t in inputs]
+    out = function(*inputs)
+    wanted = [t for t in inputs if t.requires_grad]
+    if not out.is_floating_point():
+        return [out]
+    cotangent = torch.rand(out.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float32)
+    return [out.detach(), *torch.autograd.grad(out, wanted, torch.empty_like(out).copy_(cotangent))]

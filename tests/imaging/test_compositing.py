@@ -1,0 +1,72 @@
+import cv2
+import pytest
+import torch
+from helpers import check_gradients, close, rand, shapes_in, value_and_gradients
+
+import torchpersp as tp
+from torchpersp.imaging import compositing
+
+pytestmark = pytest.mark.usefixtures("backend")
+
+
+def test_patches_are_composited_in_order_on_their_own_canvases():
+    patches, alpha, canvases = rand(4, 3, 18, 20), rand(4, 1, 18, 20), rand(3, 3, 50, 45)
+    places, index = [(3, 4), (10, 9), (25, 30), (12, 12)], [2, 2, 0, 2]
+    expected = canvases.clone()
+    for patch, a, (x, y), b in zip(patches, alpha, places, index):
+        window = expected[b, :, y : y + 18, x : x + 20]
+        window += a * (patch - window)
+    quads = tp.outline((18, 20)) + torch.tensor(places)[:, None]
+    close(tp.paste(patches, canvases, quads, index=index, alpha=alpha), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float16, torch.float32])
+def test_the_inside_is_the_warp_and_the_outside_is_untouched(dtype):
+    patch, canvas = ((255 * torch.rand(2, 3, n, n)).to(dtype) for n in (9, 60))
+    canvas, quads = canvas.contiguous(memory_format=torch.channels_last), shapes_in((40, 40), 2) + 25
+    warped, cover = tp.warp(patch.float(), tp.outline((9, 9)), quads, (60, 60), padding="border", return_mask="soft")
+    out = tp.paste(patch, canvas, quads)
+    assert out.dtype == dtype and out.stride() == canvas.stride()
+    assert torch.equal(out * (cover == 0), canvas * (cover == 0))
+    close(out * (cover == 1).float(), warped * (cover == 1), 0.51)
+
+
+def test_a_plain_patch_has_the_gradient_of_its_area():
+    for quad in (shapes_in((30, 30)) + 10, tp.outline((30, 30)).double() + 10):
+        out, grad = value_and_gradients(lambda q: tp.paste(torch.ones(1, 1, 1), torch.zeros(1, 64, 64), q).sum(), quad)
+        close(out, cv2.contourArea(quad.float().numpy()), 1)
+        across = quad.roll(-1, 0) - quad.roll(1, 0)
+        expected = torch.stack([across[:, 1], -across[:, 0]], 1) / 2
+        close(grad / grad.norm(), expected / expected.norm(), 0.03)
+
+
+def test_transparent_colour_does_not_bleed():
+    patch = torch.tensor([[[0.0, 1000]]])
+    out = tp.paste(patch, torch.zeros(1, 9, 9), tp.outline((9, 9)), alpha=torch.tensor([True, False]))
+    assert not out.any()
+
+
+def test_a_quad_off_the_canvas_changes_nothing():
+    canvas = rand(1, 9, 9)
+    assert torch.equal(tp.paste(rand(1, 3, 3), canvas, tp.outline((5, 5)) + 1e4), canvas)
+
+
+@pytest.mark.parametrize("antialias", [False, True])
+@pytest.mark.parametrize("index", [None, [1, 1, 0]])
+def test_the_route_for_graphs_equals_the_route_by_tiles(monkeypatch, index, antialias):
+    inputs = rand(3, 2, 30, 31), rand(3, 2, 40, 35), shapes_in((25, 25), 3) + 13, rand(3, 1, 1, 1)
+
+    def paste(patch, canvas, quad, alpha):
+        return tp.paste(patch, canvas, quad, alpha=alpha, index=index, antialias=antialias)
+
+    by_tiles = value_and_gradients(paste, *inputs)
+    monkeypatch.setattr(compositing, "can_read", lambda _: False)
+    for a, b in zip(by_tiles, value_and_gradients(paste, *inputs)):
+        close(a, b)
+
+
+def test_gradients_to_second_order():
+    check_gradients(
+        lambda p, c, q, a: tp.paste(p, c, q, alpha=a, index=[0, 0]),
+        *(rand(2, 1, 2, 3), rand(1, 6, 7), shapes_in((4, 4), 2) + 1, rand(2, 1, 2, 3)),
+    )

@@ -1,0 +1,83 @@
+"""Differentiable perspective mappings for PyTorch.
+
+The names in `__all__`, here and in `nn` and `plot`, are the public API. Other modules are internal.
+"""
+
+from . import nn
+from ._version import __version__
+from .backends.selection import available_backends, use_backend
+from .geometry.construction import Eyepoint, eyepoint
+from .geometry.fitting import fit, fit_cuboid
+from .geometry.frustum import (
+    camera_viewport,
+    cube_to_frustum,
+    frustum_projection,
+    frustum_to_cube,
+    frustum_vertices,
+)
+from .geometry.matrices import (
+    cube_to_cuboid,
+    cuboid_to_cube,
+    cuboid_to_cuboid,
+    hypercube_to_hypercuboid,
+    hypercuboid_to_hypercube,
+    hypercuboid_to_hypercuboid,
+    invert,
+    quad_to_quad,
+    quad_to_square,
+    resize_matrix,
+    square_to_quad,
+)
+from .geometry.parameters import decode_vertices, encode_vertices
+from .geometry.points import map_points, transform_hyperplanes, transform_points, transform_quadrics
+from .geometry.validation import InvalidVerticesError
+from .geometry.vertices import is_valid, natural_size, order_quad, outline
+from .imaging.compositing import paste
+from .imaging.cropping import rectify, rectify_lines
+from .imaging.warping import enclosing_canvas, sample, sampling_grid, warp, warp_perspective
+
+__all__ = [
+    "Eyepoint",
+    "InvalidVerticesError",
+    "__version__",
+    "available_backends",
+    "camera_viewport",
+    "cube_to_cuboid",
+    "cube_to_frustum",
+    "cuboid_to_cube",
+    "cuboid_to_cuboid",
+    "decode_vertices",
+    "enclosing_canvas",
+    "encode_vertices",
+    "eyepoint",
+    "fit",
+    "fit_cuboid",
+    "frustum_projection",
+    "frustum_to_cube",
+    "frustum_vertices",
+    "hypercube_to_hypercuboid",
+    "hypercuboid_to_hypercube",
+    "hypercuboid_to_hypercuboid",
+    "invert",
+    "is_valid",
+    "map_points",
+    "natural_size",
+    "nn",
+    "order_quad",
+    "outline",
+    "paste",
+    "quad_to_quad",
+    "quad_to_square",
+    "rectify",
+    "rectify_lines",
+    "resize_matrix",
+    "sample",
+    "sampling_grid",
+    "square_to_quad",
+    "transform_hyperplanes",
+    "transform_points",
+    "transform_quadrics",
+    "use_backend",
+    "warp",
+    "warp_perspective",
+]

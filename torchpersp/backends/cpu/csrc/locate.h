@@ -1,0 +1,201 @@
+// Where in the image each pixel of a tile looks, by a matrix or a grid, and the chain rule back.
+#pragma once
+
+#include "tile.h"
+
+namespace torchpersp {
+namespace {
+
+// Some of a tile's packets, by number.
+struct PacketList {
+  int count = 0;
+  int number[kPackets];
+
+  INLINE void add(int p) { number[count++] = p; }
+  const int* begin() const { return number; }
+  const int* end() const { return number + count; }
+};
+
+// Positions in the image. They are relative to a pixel near them, so that float keeps its digits
+// for the fraction however large the image is. One that is not finite sees nothing.
+template <class R, int D>
+struct Points {
+  Vec<R> at[kPackets][D];
+  int64_t origin[D];  // even, so that ties round as they would without it
+  PacketList packets;
+};
+
+// The gradient of the loss with respect to each position.
+template <class R, int D>
+struct Slopes {
+  Vec<R> at[kPackets][D + 1];  // the last is the loss's share itself: gradient times value
+};
+
+template <class R, int D>
+class Locator {
+ public:
+  Points<R, D> points;
+  R local[D + 1][D + 1];    // the matrix, from the tile's corner to the points' origin
+  Vec<R> over_w[kPackets];
+
+  Locator(const SampleJob& job, int64_t item)
+      : job_(job), image_(job.image), valid_(is_set(job.valid, item)) {
+    if (has_matrix()) matrix_ = load_matrix<D + 1>(job.map, item);
+  }
+
+  bool has_matrix() const { return job_.map.rank == 3; }
+
+  // Whether every pixel looks exactly at another, so that copying is the exact answer.
+  bool is_whole_shift() const {
+    if (!has_matrix()) return false;
+    const double w = matrix_.at[D][D];
+    for (int r = 0; r <= D; ++r) {
+      for (int c = 0; c < D; ++c) {
+        if (matrix_.at[r][c] != (r == c ? w : 0)) return false;
+      }
+      if (matrix_.at[r][D] / w != std::floor(matrix_.at[r][D] / w)) return false;
+    }
+    return true;
+  }
+
+  void locate(const Tile<D>& tile) {
+    points.packets.count = tile.packets();
+    for (int p = 0; p < tile.packets(); ++p) points.packets.number[p] = p;
+    has_matrix() ? apply_matrix(tile) : read_grid(tile);
+  }
+
+  // False only if the tile's last coordinate surely stays outside [low, high].
+  bool may_reach(const Tile<D>& tile, double low, double high) const {
+    if (!has_matrix()) return true;
+    int below = 0, above = 0, in_front = 0;
+    for (int corner = 0; corner < 4; ++corner) {
+      const double x = (corner & 1) * tile.width, y = (corner >> 1) * tile.rows;
+      const double w = row_at(D, tile, x, y), position = row_at(D - 1, tile, x, y) / w;
+      const double limit = double(image_.size[D - 1] - 1);
+      below += clamp(position, 0.0, limit) < low && position == position;
+      above += clamp(position, 0.0, limit) > high;
+      in_front += w > 0;
+    }
+    return in_front % 4 != 0 || (below < 4 && above < 4);
+  }
+
+  // Adds the tile's part of the matrix's gradient. `direct` is any part that reaches `local` other
+  // than through the positions, and `g_w` any that reaches the weights.
+  void add_matrix_gradient(const Tile<D>& tile, const Slopes<R, D>& slopes, const Vec<R>* g_w,
+                           const Matrix<D + 1>& direct, Matrix<D + 1>& total) const {
+    Vec<R> by_x[D + 1] = {}, by_y[D + 1] = {}, plain[D + 1] = {};
+    for (int y = 0, p = 0; y < tile.rows; ++y) {
+      Vec<R> x = lane_numbers<R>(), in_row[D + 1] = {};
+      for (int i = 0; i < tile.packets_per_row; ++i, ++p, x += R(kLanes<R>)) {
+        Vec<R> g[D + 1];
+        g[D] = g_w ? g_w[p] : Vec<R>{};
+        UNROLL for (int a = 0; a < D; ++a) {
+          const Ints<R> sloped = slopes.at[p][a] != 0;  // elsewhere the position may be infinite
+          g[a] = zero_unless(sloped, slopes.at[p][a] * over_w[p]);
+          g[D] -= zero_unless(sloped, g[a] * points.at[p][a]);
+        }
+        UNROLL for (int r = 0; r <= D; ++r) {
+          by_x[r] = fma(g[r], x, by_x[r]);
+          in_row[r] += g[r];
+        }
+      }
+      UNROLL for (int r = 0; r <= D; ++r) {
+        by_y[r] = fma(in_row[r], splat(R(y)), by_y[r]);
+        plain[r] += in_row[r];
+      }
+    }
+    Matrix<D + 1> g = direct;
+    for (int r = 0; r <= D; ++r) {
+      g.at[r][0] += sum_of_lanes(by_x[r]);
+      g.at[r][1] += sum_of_lanes(by_y[r]);
+      g.at[r][D] += sum_of_lanes(plain[r]);
+      for (int c = 0; c < D; ++c) g.at[r][c] += g.at[r][D] * double(tile.corner[c]);
+    }
+    for (int c = 0; c <= D; ++c) {
+      for (int a = 0; a < D; ++a) g.at[D][c] -= double(points.origin[a]) * g.at[a][c];
+      for (int r = 0; r <= D; ++r) total.at[r][c] += g.at[r][c] == 0 ? 0 : g.at[r][c] * scale_;
+    }
+  }
+
+  void write_grid_gradient(const Tile<D>& tile, const Slopes<R, D>& slopes) const {
+    for (int y = 0; y < tile.rows; ++y) {
+      R* row = grid_row(job_.grad_map, tile, y);
+      for (int x = 0; x < tile.width; ++x) {
+        const int p = y * tile.packets_per_row + x / kLanes<R>;
+        for (int a = 0; a < D; ++a) row[x * D + a] = slopes.at[p][a][x % kLanes<R>];
+      }
+    }
+  }
+
+ private:
+  const SampleJob& job_;
+  Layout<D> image_;
+  bool valid_;
+  Matrix<D + 1> matrix_ = {};
+  double scale_ = 1;
+
+  INLINE double row_at(int r, const Tile<D>& tile, double x, double y) const {
+    double sum = matrix_.at[r][D];
+    for (int c = 0; c < D; ++c) sum += matrix_.at[r][c] * double(tile.corner[c]);
+    return sum + matrix_.at[r][0] * x + matrix_.at[r][1] * y;
+  }
+
+  void apply_matrix(const Tile<D>& tile) {
+    const auto& m = matrix_.at;
+    const double x = tile.width / 2, y = tile.rows / 2, w = row_at(D, tile, x, y);
+    // Weights of about 1 keep any scale of matrix in float's range, and an affine map exact.
+    scale_ = 1 / (std::abs(w) + std::abs(m[D][0]) * x + std::abs(m[D][1]) * y);
+    for (int r = 0; r <= D; ++r) {
+      double origin = 0;
+      if (r < D) {
+        const double centre = clamp(row_at(r, tile, x, y) / w, 0.0, double(image_.size[r]));
+        origin = double(points.origin[r] = int64_t(centre) & ~1);
+      }
+      for (int c = 0; c < D; ++c) local[r][c] = R((m[r][c] - origin * m[D][c]) * scale_);
+      local[r][D] = R((row_at(r, tile, 0, 0) - origin * row_at(D, tile, 0, 0)) * scale_);
+    }
+    const R least_w = !valid_ ? kInfinity<R> : job_.clip ? 0 : -kInfinity<R>;
+    Vec<R> across[D + 1];
+    UNROLL for (int r = 0; r <= D; ++r) across[r] = splat(local[r][0]);
+    const int per_row = tile.packets_per_row;
+    const Vec<R> last = splat(R(tile.width - 1));
+    for (int row = 0, p = 0; row < tile.rows; ++row) {
+      Vec<R> start[D + 1], column = lane_numbers<R>();
+      UNROLL for (int r = 0; r <= D; ++r) start[r] = splat(local[r][1] * R(row) + local[r][D]);
+      for (int i = 0; i < per_row; ++i, ++p, column += R(kLanes<R>)) {
+        const Vec<R> xs = min(column, last);  // spare lanes repeat the last pixel
+        const Vec<R> ws = fma(across[D], xs, start[D]);
+        const Vec<R> over = Vec<R>(Ints<R>(1 / ws) | (ws <= least_w));  // all ones is a NaN
+        over_w[p] = over;
+        UNROLL for (int a = 0; a < D; ++a) points.at[p][a] = fma(across[a], xs, start[a]) * over;
+      }
+    }
+  }
+
+  static R* grid_row(const Array& grid, const Tile<D>& tile, int y) {
+    R* row = grid.item<R>(tile.item) + y * grid.stride[D - 1];
+    for (int a = 0; a < D; ++a) row += tile.corner[a] * grid.stride[D - a];
+    return row;
+  }
+
+  void read_grid(const Tile<D>& tile) {
+    const Array& grid = job_.map;
+    for (int a = 0; a < D; ++a) points.origin[a] = 0;
+    for (int y = 0, p = 0; y < tile.rows; ++y) {
+      R planes[D][kTileWidth];
+      read_row<kTileWidth>(grid_row(grid, tile, y), D, grid.stride[D + 1], grid.stride[D],
+                           tile.width, planes[0]);
+      for (int a = 0; a < D; ++a) {
+        for (int x = tile.width; x % kLanes<R>; ++x) planes[a][x] = planes[a][x - 1];
+      }
+      for (int x = 0; x < tile.width; x += kLanes<R>, ++p) {
+        for (int a = 0; a < D; ++a) {
+          points.at[p][a] = valid_ ? load<Vec<R>>(&planes[a][x]) : splat(kNaN<R>);
+        }
+      }
+    }
+  }
+};
+
+}  // namespace
+}  // namespace torchpersp

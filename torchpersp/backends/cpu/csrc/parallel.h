@@ -1,0 +1,89 @@
+// Tasks on the host's threads.
+//
+// Results are the same bits at any thread count because no sum depends on who runs what: a task
+// either owns its outputs or writes a partial sum, and partial sums are added in the tasks' order.
+#pragma once
+
+#include <atomic>
+
+#include "vec.h"
+
+namespace torchpersp {
+namespace {
+
+constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+// Calls task(0) to task(count - 1). `work` is the rough cost of them all, in nanoseconds.
+template <class Task>
+void run_tasks(Threads threads, int64_t count, int64_t work, Task task) {
+  constexpr int64_t kWorthAThread = 15000;
+  const int64_t workers = min<int64_t>(min<int64_t>(threads.count, count), work / kWorthAThread);
+  // Threads take the next few tasks as they come free: parts of a warp differ much in cost.
+  struct Queue {
+    Task& task;
+    int64_t count, step;
+    std::atomic<int64_t> next{0};
+  } queue{task, count, workers > 1 ? ceil_div(count, workers * 16) : count};
+  auto drain = [](int64_t, int64_t, void* context) {
+    Queue& q = *static_cast<Queue*>(context);
+    for (int64_t first; (first = q.next.fetch_add(q.step)) < q.count;) {
+      for (int64_t t = first; t < min(first + q.step, q.count); ++t) q.task(t);
+    }
+  };
+  if (workers > 1 && threads.parallel_for) threads.parallel_for(0, workers, 1, drain, &queue);
+  drain(0, 0, &queue);
+}
+
+// A zeroed array. (std::vector's code would be shared between the instruction sets.)
+template <class T>
+class Scratch {
+ public:
+  explicit Scratch(int64_t count) : data_(new T[count]()) {}
+  Scratch(const Scratch&) = delete;
+  ~Scratch() { delete[] data_; }
+  T& operator[](int64_t i) const { return data_[i]; }
+
+ private:
+  T* data_;
+};
+
+template <int N>
+struct Matrix {
+  double at[N][N];
+};
+
+template <int N>
+Matrix<N> load_matrix(const Array& array, int64_t item) {
+  Matrix<N> m;
+  for (int r = 0; r < N; ++r) {
+    for (int c = 0; c < N; ++c) {
+      const int64_t offset = r * array.stride[1] + c * array.stride[2];
+      m.at[r][c] = array.type == Type::f64 ? array.item<double>(item)[offset]
+                                           : array.item<float>(item)[offset];
+    }
+  }
+  return m;
+}
+
+// Adds up each item's partial matrices, in order, into the contiguous array `out`.
+template <int N>
+void add_partial_sums(const Scratch<Matrix<N>>& partial, int64_t per_item, const Array& out) {
+  for (int64_t item = 0; item < out.size[0]; ++item) {
+    for (int e = 0; e < N * N; ++e) {
+      double sum = 0;
+      for (int64_t t = 0; t < per_item; ++t) sum += partial[item * per_item + t].at[e / N][e % N];
+      if (out.type == Type::f64) {
+        out.item<double>(item)[e] = sum;
+      } else {
+        out.item<float>(item)[e] = float(sum);
+      }
+    }
+  }
+}
+
+INLINE bool is_set(const Array& flags, int64_t item) {
+  return !flags || *flags.item<std::uint8_t>(item);
+}
+
+}  // namespace
+}  // namespace torchpersp

@@ -1,0 +1,83 @@
+// The forward pass of a warp. For each tile: locate its pixels, read the image there, write.
+#pragma once
+
+#include "deep.h"
+#include "footprint.h"
+
+namespace torchpersp {
+namespace {
+
+template <class R, int D>
+void write_mask(const SampleJob& job, const Points<R, D>& points, const Tile<D>& tile) {
+  const Layout<D> image(job.image);
+  Byte* corner = tile.template start<Byte>(job.mask, 0);
+  for (int y = 0, p = 0; y < tile.rows; ++y) {
+    for (int x = 0; x < tile.width; x += kLanes<R>, ++p) {
+      Ints<R> inside = ~Ints<R>{};
+      UNROLL for (int a = 0; a < D; ++a) {
+        const R low = R(-points.origin[a]) - R(0.5), high = low + R(image.size[a]);
+        const Vec<R> at = points.at[p][a];
+        // A tie on the far edge may round outwards.
+        inside &= (at >= low) & (job.mode == Mode::nearest ? at < high : at <= high);
+      }
+      Byte* flags = corner + y * job.mask.stride[D] + x;
+      for (int l = 0; l < min(kLanes<R>, tile.width - x); ++l) flags[l] = inside[l] & 1;
+    }
+  }
+}
+
+template <class R, int D>
+void write_filtered(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sampler,
+                    Footprints<R, D>& footprints) {
+  if (!footprints.measure() && job.level > 0) return;
+  for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
+    Block<R> values, sums{};
+    if (job.level > 0) sums.read(job.out, tile, channel, count);
+    footprints.for_each_probe([&] {
+      sampler.prepare(footprints.probes);
+      sampler.read(channel, count, values);
+      for (int p : footprints.probes.packets) {
+        const Vec<R> weight = footprints.weight[p];
+        for (int c = 0; c < count; ++c) sums.at[c][p] += zero_unless(weight > 0, weight * values.at[c][p]);
+      }
+    });
+    sums.write(job.out, tile, channel, count);
+  });
+}
+
+template <class R, int D>
+bool sample_forward(const SampleJob& job, Threads threads) {
+  const Tiling<R, D> tiling(job.out);
+  const DeepSampler<R, D> deep_sampler(job);
+  std::atomic<bool> deeper{false};
+  const int64_t work = tiling.work * (job.level < 0 ? 1 : 8);
+  run_tasks(threads, job.out.size[0] * tiling.tasks_per_item, work, [&](int64_t task) {
+    const int64_t item = task / tiling.tasks_per_item;
+    Locator<R, D> locator(job, item);
+    // Blending with weight zero would spread NaN and infinity to the neighbours.
+    const bool copies = job.level < 0 && locator.is_whole_shift();
+    Sampler<R, D> sampler(job, item, copies ? Mode::nearest : job.mode);
+    tiling.for_each_tile(task, [&](const Tile<D>& tile) {
+      locator.locate(tile);
+      if (job.mask) write_mask(job, locator.points, tile);
+      if (job.level >= 0) {
+        Footprints<R, D> footprints(job, locator);
+        write_filtered(job, tile, sampler, footprints);
+        if (footprints.deeper) deeper = true;
+      } else if (!copies && is_deep<R>(job, job.out)) {
+        if constexpr (std::is_same_v<R, float>) deep_sampler.write(locator.points, tile);
+      } else {
+        sampler.prepare(locator.points);
+        for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
+          Block<R> values;
+          sampler.read(channel, count, values);
+          values.write(job.out, tile, channel, count);
+        });
+      }
+    });
+  });
+  return deeper;
+}
+
+}  // namespace
+}  // namespace torchpersp

@@ -1,0 +1,216 @@
+// The vector layer: the compiler's vector extensions, and the few operations that they lack.
+// This is the only file that differs by instruction set. The AVX-512 build keeps AVX2's 256-bit
+// vectors, and so its source; what it adds is mask registers and twice as many vector registers.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <initializer_list>
+#include <limits>
+#include <type_traits>
+
+#include "api.h"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#define INLINE inline __attribute__((always_inline))
+#define INLINE_LAMBDA __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+namespace torchpersp {
+namespace {
+
+#if defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+typedef float Floats __attribute__((vector_size(kVectorBytes)));
+typedef double Doubles __attribute__((vector_size(kVectorBytes)));
+typedef std::uint32_t Words __attribute__((vector_size(kVectorBytes)));
+using Ints32 = decltype(Floats{} < Floats{});
+using Ints64 = decltype(Doubles{} < Doubles{});
+
+template <class R>
+struct Simd;
+template <>
+struct Simd<float> {
+  using Reals = Floats;
+  using Ints = Ints32;
+  using Int = std::int32_t;
+};
+template <>
+struct Simd<double> {
+  using Reals = Doubles;
+  using Ints = Ints64;
+  using Int = std::int64_t;
+};
+
+// R is float or double. Integers are as wide as R, so they serve as its masks too.
+template <class R>
+using Vec = typename Simd<R>::Reals;
+template <class R>
+using Ints = typename Simd<R>::Ints;
+template <class R>
+using Int = typename Simd<R>::Int;
+template <class R>
+constexpr int kLanes = kVectorBytes / sizeof(R);
+template <class R>
+constexpr R kInfinity = std::numeric_limits<R>::infinity();
+template <class R>
+constexpr R kNaN = std::numeric_limits<R>::quiet_NaN();
+template <class R>
+constexpr R kEpsilon = std::numeric_limits<R>::epsilon();
+template <int N>
+using Constant = std::integral_constant<int, N>;
+
+template <class To>
+INLINE To load(const void* from) {
+  To to;
+  std::memcpy(&to, from, sizeof to);
+  return to;
+}
+template <class From>
+INLINE void store(void* to, From from) {
+  std::memcpy(to, &from, sizeof from);
+}
+template <class To, class From>
+INLINE To bits_as(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  return load<To>(&from);
+}
+
+INLINE Floats splat(float x) { return x - Floats{}; }
+INLINE Doubles splat(double x) { return x - Doubles{}; }
+INLINE Ints32 to_ints(Floats x) { return __builtin_convertvector(x, Ints32); }
+INLINE Ints64 to_ints(Doubles x) { return __builtin_convertvector(x, Ints64); }
+
+// Each of these gives its second argument when the first is NaN, so `clamp` tames any value.
+template <class V>
+INLINE V min(V a, V b) {
+  return a < b ? a : b;
+}
+template <class V>
+INLINE V max(V a, V b) {
+  return a > b ? a : b;
+}
+template <class V>
+INLINE V clamp(V x, V low, V high) {
+  return min(max(x, low), high);
+}
+INLINE Floats abs(Floats x) { return Floats(Ints32(x) & INT32_MAX); }
+INLINE Doubles abs(Doubles x) { return Doubles(Ints64(x) & INT64_MAX); }
+INLINE Ints32 is_finite(Floats x) { return abs(x) < kInfinity<float>; }
+INLINE Ints64 is_finite(Doubles x) { return abs(x) < kInfinity<double>; }
+template <class M, class V>
+INLINE V zero_unless(M mask, V x) {
+  return V(mask & M(x));
+}
+
+#if defined(__AVX2__)
+INLINE Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+INLINE Doubles fma(Doubles a, Doubles b, Doubles c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE Floats floor(Floats x) { return _mm256_floor_ps(x); }
+INLINE Doubles floor(Doubles x) { return _mm256_floor_pd(x); }
+INLINE int lane_bits(Ints32 mask) { return _mm256_movemask_ps(Floats(mask)); }
+INLINE int lane_bits(Ints64 mask) { return _mm256_movemask_pd(Doubles(mask)); }
+#elif defined(__aarch64__)
+INLINE Floats fma(Floats a, Floats b, Floats c) { return vfmaq_f32(c, a, b); }
+INLINE Doubles fma(Doubles a, Doubles b, Doubles c) { return vfmaq_f64(c, a, b); }
+INLINE Floats floor(Floats x) { return vrndmq_f32(x); }
+INLINE Doubles floor(Doubles x) { return vrndmq_f64(x); }
+INLINE int lane_bits(Ints32 mask) { return vaddvq_s32(int32x4_t(mask & Ints32{1, 2, 4, 8})); }
+INLINE int lane_bits(Ints64 mask) { return int((mask[0] & 1) | (mask[1] & 2)); }
+#else
+template <class V>
+INLINE V fma(V a, V b, V c) {
+  return a * b + c;
+}
+template <class V>
+INLINE V floor(V x) {
+  using R = std::decay_t<decltype(x[0])>;
+  const V whole_above = splat(1 / kEpsilon<R>), shift = x < 0 ? -whole_above : whole_above;
+  const V nearest = abs(x) < whole_above ? (x + shift) - shift : x;
+  return nearest - zero_unless(nearest > x, splat(R(1)));
+}
+#if defined(__SSE2__)
+INLINE int lane_bits(Ints32 mask) { return _mm_movemask_ps(Floats(mask)); }
+INLINE int lane_bits(Ints64 mask) { return _mm_movemask_pd(Doubles(mask)); }
+#else
+template <class M>
+INLINE int lane_bits(M mask) {
+  int bits = 0;
+  for (unsigned l = 0; l < sizeof mask / sizeof mask[0]; ++l) bits |= int(mask[l] & 1) << l;
+  return bits;
+}
+#endif
+#endif
+
+template <class M>
+INLINE bool any(M mask) {
+  return lane_bits(mask) != 0;
+}
+template <class M>
+INLINE bool all(M mask) {
+  return lane_bits(mask) == (1 << sizeof mask / sizeof mask[0]) - 1;
+}
+template <class V>
+INLINE V sqrt(V x) {
+  for (unsigned l = 0; l < sizeof x / sizeof x[0]; ++l) x[l] = std::sqrt(x[l]);
+  return x;
+}
+template <class V>
+INLINE auto sum_of_lanes(V x) {
+  UNROLL for (unsigned half = sizeof x / sizeof x[0] / 2; half > 0; half /= 2) {
+    UNROLL for (unsigned l = 0; l < half; ++l) x[l] += x[l + half];
+  }
+  return +x[0];
+}
+template <class R>
+INLINE Vec<R> lane_numbers() {
+  Vec<R> numbers{};
+  for (int l = 0; l < kLanes<R>; ++l) numbers[l] = R(l);
+  return numbers;
+}
+
+// Loads two adjacent 32-bit words for each lane, from base + offsets[lane]. Plain loads and two
+// shuffles beat the gather instructions, which fetch each word separately.
+template <class T>
+INLINE void load_pairs(const T* base, const std::int32_t* offsets, Words& first, Words& second) {
+  auto pair = [&](int lane) { return load<double>(base + offsets[lane]); };
+#if defined(__AVX2__)
+  auto four = [&](int lane) {
+    auto two = [&](int l) { return _mm256_blend_pd(splat(pair(l)), splat(pair(l + 1)), 0b1010); };
+    return Floats(_mm256_blend_pd(two(lane), two(lane + 4), 0b1100));
+  };
+  const Floats a = four(0), b = four(2);
+  first = Words(_mm256_shuffle_ps(a, b, 0x88));
+  second = Words(_mm256_shuffle_ps(a, b, 0xDD));
+#else
+  const Words a = Words(Doubles{pair(0), pair(1)}), b = Words(Doubles{pair(2), pair(3)});
+  first = Words{a[0], a[2], b[0], b[2]};
+  second = Words{a[1], a[3], b[1], b[3]};
+#endif
+}
+
+// Loads one 32-bit word for each lane.
+template <class T>
+INLINE Words load_words(const T* base, const std::int32_t* offsets) {
+  auto word = [&](int lane) { return load<float>(base + offsets[lane]); };
+#if defined(__AVX2__)
+  auto two = [&](int l) { return _mm256_blend_ps(splat(word(l)), splat(word(l + 1)), 0xAA); };
+  auto four = [&](int l) { return _mm256_blend_ps(two(l), two(l + 2), 0xCC); };
+  return Words(_mm256_blend_ps(four(0), four(4), 0xF0));
+#else
+  return Words(Floats{word(0), word(1), word(2), word(3)});
+#endif
+}
+
+}  // namespace
+}  // namespace torchpersp

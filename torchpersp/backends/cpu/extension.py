@@ -1,0 +1,51 @@
+"""Loads the compiled kernels, if there are any, and gives them torch's threads."""
+
+import ctypes
+import os
+import sys
+import warnings
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
+from typing import Any
+
+import torch
+
+from ..._version import __version__
+
+
+def _load() -> Any:
+    name = f"{__package__}._kernels"
+    # Python started in a checkout imports the checkout, while the kernels lie where pip put them.
+    installed = [os.path.join(root, *__package__.split(".")) for root in sys.path]
+    spec = find_spec(name) or PathFinder.find_spec(name, installed)
+    if spec is None or spec.loader is None:
+        raise ImportError("torchpersp was installed without its C++ kernels")
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    if module.version != __version__:
+        raise ImportError(f"the C++ kernels are from torchpersp {module.version}")
+    # A second OpenMP runtime would crash on macOS and hang after fork, so borrow torch's.
+    parallel_for = getattr(ctypes.CDLL(torch._C.__file__), "torch_parallel_for", None)
+    if parallel_for is None:
+        warnings.warn("torch_parallel_for is missing; torchpersp uses one thread", stacklevel=1)
+    module.connect(torch, ctypes.cast(parallel_for, ctypes.c_void_p).value or 0)
+    return module
+
+
+try:
+    kernels, _problem = _load(), None
+except ImportError as error:
+    kernels, _problem = None, f"{error}; install it again where GCC or Clang is present"
+_warned = False
+
+
+def why_unavailable() -> str | None:
+    return _problem
+
+
+def is_built_or_warn() -> bool:
+    global _warned
+    if _problem is not None and not _warned and not torch.compiler.is_compiling():
+        _warned = True
+        warnings.warn(f"{_problem}. Using the slower reference backend.", stacklevel=1)
+    return _problem is None

@@ -1,0 +1,111 @@
+"""Images and volumes at the positions that matrices or a grid give."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..outputs import in_layout, memory_format
+from . import grid_sample
+from .algebra import power_of_two_near
+from .antialias import filtered
+from .interpolate import gather_and_blend
+from .project import all_finite, homogeneous
+
+_FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
+
+
+def pixel_coordinates(size: Sequence[int], like: Tensor) -> list[Tensor]:
+    """x, y[, z] of every pixel, shaped to broadcast to ``(1, *size)``."""
+    return [
+        torch.arange(side, dtype=like.dtype, device=like.device).view(
+            *[1] * (len(size) - axis), side, *[1] * axis
+        )
+        for axis, side in enumerate(size[::-1])
+    ]
+
+
+def _locate(
+    matrix: Tensor, size: Sequence[int], clip: bool
+) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+    """Each pixel's position and weight, whether it sees anything, and the matrix as scaled."""
+    matrix = matrix.where(matrix.isfinite().all(2, keepdim=True).all(1, keepdim=True), 0)
+    largest = matrix[:, -1:].abs().amax(2, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
+    matrix = (matrix / power_of_two_near(largest)).clamp(-_FARTHEST, _FARTHEST)
+    *tops, w = homogeneous(matrix, pixel_coordinates(size, matrix))
+    live = (w if clip else w.detach().abs()) > 2**-32
+    w = w.where(live, torch.inf)
+    return [top / w for top in tops], w, live, matrix
+
+
+def sample(
+    image: Tensor,
+    mapping: Tensor,
+    index: Tensor | None,
+    valid: Tensor | None,
+    fill: Tensor | None,
+    size: Sequence[int],
+    mode: str,
+    padding: str,
+    clip: bool,
+    antialias: bool,
+    masked: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """The warped images ``(K, C, *size)``, in the input's dtype and memory format.
+
+    Args:
+        image: ``(B, C, H, W)`` or ``(B, C, D, H, W)``.
+        mapping: output pixel to image pixel: ``(K, d + 1, d + 1)``, or a grid ``(K, *size, d)``.
+        index: ``(K,)`` int64, each item's image; None if K is B and they pair off.
+        valid: ``(K,)``; other items are all `fill`.
+        fill: ``(C,)`` or None for zeros. Finite, if `padding` is "constant" and the mode blends.
+        size: of the output.
+        mode: "nearest", "bilinear" or, for images, "bicubic".
+        padding: "constant", "border" or "reflection".
+        clip: pixels whose weight is not positive are `fill`.
+        antialias: filter over each pixel's footprint; only with matrices.
+        masked: also return ``(K, 1, *size)``: inside the outline, valid, and not clipped.
+    """
+    d, layout, sides = len(size), memory_format(image), image.shape[:1:-1]
+    if image.dtype == torch.float64:
+        mapping = mapping.double()
+    if mapping.ndim == 3:
+        positions, w, live, mapping = _locate(mapping, size, clip)
+    else:
+        live = all_finite(mapping.unbind(-1))
+        positions = [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in mapping.unbind(-1)]
+    if valid is not None:
+        live = live & valid.view(-1, *[1] * d)
+
+    mask = None
+    if masked:
+        mask = live
+        for x, side in zip(positions, sides):
+            # A tie on the far edge may round outwards.
+            mask = mask & (x >= -0.5) & (x < side - 0.5 if mode == "nearest" else x <= side - 0.5)
+        mask = mask[:, None]
+    if not antialias and grid_sample.serves(image, index, fill, live, mode, padding):
+        return in_layout(grid_sample.sample(image, positions, live), layout), mask
+
+    def flat(tensor: Tensor) -> Tensor:
+        return tensor.flatten(1)[:, None]
+
+    blends = antialias or mode != "nearest"
+    work = mapping.dtype if blends else image.dtype
+    fill = image.new_zeros((), dtype=work) if fill is None else fill.to(work)[:, None]
+    if index is None:
+        index = torch.arange(image.shape[0], device=image.device)
+    flat_positions = [flat(x) for x in positions]
+    if antialias:
+        entries = mapping[(..., *[None] * d)]
+        steps = [
+            torch.stack([flat((entries[:, a, b] - x * entries[:, d, b]) / w) for a, x in enumerate(positions)])
+            for b in range(d)
+        ]
+        footprint = torch.stack(steps).clamp(-_FARTHEST, _FARTHEST)
+        out = filtered(image, index, flat_positions, footprint, flat(live), fill, mode, padding)
+    else:
+        out = gather_and_blend(image, index, flat_positions, flat(live), fill, mode, padding)
+    if blends and image.dtype == torch.uint8:
+        out = out.round().clamp(0, 255)
+    return in_layout(out.unflatten(2, size).to(image.dtype), layout), mask

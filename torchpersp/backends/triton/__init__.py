@@ -1,0 +1,2 @@
+INSTALLED = False
+def why_unavailable(): return "todo"

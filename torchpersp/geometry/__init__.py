@@ -1,0 +1,1 @@
+"""Vertices, matrices and points. Each function validates, broadcasts and calls an operator."""

@@ -1,0 +1,33 @@
+"""Small matrices ``(..., n, n)``, by operations that autocast and TF32 leave at full precision."""
+
+import torch
+from torch import Tensor
+
+from ..backends import operators
+from .arguments import from_items, to_items
+
+
+def times(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product."""
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse, unchecked."""
+    batch = matrix.shape[:-2]
+    return from_items(operators.invert(to_items(matrix, batch, 2), False)[0], batch)
+
+
+def identity(n: int, like: Tensor) -> Tensor:
+    return torch.eye(n, dtype=like.dtype, device=like.device)
+
+
+def with_ones(points: Tensor) -> Tensor:
+    """Homogeneous coordinates."""
+    return torch.cat([points, torch.ones_like(points[..., :1])], -1)
+
+
+def translation(shift: Tensor) -> Tensor:
+    """The matrix that adds `shift`, ``(..., d)``."""
+    d = shift.shape[-1]
+    return identity(d + 1, shift) + torch.nn.functional.pad(shift[..., None], (d, 0, 0, 1))

@@ -1,0 +1,237 @@
+"""Turning what users pass into tensors of one dtype, device and batch shape."""
+
+import operator
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.reference.solve import unit_corners
+from ..backends.tracing import constant
+
+TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+Size: TypeAlias = Sequence[int] | Tensor | np.ndarray
+Shape: TypeAlias = Sequence[int]
+
+_REALS = (torch.float32, torch.float64)
+
+
+def _holds_arrays(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_arrays(part) for part in value)
+    return isinstance(value, Tensor | np.ndarray)
+
+
+def _from_arrays(name: str, value: Any, on_mps: bool) -> tuple[Any, bool]:
+    """A tensor if `value` is or holds arrays, and whether the user chose its device."""
+    if isinstance(value, Tensor):
+        return value.resolve_neg(), True
+    if isinstance(value, np.ndarray):
+        if torch.compiler.is_compiling():
+            return torch.as_tensor(value), False
+        if value.dtype.kind not in "fiub":
+            raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+        wide = value.dtype.kind == "f" and value.dtype.itemsize >= 8
+        dtype = np.dtype("f4" if on_mps else "f8") if wide else value.dtype.newbyteorder("=")
+        return torch.from_numpy(np.array(value, dtype=dtype, order="C")), False
+    if not _holds_arrays(value):
+        return value, False
+    # Stacking keeps the gradient of a list of tensors, which torch.tensor would drop.
+    parts = as_geometry(**{f"{name}[{i}]": part for i, part in enumerate(value)})
+    if any(part.shape != parts[0].shape for part in parts):
+        raise ValueError(f"the parts of {name} differ in shape")
+    return torch.stack(parts), not parts[0].is_cpu
+
+
+def as_geometry(image: Tensor | None = None, **named: Any) -> list[Tensor]:
+    """The named arguments as float32 or float64 tensors of one dtype, on one device.
+
+    An `image` takes part in choosing the device, and asks for float64 if it is that itself.
+    """
+    values = list(named.values())
+    first = values[0]
+    if type(first) is Tensor and first.dtype in _REALS and not torch.compiler.is_compiling():
+        dtype, device = first.dtype, first.device
+        if image is None or (image.device == device and image.dtype != torch.float64):
+            for v in values:
+                if type(v) is not Tensor or v.dtype != dtype or v.device != device or v.is_neg():
+                    break
+            else:
+                return values
+
+    anchors = {n: v for n, v in {"image": image, **named}.items() if isinstance(v, Tensor)}
+    on_mps = any(v.is_mps for v in anchors.values())
+    for position, (name, value) in enumerate(named.items()):
+        values[position], placed = _from_arrays(name, value, on_mps)
+        if placed:
+            anchors[name] = values[position]
+    device = common_device(anchors)
+    tensors = [v for v in values if isinstance(v, Tensor)]
+    for name, value in zip(named, values):
+        if isinstance(value, Tensor) and (value.is_complex() or value.dtype == torch.bool):
+            raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    wide = any(t.dtype == torch.float64 for t in (*tensors, *anchors.values()))
+    dtype = torch.float64 if wide or (not tensors and device.type == "cpu") else torch.float32
+    return [
+        v.to(device, dtype) if isinstance(v, Tensor) else _from_numbers(name, v, dtype, device)
+        for name, v in zip(named, values)
+    ]
+
+
+def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    try:
+        if isinstance(value, int | float):
+            return torch.full((), value, dtype=dtype, device=device)
+        return torch.tensor(value, dtype=dtype, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        kind = ValueError if isinstance(value, list | tuple) else TypeError
+        message = f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
+        raise kind(message) from None
+
+
+def common_device(tensors: dict[str, Tensor]) -> torch.device:
+    """The one device that the named tensors are on; the CPU if there are none."""
+    names = list(tensors)
+    for name in names[1:]:
+        if tensors[name].device != tensors[names[0]].device:
+            raise ValueError(
+                f"{names[0]} is on device {tensors[names[0]].device} but {name} is on "
+                f"{tensors[name].device}; move one of them with .to()"
+            )
+    return tensors[names[0]].device if names else torch.device("cpu")
+
+
+def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
+    """The dimension of a quad, cuboid or hypercuboid, which `kind` may insist on."""
+    shape = vertices.shape
+    count, d = (shape[-2], shape[-1]) if len(shape) >= 2 else (0, 0)
+    is_cuboid, is_hypercuboid = count == 8 and d == 3, d >= 2 and count == d + 2
+    if kind == "quad":
+        fits, wanted = count == 4 and d == 2, "a quad (..., 4, 2)"
+    elif kind == "cuboid":
+        fits, wanted = is_cuboid, "a cuboid (..., 8, 3)"
+    elif kind == "hypercuboid":
+        fits, wanted = is_hypercuboid, "a hypercuboid (..., d + 2, d) with d >= 2"
+    else:
+        fits = is_cuboid or is_hypercuboid
+        wanted = "a quad (..., 4, 2), a cuboid (..., 8, 3) or a hypercuboid (..., d + 2, d)"
+    if not fits:
+        raise ValueError(f"{name} must be {wanted}, but has shape {tuple(shape)}")
+    return d if type(d) is int and not torch.compiler.is_compiling() else operator.index(d)
+
+
+def check_matrix(name: str, matrix: Tensor) -> int:
+    """The dimension of the space that the matrix maps."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < 2:
+        raise ValueError(
+            f"{name} must be square, (..., d + 1, d + 1), but has shape {tuple(matrix.shape)}"
+        )
+    return operator.index(matrix.shape[-1]) - 1
+
+
+def check_rows(name: str, rows: Tensor, width: int) -> None:
+    """That points, or planes, are ``(..., N, width)``."""
+    if rows.ndim < 2 or rows.shape[-1] != width:
+        hint = f"; for a single one, pass {name}[None]" if rows.shape == (width,) else ""
+        raise ValueError(
+            f"{name} must have shape (..., N, {width}), but has shape {tuple(rows.shape)}{hint}"
+        )
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def broadcast(**batches: Shape) -> Shape:
+    """The common batch shape. Each has the same number of dimensions, or none."""
+    result: Shape = ()
+    owner = ""
+    for name, batch in batches.items():
+        if not result:
+            result, owner = batch, name
+        elif batch and (len(batch) != len(result) or batch != result):
+            both = f"{owner} has batch shape {tuple(result)} and {name} has {tuple(batch)}"
+            if len(batch) != len(result):
+                shorter = name if len(batch) < len(result) else owner
+                raise ValueError(
+                    f"{both}: they need the same number of batch dimensions, or none. "
+                    f"Say which go together, as in {shorter}[:, None] or {shorter}[None]"
+                )
+            if any(a != 1 and b != 1 and a != b for a, b in zip(batch, result)):
+                raise ValueError(f"{both}, which do not broadcast")
+            result = tuple(b if a == 1 else a for a, b in zip(batch, result))
+    return result
+
+
+def to_items(tensor: Tensor, batch: Shape, rank: int) -> Tensor:
+    """Broadcast to `batch` and make that one dimension, before the last `rank`."""
+    lead = tensor.ndim - rank
+    if lead == 0:
+        return tensor.expand(count_of(batch), *tensor.shape)
+    if tensor.shape[:lead] != batch:
+        tensor = tensor.expand(*batch, *tensor.shape[lead:])
+    return tensor if lead == 1 else tensor.flatten(0, lead - 1)
+
+
+def from_items(tensor: Tensor, batch: Shape) -> Tensor:
+    """The inverse of `to_items`."""
+    if len(batch) == 1:
+        return tensor
+    return tensor.unflatten(0, batch) if batch else tensor.squeeze(0)
+
+
+def count_of(shape: Shape) -> int:
+    count = 1
+    for side in shape:
+        count = count * side
+    return count
+
+
+def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
+    """``(height, width)`` or ``(depth, height, width)`` as positive integers."""
+    sides = size.tolist() if isinstance(size, Tensor | np.ndarray) else size
+    if not isinstance(sides, list | tuple) or len(sides) not in ((2, 3) if d is None else (d,)):
+        forms = {2: "(height, width)", 3: "(depth, height, width)"}
+        wanted = " or ".join(forms.values()) if d is None else forms[d]
+        raise ValueError(f"{name} must be {wanted}, not {size!r}")
+    if torch.compiler.is_compiling():
+        return tuple(sides)
+    for side in sides:
+        if type(side) is int and 0 < side < 2**31:
+            continue
+        if isinstance(side, bool | str | None) or not side > 0 or side % 1 != 0:
+            raise ValueError(f"{name} must hold positive whole numbers, not {size!r}; round it")
+        if side >= 2**31:
+            raise ValueError(f"{name} {tuple(sides)} is too large: a side must be below 2**31")
+    return tuple(side if isinstance(side, torch.SymInt) else int(side) for side in sides)
+
+
+def _host_memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows
+        return 2**40
+
+
+_HOST_MEMORY = _host_memory()
+
+
+def check_fits(shape: Shape, like: Tensor) -> None:
+    """Refuse an output that no allocation could hold, before any work is done."""
+    if torch.compiler.is_compiling():
+        return
+    needed = count_of(shape) * like.element_size()
+    if needed > (_HOST_MEMORY if like.is_cpu else 2**40):
+        raise ValueError(
+            f"the output size is too large: shape {tuple(shape)} needs {needed / 2**30:,.0f} GiB "
+            "of memory. Sizes are in pixels; one computed near a horizon has no bound"
+        )
+
+
+def unit_vertices(count: int, d: int, like: Tensor) -> Tensor:
+    """The unit cube as `count` vertices. Not to be written to."""
+    return constant(unit_corners(operator.index(count), d), like.dtype, like.device)

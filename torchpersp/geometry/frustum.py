@@ -1,0 +1,256 @@
+"""View frusta with any convex viewport (Eberly, section 4).
+
+Such a frustum is a projective cuboid only if its viewport is a parallelogram, so the paper's eq. 46
+misses some of its corners. These functions treat the viewport and the depth apart instead.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ..backends.tracing import constant
+from .algebra import times, with_ones
+from .arguments import (
+    Size,
+    TensorLike,
+    as_geometry,
+    as_size,
+    broadcast,
+    check_choice,
+    check_rows,
+    check_vertices,
+    from_items,
+    unit_vertices,
+)
+from .matrices import invert, solve
+from .points import map_named, transform_points
+from .validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
+from .vertices import is_valid, outline
+
+Distance = float | TensorLike
+Looking = Literal["+z", "-z"]
+Curve = Callable[[Tensor], Tensor]
+Depth = Literal["inverse", "linear", "log"] | tuple[Curve, Curve]
+
+_SPACINGS: dict[str, tuple[Curve, Curve]] = {
+    "inverse": (torch.reciprocal, torch.reciprocal),
+    "linear": (torch.positive, torch.positive),
+    "log": (torch.log, torch.exp),
+}
+
+
+def _facing(looking: Looking) -> int:
+    check_choice("looking", looking, ("+z", "-z"))
+    return 1 if looking == "+z" else -1
+
+
+def _checked(
+    viewport: Tensor, near: Tensor, far: Tensor, on_invalid: OnInvalid, endless: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """The frustum, broadcast, with a harmless one for masked items; near and far as (..., 1, 1)."""
+    check_vertices("viewport", viewport, "quad")
+    check_choice("on_invalid", on_invalid, POLICIES)
+    batch = broadcast(viewport=viewport.shape[:-2], near=near.shape, far=far.shape)
+    valid = None
+    if on_invalid != "ignore":
+        valid = apply_policy(is_valid(viewport), on_invalid, "", viewport=viewport)
+        ordered = (near > 0) & (far > near) & (far.isfinite() | endless)
+        message = "near{} and far must satisfy 0 < near < far" + ("" if endless else " < infinity")
+        valid = both(valid, apply_policy(ordered, on_invalid, message))
+    viewport = or_else(valid, viewport, unit_vertices(4, 2, viewport)).expand(*batch, 4, 2)
+    near, far = (or_else(valid, z, safe, rank=0).expand(batch) for z, safe in ((near, 1), (far, 2)))
+    return viewport, near[..., None, None], far[..., None, None], valid
+
+
+def camera_viewport(
+    intrinsics: TensorLike,
+    size: Size,
+    near: Distance,
+    *,
+    looking: Looking = "+z",
+    on_invalid: OnInvalid = "raise",
+) -> Tensor:
+    """The quad on the near plane that a pinhole camera's image covers, out to its outline.
+
+    Args:
+        intrinsics: ``(..., 3, 3)``, OpenCV's camera matrix.
+        size: the image's ``(height, width)``.
+        near: the plane's distance; a number or ``(...)``.
+        looking: ``"+z"`` for OpenCV's axes (y down), or ``"-z"`` for OpenGL's (y up). For the
+            latter the quad starts at the image's bottom left, as OpenGL's window does.
+        on_invalid: as for `invert`.
+
+    Returns:
+        ``(..., 4, 2)``.
+    """
+    intrinsics, near = as_geometry(intrinsics=intrinsics, near=near)
+    if intrinsics.shape[-2:] != (3, 3):
+        raise ValueError(
+            f"intrinsics must have shape (..., 3, 3), not {tuple(intrinsics.shape)}; of a 3x4 "
+            "projection K [I | t], pass the first three columns, and add t to the points"
+        )
+    broadcast(intrinsics=intrinsics.shape[:-2], near=near.shape)
+    pixels = outline(as_size("size", size, 2), dtype=near.dtype, device=near.device)
+    rays = transform_points(invert(intrinsics, on_invalid=on_invalid), pixels)
+    if _facing(looking) < 0:
+        rays = rays.flip(-2) * constant((1, -1), rays.dtype, rays.device)
+    return rays * near[..., None, None]
+
+
+def frustum_vertices(
+    viewport: TensorLike,
+    near: Distance,
+    far: Distance,
+    *,
+    looking: Looking = "+z",
+    on_invalid: OnInvalid = "raise",
+) -> Tensor:
+    """The frustum's corners: the viewport on the near plane, then its shadow on the far one.
+
+    Args:
+        viewport: ``(..., 4, 2)``, a convex quad on the near plane.
+        near: that plane's distance from the eye; a positive number or ``(...)``.
+        far: likewise, beyond `near`.
+        looking: the camera's direction: ``"+z"``, or OpenGL's ``"-z"``.
+        on_invalid: ``"raise"``, ``"mask"`` (zeros, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 8, 3)``; a valid cuboid only if the viewport is a parallelogram.
+    """
+    frustum = as_geometry(viewport=viewport, near=near, far=far)
+    quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, False)
+    depth = torch.ones_like(quad[..., :1]) * _facing(looking)
+    faces = [torch.cat([quad, depth * front], -1), torch.cat([quad * (back / front), depth * back], -1)]
+    return or_else(valid, torch.cat(faces, -2), 0)
+
+
+def frustum_projection(
+    viewport: TensorLike,
+    near: Distance,
+    far: Distance,
+    *,
+    depth_range: tuple[float, float] = (0, 1),
+    looking: Looking = "+z",
+    on_invalid: OnInvalid = "raise",
+) -> Tensor:
+    """The matrix from camera space to clip space, for any convex viewport.
+
+    x and y are exact at every depth: the viewport's first vertex goes to (-1, -1) and its third to
+    (1, 1). The near plane goes to the start of `depth_range`, and depth moves steadily along each
+    ray. The far plane reaches the end everywhere if the viewport is a parallelogram, and otherwise
+    at its farthest-reaching corner only: no matrix can do better, but `frustum_to_cube` can.
+
+    Args:
+        viewport: ``(..., 4, 2)``, a convex quad on the near plane.
+        near: that plane's distance from the eye; a positive number or ``(...)``.
+        far: likewise, beyond `near`; it may be infinite.
+        depth_range: (0, 1) for Direct3D and Vulkan, (-1, 1) for OpenGL, (1, 0) for reversed depth.
+        looking: the camera's direction: ``"+z"``, or OpenGL's ``"-z"``.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 4, 4)``. For a rectangle it is the textbook matrix, whose weight is the distance.
+    """
+    frustum = as_geometry(viewport=viewport, near=near, far=far)
+    quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, True)
+    if len(depth_range) != 2 or depth_range[0] == depth_range[1]:
+        raise ValueError(f"depth_range must be two different numbers, not {depth_range!r}")
+    flat, _, batch = solve(quad, 2 * unit_vertices(4, 2, quad) - 1, "ignore", ("viewport", ""))
+    flat = from_items(flat, batch)
+    weights = times(with_ones(quad), flat[..., 2:, :].mT)
+    # Corners that tie share the derivative, though rounding may have parted them.
+    ties = weights <= weights.amin(-2, keepdim=True) * (1 + 64 * torch.finfo(quad.dtype).eps)
+    least = (weights * ties).sum(-2, keepdim=True) / ties.sum(-2, keepdim=True)
+
+    rows = torch.cat([flat[..., :2] * front, flat[..., 2:], torch.zeros_like(flat[..., 2:])], -1)
+    xy, w = rows.split([2, 1], -2)
+    beyond_near = torch.nn.functional.pad(torch.cat([torch.ones_like(front), -front], -1), (2, 0))
+    start, end = depth_range
+    depth = start * w + (end - start) * least / (1 - front / back) * beyond_near
+    signs = constant((1, 1, _facing(looking), 1), quad.dtype, quad.device)
+    return or_identity(valid, torch.cat([xy, depth, w], -2) * signs)
+
+
+def _along_frustum(
+    arguments: dict[str, Any],
+    to_cube: bool,
+    depth: Depth,
+    looking: Looking,
+    masked: bool,
+    on_invalid: OnInvalid,
+) -> Any:
+    points, viewport, near, far = as_geometry(None, **arguments)
+    check_rows("points", points, 3)
+    if isinstance(depth, str):
+        check_choice("depth", depth, tuple(_SPACINGS))
+    elif not isinstance(depth, tuple | list) or len(depth) != 2 or not all(map(callable, depth)):
+        raise ValueError("depth must be 'inverse', 'linear', 'log' or a (forward, inverse) pair")
+    forward, backward = _SPACINGS[depth] if isinstance(depth, str) else depth
+    viewport, near, far, valid = _checked(viewport, near, far, on_invalid, depth == "inverse")
+    broadcast(points=points.shape[:-2], viewport=viewport.shape[:-2])
+    square, start, end = unit_vertices(4, 2, points), forward(near), forward(far)
+    xy, z = points.split([2, 1], -1)
+    if to_cube:
+        z = z * _facing(looking)
+        ahead = z > 0
+        seen = z.where(ahead, near)  # keeps NaN out of the gradients of points that are ahead
+        xy, mask = map_named(xy * (near / seen), viewport, square, ("viewport", ""), True, "ignore")
+        out = torch.cat([xy, (forward(seen) - start) / (end - start)], -1).where(ahead, torch.nan)
+    else:
+        z = backward(start * (1 - z) + end * z)
+        ahead = z > 0
+        xy, mask = map_named(xy, square, viewport, ("", "viewport"), True, "ignore")
+        out = torch.cat([xy * (z / near), z * _facing(looking)], -1)
+    out = or_else(valid, out, points)
+    if not masked:
+        return out
+    return out, or_else(valid, mask & ahead.squeeze(-1) & out.isfinite().all(-1), False, rank=1)
+
+
+def frustum_to_cube(
+    points: TensorLike,
+    viewport: TensorLike,
+    near: Distance,
+    far: Distance,
+    *,
+    depth: Depth = "inverse",
+    looking: Looking = "+z",
+    return_mask: bool = False,
+    on_invalid: OnInvalid = "raise",
+) -> Any:
+    """Send points of camera space to [0, 1]^3, exactly at all eight corners of the frustum.
+
+    A point that is not ahead of the camera has no place there, and comes out as NaN.
+
+    Args:
+        points: ``(..., N, 3)``.
+        viewport: ``(..., 4, 2)``, a convex quad on the near plane.
+        near: that plane's distance from the eye; a positive number or ``(...)``.
+        far: likewise, beyond `near`.
+        depth: what is evenly spaced between the planes: the ``"inverse"`` of the distance, as in
+            a projection matrix; the distance itself (``"linear"``); its ``"log"``; or any monotone
+            function of it, given as a pair with its inverse, such as ``(torch.sqrt, torch.square)``.
+        looking: the camera's direction: ``"+z"``, or OpenGL's ``"-z"``.
+        return_mask: also return bool ``(..., N)``: finite, ahead, and in front of the horizon.
+        on_invalid: ``"raise"``, ``"mask"`` (points unchanged, mask false) or ``"ignore"``.
+    """
+    arguments = {"points": points, "viewport": viewport, "near": near, "far": far}
+    return _along_frustum(arguments, True, depth, looking, return_mask, on_invalid)
+
+
+def cube_to_frustum(
+    points: TensorLike,
+    viewport: TensorLike,
+    near: Distance,
+    far: Distance,
+    *,
+    depth: Depth = "inverse",
+    looking: Looking = "+z",
+    return_mask: bool = False,
+    on_invalid: OnInvalid = "raise",
+) -> Any:
+    """The inverse of `frustum_to_cube`, with the same arguments: from [0, 1]^3 to camera space."""
+    arguments = {"points": points, "viewport": viewport, "near": near, "far": far}
+    return _along_frustum(arguments, False, depth, looking, return_mask, on_invalid)

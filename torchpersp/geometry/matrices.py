@@ -1,0 +1,268 @@
+"""Matrices in closed form, and their inverses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends import operators
+from .arguments import (
+    Shape,
+    Size,
+    TensorLike,
+    as_geometry,
+    as_size,
+    broadcast,
+    check_choice,
+    check_matrix,
+    check_vertices,
+    from_items,
+    to_items,
+)
+from .validation import POLICIES, OnInvalid, enforce, or_identity
+
+
+def solve(
+    src: Any, dst: Any, on_invalid: OnInvalid, names: tuple[str, str], wide: bool = False
+) -> tuple[Tensor, Tensor | None, Shape]:
+    """Matrices ``(K, d + 1, d + 1)``, flags ``(K,)`` to mask with if any, and the batch shape.
+
+    `src` and `dst` are tensors of vertices, or None for the unit cube. A shape whose name is empty
+    is the library's own, and cannot be at fault.
+    """
+    if on_invalid not in POLICIES:
+        check_choice("on_invalid", on_invalid, POLICIES)
+    if src is None or dst is None:
+        batch = (dst if src is None else src).shape[:-2]
+    elif src.ndim == dst.ndim and src.shape == dst.shape:
+        batch = src.shape[:-2]
+    elif src.shape[-1] != dst.shape[-1]:
+        raise ValueError(
+            f"{names[0]} and {names[1]} must have the same dimension, but have shapes "
+            f"{tuple(src.shape)} and {tuple(dst.shape)}"
+        )
+    else:
+        batch = broadcast(**{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]})
+    matrix, valid = operators.solve(
+        None if src is None else to_items(src, batch, 2),
+        None if dst is None else to_items(dst, batch, 2),
+        on_invalid != "ignore",
+        wide,
+    )
+    if valid is not None and on_invalid == "raise":
+        valid = enforce(valid, **{name: v for name, v in zip(names, (src, dst)) if name})
+        matrix = or_identity(valid, matrix)
+    return matrix, valid, batch
+
+
+def _between(src: Any, dst: Any, kind: str, on_invalid: OnInvalid) -> Tensor:
+    src, dst = as_geometry(src=src, dst=dst)
+    check_vertices("src", src, kind)
+    check_vertices("dst", dst, kind)
+    matrix, _, batch = solve(src, dst, on_invalid, ("src", "dst"))
+    return from_items(matrix, batch)
+
+
+def _with_unit(name: str, vertices: Any, kind: str, on_invalid: OnInvalid, to_unit: bool) -> Tensor:
+    (vertices,) = as_geometry(**{name: vertices})
+    check_vertices(name, vertices, kind)
+    if to_unit:
+        matrix, _, batch = solve(vertices, None, on_invalid, (name, ""))
+    else:
+        matrix, _, batch = solve(None, vertices, on_invalid, ("", name))
+    return from_items(matrix, batch)
+
+
+def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes the unit square to a convex quad (Eberly, eq. 29).
+
+    Args:
+        quad: ``(..., 4, 2)``, the images of (0, 0), (1, 0), (1, 1) and (0, 1).
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 3, 3)``, with weight 1 at (0, 0).
+
+    Example:
+        >>> tp.square_to_quad([[1, 1], [3, 1], [3, 2], [1, 2]]).tolist()
+        [[2.0, 0.0, 1.0], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]]
+    """
+    return _with_unit("quad", quad, "quad", on_invalid, False)
+
+
+def quad_to_square(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes a convex quad to the unit square (Eberly, eq. 28).
+
+    Args:
+        quad: ``(..., 4, 2)``, round the perimeter from the vertex that goes to (0, 0).
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 3, 3)``, with weight 1 at the first vertex.
+    """
+    return _with_unit("quad", quad, "quad", on_invalid, True)
+
+
+def quad_to_quad(src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes one convex quad to another (Eberly, eq. 12).
+
+    It acts on column vectors, as in OpenCV and kornia. Unlike theirs, its last entry need not be
+    1, and may be 0.
+
+    Args:
+        src: ``(..., 4, 2)``, round the perimeter in either direction.
+        dst: ``(..., 4, 2)``, where those vertices go.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 3, 3)``, with weight 1 at the first vertex of `src`.
+
+    Example:
+        >>> road = [[2, 2], [6, 2], [8, 4], [0, 4]]
+        >>> tp.quad_to_quad(road, [[0, 0], [8, 0], [8, 4], [0, 4]])[2].tolist()
+        [0.0, 0.5, 0.0]
+    """
+    return _between(src, dst, "quad", on_invalid)
+
+
+def cube_to_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes the unit cube to a projective cuboid (Eberly, eq. 42, corrected).
+
+    Vertices 0, 1, 3, 4 and 6 define the map and get the gradient. The other three are checked
+    against it; `fit_cuboid` mends a cuboid that fails.
+
+    Args:
+        cuboid: ``(..., 8, 3)``, the z = 0 face in quad order, then the z = 1 face.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 4, 4)``, with weight 1 at (0, 0, 0).
+    """
+    return _with_unit("cuboid", cuboid, "cuboid", on_invalid, False)
+
+
+def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes a projective cuboid to the unit cube (Eberly, eq. 43).
+
+    Args:
+        cuboid: ``(..., 8, 3)``, as for `cube_to_cuboid`.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 4, 4)``, with weight 1 at the first vertex.
+    """
+    return _with_unit("cuboid", cuboid, "cuboid", on_invalid, True)
+
+
+def cuboid_to_cuboid(
+    src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise"
+) -> Tensor:
+    """Matrix that takes one projective cuboid to another.
+
+    Args:
+        src: ``(..., 8, 3)``, as for `cube_to_cuboid`.
+        dst: ``(..., 8, 3)``, where those vertices go.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., 4, 4)``, with weight 1 at the first vertex of `src`.
+    """
+    return _between(src, dst, "cuboid", on_invalid)
+
+
+def hypercube_to_hypercuboid(v: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes the unit hypercube to a hypercuboid (Eberly, eq. 59).
+
+    Args:
+        v: ``(..., d + 2, d)``: a corner, its d neighbours, the opposite corner. For d = 2, a quad
+            in quad order.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., d + 1, d + 1)``, with weight 1 at the origin.
+    """
+    return _with_unit("v", v, "hypercuboid", on_invalid, False)
+
+
+def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """Matrix that takes a hypercuboid to the unit hypercube (Eberly, eq. 61).
+
+    Args:
+        v: ``(..., d + 2, d)``, as for `hypercube_to_hypercuboid`.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., d + 1, d + 1)``, with weight 1 at the first vertex.
+    """
+    return _with_unit("v", v, "hypercuboid", on_invalid, True)
+
+
+def hypercuboid_to_hypercuboid(
+    src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise"
+) -> Tensor:
+    """Matrix that takes one hypercuboid to another.
+
+    Args:
+        src: ``(..., d + 2, d)``, as for `hypercube_to_hypercuboid`.
+        dst: ``(..., d + 2, d)``, where those vertices go.
+        on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., d + 1, d + 1)``, with weight 1 at the first vertex of `src`.
+    """
+    return _between(src, dst, "hypercuboid", on_invalid)
+
+
+def resize_matrix(
+    from_size: Size,
+    to_size: Size,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """Matrix between two resolutions of one image or volume: x goes to (x + 0.5) s - 0.5.
+
+    Args:
+        from_size: ``(height, width)`` or ``(depth, height, width)``.
+        to_size: likewise.
+        dtype: by default, torch's default.
+        device: by default, torch's default.
+
+    Example:
+        >>> tp.resize_matrix((10, 10), (10, 20))[0].tolist()
+        [2.0, 0.0, 0.5]
+    """
+    old = as_size("from_size", from_size)
+    new = as_size("to_size", to_size, len(old))
+    d, rows = len(old), []
+    for axis, (a, b) in enumerate(zip(old[::-1], new[::-1])):
+        rows.append([b / a if i == axis else 0.0 for i in range(d)] + [(b / a - 1) / 2])
+    return torch.tensor([*rows, [0.0] * d + [1.0]], dtype=real_dtype(dtype), device=device)
+
+
+def real_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    """The dtype for geometry that is made from sizes alone."""
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be floating point, not {dtype}")
+    return torch.promote_types(dtype, torch.float32)
+
+
+def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
+    """The true inverse, not a multiple of it: what was in front of the horizon stays there.
+
+    Args:
+        matrix: ``(..., d + 1, d + 1)``.
+        on_invalid: for a matrix that is singular or not finite: ``"raise"``, ``"mask"`` (the
+            identity, with no gradient) or ``"ignore"``.
+    """
+    (matrix,) = as_geometry(matrix=matrix)
+    check_matrix("matrix", matrix)
+    check_choice("on_invalid", on_invalid, POLICIES)
+    batch = matrix.shape[:-2]
+    inverse, valid = operators.invert(to_items(matrix, batch, 2), on_invalid != "ignore")
+    inverse = from_items(inverse, batch)
+    if valid is not None and on_invalid == "raise":
+        message = "matrix{} is singular or not finite, so it has no inverse; check what produced it"
+        inverse = or_identity(enforce(from_items(valid, batch), message), inverse)
+    return inverse

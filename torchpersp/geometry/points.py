@@ -1,0 +1,171 @@
+"""Points, hyperplanes and quadrics through a map."""
+
+from typing import Any, Literal, overload
+
+from torch import Tensor
+
+from ..backends import operators
+from .algebra import times
+from .arguments import (
+    Shape,
+    TensorLike,
+    as_geometry,
+    broadcast,
+    check_matrix,
+    check_rows,
+    check_vertices,
+    from_items,
+    to_items,
+)
+from .matrices import invert, solve
+from .validation import OnInvalid
+
+
+def _project(
+    points: Tensor, matrix: Tensor, extras: tuple[Any, Any, Any], batch: Shape, masked: bool
+) -> Any:
+    """Apply `matrix` to `points`; `extras` are the two origins and the validity flags, or None."""
+    if matrix.ndim == 2 and batch:  # one map: all the points are one item's
+        shape, batch, points = points.shape, (), points.flatten(0, -2)
+    else:
+        shape = None
+    src, dst, valid = (t if t is None else to_items(t, batch, r) for t, r in zip(extras, (1, 1, 0)))
+    out, mask = operators.project(
+        to_items(matrix, batch, 2), to_items(points, batch, 2), src, dst, valid, masked
+    )
+    out = from_items(out, batch) if shape is None else out.view(shape)
+    return out if mask is None else (out, mask.view(out.shape[:-1]))
+
+
+@overload
+def transform_points(
+    matrix: TensorLike, points: TensorLike, *, return_mask: Literal[False] = False
+) -> Tensor: ...
+@overload
+def transform_points(
+    matrix: TensorLike, points: TensorLike, *, return_mask: Literal[True]
+) -> tuple[Tensor, Tensor]: ...
+def transform_points(matrix: TensorLike, points: TensorLike, *, return_mask: bool = False) -> Any:
+    """Apply a matrix to points. Its scale and sign do not affect the coordinates.
+
+    A point on the horizon comes out as infinity or NaN, and has no gradient.
+
+    Args:
+        matrix: ``(..., d + 1, d + 1)``, acting on column vectors.
+        points: ``(..., N, d)``, as x, y, z.
+        return_mask: also return bool ``(..., N)``: finite, and of positive weight beyond rounding.
+
+    Example:
+        >>> tp.transform_points([[2, 0, 0], [0, 2, 0], [0, 1, 0]], [[3, 2]]).tolist()
+        [[3.0, 2.0]]
+    """
+    matrix, points = as_geometry(matrix=matrix, points=points)
+    check_rows("points", points, check_matrix("matrix", matrix))
+    batch = broadcast(matrix=matrix.shape[:-2], points=points.shape[:-2])
+    return _project(points, matrix, (None, None, None), batch, bool(return_mask))
+
+
+@overload
+def map_points(
+    points: TensorLike,
+    src: TensorLike,
+    dst: TensorLike,
+    *,
+    return_mask: Literal[False] = False,
+    on_invalid: OnInvalid = "raise",
+) -> Tensor: ...
+@overload
+def map_points(
+    points: TensorLike,
+    src: TensorLike,
+    dst: TensorLike,
+    *,
+    return_mask: Literal[True],
+    on_invalid: OnInvalid = "raise",
+) -> tuple[Tensor, Tensor]: ...
+def map_points(
+    points: TensorLike,
+    src: TensorLike,
+    dst: TensorLike,
+    *,
+    return_mask: bool = False,
+    on_invalid: OnInvalid = "raise",
+) -> Any:
+    """Send points through the map that takes `src` to `dst` (Eberly, eq. 14).
+
+    It works relative to a vertex, so its error grows with the size of the shapes and not, as a
+    matrix's does, with their distance from the origin.
+
+    Args:
+        points: ``(..., N, d)``.
+        src: quads, cuboids or hypercuboids.
+        dst: where those vertices go.
+        return_mask: also return bool ``(..., N)``: finite and in front of the horizon.
+        on_invalid: ``"raise"``, ``"mask"`` (points unchanged, mask false) or ``"ignore"``.
+
+    Example:
+        >>> road = [[2, 2], [6, 2], [8, 4], [0, 4]]
+        >>> tp.map_points([[4, 4]], road, [[0, 0], [1, 0], [1, 1], [0, 1]]).tolist()
+        [[0.5, 1.0]]
+    """
+    points, src, dst = as_geometry(points=points, src=src, dst=dst)
+    check_vertices("dst", dst)
+    check_rows("points", points, check_vertices("src", src))
+    return map_named(points, src, dst, ("src", "dst"), bool(return_mask), on_invalid)
+
+
+def map_named(
+    points: Tensor,
+    src: Tensor,
+    dst: Tensor,
+    names: tuple[str, str],
+    masked: bool,
+    on_invalid: OnInvalid,
+) -> Any:
+    """`map_points` for tensors that are ready, whose names in errors are as for `solve`."""
+    batch = broadcast(points=points.shape[:-2], **{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]})
+    # Any constant would do for an origin, so no gradient has to pass through it.
+    src_origin, dst_origin = src.detach()[..., :1, :], dst.detach()[..., :1, :]
+    matrix, valid, maps = solve(src - src_origin, dst - dst_origin, on_invalid, names)
+    valid = None if valid is None else from_items(valid, maps)
+    extras = src_origin.squeeze(-2), dst_origin.squeeze(-2), valid
+    return _project(points, from_items(matrix, maps), extras, batch, masked)
+
+
+def transform_hyperplanes(
+    matrix: TensorLike, planes: TensorLike, *, on_invalid: OnInvalid = "raise"
+) -> Tensor:
+    """Apply a matrix to lines in 2-D, planes in 3-D, and so on.
+
+    The result is not normalised. Points in front of the horizon keep their side of each plane.
+
+    Args:
+        matrix: ``(..., d + 1, d + 1)``, the map of points.
+        planes: ``(..., N, d + 1)``; (a, b, c) is the line a x + b y + c = 0.
+        on_invalid: as for `invert`.
+    """
+    matrix, planes = as_geometry(matrix=matrix, planes=planes)
+    check_rows("planes", planes, check_matrix("matrix", matrix) + 1)
+    broadcast(matrix=matrix.shape[:-2], planes=planes.shape[:-2])
+    return times(planes, invert(matrix, on_invalid=on_invalid))
+
+
+def transform_quadrics(
+    matrix: TensorLike, quadrics: TensorLike, *, on_invalid: OnInvalid = "raise"
+) -> Tensor:
+    """Apply a matrix to conics in 2-D, quadrics in 3-D, and so on (Eberly, section 3).
+
+    Args:
+        matrix: ``(..., d + 1, d + 1)``, the map of points.
+        quadrics: ``(..., d + 1, d + 1)``; Q is the points p = (x, y, 1) for which p Q p = 0.
+        on_invalid: as for `invert`.
+    """
+    matrix, quadrics = as_geometry(matrix=matrix, quadrics=quadrics)
+    if check_matrix("matrix", matrix) != check_matrix("quadrics", quadrics):
+        raise ValueError(
+            f"matrix and quadrics must be the same size, but have shapes {tuple(matrix.shape)} "
+            f"and {tuple(quadrics.shape)}"
+        )
+    broadcast(matrix=matrix.shape[:-2], quadrics=quadrics.shape[:-2])
+    inverse = invert(matrix, on_invalid=on_invalid)
+    return times(inverse.mT, times(quadrics, inverse))

@@ -1,0 +1,142 @@
+"""Making, checking, ordering and measuring vertices."""
+
+import operator
+
+import torch
+from torch import Tensor
+
+from ..backends import operators
+from ..backends.reference.solve import unit_corners
+from ..backends.tracing import cached_when_eager, constant
+from .algebra import times
+from .arguments import (
+    Size,
+    TensorLike,
+    as_geometry,
+    as_size,
+    check_vertices,
+    from_items,
+    to_items,
+)
+from .matrices import real_dtype
+
+
+def is_valid(vertices: TensorLike) -> Tensor:
+    """Whether each shape is a perspective image of the unit square or cube.
+
+    That is: finite, convex, in order, not degenerate to within rounding, and, for a cuboid, within
+    1e-3 of its diameter of a projective one. To learn why a shape fails, build a map from it.
+
+    Args:
+        vertices: quads, cuboids or hypercuboids.
+
+    Returns:
+        Bool ``(...)``.
+
+    Example:
+        >>> tp.is_valid([[0, 0], [1, 1], [1, 0], [0, 1]])
+        tensor(False)
+    """
+    (vertices,) = as_geometry(vertices=vertices)
+    check_vertices("vertices", vertices)
+    batch = vertices.shape[:-2]
+    valid = operators.solve(None, to_items(vertices.detach(), batch, 2), True)[1]
+    assert valid is not None
+    return from_items(valid, batch)
+
+
+def _outline(
+    size: tuple[int, ...], align_corners: bool, dtype: torch.dtype, device: torch.device | str | None
+) -> Tensor:
+    corners = torch.tensor(unit_corners(2 ** len(size), len(size)), dtype=dtype, device=device)
+    sides = torch.stack([corners.new_ones(()) * side for side in size[::-1]])
+    if align_corners:
+        return torch.where(sides > 1, corners * (sides - 1), corners - 0.5)
+    return corners * sides - 0.5
+
+
+shared_outline = cached_when_eager(_outline)
+
+
+def outline(
+    size: Size,
+    *,
+    align_corners: bool = False,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """The quad round an image, or the cuboid round a volume.
+
+    Args:
+        size: ``(height, width)`` or ``(depth, height, width)``.
+        align_corners: put the vertices on the corner pixels' centres instead of their outer
+            corners. A side of one pixel keeps its extent, so that the shape is valid.
+        dtype: by default, torch's default.
+        device: by default, torch's default.
+
+    Example:
+        >>> tp.outline((2, 3)).tolist()
+        [[-0.5, -0.5], [2.5, -0.5], [2.5, 1.5], [-0.5, 1.5]]
+    """
+    return _outline(as_size("size", size), align_corners, real_dtype(dtype), device)
+
+
+def order_quad(points: TensorLike) -> Tensor:
+    """Put four points in quad order: clockwise on an image, from the top left.
+
+    The top left is the point with the least x + y, and the higher one if two tie.
+
+    Args:
+        points: ``(..., 4, 2)``, in any order.
+
+    Example:
+        >>> tp.order_quad([[4, 3], [0, 0], [0, 3], [4, 0]]).tolist()
+        [[0.0, 0.0], [4.0, 0.0], [4.0, 3.0], [0.0, 3.0]]
+    """
+    (points,) = as_geometry(points=points)
+    check_vertices("points", points, "quad")
+    relative = points.detach() - points.detach()[..., :1, :]
+    x, y = (relative - relative.mean(-2, keepdim=True)).unbind(-1)
+    is_nearest = x + y == (x + y).amin(-1, keepdim=True)
+    first = y.where(is_nearest, torch.inf).argmin(-1, keepdim=True)
+    angles = torch.atan2(y, x)
+    order = ((angles - angles.gather(-1, first)) % (2 * torch.pi)).argsort(dim=-1)
+    return points.gather(-2, order[..., None].expand_as(points))
+
+
+def natural_size(vertices: TensorLike) -> Tensor:
+    """The longest edge along each axis: the size at which `rectify` loses no detail.
+
+    Args:
+        vertices: quads, cuboids or hypercuboids. Of a hypercuboid's edges, only those at the first
+            and at the opposite corner count.
+
+    Returns:
+        ``(..., d)``, in the order of a size (height, width), not rounded.
+
+    Example:
+        >>> tp.natural_size([[3, 0], [7, 0], [10, 4], [0, 4]]).tolist()
+        [5.0, 10.0]
+    """
+    (vertices,) = as_geometry(vertices=vertices)
+    d = check_vertices("vertices", vertices)
+    if vertices.shape[-2] != 2**d:
+        edges = _hypercuboid_edges(vertices, d)
+    else:
+        corners = unit_corners(operator.index(vertices.shape[-2]), d)
+        ends = tuple(
+            tuple(corners.index((*c[:axis], 1 - c[axis], *c[axis + 1 :])) for c in corners)
+            for axis in range(d)
+        )
+        edges = vertices[..., constant(ends, torch.int64, vertices.device), :] - vertices[..., None, :, :]
+    return edges.square().sum(-1).amax(-1).sqrt().flip(-1)
+
+
+def _hypercuboid_edges(vertices: Tensor, d: int) -> Tensor:
+    """``(..., d, 2, d)``: along each axis, the edges at the two corners that are given."""
+    batch, relative = vertices.shape[:-2], vertices - vertices[..., :1, :]
+    matrix = from_items(operators.solve(None, to_items(relative, batch, 2), False)[0], batch)
+    corners = 1 - torch.eye(d, d + 1, dtype=vertices.dtype, device=vertices.device)
+    images = times(corners, matrix.mT)
+    far_edges = images[..., :-1] / images[..., -1:] - relative[..., -1:, :]
+    return torch.stack([relative[..., 1:-1, :], far_edges], -2)

@@ -1,0 +1,53 @@
+"""How much of each output pixel an image covers: soft masks, and the edges of pasted patches."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..backends.reference.project import homogeneous
+from ..backends.reference.sample import pixel_coordinates
+from ..geometry.arguments import Shape
+
+
+def _ramp(distance: Tensor) -> Tensor:
+    """The part of a pixel that is inside an edge, by its centre's signed distance from it."""
+    part = distance + 0.5
+    # Half open, so that an edge exactly between two pixels has its gradient once, not twice.
+    return torch.where(part > 0, part.clamp(max=1), 0)
+
+
+def _between(low: Tensor, high: Tensor) -> Tensor:
+    return (_ramp(low) - (1 - _ramp(high))).relu()
+
+
+def matrix_coverage(
+    matrix: Tensor, extent: Shape, size: Shape, clip: bool, dtype: torch.dtype
+) -> Tensor:
+    """``(K, 1, *size)``, for matrices from the output to an image of size `extent`.
+
+    Distances are in output pixels, so an edge is one pixel soft at any magnification.
+    """
+    d = len(size)
+    matrix = matrix.where(matrix.isfinite().all(2, keepdim=True).all(1, keepdim=True), 0)
+    tiny = torch.finfo(matrix.dtype).tiny
+    matrix = matrix / matrix.detach().abs().amax((1, 2), keepdim=True).clamp(min=tiny)
+    tops, w = matrix.split([d, 1], 1)
+    far = torch.cat([(side - 0.5) * w for side in extent[::-1]], 1)
+    edges = torch.cat([tops + w / 2, far - tops], 1)  # positive on the inner side
+    steepness = edges[..., :d].square().sum(2, keepdim=True)
+    # An edge that is the output's line at infinity has no distance, only a side.
+    edges = (edges / steepness.clamp(min=tiny**0.5).sqrt()).to(dtype)
+    distances = homogeneous(edges, pixel_coordinates(size, edges))
+    coverage = math.prod(_between(distances[a], distances[a + d]) for a in range(d))
+    if not clip:  # behind the horizon, inside is where all the distances are negative
+        behind = math.prod(_between(-distances[a], -distances[a + d]) for a in range(d))
+        coverage = torch.as_tensor(coverage + behind).clamp(max=1)
+    return torch.as_tensor(coverage)[:, None]
+
+
+def grid_coverage(grid: Tensor, extent: Shape) -> Tensor:
+    """``(K, 1, *size)``. A grid has no edges of its own, so distances are in the image's pixels."""
+    axes = grid.where(grid.isfinite(), -1).unbind(-1)
+    parts = (_between(x + 0.5, side - 0.5 - x) for x, side in zip(axes, extent[::-1]))
+    return torch.as_tensor(math.prod(parts))[:, None]

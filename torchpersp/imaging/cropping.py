@@ -1,0 +1,154 @@
+"""Cutting shapes out of images and volumes, and making them rectangular."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends.tracing import constant
+from ..geometry.arguments import (
+    Size,
+    TensorLike,
+    as_geometry,
+    as_size,
+    check_vertices,
+    unit_vertices,
+)
+from ..geometry.matrices import solve
+from ..geometry.validation import OnInvalid, apply_policy, or_else
+from ..geometry.vertices import is_valid, natural_size, shared_outline
+from .resampling import (
+    Fill,
+    Maps,
+    Mode,
+    Options,
+    Padding,
+    ReturnMask,
+    as_fill,
+    check_image,
+    check_is_tensor,
+    resample,
+)
+
+
+def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
+    """Vertices at another resolution of the same image."""
+    if isinstance(scale, int | float) and scale == 1:
+        return vertices
+    factors = tuple(scale)[::-1] if isinstance(scale, list | tuple) else (scale,)
+    if len(factors) not in (1, vertices.shape[-1]) or not all(0 < f < math.inf for f in factors):
+        raise ValueError(f"spatial_scale must be positive: one number, or one a side, not {scale!r}")
+    return (vertices + 0.5) * constant(tuple(map(float, factors)), vertices.dtype, vertices.device) - 0.5
+
+
+def rectify(
+    image: Tensor,
+    vertices: TensorLike,
+    size: Size,
+    *,
+    index: TensorLike | None = None,
+    spatial_scale: float | Sequence[float] = 1,
+    align_corners: bool = False,
+    mode: Mode = "bilinear",
+    padding: Padding = "constant",
+    fill: Fill = 0,
+    antialias: bool = False,
+    return_mask: ReturnMask = False,
+    on_invalid: OnInvalid = "raise",
+) -> Any:
+    """Cut out quads or cuboids, each filling an output of the given size. No image is copied.
+
+    Args:
+        image: as for `warp`.
+        vertices: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``. The first vertex goes to the top
+            left of the output, and the second to its top right.
+        size: the output's ``(height, width)`` or ``(depth, height, width)``.
+        index: ``(K,)``: which of B images each of K shapes lies in. Without it, batches broadcast.
+        spatial_scale: the image's resolution over that in which the vertices are given, such as
+            1/16 for a feature map; one number, or one for each side in the order of a size.
+        align_corners: put the vertices on the corner pixels' centres, as the usual OpenCV recipe
+            does, instead of on the output's outline.
+        mode: as for `warp`.
+        padding: as for `warp`.
+        fill: as for `warp`.
+        antialias: as for `warp`.
+        return_mask: as for `warp`.
+        on_invalid: ``"raise"``, ``"mask"`` (all `fill`, mask false) or ``"ignore"``.
+
+    Example:
+        >>> quads = tp.outline((20, 50)) + torch.rand(7, 1, 2)
+        >>> tp.rectify(torch.rand(2, 3, 64, 64), quads, (8, 32), index=[0, 0, 1, 0, 1, 1, 1]).shape
+        torch.Size([7, 3, 8, 32])
+    """
+    check_is_tensor("image", image)
+    (vertices,) = as_geometry(image, vertices=vertices)
+    d = check_vertices("vertices", vertices)
+    check_image("image", image, d)
+    size = as_size("size", size, d)
+    frame = shared_outline(size, bool(align_corners), vertices.dtype, vertices.device)
+    solved = solve(frame, _rescaled(vertices, spatial_scale), on_invalid, ("", "vertices"), True)
+    options = Options(mode, padding, fill, antialias, return_mask)
+    return resample(image, Maps(*solved, "vertices"), size, options, index, on_invalid)
+
+
+def rectify_lines(
+    image: Tensor,
+    quads: TensorLike,
+    height: int,
+    *,
+    index: TensorLike | None = None,
+    max_width: int | None = None,
+    spatial_scale: float | Sequence[float] = 1,
+    mode: Mode = "bilinear",
+    padding: Padding = "constant",
+    fill: Fill = 0,
+    antialias: bool = False,
+    on_invalid: OnInvalid = "raise",
+) -> tuple[Tensor, Tensor]:
+    """Cut out lines of text at one height, each as wide as its shape asks, padded on the right.
+
+    Args:
+        image: ``(..., C, H, W)``.
+        quads: ``(..., 4, 2)``, each from the top left of its text.
+        height: of the crops.
+        index: as for `rectify`.
+        max_width: the width of the result; a longer line is squeezed to fit. Without it the width
+            is the longest line's, which on an accelerator has to be read back.
+        spatial_scale: as for `rectify`.
+        mode: as for `warp`.
+        padding: as for `warp`.
+        fill: as for `warp`; it pads the crops as well.
+        antialias: as for `warp`.
+        on_invalid: ``"raise"``, ``"mask"`` (all `fill`, width 0) or ``"ignore"``.
+
+    Returns:
+        The crops ``(..., C, height, width)``, and their widths, int64 ``(...)``.
+    """
+    check_is_tensor("image", image)
+    (quads,) = as_geometry(image, quads=quads)
+    check_vertices("quads", quads, "quad")
+    check_image("image", image, 2)
+    height, width = as_size("(height, max_width)", (height, 1 if max_width is None else max_width))
+    valid = None if on_invalid == "ignore" else apply_policy(is_valid(quads), on_invalid, "", quads=quads)
+    tall, long = natural_size(quads.detach()).unbind(-1)
+    longest = 2**30 if max_width is None else width
+    widths = (height * long / tall).nan_to_num(1).round().clamp(1, longest).long()
+    widths = or_else(valid, widths, 0, rank=0)
+    if max_width is None:
+        width = torch.cat([widths.flatten(), widths.new_ones(1)]).max().item()  # type: ignore[assignment]
+        torch._check(width >= 1)
+
+    sides = torch.stack([widths, torch.full_like(widths, height)], -1)[..., None, :]
+    frames = unit_vertices(4, 2, quads) * sides - 0.5  # degenerate where the width is 0
+    policy: OnInvalid = "ignore" if valid is None else "mask"
+    solved = solve(frames, _rescaled(quads, spatial_scale), policy, ("", "quads"), True)
+    options = Options(mode, padding, fill, antialias)
+    crops = resample(image, Maps(*solved, "quads"), (height, width), options, index, on_invalid)
+
+    widths = widths.expand(crops.shape[:-3]).contiguous()
+    used = torch.arange(width, device=widths.device) < widths[..., None, None, None]
+    values, _ = as_fill(fill, image, image.shape[-3])
+    pad = crops.new_zeros(()) if values is None else values.to(crops.dtype)[:, None, None]
+    return crops.where(used, pad), widths

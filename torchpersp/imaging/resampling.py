@@ -1,0 +1,248 @@
+"""What all the warps share: their options, the pairing of images with maps, and the masks."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends import operators
+from ..backends.outputs import in_layout, memory_format
+from ..backends.tracing import constant, is_free_to_read
+from ..geometry.arguments import (
+    Shape,
+    TensorLike,
+    broadcast,
+    check_choice,
+    check_fits,
+    common_device,
+    count_of,
+    from_items,
+    to_items,
+)
+from ..geometry.validation import OnInvalid, both, enforce, or_else
+from .coverage import grid_coverage, matrix_coverage
+
+Mode = Literal["bilinear", "nearest", "bicubic"]
+Padding = Literal["constant", "border", "reflection"]
+Fill = float | Sequence[float] | Tensor | np.ndarray
+ReturnMask = bool | Literal["soft"]
+
+_BLENDABLE = (torch.float32, torch.uint8, torch.float16, torch.bfloat16, torch.float64)
+# Types whose values nearest only has to move, and the types whose bits stand in for them.
+_LABELS = {
+    torch.bool: torch.bool,
+    torch.int8: torch.int8,
+    torch.int16: torch.int16,
+    torch.int32: torch.int32,
+    torch.int64: torch.int64,
+    torch.uint16: torch.int16,
+    torch.uint32: torch.int32,
+    torch.uint64: torch.int64,
+}
+
+
+class Options(NamedTuple):
+    mode: Mode = "bilinear"
+    padding: Padding = "constant"
+    fill: Fill = 0
+    antialias: bool = False
+    return_mask: ReturnMask = False
+    clip: bool = True
+
+
+class Maps(NamedTuple):
+    """Maps from output pixels to image pixels."""
+
+    items: Tensor  # (K, d + 1, d + 1), or a grid (K, *size, d)
+    valid: Tensor | None  # (K,)
+    batch: Shape  # that K stands for
+    name: str  # of the argument that they came from
+
+
+def check_is_tensor(name: str, image: Any) -> None:
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor (..., C, H, W), not {type(image).__name__}; for a NumPy "
+            "image (H, W, C), pass torch.from_numpy(image).permute(2, 0, 1)"
+        )
+
+
+def check_image(name: str, image: Tensor, d: int) -> None:
+    """That it is an image or a volume, as the geometry's dimension `d` asks."""
+    if d not in (2, 3):
+        raise ValueError(f"only images and volumes can be warped, but the map has {d} dimensions")
+    if image.ndim <= d or 0 in image.shape[-d:]:
+        form = "(..., C, H, W)" if d == 2 else "(..., C, D, H, W)"
+        hint = f"; for one channel, pass {name}[None]" if image.ndim == d else ""
+        raise ValueError(
+            f"{name} must have shape {form}, with at least one pixel, for a map in {d} "
+            f"dimensions, but has shape {tuple(image.shape)}{hint}"
+        )
+
+
+def _check_options(image: Tensor, d: int, options: Options) -> None:
+    check_choice("mode", options.mode, ("bilinear", "nearest", "bicubic"))
+    check_choice("padding", options.padding, ("constant", "border", "reflection"))
+    check_choice("return_mask", options.return_mask, (False, True, "soft"))
+    if d == 3 and options.mode == "bicubic":
+        raise ValueError('mode="bicubic" is for images; a volume takes "bilinear" or "nearest"')
+    if image.dtype not in _BLENDABLE:
+        if image.dtype not in _LABELS:
+            raise TypeError(f"images of dtype {image.dtype} cannot be warped; convert to float32")
+        if options.mode != "nearest" or options.antialias:
+            raise ValueError(
+                f'an image of dtype {image.dtype} is taken for labels, which need mode="nearest" '
+                "and no antialiasing; to blend its values, convert it with .float()"
+            )
+
+
+def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, list[bool] | None]:
+    """``(C,)`` or None for zeros, and which channels are finite if that is known on the host."""
+    if isinstance(fill, Tensor) and not fill.requires_grad and is_free_to_read(fill):
+        fill = fill.squeeze().tolist()
+    elif isinstance(fill, np.ndarray | np.generic):
+        fill = fill.squeeze().tolist()
+    real = torch.float64 if image.dtype == torch.float64 else torch.float32
+    dtype = real if image.is_floating_point() else image.dtype
+    if isinstance(fill, Tensor):
+        common_device({"image": image, "fill": fill})
+        count = fill.numel()
+    else:
+        values = tuple(fill) if isinstance(fill, list | tuple) else (fill,)
+        if not all(isinstance(v, int | float | np.number) for v in values):
+            raise TypeError(f"fill must be a number, or one for each channel, not {fill!r}")
+        count = len(values)
+    if count not in (1, channels):
+        raise ValueError(f"fill must be one number or {channels}, one for each channel, not {count}")
+    if isinstance(fill, Tensor):
+        return fill.flatten().to(dtype).expand(channels), None if dtype == real else [True]
+    if all(v == 0 for v in values):
+        return None, [True]
+    if dtype != real:
+        values = tuple(_whole_fill(v, dtype) for v in values)
+    finite = [-math.inf < v < math.inf for v in values]
+    return constant(values * (channels // count), dtype, image.device), finite
+
+
+def _whole_fill(value: float, dtype: torch.dtype) -> int:
+    low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    if not low <= value <= high or (dtype != torch.uint8 and value % 1):
+        raise ValueError(f"fill {value} does not fit in an image of dtype {dtype}")
+    return round(value)
+
+
+def as_index(
+    index: TensorLike, maps: Maps, images: Tensor, name: str, on_invalid: OnInvalid
+) -> tuple[Tensor, Tensor | None]:
+    """The image of each of K maps, safe to index with, and flags to mask with if any."""
+    if not isinstance(index, Tensor):
+        empty = isinstance(index, list | tuple) and not index
+        values = index.copy() if isinstance(index, np.ndarray) else index
+        index = torch.tensor(values, dtype=torch.int64 if empty else None, device=images.device)
+    common_device({name: images, "index": index})
+    if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
+        raise TypeError(f"index must hold integers, not {index.dtype}; convert it with .long()")
+    if len(maps.batch) != 1 or index.shape != (maps.batch[0],):
+        raise ValueError(
+            f"index must have shape (K,) and {maps.name} batch shape (K,), but they have "
+            f"{tuple(index.shape)} and {tuple(maps.batch)}"
+        )
+    index, count = index.long(), images.shape[0]
+    inside: Tensor | None = (index >= 0) & (index < count)
+    if inside is not None and (on_invalid == "raise" or is_free_to_read(inside)):
+        message = f"index{{}} is out of range: it must count from 0 along the batch of {name}"
+        inside = enforce(inside, message, True)
+    return or_else(inside, index, 0, rank=0), inside
+
+
+def as_one_batch(name: str, image: Tensor, d: int) -> Tensor:
+    """An image that `index` can pick from."""
+    if image.ndim > d + 2:
+        raise ValueError(
+            f"with index, {name} must have one batch dimension, but has shape {tuple(image.shape)}"
+        )
+    return image if image.ndim == d + 2 else image[None]
+
+
+def pair(image: Tensor, d: int, maps: Maps, name: str = "image") -> tuple[Tensor, Any, Maps]:
+    """Broadcast images against maps by an index, so that no image is copied."""
+    own = image.shape[: -d - 1]
+    batch = broadcast(**{name: own, maps.name: maps.batch})
+    if len(batch) != len(maps.batch) or batch != maps.batch:
+        items = to_items(from_items(maps.items, maps.batch), batch, maps.items.ndim - 1)
+        valid = None if maps.valid is None else to_items(from_items(maps.valid, maps.batch), batch, 0)
+        maps = Maps(items, valid, batch, maps.name)
+    images = to_items(image, own, d + 1) if own else image[None]
+    if len(own) == len(batch) and own == batch:
+        return images, None, maps
+    if count_of(own) == 1:
+        return images, constant(0, torch.int64, image.device).expand(count_of(batch)), maps
+    return images, to_items(torch.arange(count_of(own), device=image.device).view(own), batch, 0), maps
+
+
+def resample(
+    image: Tensor,
+    maps: Maps,
+    size: Shape,
+    options: Options,
+    index: TensorLike | None = None,
+    on_invalid: OnInvalid = "raise",
+) -> Any:
+    """The warped image, or that and its mask."""
+    d = len(size)
+    _check_options(image, d, options)
+    if index is None:
+        images, index, maps = pair(image.resolve_neg(), d, maps)
+    else:
+        images = as_one_batch("image", image.resolve_neg(), d)
+        index, inside = as_index(index, maps, images, "image", on_invalid)
+        maps = maps._replace(valid=both(maps.valid, inside))
+    check_fits((*maps.batch, images.shape[1], *size), images)
+    fill, finite = None, [True]
+    if type(options.fill) is not int or options.fill != 0:
+        fill, finite = as_fill(options.fill, images, images.shape[1])  # type: ignore[assignment]
+    carrier = _LABELS.get(images.dtype, images.dtype)
+    if carrier != image.dtype:
+        images, fill = images.view(carrier), None if fill is None else fill.view(carrier)
+
+    def run(fill: Tensor | None, padding: str, masked: bool) -> tuple[Tensor, Any]:
+        how = options.mode, padding, bool(options.clip), bool(options.antialias), masked
+        return operators.sample(images, maps.items, index, maps.valid, fill, size, *how)  # type: ignore[arg-type]
+
+    hard = bool(options.return_mask) and options.return_mask != "soft"
+    if fill is None or options.padding != "constant" or (finite is not None and all(finite)):
+        out, mask = run(fill, options.padding, hard)
+    else:
+        out, mask = _with_wild_fill(run, fill, finite is None or any(finite))
+    if carrier != image.dtype:
+        out = out.view(image.dtype)
+    if options.return_mask == "soft":
+        mask = _soft_mask(image, maps, size, options.clip)
+    if options.return_mask:
+        return from_items(out, maps.batch), from_items(mask, maps.batch)
+    return from_items(out, maps.batch)
+
+
+def _with_wild_fill(run: Any, fill: Tensor, mixed: bool) -> tuple[Tensor, Tensor]:
+    """A fill that is not finite cannot be blended: the image runs to its outline and stops."""
+    tame = fill.where(fill.isfinite(), 0)
+    out, mask = run(tame, "border", True)
+    layout, fill = memory_format(out), fill.to(out.dtype).view(-1, *[1] * (out.ndim - 2))
+    out = out.where(mask, fill)
+    if mixed:
+        out = run(tame, "constant", False)[0].where(fill.isfinite(), out)
+    return in_layout(out, layout), mask
+
+
+def _soft_mask(image: Tensor, maps: Maps, size: Shape, clip: bool) -> Tensor:
+    extent = image.shape[-len(size) :]
+    if maps.items.ndim == 3:
+        wide = image.dtype == torch.float64
+        mask = matrix_coverage(maps.items, extent, size, clip, image.dtype if wide else torch.float32)
+    else:
+        mask = grid_coverage(maps.items, extent)
+    mask = or_else(maps.valid, mask, 0, rank=mask.ndim - 1)
+    return mask.to(image.dtype if image.is_floating_point() else torch.float32)

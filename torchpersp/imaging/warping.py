@@ -1,0 +1,255 @@
+"""Warping a whole image or volume."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends import operators
+from ..backends.reference.sample import pixel_coordinates
+from ..backends.tracing import is_free_to_read
+from ..geometry.algebra import times, translation
+from ..geometry.arguments import (
+    Size,
+    TensorLike,
+    as_geometry,
+    as_size,
+    broadcast,
+    check_fits,
+    check_matrix,
+    check_vertices,
+    count_of,
+    from_items,
+    to_items,
+)
+from ..geometry.diagnosis import first_failure
+from ..geometry.matrices import solve
+from ..geometry.points import map_named, transform_points
+from ..geometry.validation import OnInvalid, enforce, or_else
+from ..geometry.vertices import is_valid, outline
+from .resampling import (
+    Fill,
+    Maps,
+    Mode,
+    Options,
+    Padding,
+    ReturnMask,
+    check_image,
+    check_is_tensor,
+    resample,
+)
+
+
+def warp(
+    image: Tensor,
+    src: TensorLike,
+    dst: TensorLike,
+    size: Size | None = None,
+    *,
+    mode: Mode = "bilinear",
+    padding: Padding = "constant",
+    fill: Fill = 0,
+    antialias: bool = False,
+    clip_horizon: bool = True,
+    return_mask: ReturnMask = False,
+    on_invalid: OnInvalid = "raise",
+) -> Any:
+    """Warp so that what is at `src` in the image appears at `dst` in the output.
+
+    Pixel centres are at integers. The result is differentiable in the image and in both sets of
+    vertices, and keeps the image's dtype and memory format.
+
+    Args:
+        image: ``(..., C, H, W)``, or with cuboids ``(..., C, D, H, W)``. uint8 or floating point;
+            with ``"nearest"``, bool or integer labels too.
+        src: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``, in the image's pixels.
+        dst: likewise, in the output's pixels.
+        size: the output's ``(height, width)`` or ``(depth, height, width)``; by default the image's.
+        mode: ``"bilinear"`` (trilinear in a volume), ``"nearest"`` or, for images, ``"bicubic"``.
+        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
+            ``"reflection"`` in its outline.
+        fill: a number, or one for each channel. NaN and infinity are never blended in.
+        antialias: average over each output pixel's footprint, where the image shrinks.
+        clip_horizon: show `fill` beyond the horizon, instead of a ghost of what lies behind it.
+        return_mask: also return ``(..., 1, *size)``. True: bool, inside the image's outline and not
+            clipped. ``"soft"``: the covered part of each pixel, which is differentiable.
+        on_invalid: ``"raise"``, ``"mask"`` (all `fill`, mask false) or ``"ignore"``.
+
+    Example:
+        >>> image = torch.arange(4.0).view(1, 1, 4)
+        >>> frame = tp.outline((1, 4))
+        >>> tp.warp(image, frame, frame + torch.tensor([1, 0]), fill=9)
+        tensor([[[9., 0., 1., 2.]]])
+    """
+    check_is_tensor("image", image)
+    src, dst = as_geometry(image, src=src, dst=dst)
+    d = check_vertices("src", src)
+    check_vertices("dst", dst)
+    check_image("image", image, d)
+    size = image.shape[-d:] if size is None else as_size("size", size, d)
+    maps = Maps(*solve(dst, src, on_invalid, ("dst", "src"), True), "src" if src.ndim > 2 else "dst")
+    options = Options(mode, padding, fill, antialias, return_mask, clip_horizon)
+    return resample(image, maps, size, options)
+
+
+def warp_perspective(
+    image: Tensor,
+    matrix: TensorLike,
+    size: Size | None = None,
+    *,
+    inverse: bool = False,
+    mode: Mode = "bilinear",
+    padding: Padding = "constant",
+    fill: Fill = 0,
+    antialias: bool = False,
+    clip_horizon: bool = False,
+    return_mask: ReturnMask = False,
+) -> Any:
+    """Warp by a matrix, as OpenCV's and kornia's functions of this name do.
+
+    A matrix that has no inverse shows nothing: all `fill`, and a false mask. On the CPU, where
+    looking costs no wait, that also gives a warning.
+
+    Args:
+        image: as for `warp`.
+        matrix: ``(..., 3, 3)`` or ``(..., 4, 4)``, from the image's pixels to the output's.
+        size: as for `warp`: height before width, unlike OpenCV.
+        inverse: the matrix goes from the output to the image instead.
+        mode: as for `warp`.
+        padding: as for `warp`.
+        fill: as for `warp`.
+        antialias: as for `warp`.
+        clip_horizon: show `fill` where the weight is not positive. It is off by default because a
+            matrix from elsewhere may have either sign.
+        return_mask: as for `warp`.
+    """
+    check_is_tensor("image", image)
+    (matrix,) = as_geometry(image, matrix=matrix)
+    d = check_matrix("matrix", matrix)
+    check_image("image", image, d)
+    size = image.shape[-d:] if size is None else as_size("size", size, d)
+    batch, valid = matrix.shape[:-2], None
+    items = to_items(matrix, batch, 2)
+    if not inverse:
+        items, valid = operators.invert(items, True, True)
+    if valid is not None and is_free_to_read(valid) and not valid.all():
+        subscript = first_failure(from_items(valid, batch))[1]
+        message = f"matrix{subscript} is singular or not finite, so its image is all fill"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    options = Options(mode, padding, fill, antialias, return_mask, clip_horizon)
+    return resample(image, Maps(items, valid, batch, "matrix"), size, options)
+
+
+def sample(
+    image: Tensor,
+    grid: TensorLike,
+    *,
+    mode: Mode = "bilinear",
+    padding: Padding = "constant",
+    fill: Fill = 0,
+    return_mask: ReturnMask = False,
+) -> Any:
+    """Read an image or volume at given positions, for maps that are no matrix.
+
+    Args:
+        image: as for `warp`.
+        grid: ``(..., H, W, 2)`` or ``(..., D, H, W, 3)``: x, y[, z] in the image's pixels. A
+            position that is not finite gives `fill`.
+        mode: as for `warp`.
+        padding: as for `warp`.
+        fill: as for `warp`.
+        return_mask: as for `warp`.
+
+    Example:
+        >>> tp.sample(torch.tensor([[[0.0, 10.0]]]), [[[0.25, 0]]])
+        tensor([[[2.5000]]])
+    """
+    check_is_tensor("image", image)
+    (grid,) = as_geometry(image, grid=grid)
+    d = 0 if grid.ndim == 0 else 2 if grid.shape[-1] == 2 else 3 if grid.shape[-1] == 3 else 0
+    if d == 0 or grid.ndim <= d or 0 in grid.shape[-d - 1 :]:
+        raise ValueError(
+            "grid must have shape (..., H, W, 2) or (..., D, H, W, 3), with at least one position, "
+            f"but has shape {tuple(grid.shape)}"
+        )
+    check_image("image", image, d)
+    batch = grid.shape[: -d - 1]
+    maps = Maps(to_items(grid, batch, d + 1), None, batch, "grid")
+    options = Options(mode, padding, fill, False, return_mask)
+    return resample(image, maps, grid.shape[-d - 1 : -1], options)
+
+
+def sampling_grid(
+    src: TensorLike,
+    dst: TensorLike,
+    size: Size,
+    *,
+    clip_horizon: bool = True,
+    on_invalid: OnInvalid = "raise",
+) -> Tensor:
+    """The grid for which `sample` does what `warp` does.
+
+    Args:
+        src: quads or cuboids, in the image's pixels.
+        dst: likewise, in the output's pixels.
+        size: the output's.
+        clip_horizon: put NaN beyond the horizon, which `sample` turns into `fill`.
+        on_invalid: ``"raise"``, ``"mask"`` (all NaN) or ``"ignore"``.
+
+    Returns:
+        ``(..., *size, d)``: for each output pixel, x, y[, z] in the image's pixels.
+    """
+    src, dst = as_geometry(src=src, dst=dst)
+    d = check_vertices("src", src)
+    check_vertices("dst", dst)
+    if d > 3:
+        raise ValueError(f"grids are for images and volumes, but src has {d} dimensions")
+    size = as_size("size", size, d)
+    check_fits((*broadcast(src=src.shape[:-2], dst=dst.shape[:-2]), *size, d), src)
+    pixels = torch.stack(torch.broadcast_tensors(*pixel_coordinates(size, src)), -1)
+    pixels = pixels.view(count_of(size), d)
+    grid, seen = map_named(pixels, dst, src, ("dst", "src"), True, on_invalid)
+    if not clip_horizon:
+        seen = (is_valid(src) & is_valid(dst))[..., None] if on_invalid == "mask" else None
+    return or_else(seen, grid, torch.nan, rank=1).unflatten(-2, size)
+
+
+def enclosing_canvas(matrix: TensorLike, size: Size) -> tuple[Tensor, tuple[int, ...]]:
+    """Shift a matrix, and find the output size, so that the whole warped image is in view.
+
+    The shift is by whole pixels, so that warps into one frame stay aligned.
+
+    Args:
+        matrix: ``(..., 3, 3)`` or ``(..., 4, 4)``, of either sign.
+        size: the size of the image that it will warp.
+
+    Returns:
+        The shifted matrices, and one size that holds each of their images.
+
+    Raises:
+        ValueError: if the horizon crosses the image, which then has no bound.
+
+    Example:
+        >>> tp.enclosing_canvas([[0, -1, 0], [1, 0, 0], [0, 0, 1]], (20, 30))[1]
+        (30, 20)
+    """
+    (matrix,) = as_geometry(matrix=matrix)
+    d = check_matrix("matrix", matrix)
+    if d not in (2, 3):
+        raise ValueError(f"matrix must be 3x3 or 4x4, but has shape {tuple(matrix.shape)}")
+    frame = outline(as_size("size", size, d), dtype=matrix.dtype, device=matrix.device)
+    corners, in_front = transform_points(matrix.detach(), frame, return_mask=True)
+    _, behind = transform_points(-matrix.detach(), frame, return_mask=True)
+    bounded = (in_front.all(-1) | behind.all(-1)) & (corners.abs() < 2**30).all(-1).all(-1)
+    message = (
+        "matrix{} sends part of the image to infinity, as its horizon crosses the image (or it is "
+        "not finite); crop the image, or choose a size yourself and clip the horizon"
+    )
+    corners = or_else(enforce(bounded, message), corners, 0)
+    # Rounding must not add a row to an image that fits exactly.
+    slack = 8 * torch.finfo(corners.dtype).eps * corners.abs().amax(-2) + 1e-6
+    first = (corners.amin(-2) + 0.5 + slack).floor()
+    sides = (corners.amax(-2) + 0.5 - slack).ceil() - first
+    sides = torch.cat([sides.reshape(-1, d), sides.new_ones(1, d)]).amax(0).long()
+    return times(translation(-first), matrix), tuple(sides.tolist()[::-1])
