@@ -30,7 +30,7 @@ elseif(processor MATCHES "^(aarch64|arm64|ARM64)$")
 else()
   set(instruction_sets baseline)
 endif()
-set(avx2_flags -mavx2 -mfma)
+set(avx2_flags -mavx2 -mfma -mbmi -mbmi2)
 set(avx512_flags ${avx2_flags} -mavx512f -mavx512vl -mavx512bw -mavx512dq -mprefer-vector-width=256)
 
 foreach(set IN LISTS instruction_sets)

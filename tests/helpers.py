@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
 
 ROOT = Path(__file__).parent.parent
 SQUARE = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.float64)
@@ -101,3 +102,31 @@ def value_and_gradients(function, *inputs):
         return [out]
     cotangent = torch.rand(out.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float32)
     return [out.detach(), *torch.autograd.grad(out, wanted, torch.empty_like(out).copy_(cotangent))]
+
+
+class Operations(TorchDispatchMode):
+    """Records the tensor operations that do work: not views, allocations or reads of a scalar.
+
+    Any dispatch mode sends torchpersp through its registered operators, which would hide their
+    insides; `eager` keeps it on its usual route.
+    """
+
+    def __init__(self, eager=False):
+        super().__init__()
+        self.launched, self.patch = [], pytest.MonkeyPatch()
+        self.eager = eager
+
+    def __enter__(self):
+        if self.eager:
+            self.patch.setattr("torchpersp.backends.tracing._len_torch_dispatch_stack", lambda: 0)
+        return super().__enter__()
+
+    def __exit__(self, *details):
+        self.patch.undo()
+        return super().__exit__(*details)
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__
+        if not operation.is_view and not any(s in name for s in ("empty", "_local_scalar", "_view")):
+            self.launched.append(name)
+        return operation(*args, **(kwargs or {}))

@@ -12,6 +12,7 @@ from torch.compiler import is_compiling, is_exporting
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 Maker = TypeVar("Maker", bound=Callable[..., Tensor])
+_captured: dict[int, Tensor] = {}
 
 
 def is_eager() -> bool:
@@ -66,15 +67,19 @@ def cached_when_eager(make: Maker) -> Maker:
 
     @wraps(make)
     def wrapper(*args: Any) -> Tensor:
-        if not is_eager() or (torch.cuda.is_initialized() and _is_capturing()):
+        if not is_eager():
             return make(*args)
-        return cached(*args)
+        tensor = cached(*args)
+        if tensor.is_cuda and is_capturing():
+            _captured[id(tensor)] = tensor  # the graph keeps its address, so it must outlive the cache
+        return tensor
 
     return cast(Maker, wrapper)
 
 
-def _is_capturing() -> bool:
-    return torch.cuda.is_current_stream_capturing()
+def is_capturing() -> bool:
+    """Whether a CUDA graph is being recorded."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 @cached_when_eager

@@ -89,10 +89,10 @@ def sample_backward(
 
     def from_level(level: int, data: Tensor) -> tuple[Any, Any]:
         scale, where = _at_level(image, data, positions)
-        grad_data = outputs.image_gradient(data, real).zero_() if needs[0] else None
+        grad_data = outputs.image_gradient(data, real) if needs[0] else None
         grad_where = outputs.gradient(where) if needs[1] else None
         written = None, None, grad, grad_where, grad_data
-        deeper = grad.shape[0] and kernels.sample(*how, level, scale, data, where, *shared, *written)
+        deeper = kernels.sample(*how, level, scale, data, where, *shared, *written)
         if grad_where is not None and data is not image:
             grad_where = level_matrix(image, data, grad_where).mT @ grad_where
         if deeper:

@@ -24,7 +24,7 @@ def serves(
     return (
         is_eager()
         and type(image) in PLAIN_TYPES
-        and (image.is_cpu or image.is_cuda)
+        and (image.is_cpu or (image.is_cuda and not torch.are_deterministic_algorithms_enabled()))
         and image.dtype == torch.float32
         and (mode, padding) == ("bilinear", "constant")
         and fill is None

@@ -11,6 +11,10 @@ enum class Type { u8, f16, bf16, f32, f64, other };
 enum class Mode { nearest, linear, cubic };
 enum class Padding { constant, border, reflection };
 
+constexpr int64_t size_of(Type type) {
+  return type == Type::u8 ? 1 : type == Type::f32 ? 4 : type == Type::f64 ? 8 : 2;
+}
+
 // A strided array that the caller owns. Strides count elements. `rank` is 0 for an absent one.
 struct Array {
   void* data = nullptr;
@@ -56,7 +60,7 @@ struct SampleJob {
   Array valid;  // (K): other items show nothing
   Array fill;   // (C), of the type that `precise` selects
   Array out, mask;
-  Array grad, grad_map, grad_image;  // grad_image is added to
+  Array grad, grad_map, grad_image;
   Mode mode = Mode::linear;
   Padding padding = Padding::constant;
   bool clip = false;
@@ -77,8 +81,8 @@ struct Threads {
 
 struct Kernels {
   const char* instruction_set;
-  int64_t (*solve)(const SolveJob&, Threads);    // returns the number of invalid items
-  int64_t (*invert)(const InvertJob&, Threads);  // likewise
+  void (*solve)(const SolveJob&, Threads);
+  void (*invert)(const InvertJob&, Threads);
   void (*project)(const ProjectJob&, Threads);
   bool (*sample)(const SampleJob&, Threads);  // returns whether a coarser level has a share
 };

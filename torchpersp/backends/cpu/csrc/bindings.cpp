@@ -3,6 +3,9 @@
 #include <nanobind/nanobind.h>
 
 #include <cstring>
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
 
 #include "api.h"
 
@@ -33,6 +36,19 @@ Array array(nb::handle tensor) {
     result.stride[axis] = nb::cast<int64_t>(stride[axis]);
   }
   return result;
+}
+
+// Faulting in a fresh output 4 KiB at a time can take longer than computing it. NumPy gives the same
+// advice for its own large arrays.
+void ask_for_huge_pages([[maybe_unused]] const Array& dense) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::uintptr_t kPage = 2 << 20;
+  std::uintptr_t bytes = size_of(dense.type);
+  for (int axis = 0; axis < dense.rank; ++axis) bytes *= dense.size[axis];
+  const auto start = reinterpret_cast<std::uintptr_t>(dense.data);
+  const auto first = (start + kPage - 1) & ~(kPage - 1), end = (start + bytes) & ~(kPage - 1);
+  if (bytes >= 2 * kPage) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
 }
 
 // Reads the leading arguments into the given members of a job.
@@ -84,7 +100,7 @@ NB_MODULE(_kernels, m) {
   m.def("solve", [](nb::args args) {
     SolveJob job;
     read(args, job.src, job.dst, job.valid, job.matrix);
-    return run(kernels->solve, job);
+    run(kernels->solve, job);
   });
   m.def("solve_backward", [](nb::args args) {
     SolveJob job;
@@ -94,18 +110,20 @@ NB_MODULE(_kernels, m) {
   m.def("invert", [](nb::args args) {
     InvertJob job;
     read(args, job.matrix, job.valid, job.inverse);
-    return run(kernels->invert, job);
+    run(kernels->invert, job);
   });
   m.def("project", [](nb::args args) {
     ProjectJob job;
     read(args, job.matrix, job.points, job.src_origin, job.dst_origin, job.valid, job.out, job.mask,
          job.grad, job.grad_matrix, job.grad_points);
+    ask_for_huge_pages(job.grad ? job.grad_points : job.out);
     run(kernels->project, job);
   });
   m.def("sample", [](int mode, int padding, bool clip, int level, nb::tuple level_scale, nb::args args) {
     SampleJob job;
     read(args, job.image, job.map, job.index, job.valid, job.fill, job.out, job.mask, job.grad,
          job.grad_map, job.grad_image);
+    ask_for_huge_pages(job.grad ? job.grad_image : job.out);
     job.mode = Mode(mode);
     job.padding = Padding(padding);
     job.clip = clip;

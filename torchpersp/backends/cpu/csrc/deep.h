@@ -84,7 +84,7 @@ class DeepSampler {
         UNROLL for (int t = 0; t < kTaps; ++t) sums[t][l] = sum_of_lanes(dots[t]);
       };
       auto finish = [&](const Stencil<R, D, 2>& stencil, int p) INLINE_LAMBDA {
-        add_slopes<2, D>(sums, stencil.fraction, stencil, slopes.at[p]);
+        add_slopes<2, D>(sums, stencil, slopes.at[p]);
         for (Vec<R>& sum : sums) sum = Vec<R>{};
       };
       for_each_pixel<P>(points, tile, image_, job_.padding, job_.grad, use, finish);
@@ -98,7 +98,7 @@ class DeepSampler {
       R* base = job_.grad_image.item<R>(image_of(job_, tile.item));
       auto use = [&](const Stencil<R, D, 2>& stencil, int l, const P* grad) INLINE_LAMBDA {
         UNROLL for (int t = 0; t < kTaps; ++t) {
-          const int64_t slice = stencil.last_index[stencil.place(t, D - 1)][l];
+          const int64_t slice = stencil.index[D - 1][stencil.place(t, D - 1)][l];
           if (!stencil.present[t][l] || slice < low || slice >= high) continue;
           const Vec<R> weight = splat(R(stencil.weight(t)[l]));
           R* sum = base + stencil.offset[t][l];

@@ -19,7 +19,7 @@ class Footprints {
 
   // Measures the tile that the locator has located. Returns whether it has a share in this level.
   bool measure() {
-    shared_.count = 0;
+    shared_ = {};
     for (int b = 0; b < D; ++b) most_probes_[b] = 0;
     for (int p : locator_.points.packets) {
       Packet& f = packets_[p];
@@ -50,7 +50,7 @@ class Footprints {
         most_probes_[b] = max(most_probes_[b], f.probes[b]);
       }
     }
-    return shared_.count > 0;
+    return shared_.bits != 0;
   }
 
   // Calls use() with `probes` and `weight` set to each probe in turn.
@@ -63,9 +63,17 @@ class Footprints {
     }
     for (int n = 0; n < total; ++n) {
       for (int b = 0, rest = n; b < D; rest /= most_probes_[b++]) current_[b] = rest % most_probes_[b];
-      probes.packets.count = 0;
+      probes.packets = {};
       for (int p : shared_) place_probe(p);
-      if (probes.packets.count) use();
+      if (probes.packets.bits) use();
+    }
+  }
+
+  // Calls use(channel, packet, values times the current probes' weights).
+  template <class Use>
+  INLINE void weigh(const Block<R>& values, int count, Use use) const {
+    for (int p : probes.packets) {
+      for (int c = 0; c < count; ++c) use(c, p, zero_unless(weight[p] > 0, weight[p] * values.at[c][p]));
     }
   }
 
@@ -161,7 +169,7 @@ class Footprints {
   const SampleJob& job_;
   const Locator<R, D>& locator_;
   R spacing_;
-  PacketList shared_;
+  PacketSet shared_;
   int most_probes_[D], current_[D];
   Packet packets_[kPackets];
   Gradient gradients_[kPackets];

@@ -15,14 +15,14 @@ auto with_real_and_dimension(bool is_double, int64_t dimension, Run run) {
   return dimension == 2 ? run(0.0f, Constant<2>{}) : run(0.0f, Constant<3>{});
 }
 
-int64_t solve(const SolveJob& job, Threads threads) {
+void solve(const SolveJob& job, Threads threads) {
   const Array& vertices = job.src ? job.src : job.dst;
   return with_real_and_dimension(
       vertices.type == Type::f64, vertices.size[2],
       [&](auto real, auto d) { return solve_all<decltype(real), d()>(job, threads); });
 }
 
-int64_t invert(const InvertJob& job, Threads threads) {
+void invert(const InvertJob& job, Threads threads) {
   return with_real_and_dimension(
       job.matrix.type == Type::f64, job.matrix.size[1] - 1,
       [&](auto real, auto d) { return invert_all<decltype(real), d() + 1>(job, threads); });

@@ -6,14 +6,18 @@
 namespace torchpersp {
 namespace {
 
-// Some of a tile's packets, by number.
-struct PacketList {
-  int count = 0;
-  int number[kPackets];
+// Some of a tile's packets, a bit for each. It serves as its own iterator.
+struct PacketSet {
+  static_assert(kPackets == 64);
+  std::uint64_t bits = 0;
 
-  INLINE void add(int p) { number[count++] = p; }
-  const int* begin() const { return number; }
-  const int* end() const { return number + count; }
+  INLINE void add(int p, bool wanted = true) { bits |= std::uint64_t(wanted) << p; }
+  PacketSet without(PacketSet other) const { return {bits & ~other.bits}; }
+  PacketSet begin() const { return *this; }
+  PacketSet end() const { return {}; }
+  INLINE int operator*() const { return __builtin_ctzll(bits); }
+  INLINE void operator++() { bits &= bits - 1; }
+  INLINE bool operator!=(PacketSet other) const { return bits != other.bits; }
 };
 
 // Positions in the image. They are relative to a pixel near them, so that float keeps its digits
@@ -22,7 +26,7 @@ template <class R, int D>
 struct Points {
   Vec<R> at[kPackets][D];
   int64_t origin[D];  // even, so that ties round as they would without it
-  PacketList packets;
+  PacketSet packets;
 };
 
 // The gradient of the loss with respect to each position.
@@ -58,9 +62,26 @@ class Locator {
     return true;
   }
 
+  Tiling<R, D> tiling(const Array& out) const {
+    const Tile<D> first = {};
+    const double x = double(out.size[D + 1] / 2), y = double(out.size[D] / 2);
+    auto along_row = [&](int a) {
+      return std::abs(matrix_.at[a][0] * row_at(D, first, x, y) - matrix_.at[D][0] * row_at(a, first, x, y));
+    };
+    return Tiling<R, D>(out, 2 * along_row(1) > along_row(0));
+  }
+
+  // A pixel near where the tile's centre looks. With a grid the matrix is zero, and so is this.
+  void find_origin(const Tile<D>& tile, int64_t (&origin)[D]) const {
+    const double x = tile.width / 2, y = tile.rows / 2, over = 1 / row_at(D, tile, x, y);
+    for (int a = 0; a < D; ++a) {
+      origin[a] = int64_t(clamp(row_at(a, tile, x, y) * over, 0.0, double(image_.size[a]))) & ~1;
+    }
+  }
+
   void locate(const Tile<D>& tile) {
-    points.packets.count = tile.packets();
-    for (int p = 0; p < tile.packets(); ++p) points.packets.number[p] = p;
+    find_origin(tile, points.origin);
+    points.packets = {~std::uint64_t(0) >> (kPackets - tile.packets())};
     has_matrix() ? apply_matrix(tile) : read_grid(tile);
   }
 
@@ -146,11 +167,7 @@ class Locator {
     // Weights of about 1 keep any scale of matrix in float's range, and an affine map exact.
     scale_ = 1 / (std::abs(w) + std::abs(m[D][0]) * x + std::abs(m[D][1]) * y);
     for (int r = 0; r <= D; ++r) {
-      double origin = 0;
-      if (r < D) {
-        const double centre = clamp(row_at(r, tile, x, y) / w, 0.0, double(image_.size[r]));
-        origin = double(points.origin[r] = int64_t(centre) & ~1);
-      }
+      const double origin = r < D ? double(points.origin[r]) : 0;
       for (int c = 0; c < D; ++c) local[r][c] = R((m[r][c] - origin * m[D][c]) * scale_);
       local[r][D] = R((row_at(r, tile, 0, 0) - origin * row_at(D, tile, 0, 0)) * scale_);
     }
@@ -180,7 +197,6 @@ class Locator {
 
   void read_grid(const Tile<D>& tile) {
     const Array& grid = job_.map;
-    for (int a = 0; a < D; ++a) points.origin[a] = 0;
     for (int y = 0, p = 0; y < tile.rows; ++y) {
       R planes[D][kTileWidth];
       read_row<kTileWidth>(grid_row(grid, tile, y), D, grid.stride[D + 1], grid.stride[D],

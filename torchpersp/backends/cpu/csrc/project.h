@@ -66,6 +66,11 @@ struct Projection {
   }
 };
 
+template <class R>
+INLINE std::uintptr_t next_run(const Array& array, int64_t item, int64_t first) {
+  return address_of(array.item<R>(item)) + (first + kRun) * array.stride[1] * sizeof(R);
+}
+
 INLINE int64_t tasks_per_item(const ProjectJob& job) {
   return ceil_div(job.points.size[1], kPointsPerTask);
 }
@@ -92,7 +97,11 @@ void project_forward(const ProjectJob& job, Threads threads) {
     alignas(kVectorBytes) Int<R> in_front[kRun];
     const bool valid = is_set(job.valid, item), masked = bool(job.mask);
     run.read(job.points, item, first, count);
+    const auto next_points = next_run<R>(job.points, item, first);
+    const auto next_out = next_run<R>(job.out, item, first);
     for (int i = 0; valid && i < count; i += kLanes<R>) {
+      prefetch(next_points + i * D * sizeof(R));
+      prefetch(next_out + i * D * sizeof(R));
       map.apply(run, i);
       UNROLL for (int a = 0; a < D; ++a) store(&run.at[a][i], map.y[a] + map.dst_origin[a]);
       if (masked) store(&in_front[i], map.in_front());
@@ -113,7 +122,10 @@ void project_backward(const ProjectJob& job, Threads threads) {
     run.read(job.points, item, first, count);
     grad.read(job.grad, item, first, count);
     const int end = is_set(job.valid, item) ? count : 0;
+    const std::uintptr_t next[] = {next_run<R>(job.points, item, first), next_run<R>(job.grad, item, first),
+                                   next_run<R>(job.grad_points ? job.grad_points : job.grad, item, first)};
     for (int i = 0; i < end; i += kLanes<R>) {
+      for (std::uintptr_t address : next) prefetch(address + i * D * sizeof(R));
       map.apply(run, i);
       const Vec<R> over_w = 1 / map.w;
       Vec<R> g[D + 1] = {};  // of the homogeneous image; zero where that is not finite

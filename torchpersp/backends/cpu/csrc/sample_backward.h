@@ -3,13 +3,15 @@
 
 #include "deep.h"
 #include "footprint.h"
+#include "scatter.h"
 
 namespace torchpersp {
 namespace {
 
 // Sets `slopes` for the given points, over all channels.
 template <class R, int D>
-void find_slopes(const SampleJob& job, const Tile<D>& tile, const Points<R, D>& points,
+void find_slopes(const SampleJob& job, const Locator<R, D>& locator, const Tile<D>& tile,
+                 const Tile<D>& next, const Points<R, D>& points,
                  Sampler<R, D>& sampler, const DeepSampler<R, D>& deep_sampler, Slopes<R, D>& slopes) {
   for (int p : points.packets) {
     for (Vec<R>& slope : slopes.at[p]) slope = Vec<R>{};
@@ -18,9 +20,11 @@ void find_slopes(const SampleJob& job, const Tile<D>& tile, const Points<R, D>& 
     if (is_deep<R>(job, job.grad)) return deep_sampler.add_slopes_of(points, tile, slopes);
   }
   sampler.prepare(points);
+  sampler.ahead.enter(job.grad, tile);
   for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
     Block<R> grad;
     grad.read(job.grad, tile, channel, count);
+    sampler.ahead.aim(job, job.grad, locator, tile, next, channel);
     sampler.add_slopes_of(channel, count, grad, slopes);
   });
 }
@@ -28,21 +32,22 @@ void find_slopes(const SampleJob& job, const Tile<D>& tile, const Points<R, D>& 
 // The gradient of the matrices or the grid. Tasks are those of the forward pass.
 template <class R, int D>
 bool map_gradient(const SampleJob& job, Threads threads) {
-  const Tiling<R, D> tiling(job.grad);
+  const int64_t per_item = tasks_per_item<R, D>(job.grad);
   const DeepSampler<R, D> deep_sampler(job);
-  const int64_t tasks = job.grad.size[0] * tiling.tasks_per_item;
+  const int64_t tasks = job.grad.size[0] * per_item;
   Scratch<Matrix<D + 1>> partial(tasks);
   std::atomic<bool> deeper{false};
-  run_tasks(threads, tasks, tiling.work * (job.level < 0 ? 1 : 8), [&](int64_t task) {
-    const int64_t item = task / tiling.tasks_per_item;
+  run_tasks(threads, tasks, work_of(job, job.grad), [&](int64_t task) {
+    const int64_t item = task / per_item;
     Locator<R, D> locator(job, item);
     Sampler<R, D> sampler(job, item, job.mode);
     Matrix<D + 1> total = {};
-    tiling.for_each_tile(task, [&](const Tile<D>& tile) {
+    const auto tiling = locator.tiling(job.grad);
+    tiling.for_each_tile(item, task % per_item, [&](const Tile<D>& tile, const Tile<D>& next) {
       Slopes<R, D> slopes;
       locator.locate(tile);
       if (job.level < 0) {
-        find_slopes(job, tile, locator.points, sampler, deep_sampler, slopes);
+        find_slopes(job, locator, tile, next, locator.points, sampler, deep_sampler, slopes);
         if (!locator.has_matrix()) return locator.write_grid_gradient(tile, slopes);
         return locator.add_matrix_gradient(tile, slopes, nullptr, {}, total);
       }
@@ -53,7 +58,7 @@ bool map_gradient(const SampleJob& job, Threads threads) {
       footprints.reset_gradient(slopes);
       footprints.for_each_probe([&] {
         Slopes<R, D> probed;
-        find_slopes(job, tile, footprints.probes, sampler, deep_sampler, probed);
+        find_slopes(job, locator, tile, next, footprints.probes, sampler, deep_sampler, probed);
         footprints.add_probe(probed, slopes);
       });
       Vec<R> g_w[kPackets];
@@ -63,53 +68,14 @@ bool map_gradient(const SampleJob& job, Threads threads) {
     });
     partial[task] = total;
   });
-  if (job.map.rank == 3) add_partial_sums(partial, tiling.tasks_per_item, job.grad_map);
+  if (job.map.rank == 3) add_partial_sums(partial, per_item, job.grad_map);
   return deeper;
-}
-
-// The part of one image's gradient that a task owns: some channels, and a band along the last axis.
-template <class R>
-struct Band {
-  R* base;
-  int channels;
-  int64_t low, high;
-};
-
-template <int Taps, class R, int D>
-void scatter(const SampleJob& job, const Points<R, D>& points, const Vec<R>* weights,
-             const Block<R>& grad, const Band<R>& band) {
-  const Layout<D> image(job.grad_image);
-  for (int p : points.packets) {
-    const Stencil<R, D, Taps> stencil(points, p, image, job.padding);
-    if (!any(stencil.live)) continue;
-    _Pragma("GCC unroll 4") for (int t = 0; t < stencil.kCount; ++t) {
-      const Ints<R> slice = stencil.last_index[stencil.place(t, D - 1)];
-      Ints<R> owned = stencil.present[t] & (slice >= Int<R>(band.low)) & (slice < Int<R>(band.high));
-      Vec<R> weight = stencil.weight(t);
-      if (weights) weight *= weights[p], owned &= weights[p] > 0;
-      const int lanes = lane_bits(owned);
-      const Int<R>* offsets = stencil.offset[t];
-      for (int c = 0; lanes && c < band.channels; ++c) {
-        R* plane = band.base + c * image.channel_stride;
-        R parts[kLanes<R>];
-        store(parts, weight * grad.at[c][p]);
-        if (all(owned)) {
-          UNROLL for (int l = 0; l < kLanes<R>; ++l) plane[offsets[l]] += parts[l];
-        } else {
-          for (int rest = lanes; rest; rest &= rest - 1) {
-            plane[offsets[__builtin_ctz(rest)]] += parts[__builtin_ctz(rest)];
-          }
-        }
-      }
-    }
-  }
 }
 
 // The gradient of the image. Each task walks, in order, all the tiles that reach its band. So no two
 // threads write one pixel, and a pixel's terms are added in the same order however bands are cut.
 template <class R, int D>
 bool image_gradient(const SampleJob& job, Threads threads) {
-  const Tiling<R, D> tiling(job.grad);
   const Layout<D> image(job.image);
   const DeepSampler<R, D> deep_sampler(job);
   const int64_t images = job.image.size[0], items = job.grad.size[0];
@@ -124,13 +90,15 @@ bool image_gradient(const SampleJob& job, Threads threads) {
   const int64_t wanted = threads.count == 1 ? 1 : threads.count * (bounded ? 3 : 1);
   const int64_t bands = min(ceil_div(wanted, images * groups), ceil_div(slices, 16));
   std::atomic<bool> deeper{false};
-  run_tasks(threads, images * groups * bands, 2 * tiling.work, [&](int64_t task) {
+  run_tasks(threads, images * groups * bands, work_of(job, job.grad) + work_of(job, job.image) / 8, [&](int64_t task) {
     const int64_t number = task / bands / groups, channel = task / bands % groups * kChannels;
-    const Band<R> band{job.grad_image.item<R>(number) + channel * job.grad_image.stride[1],
-                       int(min<int64_t>(kChannels, image.channels - channel)),
-                       task % bands * slices / bands, (task % bands + 1) * slices / bands};
+    const int64_t count = deep ? image.channels : min<int64_t>(kChannels, image.channels - channel);
+    Band<R, D> band(job, number, channel, count, task % bands * slices / bands,
+                    (task % bands + 1) * slices / bands);
+    band.clear();
     for (int64_t k = first_item[number]; k > 0; k = next_item[k - 1]) {
       Locator<R, D> locator(job, k - 1);
+      const auto tiling = locator.tiling(job.grad);
       for (int64_t n = 0; n < tiling.tiles; ++n) {
         const Tile<D> tile = tiling.tile(k - 1, n);
         if (bounded && !locator.may_reach(tile, double(band.low - 3), double(band.high + 2))) continue;
@@ -142,17 +110,18 @@ bool image_gradient(const SampleJob& job, Threads threads) {
           }
         }
         Block<R> grad;
-        grad.read(job.grad, tile, channel, band.channels);
-        auto add = [&](const Points<R, D>& points, const Vec<R>* weights) {
-          with_taps<D>(job.mode, [&](auto taps) { scatter<taps()>(job, points, weights, grad, band); });
-        };
+        grad.read(job.grad, tile, channel, int(count));
         if (job.level < 0) {
-          add(locator.points, nullptr);
+          band.add(locator.points, grad);
           continue;
         }
         Footprints<R, D> footprints(job, locator);
         footprints.measure();
-        footprints.for_each_probe([&] { add(footprints.probes, footprints.weight); });
+        footprints.for_each_probe([&] {
+          Block<R> parts;
+          footprints.weigh(grad, int(count), [&](int c, int p, Vec<R> part) { parts.at[c][p] = part; });
+          band.add(footprints.probes, parts);
+        });
         if (footprints.deeper) deeper = true;
       }
     }

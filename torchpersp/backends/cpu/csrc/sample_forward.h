@@ -36,10 +36,7 @@ void write_filtered(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sa
     footprints.for_each_probe([&] {
       sampler.prepare(footprints.probes);
       sampler.read(channel, count, values);
-      for (int p : footprints.probes.packets) {
-        const Vec<R> weight = footprints.weight[p];
-        for (int c = 0; c < count; ++c) sums.at[c][p] += zero_unless(weight > 0, weight * values.at[c][p]);
-      }
+      footprints.weigh(values, count, [&](int c, int p, Vec<R> part) { sums.at[c][p] += part; });
     });
     sums.write(job.out, tile, channel, count);
   });
@@ -47,17 +44,17 @@ void write_filtered(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sa
 
 template <class R, int D>
 bool sample_forward(const SampleJob& job, Threads threads) {
-  const Tiling<R, D> tiling(job.out);
+  const int64_t per_item = tasks_per_item<R, D>(job.out);
   const DeepSampler<R, D> deep_sampler(job);
   std::atomic<bool> deeper{false};
-  const int64_t work = tiling.work * (job.level < 0 ? 1 : 8);
-  run_tasks(threads, job.out.size[0] * tiling.tasks_per_item, work, [&](int64_t task) {
-    const int64_t item = task / tiling.tasks_per_item;
+  run_tasks(threads, job.out.size[0] * per_item, work_of(job, job.out), [&](int64_t task) {
+    const int64_t item = task / per_item;
     Locator<R, D> locator(job, item);
     // Blending with weight zero would spread NaN and infinity to the neighbours.
     const bool copies = job.level < 0 && locator.is_whole_shift();
     Sampler<R, D> sampler(job, item, copies ? Mode::nearest : job.mode);
-    tiling.for_each_tile(task, [&](const Tile<D>& tile) {
+    const auto tiling = locator.tiling(job.out);
+    tiling.for_each_tile(item, task % per_item, [&](const Tile<D>& tile, const Tile<D>& next) {
       locator.locate(tile);
       if (job.mask) write_mask(job, locator.points, tile);
       if (job.level >= 0) {
@@ -68,8 +65,10 @@ bool sample_forward(const SampleJob& job, Threads threads) {
         if constexpr (std::is_same_v<R, float>) deep_sampler.write(locator.points, tile);
       } else {
         sampler.prepare(locator.points);
+        sampler.ahead.enter(job.out, tile);
         for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
           Block<R> values;
+          sampler.ahead.aim(job, job.out, locator, tile, next, channel);
           sampler.read(channel, count, values);
           values.write(job.out, tile, channel, count);
         });

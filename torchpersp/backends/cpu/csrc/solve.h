@@ -9,25 +9,25 @@ namespace {
 
 constexpr int kItems = kLanes<double>;
 
-// The items in the lanes of one vector. Lanes past the end repeat the last item.
+// The items in the lanes of one vector: kItems of them, or with step 0, one in every lane.
 struct Group {
-  int64_t first, count;
+  int64_t first, step;
 
   template <class T>
   INLINE Doubles read(const Array& array, int row, int column) const {
     const T* entry = array.item<T>(first) + row * array.stride[1] + column * array.stride[2];
-    Doubles values{};
-    UNROLL for (int l = 0; l < kItems; ++l) {
-      values[l] = entry[min<int64_t>(l, count - 1) * array.stride[0]];
-    }
-    return values;
+    typedef T Narrow __attribute__((vector_size(kItems * sizeof(T))));
+    Narrow values{};
+    UNROLL for (int l = 0; l < kItems; ++l) values[l] = entry[l * step * array.stride[0]];
+    return __builtin_convertvector(values, Doubles);
   }
   template <class T>
   INLINE void write(const Array& array, int row, int column, Doubles values) const {
     T* entry = array.item<T>(first) + row * array.stride[1] + column;
-    UNROLL for (int l = 0; l < kItems; ++l) {
-      entry[min<int64_t>(l, count - 1) * array.stride[0]] = T(values[l]);
-    }
+    const int64_t stride = step * array.stride[0];
+    typedef T Narrow __attribute__((vector_size(kItems * sizeof(T))));
+    const Narrow narrow = __builtin_convertvector(values, Narrow);
+    UNROLL for (int l = 0; l < kItems; ++l) entry[l * stride] = narrow[l];
   }
   template <class T, int N>
   INLINE void write_matrix(const Array& array, const Doubles (&m)[N][N], Ints64 valid) const {
@@ -36,35 +36,29 @@ struct Group {
       write<T>(array, r, c, valid ? m[r][c] : splat(double(r == c)));
     }
   }
-  // Stores the matrices, with the identity for invalid ones, and returns how many those are.
+  // Stores the matrices, with the identity for invalid ones.
   template <int N>
-  INLINE int finish(const Array& array, const Array& flags, const Doubles (&m)[N][N],
-                    Ints64 valid) const {
+  INLINE void finish(const Array& array, const Array& flags, const Doubles (&m)[N][N],
+                     Ints64 valid) const {
     if (array.type == Type::f64) write_matrix<double>(array, m, valid);
     if (array.type == Type::f32) write_matrix<float>(array, m, valid);
-    int invalid = 0;
-    for (int l = 0; flags && l < count; ++l) {
-      *flags.item<std::uint8_t>(first + l) = valid[l] != 0;
-      invalid += !valid[l];
-    }
-    return invalid;
+    for (int l = 0; flags && l < kItems; ++l) *flags.item<std::uint8_t>(first + l * step) = valid[l] & 1;
   }
 };
 
-// Returns the sum of what `run` returns for each group.
-template <class Run>
-int64_t for_each_group(int64_t items, Threads threads, Run run) {
+// The job is copied, so that the compiler knows that writing a result does not change it.
+template <class Job, class Run>
+void for_each_group(const Job& shared, int64_t items, Threads threads, Run run) {
   constexpr int64_t kPerTask = 256;
-  std::atomic<int64_t> total{0};
   run_tasks(threads, ceil_div(items, kPerTask), items * 30, [&](int64_t task) {
+    const Job job = shared;
     const int64_t end = min(items, (task + 1) * kPerTask);
-    int64_t sum = 0;
-    for (int64_t k = task * kPerTask; k < end; k += kItems) {
-      sum += run(Group{k, min<int64_t>(kItems, end - k)});
+    for (int64_t k = task * kPerTask; k < end;) {
+      const bool full = k + kItems <= end;
+      run(job, Group{k, full});
+      k += full ? kItems : 1;
     }
-    if (sum) total += sum;
   });
-  return total;
 }
 
 template <int N>
@@ -268,7 +262,7 @@ struct Mapping {
     }
     Ints64 valid{};
     for (int l = 0; l < kItems; ++l) {
-      valid[l] = -int(is_set(job.valid, group.first + min<int64_t>(l, group.count - 1)));
+      valid[l] = -int(is_set(job.valid, group.first + l * group.step));
     }
     if (job.grad_src) p.write_gradient(job.grad_src, group, valid, g_p_origin, g_p_edges, g_p_weights);
     if (job.grad_dst) q.write_gradient(job.grad_dst, group, valid, g_q_origin, g_q_edges, g_q_weights);
@@ -276,19 +270,20 @@ struct Mapping {
 };
 
 template <class T, int D>
-int64_t solve_all(const SolveJob& job, Threads threads) {
-  return for_each_group((job.src ? job.src : job.dst).size[0], threads, [&](Group group) {
+void solve_all(const SolveJob& shared, Threads threads) {
+  const int64_t items = (shared.src ? shared.src : shared.dst).size[0];
+  for_each_group(shared, items, threads, [](const SolveJob& job, Group group) {
     const Mapping<T, D> map(job, group);
-    if (job.grad) return map.backward(job, group), 0;
+    if (job.grad) return map.backward(job, group);
     Ints64 valid = ~Ints64{};
     if (job.valid) valid = map.p.is_valid(job.src, group) & map.q.is_valid(job.dst, group);
-    return group.finish(job.matrix, job.valid, map.matrix, valid);
+    group.finish(job.matrix, job.valid, map.matrix, valid);
   });
 }
 
 template <class T, int N>
-int64_t invert_all(const InvertJob& job, Threads threads) {
-  return for_each_group(job.matrix.size[0], threads, [&](Group group) {
+void invert_all(const InvertJob& shared, Threads threads) {
+  for_each_group(shared, shared.matrix.size[0], threads, [](const InvertJob& job, Group group) {
     Doubles m[N][N], inverse[N][N], scale{}, terms{};
     for (int e = 0; e < N * N; ++e) {
       m[e / N][e % N] = group.read<T>(job.matrix, e / N, e % N);
@@ -306,7 +301,7 @@ int64_t invert_all(const InvertJob& job, Threads threads) {
       entry = entry / det / scale;
       valid &= abs(entry) <= double(std::numeric_limits<T>::max());
     }
-    return group.finish(job.inverse, job.valid, inverse, job.valid ? valid : ~Ints64{});
+    group.finish(job.inverse, job.valid, inverse, job.valid ? valid : ~Ints64{});
   });
 }
 

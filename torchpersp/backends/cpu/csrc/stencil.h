@@ -62,7 +62,7 @@ struct Stencil {
   static constexpr int kCount = power(Taps, D);
   alignas(kVectorBytes) Int<R> offset[kCount][kLanes<R>];
   Ints<R> present[kCount];  // elsewhere the tap is `fill`
-  Ints<R> last_index[Taps];  // each tap's place along the last axis
+  Ints<R> index[D][Taps];   // along each axis
   Ints<R> live;              // elsewhere the whole sample is `fill`
   Ints<R> mirrored[D];
   Vec<R> fraction[D];
@@ -98,9 +98,8 @@ struct Stencil {
         if (Taps == 4 && padding == Padding::reflection) {
           i = i < 0 ? -1 - i : i > last ? 2 * last + 1 - i : i;
         }
-        i = clamp(i, Ints<R>{}, last);
-        if (a == D - 1) last_index[t] = i;
-        along[a][t] = i * Int<R>(image.stride[a]);
+        index[a][t] = clamp(i, Ints<R>{}, last);
+        along[a][t] = index[a][t] * Int<R>(image.stride[a]);
       }
     }
     UNROLL for (int tap = 0; tap < kCount; ++tap) {
@@ -126,23 +125,28 @@ struct Stencil {
   INLINE Vec<R> oriented(int axis, Vec<R> slope) const {
     return zero_unless(live, mirrored[axis] ? -slope : slope);
   }
+
+  // Cubic weights add up to 1 only to rounding, and `fill` must be exact.
+  INLINE Vec<R> or_fill(Vec<R> value, const R* fill) const { return live ? value : splat(*fill); }
 };
 
-// What `oriented` is for a packet that lies wholly inside.
+// Stands for the Stencil of a packet that lies wholly inside.
+template <class R>
 struct Inside {
-  template <class V>
-  INLINE V oriented(int, V slope) const {
-    return slope;
-  }
+  const Vec<R>* fraction;
+
+  INLINE Vec<R> oriented(int, Vec<R> slope) const { return slope; }
+  INLINE Vec<R> or_fill(Vec<R> value, const R*) const { return value; }
 };
 
 // Adds to one packet's slopes. `taps` are the sums over channels of gradient times pixel.
 template <int Taps, int D, class V, class Place>
-INLINE void add_slopes(const V* taps, const V* fraction, const Place& place, V* slopes) {
-  slopes[0] += place.oriented(0, blend<Taps, D, 0>(taps, fraction));
-  slopes[1] += place.oriented(1, blend<Taps, D, 1>(taps, fraction));
-  if constexpr (D == 3) slopes[2] += place.oriented(2, blend<Taps, D, 2>(taps, fraction));
-  slopes[D] += blend<Taps, D>(taps, fraction);
+INLINE void add_slopes(const V* taps, const Place& place, V* slopes) {
+  const V along_x = blend<Taps, D, 0>(taps, place.fraction);
+  const V along_y = blend<Taps, D, 1>(taps, place.fraction);
+  if constexpr (D == 3) slopes[2] += place.oriented(2, blend<Taps, D, 2>(taps, place.fraction));
+  slopes[0] += place.oriented(0, along_x);
+  slopes[1] += place.oriented(1, along_y);
 }
 
 }  // namespace

@@ -41,20 +41,21 @@ struct Tile {
   }
 };
 
+// The tiles of one item.
 template <class R, int D>
 struct Tiling {
   Layout<D> out;
   int width, rows;
-  int64_t across, down, tiles, tasks_per_item, work;
+  int64_t across, down, tiles;
 
-  explicit Tiling(const Array& array) : out(array) {
-    width = int(min<int64_t>(ceil_div(out.size[0], kLanes<R>) * kLanes<R>, kTileWidth));
+  // Wide tiles stream best; but if rows of the output cross those of the image, tall ones do.
+  Tiling(const Array& array, bool steep) : out(array) {
+    const int widest = steep ? kTileWidth / 4 : kTileWidth;
+    width = int(min<int64_t>(ceil_div(out.size[0], kLanes<R>) * kLanes<R>, widest));
     rows = kPackets / (width / kLanes<R>);
     across = ceil_div(out.size[0], width);
     down = ceil_div(out.size[1], rows);
     tiles = across * down * (D == 3 ? out.size[D - 1] : 1);
-    tasks_per_item = ceil_div(tiles, kTilesPerTask);
-    work = array.size[0] * tiles * width * min<int64_t>(rows, out.size[1]) * (out.channels + 1);
   }
 
   Tile<D> tile(int64_t item, int64_t number) const {
@@ -63,20 +64,50 @@ struct Tiling {
     t.corner[0] = number % across * width;
     t.corner[1] = number / across % down * rows;
     if (D == 3) t.corner[D - 1] = number / across / down;
+    return measured(t);
+  }
+
+  // After an item's last tile comes its first.
+  Tile<D> after(Tile<D> t) const {
+    for (int a = 0; a < D; ++a) {
+      t.corner[a] += a == 0 ? width : a == 1 ? rows : 1;
+      if (t.corner[a] < out.size[a]) break;
+      t.corner[a] = 0;
+    }
+    return measured(t);
+  }
+
+  Tile<D> measured(Tile<D> t) const {
     t.width = int(min<int64_t>(width, out.size[0] - t.corner[0]));
     t.rows = int(min<int64_t>(rows, out.size[1] - t.corner[1]));
     t.packets_per_row = int(ceil_div(t.width, kLanes<R>));
     return t;
   }
 
+  // Calls run(tile, the tile after it) for the tiles of one of the item's tasks.
   template <class Run>
-  void for_each_tile(int64_t task, Run run) const {
-    const int64_t first = task % tasks_per_item * kTilesPerTask;
-    for (int64_t n = first; n < min(first + kTilesPerTask, tiles); ++n) {
-      run(tile(task / tasks_per_item, n));
+  void for_each_tile(int64_t item, int64_t task, Run run) const {
+    Tile<D> current = tile(item, task * kTilesPerTask);
+    for (int64_t n = task * kTilesPerTask; n < min((task + 1) * kTilesPerTask, tiles); ++n) {
+      const Tile<D> next = after(current);
+      run(current, next);
+      current = next;
     }
   }
 };
+
+// Enough for either shape of tile.
+template <class R, int D>
+int64_t tasks_per_item(const Array& out) {
+  return ceil_div(max(Tiling<R, D>(out, false).tiles, Tiling<R, D>(out, true).tiles), kTilesPerTask);
+}
+
+// The rough cost of a pass over the output, in nanoseconds.
+INLINE int64_t work_of(const SampleJob& job, const Array& out) {
+  int64_t work = out.size[0] * (out.size[1] + 1) * (job.level < 0 ? 1 : 8);
+  for (int axis = 2; axis < out.rank; ++axis) work *= out.size[axis];
+  return work;
+}
 
 // A few channels of a tile, as reals.
 template <class R>
@@ -87,6 +118,10 @@ struct Block {
   // Lanes past the tile's width are zero.
   template <int D>
   void read(const Array& array, const Tile<D>& tile, int64_t channel, int count) {
+    if (is_plain(array, tile)) {
+      return for_each_packet(array, tile, channel, count,
+                             [&](int c, int p, R* pixels) { at[c][p] = load<Vec<R>>(pixels); });
+    }
     with_pixel_type<R>(array.type, [&](auto pixel) {
       const auto* row = tile.template start<decltype(pixel)>(array, channel);
       for (int y = 0; y < tile.rows; ++y) {
@@ -100,6 +135,10 @@ struct Block {
 
   template <int D>
   void write(const Array& array, const Tile<D>& tile, int64_t channel, int count) const {
+    if (is_plain(array, tile)) {
+      return for_each_packet(array, tile, channel, count,
+                             [&](int c, int p, R* pixels) { store(pixels, at[c][p]); });
+    }
     with_pixel_type<R>(array.type, [&](auto pixel) {
       auto* row = tile.template start<decltype(pixel)>(array, channel);
       for (int y = 0; y < tile.rows; ++y) {
@@ -107,6 +146,29 @@ struct Block {
                           tile.width, reinterpret_cast<const R*>(&at[0][y * tile.packets_per_row]));
       }
     });
+  }
+
+ private:
+  // Whether packets can be copied as they are.
+  template <int D>
+  static bool is_plain(const Array& array, const Tile<D>& tile) {
+    return array.type == (sizeof(R) == 4 ? Type::f32 : Type::f64) && array.stride[D + 1] == 1 &&
+           tile.width % kLanes<R> == 0;
+  }
+
+  template <int D, class Copy>
+  static INLINE void for_each_packet(const Array& array, const Tile<D>& tile, int64_t channel,
+                                     int count, Copy copy) {
+    const int rows = tile.rows, per_row = tile.packets_per_row;
+    const int64_t row_stride = array.stride[D];
+    for (int c = 0; c < count; ++c) {
+      R* row = tile.template start<R>(array, channel + c);
+      for (int y = 0; y < rows; ++y, row += row_stride) {
+        _Pragma("GCC unroll 8") for (int i = 0; i < per_row; ++i) {
+          copy(c, y * per_row + i, row + i * kLanes<R>);
+        }
+      }
+    }
   }
 };
 

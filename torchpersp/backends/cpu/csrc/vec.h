@@ -34,6 +34,7 @@ constexpr int kVectorBytes = 16;
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef double Doubles __attribute__((vector_size(kVectorBytes)));
 typedef std::uint32_t Words __attribute__((vector_size(kVectorBytes)));
+typedef std::uint64_t Longs __attribute__((vector_size(kVectorBytes)));
 using Ints32 = decltype(Floats{} < Floats{});
 using Ints64 = decltype(Doubles{} < Doubles{});
 
@@ -43,12 +44,14 @@ template <>
 struct Simd<float> {
   using Reals = Floats;
   using Ints = Ints32;
+  using Unsigned = Words;
   using Int = std::int32_t;
 };
 template <>
 struct Simd<double> {
   using Reals = Doubles;
   using Ints = Ints64;
+  using Unsigned = Longs;
   using Int = std::int64_t;
 };
 
@@ -57,6 +60,8 @@ template <class R>
 using Vec = typename Simd<R>::Reals;
 template <class R>
 using Ints = typename Simd<R>::Ints;
+template <class R>
+using Unsigned = typename Simd<R>::Unsigned;
 template <class R>
 using Int = typename Simd<R>::Int;
 template <class R>
@@ -85,6 +90,10 @@ INLINE To bits_as(From from) {
   static_assert(sizeof(To) == sizeof(From));
   return load<To>(&from);
 }
+
+// Addresses are integers here: they may lie outside any array, which a prefetch does not mind.
+INLINE std::uintptr_t address_of(const void* pointer) { return std::uintptr_t(pointer); }
+INLINE void prefetch(std::uintptr_t address) { __builtin_prefetch(reinterpret_cast<void*>(address)); }
 
 INLINE Floats splat(float x) { return x - Floats{}; }
 INLINE Doubles splat(double x) { return x - Doubles{}; }
@@ -186,8 +195,8 @@ INLINE void load_pairs(const T* base, const std::int32_t* offsets, Words& first,
   auto pair = [&](int lane) { return load<double>(base + offsets[lane]); };
 #if defined(__AVX2__)
   auto four = [&](int lane) {
-    auto two = [&](int l) { return _mm256_blend_pd(splat(pair(l)), splat(pair(l + 1)), 0b1010); };
-    return Floats(_mm256_blend_pd(two(lane), two(lane + 4), 0b1100));
+    auto two = [&](int l) { return _mm_set_pd(pair(l + 1), pair(l)); };
+    return Floats(_mm256_set_m128d(two(lane + 4), two(lane)));
   };
   const Floats a = four(0), b = four(2);
   first = Words(_mm256_shuffle_ps(a, b, 0x88));
@@ -197,6 +206,27 @@ INLINE void load_pairs(const T* base, const std::int32_t* offsets, Words& first,
   first = Words{a[0], a[2], b[0], b[2]};
   second = Words{a[1], a[3], b[1], b[3]};
 #endif
+}
+
+// Stores a[0], b[0], a[1], b[1], and so on.
+template <class R, class V>
+INLINE void store_interleaved(R* to, V a, V b) {
+#if defined(__AVX2__)
+  if constexpr (std::is_same_v<R, float>) {
+    const Floats low = _mm256_unpacklo_ps(a, b), high = _mm256_unpackhi_ps(a, b);
+    _mm256_storeu2_m128(to + 8, to, low);
+    _mm256_storeu2_m128(to + 12, to + 4, high);
+    return;
+  }
+#endif
+  for (int l = 0; l < kLanes<R>; ++l) to[2 * l] = a[l], to[2 * l + 1] = b[l];
+}
+
+// Adds two adjacent values to two others.
+template <class R>
+INLINE void add_pair(R* to, const R* from) {
+  typedef R Pair __attribute__((vector_size(2 * sizeof(R))));
+  store(to, load<Pair>(to) + load<Pair>(from));
 }
 
 // Loads one 32-bit word for each lane.

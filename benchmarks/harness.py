@@ -1,0 +1,82 @@
+"""Timing, inputs and tables for the benchmarks."""
+
+import platform
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import cv2
+import kornia
+import torch
+from torch import Tensor
+
+import torchpersp as tp
+from torchpersp.backends.cpu.extension import kernels
+
+Call = Callable[[], Any]
+
+
+def warm_up() -> None:
+    """Give everyone the same threads, and an allocator that has seen large blocks."""
+    cv2.setNumThreads(torch.get_num_threads())
+    torch.manual_seed(0)
+    for _ in range(3):
+        torch.zeros(31 * 2**20, dtype=torch.uint8)
+
+
+def machine() -> str:
+    info, name = Path("/proc/cpuinfo"), platform.processor()
+    for line in info.read_text().splitlines() if info.exists() else []:
+        name = line.split(": ")[1] if line.startswith("model name") else name
+    return (
+        f"{name}, {kernels.instruction_set()}, {torch.get_num_threads()} threads; torch "
+        f"{torch.__version__}, kornia {kornia.__version__}, OpenCV {cv2.__version__}"
+    )
+
+
+def best_times(calls: Sequence[Call], rounds: int = 5, burst: float = 0.04) -> list[float]:
+    """The least seconds that each call took. They take turns, each for a burst of repeats.
+
+    A burst lets the previous library's idle threads stop spinning, which on few cores would
+    otherwise be charged to the next.
+    """
+    best = [float("inf")] * len(calls)
+    for _ in range(rounds):
+        for n, call in enumerate(calls):
+            end, repeats = time.perf_counter() + burst, 0
+            while repeats < 2 or time.perf_counter() < end:
+                start = time.perf_counter()
+                call()
+                best[n] = min(best[n], time.perf_counter() - start)
+                repeats += 1
+    return best
+
+
+def random_vertices(count: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Outlines with each corner coordinate moved by up to 15% of the size, and the outlines."""
+    frame = tp.outline(size).repeat(count, 1, 1)
+    moved = frame + (2 * torch.rand_like(frame) - 1) * 0.15 * torch.tensor(size[::-1])
+    return moved if len(size) == 2 else tp.fit_cuboid(moved), frame
+
+
+def check_agreement(name: str, ours: Any, theirs: Any, tolerance: float) -> None:
+    """Stop unless the results match, in root mean square relative to the peer's."""
+    if isinstance(ours, tuple):
+        for a, b in zip(ours, theirs):
+            check_agreement(name, a, b, tolerance)
+        return
+    ours, theirs = ours.detach().double(), theirs.detach().double()
+    error = float((ours - theirs).norm() / theirs.norm())
+    if ours.shape != theirs.shape or not error <= tolerance:
+        raise SystemExit(f"{name}: the results differ by {error:.2g}, so timing them means nothing")
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*cells: str) -> None:
+    print()
+    print_row(*cells)
+    print("|" + "---|" * len(cells))

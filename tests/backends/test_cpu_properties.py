@@ -1,0 +1,156 @@
+"""The C++ kernels against the reference, on every instruction set that this machine has.
+
+`make sanitize` runs this file under AddressSanitizer and UBSan.
+"""
+
+import random
+
+import pytest
+import torch
+from helpers import close, rand, shapes, shapes_in, value_and_gradients
+
+import torchpersp as tp
+from torchpersp.backends.cpu.extension import kernels
+
+DTYPES = [torch.float32, torch.float64, torch.uint8, torch.float16, torch.bfloat16]
+WILD = torch.tensor([0, 1e-38, 1, -1, 3e9, -3e9, 1e19, 3e38, -3e38, torch.inf, -torch.inf, torch.nan])
+
+
+@pytest.fixture(autouse=True, params=kernels.instruction_sets())
+def instruction_set(request):
+    best = kernels.instruction_set()
+    kernels.use_instruction_set(request.param)
+    yield
+    kernels.use_instruction_set(best)
+
+
+def relaid(tensor, draw):
+    """The same values in another layout, in an allocation that ends where they do."""
+    kind = draw.choice(["plain", "plain", "last", "last", "transposed", "gapped"])
+    if kind == "gapped":
+        return tensor.repeat_interleave(2, -1)[..., 1::2]
+    a = {"plain": -1, "last": 1, "transposed": -2}[kind]
+    return tensor.movedim(a, -1).contiguous().movedim(-1, a)
+
+
+def random_case(seed):
+    draw = random.Random(seed)
+    torch.manual_seed(seed)
+    d, dtype = draw.choice([2, 2, 2, 3]), draw.choice([torch.float32, *DTYPES])
+    sides = [1, 2, 3, 8, 17, 33, 70, 131] if d == 2 else [1, 2, 5, 9, 19]
+    extent, size = ([draw.choice(sides) for _ in range(d)] for _ in range(2))
+    values = rand(2, draw.choice([1, 2, 3, 3, 4, 5, 8, 16]), *extent)
+    image = relaid((values * (255 if dtype == torch.uint8 else 1)).to(dtype), draw)
+    options = {
+        "mode": draw.choice(["bilinear", "bilinear", "nearest", "bicubic"][: 6 - d]),
+        "padding": draw.choice(["constant", "constant", "border", "reflection"]),
+        "fill": draw.choice([0, 1, [c % 2 for c in range(image.shape[1])]]),
+    }
+    return draw, image, size, options
+
+
+def compare(function, *inputs, tolerance):
+    """A position within rounding of a pixel's edge may fall either side, so a few values may differ."""
+    with tp.use_backend("cpu"):
+        found = value_and_gradients(function, *inputs)
+    with tp.use_backend("reference"):
+        expected = value_and_gradients(function, *inputs)
+    for a, b in zip(found, expected):
+        assert (a.dtype, a.shape) == (b.dtype, b.shape)
+        a, b = a.double(), b.double()
+        wrong = ~((a - b).abs() <= tolerance * max(1, b.abs().max()))
+        assert wrong.sum() <= (0 if tolerance < 1e-6 else wrong.numel() // 500)
+
+
+def tolerance_of(dtype):
+    return {torch.float64: 1e-9, torch.float32: 1e-3}.get(dtype, 0.01)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_warps_match_the_reference(seed):
+    draw, image, size, options = random_case(seed)
+    if seed % 4 == 0:
+        size = [min(side, 9 if len(size) == 2 else 3) for side in size]
+        options |= {"antialias": True, "mode": "bilinear"}
+    vertices = shapes_in(image.shape[2:], 3, strength=0.25)
+    if len(size) == 2:
+        vertices = vertices.roll(draw.randrange(4), 1)
+    compare(
+        lambda *a: tp.rectify(*a, size, index=[1, 0, 1], **options),
+        *(image, vertices),
+        tolerance=tolerance_of(image.dtype),
+    )
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_grids_with_wild_positions_match_the_reference(seed):
+    draw, image, size, options = random_case(seed)
+    grid = (rand(2, *size, len(size)) * 1.4 - 0.2) * torch.tensor(image.shape[:1:-1])
+    wild = WILD[-3:] if options["padding"] == "reflection" else WILD  # no phase is left in 3e38
+    grid = grid.float().where(rand(*grid.shape) < 0.97, wild[torch.randint(len(wild), grid.shape)])
+    grid = relaid(grid.to(draw.choice([torch.float32, torch.float64])), draw)
+    compare(lambda *a: tp.sample(*a, **options), image, grid, tolerance=max(1e-5, tolerance_of(image.dtype)))
+    compare(lambda *a: tp.sample(*a, return_mask=True, **options)[1], image, grid, tolerance=0)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_wild_matrices_show_only_the_image_and_the_fill(seed):
+    _, image, size, options = random_case(seed)
+    n, options["fill"] = len(size) + 1, 1
+    matrix = torch.eye(n) + torch.randn(2, n, n) / 9
+    matrix = matrix.where(torch.rand(2, n, n) < 0.8, WILD[torch.randint(len(WILD), (2, n, n))])
+    options |= {"inverse": True, "antialias": seed % 3 == 0, "clip_horizon": seed % 2 == 0}
+    size = [min(side, 19) for side in size]
+    out, *_ = value_and_gradients(lambda *a: tp.warp_perspective(*a, size, **options), image.fill_(1), matrix)
+    close(out.float(), torch.ones(out.shape), 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("count", [1, 7, 1030])
+def test_geometry_matches_the_reference(count, d, dtype):
+    draw, tolerance = random.Random(count), 1000 * torch.finfo(dtype).eps
+    src, dst = (relaid(shapes(count, d=d).to(dtype), draw) for _ in range(2))
+    src[1::3, 1] = WILD[torch.randint(7, 12, (len(src[1::3]), 1))].to(dtype)
+    points = relaid(rand(count, 5000 // count, d).to(dtype), draw)
+    matrices = relaid((torch.eye(d + 1) + rand(count, d + 1, d + 1) / 4).to(dtype), draw)
+    compare(lambda *a: tp.map_points(*a, on_invalid="mask"), points, src, dst, tolerance=tolerance)
+    compare(lambda m, p: tp.transform_points(tp.invert(m), p / 4), matrices, points, tolerance=tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_converts_as_torch_does(dtype):
+    every = torch.arange(-(2**15), 2**15).short().view(dtype).view(1, 1, -1)
+    close(tp.warp_perspective(every, torch.eye(3)), every, 0)
+    finite, matrix = every.nan_to_num(0, 0, 0), [[1, 0, 0.5], [0, 1, 0], [0, 0, 1]]
+    assert torch.equal(tp.warp_perspective(finite, matrix), tp.warp_perspective(finite.float(), matrix).to(dtype))
+
+
+def test_a_whole_shift_copies_even_nan_and_negative_zero():
+    image = WILD.neg()[torch.randint(len(WILD), (3, 9, 21))]
+    assert torch.equal(tp.warp_perspective(image, 3 * torch.eye(3)).view(torch.int32), image.view(torch.int32))
+
+
+IMAGE, QUADS = torch.rand(1, 3, 150, 170), shapes_in((150, 170), 3).float()
+DEEP = torch.rand(1, 70, 70, 16).permute(0, 3, 1, 2)
+WORK = {
+    "warp": (lambda x, q: tp.rectify(x, q, (130, 190)), IMAGE, QUADS),
+    "channels last": (lambda x, q: tp.rectify(x, q / 2, (90, 90)), DEEP, QUADS),
+    "bicubic": (lambda x, q: tp.rectify(x, 2 * q, (99, 99), mode="bicubic", padding="border"), IMAGE, QUADS),
+    "antialias": (lambda x, q: tp.rectify(x, q, (40, 12), antialias=True), IMAGE, QUADS),
+    "soft mask": (lambda q: tp.rectify(IMAGE, q, (300, 300), return_mask="soft")[1], QUADS[0]),
+    "volume": (lambda x, v: tp.rectify(x, v, (40,) * 3), torch.rand(1, 40, 40, 40), shapes_in((40,) * 3)),
+    "grid": (tp.sample, IMAGE, 200 * torch.rand(2, 120, 120, 2)),
+    "paste": (lambda p, c, q, a: tp.paste(p, c, q, index=[0] * 3, alpha=a), IMAGE, IMAGE, QUADS, torch.tensor(0.5)),
+    "points": (tp.map_points, 99 * torch.rand(70001, 2), QUADS[0], QUADS[1]),
+    "solve": (tp.quad_to_quad, shapes(20001).float(), QUADS[0]),
+}
+
+
+@pytest.mark.parametrize("work", WORK)
+def test_the_bits_do_not_depend_on_the_threads(work, threads):
+    results = []
+    for count in (1, 2, 2, 3, 7):
+        threads(count)
+        results.append(value_and_gradients(*WORK[work]))
+    assert all(torch.equal(a, b) for other in results[1:] for a, b in zip(results[0], other))

@@ -1,0 +1,52 @@
+"""Sizes that a careless index or copy would show up at."""
+
+import torch
+from helpers import close, shapes_in, value_and_gradients
+
+import torchpersp as tp
+
+
+def test_one_plane_of_more_than_2_to_the_31_pixels():
+    image = torch.empty(1, 50000, 50000, dtype=torch.uint8)  # only the pages touched exist
+    window = torch.randint(256, (1, 40, 40), dtype=torch.uint8)
+    image[:, -40:, -40:] = window
+    quad = shapes_in((20, 20)) + 12
+    for mode in ("bilinear", "nearest"):
+        out = tp.rectify(image, quad + 49960, (30, 30), mode=mode)
+        close(out.float(), tp.rectify(window, quad, (30, 30), mode=mode), 1)
+
+
+def test_a_batch_of_more_than_2_to_the_31_values():
+    images = torch.empty(2300, 1, 1000, 1000, dtype=torch.uint8)
+    images[-1].random_()
+    quad = shapes_in((1000, 1000), 1)
+    assert torch.equal(tp.rectify(images, quad, (9, 9), index=[2299]), tp.rectify(images[-1], quad, (9, 9)))
+
+
+def test_float32_keeps_its_fractions_in_a_wide_image():
+    image, matrix = torch.rand(1, 2, 40000), torch.tensor([[1, 0, 0.3], [0, 1, 0], [0, 0, 1]]).double()
+    close(tp.warp_perspective(image, matrix)[..., 1:], 0.3 * image[..., :-1] + 0.7 * image[..., 1:], 1e-5)
+
+
+def test_many_crops_allocate_one_gradient_and_no_copy():
+    image, quads = torch.rand(1, 3, 2448, 3264), shapes_in((60, 200), 1000) + 2000 * torch.rand(1000, 1, 2)
+    for index in (None, [0] * 1000):
+        with torch.profiler.profile(profile_memory=True) as profile:
+            crops = value_and_gradients(lambda *a: tp.rectify(*a, (8, 32), index=index), image, quads)[0]  # noqa: B023
+        allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+        assert image.nbytes < allocated < image.nbytes + 4 * crops.nbytes
+
+
+def test_the_references_route_for_large_warps_matches_too():
+    image, quads = torch.rand(2, 2, 20, 20), shapes_in((20, 20), 2).float()
+
+    def curvature(x, q):
+        q = q.requires_grad_()
+        loss = tp.rectify(x, q, (400, 400)).square().mean()
+        return torch.autograd.grad(loss, q, create_graph=True)[0]
+
+    for function, x in ((curvature, image), (lambda *a: tp.rectify(*a, (400, 400)), image[:1])):
+        expected = value_and_gradients(function, x, quads)
+        with tp.use_backend("reference"):
+            for a, b in zip(value_and_gradients(function, x, quads), expected):
+                close(a, b, 2e-3 * float(b.abs().max()))

@@ -1,0 +1,54 @@
+import threading
+
+import pytest
+import torch
+from helpers import SQUARE, Operations, rand, shapes
+
+import torchpersp as tp
+from torchpersp.backends import cpu, selection
+from torchpersp.backends.cpu import extension
+
+
+def test_the_cpu_kernels_are_the_default_and_forcing_is_local():
+    elsewhere = []
+    with tp.use_backend("reference"):
+        thread = threading.Thread(target=lambda: elsewhere.append(selection.choose(SQUARE)))
+        thread.start()
+        thread.join()
+        assert selection.choose(SQUARE) == "reference"
+    assert elsewhere == [selection.choose(SQUARE)] == ["cpu"]
+
+
+def test_an_unavailable_backend_is_refused(monkeypatch):
+    monkeypatch.setattr(extension, "_problem", "no compiler")
+    assert "cpu" not in tp.available_backends()
+    with pytest.raises(RuntimeError, match="no compiler"), tp.use_backend("cpu"):
+        pass
+    with pytest.raises(ValueError, match="unknown backend"), tp.use_backend("cuda"):
+        pass
+
+
+def test_missing_kernels_are_mentioned_once(monkeypatch):
+    monkeypatch.setattr(extension, "_problem", "no compiler")
+    monkeypatch.setattr(extension, "_warned", False)
+    monkeypatch.setattr(cpu, "kernels", None)
+    with pytest.warns(UserWarning, match="reference backend") as caught:
+        tp.quad_to_square(SQUARE), tp.quad_to_square(SQUARE)
+    assert len(caught) == 1
+
+
+def test_the_reference_solve_is_at_most_40_operations():
+    src, dst = shapes(2, 64).float()
+    with tp.use_backend("reference"), Operations() as operations:
+        tp.quad_to_quad(src, dst, on_invalid="ignore")
+    assert 10 < len(operations.launched) <= 40
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_the_reference_uses_no_linalg_and_no_matrix_product(d):
+    vertices, image = shapes(2, d=d).float().requires_grad_(), rand(2, 1, *[4] * d).float()
+    with tp.use_backend("reference"), Operations() as operations:
+        moved = tp.decode_vertices(tp.encode_vertices(vertices, vertices[0]), vertices[1])
+        matrix = (tp.quad_to_quad if d == 2 else tp.cuboid_to_cuboid)(moved, vertices)
+        torch.autograd.grad(tp.warp_perspective(image, matrix).sum(), vertices)
+    assert not [name for name in operations.launched if "linalg" in name or "mm." in name]

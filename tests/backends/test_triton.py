@@ -1,0 +1,174 @@
+"""On a GPU these run there. Without one, Triton's interpreter runs the kernels on the CPU."""
+
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+from helpers import INVALID_QUADS, ROOT, Operations, close, corners, rand, shapes, shapes_in, value_and_gradients
+
+import torchpersp as tp
+from torchpersp.backends.triton import guard
+
+pytest.importorskip("triton")
+from torchpersp.backends.triton import launchers  # noqa: E402
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+pytestmark = pytest.mark.filterwarnings("error:torchpersp's Triton kernel")
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The kernels launched; the interpreter's own tensor operations are hidden from counters."""
+    seen, launch = [], launchers.launch
+
+    def counted(kernel, *args, **constants):
+        seen.append(kernel)
+        with torch.utils._python_dispatch._disable_current_modes():
+            launch(kernel, *args, **constants)
+
+    monkeypatch.setattr(launchers, "launch", counted)
+    return seen
+
+
+@pytest.fixture
+def compare(launches):
+    def check(function, *inputs, tolerance=1e-4):
+        with tp.use_backend("reference"):
+            expected = value_and_gradients(function, *inputs)
+        launches.clear()
+        with tp.use_backend("triton"):
+            found = value_and_gradients(function, *(t.to(DEVICE) for t in inputs))
+        assert launches
+        for a, b in zip(found, expected):
+            assert a.dtype == b.dtype
+            close(a.cpu().double(), b, tolerance * max(1, float(b.double().nan_to_num(0, 0, 0).abs().max())))
+
+    return check
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("unit", [corners(2), corners(3), corners(3)[[0, 1, 3, 4, 6]]], ids=len)
+def test_solving_and_projecting(compare, unit, dtype):
+    d = unit.shape[1]
+    src, dst = shapes(2, 131, d=d, unit=unit).to(dtype)
+    src[3, 2], dst[5, 1], dst[7, 0] = src[3, 0], torch.nan, dst[7, 0] + 0.02
+    tolerance, points = 500 * torch.finfo(dtype).eps, rand(1, 700, d).to(dtype)
+    to_unit = tp.cuboid_to_cube if len(unit) == 8 else tp.hypercuboid_to_hypercube
+    compare(lambda v: to_unit(v, on_invalid="mask"), src, tolerance=tolerance)
+    compare(tp.is_valid, dst)
+    compare(lambda *a: tp.map_points(*a, on_invalid="mask"), points, src[:9], dst[:9], tolerance=tolerance)
+    compare(lambda *a: tp.map_points(*a, return_mask=True)[1], 40 * points - 20, src[:2], dst[0])
+    compare(tp.transform_points, (torch.eye(d + 1) + rand(3, d + 1, d + 1) / 4).to(dtype), points)
+
+
+def test_inverting(compare):
+    matrices = torch.eye(3) + torch.rand(5, 3, 3) / 3
+    matrices[1], matrices[2] = 1, torch.nan
+    compare(lambda m: tp.invert(m, on_invalid="mask"), matrices)
+
+
+def test_invalid_quads_are_found():
+    with tp.use_backend("triton"):
+        assert not tp.is_valid(torch.tensor(list(INVALID_QUADS.values()), device=DEVICE)).any()
+
+
+@pytest.mark.parametrize("size", [(17, 23), (5, 6, 7)], ids=len)
+@pytest.mark.parametrize("padding", ["constant", "border", "reflection"])
+@pytest.mark.parametrize("mode", ["bilinear", "nearest"])
+def test_modes_and_paddings(compare, mode, padding, size):
+    image, vertices = torch.rand(2, 3, *size), (2 * shapes_in(size, 3) - 4).float()
+    options = {"mode": mode, "padding": padding, "fill": (0.1, 0.2, 0.3)}
+    compare(lambda *a: tp.rectify(*a, size, index=[1, 1, 0], **options), image, vertices)
+    compare(lambda *a: tp.rectify(*a, size, return_mask=True, **options)[1], image, vertices[:2])
+    grid = 40 * torch.rand(2, *size, len(size)) - 12
+    grid.view(-1)[:3] = torch.tensor([torch.nan, torch.inf, -torch.inf])
+    compare(lambda *a: tp.sample(*a, **options), image, grid)
+
+
+@pytest.mark.parametrize("size", [(17, 23), (5, 6, 7)], ids=len)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.uint8])
+def test_dtypes_and_layouts(compare, dtype, size):
+    image, frame = (255 * torch.rand(2, *size, 3)).to(dtype).movedim(-1, 1), tp.outline(size)
+    compare(tp.warp, image, shapes_in(size, 2).float(), frame, tolerance=0.016)
+    with tp.use_backend("triton"):
+        assert torch.equal(tp.warp(*(t.to(DEVICE) for t in (image, frame, frame))).cpu(), image)
+
+
+def test_the_horizon_is_clipped(compare):
+    road, plan = torch.tensor([[[6, 10], [10, 10], [14, 14], [2, 14.0]], [[6, 0], [10, 0], [10, 4], [6, 4]]])
+    compare(lambda *a: tp.warp(*a, padding="border"), torch.rand(1, 16, 16), road + 0.013, plan + 0.21)
+
+
+def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
+    inputs = torch.rand(2, 3, 9, 9).half(), shapes_in((9, 9), 2).float(), shapes_in((9, 9), 2).float()
+    inputs = [t.to(DEVICE).requires_grad_() for t in inputs]
+    grad = torch.ones_like(inputs[0])
+    with tp.use_backend("triton"):
+        torch.autograd.grad(tp.warp(*inputs), inputs, grad)  # lets the guard have its turn
+        launches.clear()
+        with Operations(eager=True) as operations:
+            out = tp.warp(*inputs)
+            assert len(launches) == 2 and len(launches) + len(operations.launched) <= 3
+            torch.autograd.grad(out, inputs, grad)
+    assert len(launches) == 4 and len(launches) + len(operations.launched) <= 8
+
+
+def test_deterministic_mode_keeps_clear_of_atomics(launches):
+    image, quad = torch.rand(1, 9, 9, device=DEVICE, requires_grad=True), tp.outline((5, 5), device=DEVICE)
+    with tp.use_backend("triton"):
+        out = tp.rectify(image, quad + 0.3, (7, 7))
+    (expected,) = torch.autograd.grad(out.sum(), image, retain_graph=True)
+    launches.clear()
+    torch.use_deterministic_algorithms(True)
+    try:
+        close(torch.autograd.grad(out.sum(), image)[0], expected, 1e-5)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not launches
+
+
+@pytest.fixture
+def fresh_guard(monkeypatch):
+    monkeypatch.setattr(guard, "verdicts", {})
+    monkeypatch.setattr(guard, "_warned", set())
+
+
+@pytest.mark.parametrize("fault", ["wrong", "wrong backward", "broken"])
+def test_a_bad_kernel_warns_once_and_falls_back(monkeypatch, fresh_guard, fault):
+    launch = launchers.launch
+
+    def faulty(kernel, *args, **constants):
+        if kernel is launchers.sample_kernel and constants["BACKWARD"] == (fault == "wrong backward"):
+            constants |= {"D": "no number"} if fault == "broken" else {"NEAREST": True}
+        launch(kernel, *args, **constants)
+
+    monkeypatch.setattr(launchers, "launch", faulty)
+    inputs = torch.rand(1, 9, 9), shapes_in((9, 9)).float(), tp.outline((9, 9))
+    with tp.use_backend("triton"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            found = value_and_gradients(tp.warp, *(t.to(DEVICE) for t in inputs))
+    assert sum("falling back" in str(warning.message) for warning in caught) == 1
+    for a, b in zip(found, value_and_gradients(tp.warp, *inputs)):
+        close(a.cpu(), b, 1e-3)
+
+
+def test_an_untried_kernel_is_not_tried_during_capture(monkeypatch, fresh_guard, launches):
+    monkeypatch.setattr(guard, "is_capturing", lambda: True)
+    with tp.use_backend("triton"):
+        close(tp.square_to_quad(corners(2).to(DEVICE)).cpu(), torch.eye(3))
+    assert not launches and not guard.verdicts
+
+
+def test_every_kernel_compiles_for_three_gpus_without_spills():
+    command = [sys.executable, "-m", "benchmarks.triton_resources"]
+    table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
+    rows = [line.split("|")[2:-1] for line in table.splitlines() if line.startswith("| ")][1:]
+    assert len(rows) >= 14 and all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows)
+
+
+def test_importing_the_package_does_not_import_triton():
+    code = "import sys, torchpersp; assert 'triton' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

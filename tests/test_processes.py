@@ -1,0 +1,55 @@
+"""Run as a script, this file is the training program that torchrun starts."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torchpersp as tp
+
+IMAGES = torch.arange(4 * 3 * 200 * 200.0).sin().view(4, 3, 200, 200)
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_workers_can_warp_after_their_parent_has(method, threads):
+    threads(2)
+    module = tp.nn.RandomPerspective(size=(150, 150)).eval()
+    expected = module(IMAGES)
+    loader = DataLoader(
+        IMAGES, None, num_workers=2, collate_fn=module, multiprocessing_context=method, timeout=90
+    )
+    assert torch.equal(torch.stack(list(loader)), expected)
+
+
+def train(rank, ranks):
+    square = tp.outline((9, 9), dtype=torch.float64)
+    module = tp.nn.QuadToQuad(square, square)
+    model = torch.nn.parallel.DistributedDataParallel(module) if ranks > 1 else module
+    points = (9 * torch.arange(32.0).double().sin()).view(16, 2).chunk(ranks)[rank]
+    optimiser = torch.optim.SGD(model.parameters(), 0.001)
+    for _ in range(20):
+        optimiser.zero_grad()
+        (model(points) - points.flip(1) / 5 - points).square().mean().backward()
+        optimiser.step()
+    return module.src.detach() - square
+
+
+def test_two_processes_learn_what_one_does(tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([*launcher, *local, __file__, tmp_path], check=True, timeout=200, env=environment)
+    expected = train(0, 1)
+    assert expected.abs().max() > 0.1
+    for rank in range(2):
+        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
+
+
+if __name__ == "__main__":
+    torch.distributed.init_process_group("gloo")
+    rank = torch.distributed.get_rank()
+    torch.save(train(rank, 2), f"{sys.argv[1]}/{rank}.pt")
+    torch.distributed.destroy_process_group()

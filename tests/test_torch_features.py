@@ -1,0 +1,215 @@
+"""Every public function and module, under each of torch's transforms, equals its eager self."""
+
+import pytest
+import torch
+from helpers import CUBE, INVALID_QUADS, SQUARE, close, rand, shapes, shapes_in, value_and_gradients
+from torch.utils.checkpoint import checkpoint
+
+import torchpersp as tp
+
+torch.manual_seed(0)
+B = 7  # unlike any other extent here
+QUADS, CUBOIDS, HYPER = shapes(B), shapes(B, d=3), shapes(B, d=4)
+IMAGES, VOLUMES = rand(B, 2, 5, 6), rand(B, 1, 3, 5, 6)
+IN_IMAGE, IN_VOLUME = shapes_in((5, 6), B), shapes_in((3, 5, 6), B)
+MATRICES, POINTS = torch.eye(3) + rand(B, 3, 3) / 20, rand(B, 9, 2)
+QUAD_MAP = tp.nn.QuadToQuad(QUADS[0].float(), QUADS[1].float(), learn="both")
+CUBE_MAP = tp.nn.CuboidToCube(CUBOIDS[0].float())
+RECTIFY, AUGMENT = tp.nn.Rectify((3, 4)), tp.nn.RandomPerspective(size=(4, 3)).eval()
+
+# Each takes the on_invalid option, and inputs with a leading batch dimension.
+CALLS = {
+    "quads": (lambda q, **kw: tp.quad_to_quad(q, q.flip(-2), **kw) + tp.square_to_quad(q, **kw), QUADS),
+    "cuboids": (lambda c, **kw: tp.cuboid_to_cube(c, **kw), CUBOIDS),
+    "hypercuboids": (lambda v, **kw: tp.hypercube_to_hypercuboid(v, **kw), HYPER),
+    "map_points": (tp.map_points, POINTS, QUADS, shapes(B)),
+    "transform_points": (lambda m, p, **kw: tp.transform_points(tp.invert(m, **kw), p), MATRICES, POINTS),
+    "hyperplanes": (tp.transform_hyperplanes, MATRICES, rand(B, 2, 3)),
+    "quadrics": (tp.transform_quadrics, MATRICES, rand(B, 3, 3)),
+    "vertices": (lambda q, **_: tp.natural_size(tp.order_quad(q)) * tp.is_valid(q)[..., None], QUADS),
+    "decode": (tp.decode_vertices, rand(B, 8), QUADS),
+    "encode": (tp.encode_vertices, shapes(B), QUADS),
+    "eyepoint": (lambda q, **kw: tp.eyepoint(q, **kw).rotation, QUADS),
+    "fit": (tp.fit, POINTS, POINTS + rand(B, 9, 2) / 30),
+    "fit_cuboid": (tp.fit_cuboid, CUBE + rand(B, 8, 3) / 30),
+    "viewport": (lambda k, **kw: tp.frustum_vertices(tp.camera_viewport(k, (2, 3), 1, **kw), 1, 3, **kw), MATRICES),
+    "projection": (lambda q, **kw: tp.frustum_projection(q, 1, 3, **kw), QUADS),
+    "frustum": (lambda p, q, **kw: tp.frustum_to_cube(tp.cube_to_frustum(p, q, 1, 3, **kw), q, 1, 2, **kw), rand(B, 2, 3), QUADS),
+    "warp": (tp.warp, IMAGES, IN_IMAGE, shapes_in((5, 6), B)),
+    "warp_perspective": (lambda x, m, **_: tp.warp_perspective(x, m), IMAGES, MATRICES),
+    "volumes": (lambda x, v, **kw: tp.rectify(x, v, (2, 2, 3), **kw), VOLUMES, IN_VOLUME),
+    "sample": (lambda x, a, b, **kw: tp.sample(x, tp.sampling_grid(a, b, (3, 4), **kw)), IMAGES, IN_IMAGE, 3 * QUADS),
+    "lines": (lambda x, q, **kw: tp.rectify_lines(x, q, 3, max_width=5, **kw)[0], IMAGES, IN_IMAGE),
+    "paste": (tp.paste, rand(B, 2, 3, 4), IMAGES, IN_IMAGE),
+    "QuadToQuad": (lambda p, **_: QUAD_MAP(p), POINTS),
+    "CuboidToCube": (lambda p, **_: CUBE_MAP(p), rand(B, 2, 3)),
+    "Rectify": (lambda x, q, **_: RECTIFY(x, q), IMAGES, IN_IMAGE),
+    "RandomPerspective": (lambda x, **_: AUGMENT(x), IMAGES),
+}
+
+
+@pytest.fixture(params=CALLS)
+def call(request):
+    torch.compiler.reset()
+    function, *inputs = CALLS[request.param]
+    return function, inputs
+
+
+class Wrapped(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, inputs):
+        return self.function(*inputs)
+
+
+def same(found, expected, tolerance=1e-8):
+    for a, b in zip(found, expected, strict=True):
+        close(a, b, tolerance * max(1, float(b.abs().max())))
+
+
+def test_inductor_with_a_full_graph_and_dynamic_shapes(call):
+    function, inputs = call
+    compiled = torch.compile(function, fullgraph=True, dynamic=True)
+    same(value_and_gradients(compiled, *inputs), value_and_gradients(function, *inputs), 1e-6)
+    more = [torch.cat([t, t[:3]]) for t in inputs]
+    with torch.compiler.set_stance("fail_on_recompile"):
+        same(value_and_gradients(compiled, *more), value_and_gradients(function, *more), 1e-6)
+
+
+def test_export_with_a_dynamic_batch_holds_only_torchs_operators(call):
+    function, inputs = call
+    batch = [{0: torch.export.Dim.DYNAMIC} for _ in inputs]
+    program = torch.export.export(Wrapped(function), (inputs,), dynamic_shapes=(batch,))
+    assert not [node for node in program.graph.nodes if "torchpersp" in str(node.target)]
+    fewer = [t[:3] for t in inputs]
+    same([program.module()(fewer)], [function(*fewer)], 1e-6)
+
+
+@pytest.mark.filterwarnings("error:There is a performance drop")
+def test_vmap(call):
+    function, inputs = call
+    same(value_and_gradients(torch.vmap(function), *inputs), value_and_gradients(function, *inputs))
+    shared = torch.vmap(function, (None,) * (len(inputs) - 1) + (0,))
+    single = [t[0] for t in inputs[:-1]]
+    same([shared(*single, inputs[-1])], [function(*single, inputs[-1])])
+
+
+def test_jacobians_and_hessians(call):
+    function, inputs = call
+    inputs = tuple(t[0] for t in inputs)
+    every = tuple(range(len(inputs)))
+    expected = torch.autograd.functional.jacobian(function, inputs)
+    for transform in (torch.func.jacrev, torch.func.jacfwd):
+        same(transform(function, every)(*inputs), expected, 1e-5)
+
+    def loss(last):
+        return function(*inputs[:-1], last).sin().sum()
+
+    expected = torch.autograd.functional.hessian(loss, inputs[-1])
+    same([torch.func.hessian(loss)(inputs[-1])], [expected], 1e-5)
+
+
+def test_dual_tensors():
+    quad, tangent = IN_IMAGE[0], rand(4, 2)
+    with torch.autograd.forward_ad.dual_level():
+        dual = tp.rectify(IMAGES[0], torch.autograd.forward_ad.make_dual(quad, tangent), (3, 4))
+        found = torch.autograd.forward_ad.unpack_dual(dual).tangent
+    ahead, behind = (tp.rectify(IMAGES[0], quad + step * tangent, (3, 4)) for step in (1e-6, -1e-6))
+    close(found, (ahead - behind) / 2e-6, 1e-7)
+
+
+def test_autocast_inference_mode_and_checkpointing(call, backend):
+    function, inputs = call
+    inputs = [t.float() for t in inputs]
+    with torch.inference_mode():
+        inferred = function(*inputs)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        cast = function(*inputs)
+    expected = value_and_gradients(function, *inputs)
+    assert torch.equal(inferred, expected[0]) and torch.equal(cast, expected[0])
+    for reentrant in (False, True):
+        leaves = [t.clone().requires_grad_() for t in inputs]
+        checkpoint(function, *leaves, use_reentrant=reentrant).sum().backward()
+        same([t.grad for t in leaves], torch.autograd.grad(function(*leaves).sum(), leaves), 1e-5)
+
+
+@pytest.mark.parametrize("policy", ["mask", "ignore"])
+@pytest.mark.parametrize("name", [name for name in CALLS if not name.startswith(("Quad", "Cuboid"))])
+def test_nothing_is_read_back_from_the_device(name, policy):
+    function, *inputs = CALLS[name]
+    on_meta = [t.float().to("meta").requires_grad_() for t in inputs]
+    out = function(*on_meta, on_invalid=policy)
+    assert out.shape == function(*inputs).shape and out.dtype == torch.float32
+    assert all(g.is_meta for g in torch.autograd.grad(out.sum(), on_meta))
+
+
+def test_indexed_calls_run_on_meta_tensors_and_compile():
+    def function(images, quads, index):
+        crops = tp.rectify(images, quads, (3, 4), index=index, antialias=True, on_invalid="mask")
+        return tp.paste(crops, images, quads.flip(0), index=index, on_invalid="mask")
+
+    inputs = IMAGES, IN_IMAGE[:3], torch.tensor([4, 0, 4])
+    assert function(*(t.to("meta") for t in inputs)).shape == IMAGES.shape
+    same([torch.compile(function, fullgraph=True, backend="aot_eager")(*inputs)], [function(*inputs)])
+
+
+def test_sizes_that_depend_on_values_compile_and_export():
+    def function(images, quads, matrices):
+        matrices, size = tp.enclosing_canvas(matrices @ tp.resize_matrix((5, 6), (7, 7)).double(), (5, 6))
+        return tp.rectify_lines(images, quads, 4)[0], tp.warp_perspective(images, matrices, size)
+
+    inputs = [IMAGES, IN_IMAGE, MATRICES]
+    same(torch.compile(function, fullgraph=True, dynamic=True)(*inputs), function(*inputs))
+    same(torch.export.export(Wrapped(function), (inputs,)).module()(inputs), function(*inputs))
+
+
+def test_invalid_vertices_raise_inside_graphs_and_transforms():
+    def function(quads):
+        return tp.warp(IMAGES[0], quads, SQUARE).sum() + tp.quad_to_square(quads).sum()
+
+    bad = torch.stack([SQUARE, torch.tensor(INVALID_QUADS["crosses"]).double()])
+    for transformed in (
+        torch.compile(function, fullgraph=True),
+        torch.compile(tp.quad_to_square, fullgraph=True),
+        torch.vmap(function),
+        torch.func.grad(function),
+        torch.vmap(torch.func.jacfwd(function)),
+    ):
+        with pytest.raises(tp.InvalidVerticesError, match=r"\[1\] crosses itself"):
+            transformed(bad)
+    with pytest.raises(RuntimeError, match="invalid vertices"):
+        torch.export.export(Wrapped(function), ([QUADS[:2]],)).module()([bad])
+
+
+def test_derivative_transforms_compile():
+    def function(quad):
+        return tp.rectify(IMAGES[0], quad, (2, 2))
+
+    expected = torch.autograd.functional.jacobian(function, IN_IMAGE[0])
+    for transform in (torch.func.jacrev, torch.func.jacfwd):
+        same([torch.compile(transform(function), fullgraph=True, backend="aot_eager")(IN_IMAGE[0])], [expected])
+
+
+def test_a_model_that_predicts_corners_runs_in_onnxruntime(tmp_path):
+    import onnxruntime
+
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.head, self.rectify = torch.nn.Linear(60, 8), tp.nn.Rectify((4, 7))
+
+        def forward(self, images, corners):
+            quads = tp.decode_vertices(self.head(images.flatten(1)) / 3, corners)
+            return self.rectify(images, quads), self.rectify(images, corners)
+
+    model, path, batch = Model().eval(), tmp_path / "model.onnx", {0: torch.export.Dim("batch")}
+    images, corners = IMAGES.float(), IN_IMAGE.float()
+    torch.onnx.export(model, (images[:3], corners[:3]), path, dynamic_shapes=(batch, batch))
+    session = onnxruntime.InferenceSession(path)
+    for count in (1, B):
+        found = session.run(None, {"images": images[:count].numpy(), "corners": corners[:count].numpy()})
+        same(map(torch.from_numpy, found), [t.detach() for t in model(images[:count], corners[:count])], 1e-4)
+    corners[0] = torch.tensor(INVALID_QUADS["concave"])
+    assert not session.run(None, {"images": images.numpy(), "corners": corners.numpy()})[1][0].any()

@@ -1,0 +1,137 @@
+"""Pieces that the kernels share.
+
+One body serves two and three dimensions: a vector is always a tuple of three values, and in two
+dimensions its last is zero.
+"""
+
+from typing import Any, TypeAlias
+
+import triton
+import triton.language as tl
+
+# For the reader only: a kernel's argument with a real type would fix the width of its integers.
+Pointer: TypeAlias = Any
+Value: TypeAlias = Any  # a number, or a block of them
+Vector: TypeAlias = Any  # three values
+Strides: TypeAlias = Any  # a tuple, in elements
+
+
+@triton.jit
+def plus(a: Vector, b: Vector) -> Vector:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@triton.jit
+def minus(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@triton.jit
+def scaled(a: Vector, factor: Value) -> Vector:
+    return a[0] * factor, a[1] * factor, a[2] * factor
+
+
+@triton.jit
+def magnitudes(a: Vector) -> Vector:
+    return tl.abs(a[0]), tl.abs(a[1]), tl.abs(a[2])
+
+
+@triton.jit
+def dot(a: Vector, b: Vector) -> Value:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@triton.jit
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@triton.jit
+def mix(vectors: Any, factors: Vector) -> Vector:
+    """The sum of three vectors, each times its factor."""
+    first_two = plus(scaled(vectors[0], factors[0]), scaled(vectors[1], factors[1]))
+    return plus(first_two, scaled(vectors[2], factors[2]))
+
+
+@triton.jit
+def adjugate(columns: Any) -> Any:
+    """The rows of the adjugate of three columns."""
+    return cross(columns[1], columns[2]), cross(columns[2], columns[0]), cross(columns[0], columns[1])
+
+
+@triton.jit
+def only(keep: Value, a: Vector) -> Vector:
+    return tl.where(keep, a[0], 0.0), tl.where(keep, a[1], 0.0), tl.where(keep, a[2], 0.0)
+
+
+@triton.jit
+def is_finite(a: Vector) -> Value:
+    limit = float("inf")
+    return (tl.abs(a[0]) < limit) & (tl.abs(a[1]) < limit) & (tl.abs(a[2]) < limit)
+
+
+@triton.jit
+def load_vector(at: Pointer, step: Value, mask: Value, D: tl.constexpr, real: tl.constexpr) -> Vector:
+    x = tl.load(at, mask, 0.0).to(real)
+    y = tl.load(at + step, mask, 0.0).to(real)
+    z = tl.load(at + 2 * step, mask, 0.0).to(real) if D == 3 else tl.zeros_like(x)
+    return x, y, z
+
+
+@triton.jit
+def store_vector(at: Pointer, a: Vector, mask: Value, D: tl.constexpr) -> None:
+    for axis in tl.static_range(D):
+        tl.store(at + axis, a[axis], mask)
+
+
+@triton.jit
+def divided(a: Vector, w: Value) -> Vector:
+    """Correctly rounded, unlike `/` in float32, so that whole coordinates stay whole."""
+    if w.dtype == tl.float32:
+        result = tl.div_rn(a[0], w), tl.div_rn(a[1], w), tl.div_rn(a[2], w)
+    else:
+        result = a[0] / w, a[1] / w, a[2] / w
+    return result
+
+
+@triton.jit
+def block_of_item(count: Value, BLOCK: tl.constexpr) -> Any:
+    """This program's item, its share of that item's `count` elements, and which of those exist."""
+    blocks = tl.cdiv(count, BLOCK)
+    numbers = (tl.program_id(0) % blocks).to(blocks.dtype) * BLOCK + tl.arange(0, BLOCK)
+    return (tl.program_id(0) // blocks).to(tl.int64), numbers, numbers < count
+
+
+@triton.jit
+def load_row(matrix: Pointer, strides: Strides, row: Value, D: tl.constexpr, real: tl.constexpr) -> Any:
+    """One row of one matrix: its first D entries, and its last."""
+    at = matrix + row * strides[1]
+    return load_vector(at, strides[2], True, D, real), tl.load(at + D * strides[2]).to(real)
+
+
+@triton.jit
+def apply_matrix(matrix: Pointer, strides: Strides, x: Vector, D: tl.constexpr) -> Any:
+    """The numerators of x's image, and its weight."""
+    results = ()
+    for row in tl.static_range(D + 1):
+        factors, constant = load_row(matrix, strides, row, D, x[0].dtype)
+        results = results + (dot(factors, x) + constant,)
+    return (results[0], results[1], results[2] if D == 3 else tl.zeros_like(x[0])), results[D]
+
+
+@triton.jit
+def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -> Any:
+    """From the gradient of an image y to those of its D numerators and its weight w."""
+    tops = only(keep, scaled(g, 1.0 / w))
+    g_w = -dot(tops, only(keep, y))
+    return (tops[0], tops[1], tops[2], g_w) if D == 3 else (tops[0], tops[1], g_w)
+
+
+@triton.jit
+def store_partial_matrix(partial: Pointer, rows: Any, x: Vector, D: tl.constexpr) -> None:
+    """This program's part of a matrix's gradient. Adding the parts up later keeps it deterministic."""
+    at = partial + tl.program_id(0).to(tl.int64) * (D + 1) * (D + 1)
+    for row in tl.static_range(D + 1):
+        for column in tl.static_range(D):
+            tl.store(at + row * (D + 1) + column, tl.sum(rows[row] * x[column]))
+        tl.store(at + row * (D + 1) + D, tl.sum(rows[row]))

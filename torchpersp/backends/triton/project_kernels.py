@@ -1,0 +1,90 @@
+"""Points through matrices. A program takes a block of one item's points."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from .common import (
+    Pointer,
+    Strides,
+    Value,
+    apply_matrix,
+    block_of_item,
+    divided,
+    dot,
+    is_finite,
+    load_row,
+    load_vector,
+    magnitudes,
+    minus,
+    only,
+    plus,
+    pull_to_rows,
+    scaled,
+    store_partial_matrix,
+    store_vector,
+)
+
+
+@triton.jit
+def _choose(first: Value, a: Any, b: Any) -> Any:
+    return tl.where(first, a[0], b[0]), tl.where(first, a[1], b[1]), tl.where(first, a[2], b[2])
+
+
+@triton.jit
+def project_kernel(
+    matrix: Pointer,
+    matrix_strides: Strides,
+    points: Pointer,
+    point_strides: Strides,
+    src_origin: Pointer,
+    src_strides: Strides,
+    dst_origin: Pointer,
+    dst_strides: Strides,
+    valid: Pointer,
+    valid_strides: Strides,
+    count: Value,
+    out: Pointer,
+    seen: Pointer,
+    grad: Pointer,
+    grad_strides: Strides,
+    partial: Pointer,
+    EPS: tl.constexpr,
+    D: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Writes the images to `out`; or, given their `grad`, the points' gradient."""
+    real: tl.constexpr = points.dtype.element_ty
+    item, numbers, mask = block_of_item(count, BLOCK)
+    numbers = numbers.to(tl.int64)
+    matrix += item * matrix_strides[0]
+    at = points + item * point_strides[0] + numbers * point_strides[1]
+    given = load_vector(at, point_strides[2], mask, D, real)
+    x = given
+    if src_origin is not None:
+        x = minus(x, load_vector(src_origin + item * src_strides[0], src_strides[1], True, D, real))
+    tops, w = apply_matrix(matrix, matrix_strides, x, D)
+    y = divided(tops, w)
+    ok = mask if valid is None else mask & (tl.load(valid + item * valid_strides[0]) != 0)
+    keep = ok & is_finite(y)
+
+    if grad is None:
+        if dst_origin is not None:
+            y = plus(y, load_vector(dst_origin + item * dst_strides[0], dst_strides[1], True, D, real))
+        store_vector(out + (item * count + numbers) * D, _choose(ok, y, given), mask, D)
+        if seen is not None:
+            slope, constant = load_row(matrix, matrix_strides, D, D, real)
+            terms = dot(magnitudes(slope), magnitudes(x)) + tl.abs(constant)
+            tl.store(seen + item * count + numbers, keep & (w > 2 * EPS * terms), mask)
+    else:
+        at = grad + item * grad_strides[0] + numbers * grad_strides[1]
+        g = load_vector(at, grad_strides[2], mask, D, real)
+        rows = pull_to_rows(g, y, w, keep, D)
+        if partial is not None:
+            store_partial_matrix(partial, rows, only(keep, x), D)
+        if out is not None:
+            g_x = only(False, g)
+            for row in tl.static_range(D + 1):
+                g_x = plus(g_x, scaled(load_row(matrix, matrix_strides, row, D, real)[0], rows[row]))
+            store_vector(out + (item * count + numbers) * D, _choose(ok, only(keep, g_x), g), mask, D)
