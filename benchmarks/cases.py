@@ -67,12 +67,16 @@ def kornia_warp(image: Tensor, src: Tensor, dst: Tensor) -> Tensor:
     return K.warp_perspective(image, K.get_perspective_transform(src, dst), image.shape[2:])
 
 
+def smooth_images(shape: tuple[int, ...]) -> Tensor:
+    """On noise, a position's last digit would decide which pixels make its gradient."""
+    image = F.interpolate(torch.rand(*shape[:2], 8, 8), shape[2:], mode="bilinear")
+    return image * torch.hann_window(shape[2])[:, None] * torch.hann_window(shape[3])
+
+
 def gradient(
     shape: tuple[int, ...], to_image: bool, degrees: int = 0, compiled: bool = False
 ) -> Case:
-    # Smooth, since on noise a position's last digit decides which pixels make its gradient.
-    image = F.interpolate(torch.rand(*shape[:2], 8, 8), shape[2:], mode="bilinear")
-    image = image * torch.hann_window(shape[2])[:, None] * torch.hann_window(shape[3])
+    image = smooth_images(shape)
     src, dst = _vertices(shape, degrees)
     wanted = (src.requires_grad_(), image.requires_grad_()) if to_image else (src.requires_grad_(),)
     grad = torch.rand(shape)
@@ -116,7 +120,9 @@ def crops() -> Case:
     )
 
 
-def _with_gradient(function: Callable[..., Tensor], inputs: tuple[Tensor, ...], grad: Tensor) -> Call:
+def with_gradient(
+    function: Callable[..., Tensor], inputs: tuple[Tensor, ...], grad: Tensor
+) -> Call:
     def run() -> tuple[Tensor, ...]:
         out = function(*inputs)
         return out, *torch.autograd.grad(out, inputs, grad)
@@ -133,8 +139,10 @@ def volume() -> Case:
         "Warp 2x1x128x128x128, gradient to matrix",
         "kornia",
         12,
-        [_with_gradient(lambda m: tp.warp_perspective(data, m), matrix, grad)],
-        _with_gradient(lambda m: K.warp_perspective3d(data, m, size, align_corners=True), matrix, grad),
+        [with_gradient(lambda m: tp.warp_perspective(data, m), matrix, grad)],
+        with_gradient(
+            lambda m: K.warp_perspective3d(data, m, size, align_corners=True), matrix, grad
+        ),
         data,
     )
 
@@ -150,8 +158,8 @@ def solve(count: int, target: float) -> Case:
         f"quad_to_quad and gradients, batch {count:,}",
         "kornia",
         target,
-        [_with_gradient(tp.quad_to_quad, (src, dst), grad)],
-        _with_gradient(K.get_perspective_transform, (src, dst), grad),
+        [with_gradient(tp.quad_to_quad, (src, dst), grad)],
+        with_gradient(K.get_perspective_transform, (src, dst), grad),
         ours,
         as_ours=lambda results: tuple(scale * r for r in results),
     )
@@ -165,8 +173,8 @@ def points() -> Case:
         "transform_points and gradients, 64x16384",
         "kornia",
         20,
-        [_with_gradient(tp.transform_points, inputs, grad)],
-        _with_gradient(K.transform_points, inputs, grad),
+        [with_gradient(tp.transform_points, inputs, grad)],
+        with_gradient(K.transform_points, inputs, grad),
         grad,
     )
 

@@ -33,7 +33,10 @@ def calls() -> Iterator[tuple[str, str, tuple[Any, ...]]]:
     """A label, an operator and its arguments. Every option takes each of its values."""
     flags = torch.ones(3, dtype=torch.bool)
     for d, real in product((2, 3), (torch.float32, torch.float64)):
-        vertices, matrix = torch.ones(3, 2**d, d, dtype=real), torch.ones(3, d + 1, d + 1, dtype=real)
+        vertices, matrix = (
+            torch.ones(3, 2**d, d, dtype=real),
+            torch.ones(3, d + 1, d + 1, dtype=real),
+        )
         points, origin = torch.ones(3, 9, d, dtype=real), torch.ones(3, d, dtype=real)
         src = vertices if real == torch.float32 else None
         yield f"solve {d}-D", "solve", (src, vertices, True, False)
@@ -65,11 +68,15 @@ def launches() -> Iterator[tuple[str, Any, tuple[Any, ...], dict[str, Any]]]:
         yield label + ", backward", *recorded.pop()
 
 
-def resources(kernel: Any, args: tuple[Any, ...], constants: dict[str, Any], target: Any) -> tuple[int, int]:
+def resources(
+    kernel: Any, args: tuple[Any, ...], constants: dict[str, Any], target: Any
+) -> tuple[int, int]:
     """Registers for each thread, and bytes spilled."""
     backend = make_backend(target)
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    options, signature, constexprs, attributes = kernel._pack_args(backend, constants, *bind(*args, **constants))
+    options, signature, constexprs, attributes = kernel._pack_args(
+        backend, constants, *bind(*args, **constants)
+    )
     source = ASTSource(kernel, signature, constexprs, attributes)
     compiled = triton.compile(source, target=target, options=options.__dict__)
     if target.backend == "hip":
@@ -80,8 +87,12 @@ def resources(kernel: Any, args: tuple[Any, ...], constants: dict[str, Any], tar
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.asm["cubin"])
         file.flush()
-        text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-    used, *spilled = (int(re.findall(rf"{name}:(\d+)", text)[0]) for name in ("REG", "STACK", "LOCAL"))
+        text = subprocess.check_output(
+            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
+        )
+    used, *spilled = (
+        int(re.findall(rf"{name}:(\d+)", text)[0]) for name in ("REG", "STACK", "LOCAL")
+    )
     return used, sum(spilled)
 
 

@@ -7,7 +7,7 @@ if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-import torchpersp as tp  # noqa: E402
+import torchpersp as tp
 
 
 @pytest.fixture(autouse=True)

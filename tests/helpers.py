@@ -100,7 +100,9 @@ def value_and_gradients(function, *inputs):
     wanted = [t for t in inputs if t.requires_grad]
     if not out.is_floating_point():
         return [out]
-    cotangent = torch.rand(out.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float32)
+    cotangent = torch.rand(
+        out.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float32
+    )
     return [out.detach(), *torch.autograd.grad(out, wanted, torch.empty_like(out).copy_(cotangent))]
 
 
@@ -127,6 +129,8 @@ class Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         name = operation.__name__
-        if not operation.is_view and not any(s in name for s in ("empty", "_local_scalar", "_view")):
+        if not operation.is_view and not any(
+            s in name for s in ("empty", "_local_scalar", "_view")
+        ):
             self.launched.append(name)
         return operation(*args, **(kwargs or {}))

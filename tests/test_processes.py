@@ -41,7 +41,9 @@ def test_two_processes_learn_what_one_does(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    subprocess.run([*launcher, *local, __file__, tmp_path], check=True, timeout=200, env=environment)
+    subprocess.run(
+        [*launcher, *local, __file__, tmp_path], check=True, timeout=200, env=environment
+    )
     expected = train(0, 1)
     assert expected.abs().max() > 0.1
     for rank in range(2):

@@ -19,26 +19,48 @@ RECTIFY, AUGMENT = tp.nn.Rectify((3, 4)), tp.nn.RandomPerspective(size=(4, 3)).e
 
 # Each takes the on_invalid option, and inputs with a leading batch dimension.
 CALLS = {
-    "quads": (lambda q, **kw: tp.quad_to_quad(q, q.flip(-2), **kw) + tp.square_to_quad(q, **kw), QUADS),
+    "quads": (
+        lambda q, **kw: tp.quad_to_quad(q, q.flip(-2), **kw) + tp.square_to_quad(q, **kw),
+        QUADS,
+    ),
     "cuboids": (lambda c, **kw: tp.cuboid_to_cube(c, **kw), CUBOIDS),
     "hypercuboids": (lambda v, **kw: tp.hypercube_to_hypercuboid(v, **kw), HYPER),
     "map_points": (tp.map_points, POINTS, QUADS, shapes(B)),
-    "transform_points": (lambda m, p, **kw: tp.transform_points(tp.invert(m, **kw), p), MATRICES, POINTS),
+    "transform_points": (
+        lambda m, p, **kw: tp.transform_points(tp.invert(m, **kw), p),
+        MATRICES,
+        POINTS,
+    ),
     "hyperplanes": (tp.transform_hyperplanes, MATRICES, rand(B, 2, 3)),
     "quadrics": (tp.transform_quadrics, MATRICES, rand(B, 3, 3)),
-    "vertices": (lambda q, **_: tp.natural_size(tp.order_quad(q)) * tp.is_valid(q)[..., None], QUADS),
+    "vertices": (
+        lambda q, **_: tp.natural_size(tp.order_quad(q)) * tp.is_valid(q)[..., None],
+        QUADS,
+    ),
     "decode": (tp.decode_vertices, rand(B, 8), QUADS),
     "encode": (tp.encode_vertices, shapes(B), QUADS),
     "eyepoint": (lambda q, **kw: tp.eyepoint(q, **kw).rotation, QUADS),
-    "fit": (tp.fit, POINTS, POINTS + rand(B, 9, 2) / 30),
+    "fit": (lambda p, noise, **kw: tp.fit(p, p + noise, **kw), POINTS, rand(B, 9, 2) / 30),
     "fit_cuboid": (tp.fit_cuboid, CUBE + rand(B, 8, 3) / 30),
-    "viewport": (lambda k, **kw: tp.frustum_vertices(tp.camera_viewport(k, (2, 3), 1, **kw), 1, 3, **kw), MATRICES),
+    "viewport": (
+        lambda k, **kw: tp.frustum_vertices(tp.camera_viewport(k, (2, 3), 1, **kw), 1, 3, **kw),
+        MATRICES,
+    ),
     "projection": (lambda q, **kw: tp.frustum_projection(q, 1, 3, **kw), QUADS),
-    "frustum": (lambda p, q, **kw: tp.frustum_to_cube(tp.cube_to_frustum(p, q, 1, 3, **kw), q, 1, 2, **kw), rand(B, 2, 3), QUADS),
+    "frustum": (
+        lambda p, q, **kw: tp.frustum_to_cube(tp.cube_to_frustum(p, q, 1, 3, **kw), q, 1, 2, **kw),
+        rand(B, 2, 3),
+        QUADS,
+    ),
     "warp": (tp.warp, IMAGES, IN_IMAGE, shapes_in((5, 6), B)),
     "warp_perspective": (lambda x, m, **_: tp.warp_perspective(x, m), IMAGES, MATRICES),
     "volumes": (lambda x, v, **kw: tp.rectify(x, v, (2, 2, 3), **kw), VOLUMES, IN_VOLUME),
-    "sample": (lambda x, a, b, **kw: tp.sample(x, tp.sampling_grid(a, b, (3, 4), **kw)), IMAGES, IN_IMAGE, 3 * QUADS),
+    "sample": (
+        lambda x, a, b, **kw: tp.sample(x, tp.sampling_grid(a, b, (3, 4), **kw)),
+        IMAGES,
+        IN_IMAGE,
+        3 * QUADS,
+    ),
     "lines": (lambda x, q, **kw: tp.rectify_lines(x, q, 3, max_width=5, **kw)[0], IMAGES, IN_IMAGE),
     "paste": (tp.paste, rand(B, 2, 3, 4), IMAGES, IN_IMAGE),
     "QuadToQuad": (lambda p, **_: QUAD_MAP(p), POINTS),
@@ -66,7 +88,7 @@ class Wrapped(torch.nn.Module):
 
 def same(found, expected, tolerance=1e-8):
     for a, b in zip(found, expected, strict=True):
-        close(a, b, tolerance * max(1, float(b.abs().max())))
+        close(a, b, tolerance * max(1, float(b.detach().abs().max())))
 
 
 def test_inductor_with_a_full_graph_and_dynamic_shapes(call):
@@ -136,7 +158,9 @@ def test_autocast_inference_mode_and_checkpointing(call, backend):
 
 
 @pytest.mark.parametrize("policy", ["mask", "ignore"])
-@pytest.mark.parametrize("name", [name for name in CALLS if not name.startswith(("Quad", "Cuboid"))])
+@pytest.mark.parametrize(
+    "name", [name for name in CALLS if not name.startswith(("Quad", "Cuboid"))]
+)
 def test_nothing_is_read_back_from_the_device(name, policy):
     function, *inputs = CALLS[name]
     on_meta = [t.float().to("meta").requires_grad_() for t in inputs]
@@ -152,12 +176,16 @@ def test_indexed_calls_run_on_meta_tensors_and_compile():
 
     inputs = IMAGES, IN_IMAGE[:3], torch.tensor([4, 0, 4])
     assert function(*(t.to("meta") for t in inputs)).shape == IMAGES.shape
-    same([torch.compile(function, fullgraph=True, backend="aot_eager")(*inputs)], [function(*inputs)])
+    same(
+        [torch.compile(function, fullgraph=True, backend="aot_eager")(*inputs)], [function(*inputs)]
+    )
 
 
 def test_sizes_that_depend_on_values_compile_and_export():
     def function(images, quads, matrices):
-        matrices, size = tp.enclosing_canvas(matrices @ tp.resize_matrix((5, 6), (7, 7)).double(), (5, 6))
+        matrices, size = tp.enclosing_canvas(
+            matrices @ tp.resize_matrix((5, 6), (7, 7)).double(), (5, 6)
+        )
         return tp.rectify_lines(images, quads, 4)[0], tp.warp_perspective(images, matrices, size)
 
     inputs = [IMAGES, IN_IMAGE, MATRICES]
@@ -189,7 +217,10 @@ def test_derivative_transforms_compile():
 
     expected = torch.autograd.functional.jacobian(function, IN_IMAGE[0])
     for transform in (torch.func.jacrev, torch.func.jacfwd):
-        same([torch.compile(transform(function), fullgraph=True, backend="aot_eager")(IN_IMAGE[0])], [expected])
+        same(
+            [torch.compile(transform(function), fullgraph=True, backend="aot_eager")(IN_IMAGE[0])],
+            [expected],
+        )
 
 
 def test_a_model_that_predicts_corners_runs_in_onnxruntime(tmp_path):
@@ -209,7 +240,13 @@ def test_a_model_that_predicts_corners_runs_in_onnxruntime(tmp_path):
     torch.onnx.export(model, (images[:3], corners[:3]), path, dynamic_shapes=(batch, batch))
     session = onnxruntime.InferenceSession(path)
     for count in (1, B):
-        found = session.run(None, {"images": images[:count].numpy(), "corners": corners[:count].numpy()})
-        same(map(torch.from_numpy, found), [t.detach() for t in model(images[:count], corners[:count])], 1e-4)
+        found = session.run(
+            None, {"images": images[:count].numpy(), "corners": corners[:count].numpy()}
+        )
+        same(
+            map(torch.from_numpy, found),
+            [t.detach() for t in model(images[:count], corners[:count])],
+            1e-4,
+        )
     corners[0] = torch.tensor(INVALID_QUADS["concave"])
     assert not session.run(None, {"images": images.numpy(), "corners": corners.numpy()})[1][0].any()

@@ -3,8 +3,9 @@
 The names in `__all__`, here and in `nn` and `plot`, are the public API. Other modules are internal.
 """
 
-from . import nn
+from . import nn, plot
 from ._version import __version__
+from .alignment import Alignment, align
 from .backends.selection import available_backends, use_backend
 from .geometry.construction import Eyepoint, eyepoint
 from .geometry.fitting import fit, fit_cuboid
@@ -37,9 +38,11 @@ from .imaging.cropping import rectify, rectify_lines
 from .imaging.warping import enclosing_canvas, sample, sampling_grid, warp, warp_perspective
 
 __all__ = [
+    "Alignment",
     "Eyepoint",
     "InvalidVerticesError",
     "__version__",
+    "align",
     "available_backends",
     "camera_viewport",
     "cube_to_cuboid",
@@ -66,6 +69,7 @@ __all__ = [
     "order_quad",
     "outline",
     "paste",
+    "plot",
     "quad_to_quad",
     "quad_to_square",
     "rectify",

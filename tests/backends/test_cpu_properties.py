@@ -1,19 +1,26 @@
 """The C++ kernels against the reference, on every instruction set that this machine has.
 
-`make sanitize` runs this file under AddressSanitizer and UBSan.
+`make sanitize` and `make neon` run this file on other builds, which TORCHPERSP_RUNNER names.
 """
 
+import os
 import random
 
 import pytest
+import remote_kernels
 import torch
 from helpers import close, rand, shapes, shapes_in, value_and_gradients
 
 import torchpersp as tp
 from torchpersp.backends.cpu.extension import kernels
 
+if "TORCHPERSP_RUNNER" in os.environ:
+    remote_kernels.redirect(kernels, os.environ["TORCHPERSP_RUNNER"])
+
 DTYPES = [torch.float32, torch.float64, torch.uint8, torch.float16, torch.bfloat16]
-WILD = torch.tensor([0, 1e-38, 1, -1, 3e9, -3e9, 1e19, 3e38, -3e38, torch.inf, -torch.inf, torch.nan])
+WILD = torch.tensor(
+    [0, 1e-38, 1, -1, 3e9, -3e9, 1e19, 3e38, -3e38, torch.inf, -torch.inf, torch.nan]
+)
 
 
 @pytest.fixture(autouse=True, params=kernels.instruction_sets())
@@ -89,7 +96,12 @@ def test_grids_with_wild_positions_match_the_reference(seed):
     wild = WILD[-3:] if options["padding"] == "reflection" else WILD  # no phase is left in 3e38
     grid = grid.float().where(rand(*grid.shape) < 0.97, wild[torch.randint(len(wild), grid.shape)])
     grid = relaid(grid.to(draw.choice([torch.float32, torch.float64])), draw)
-    compare(lambda *a: tp.sample(*a, **options), image, grid, tolerance=max(1e-5, tolerance_of(image.dtype)))
+    compare(
+        lambda *a: tp.sample(*a, **options),
+        image,
+        grid,
+        tolerance=max(1e-5, tolerance_of(image.dtype)),
+    )
     compare(lambda *a: tp.sample(*a, return_mask=True, **options)[1], image, grid, tolerance=0)
 
 
@@ -101,7 +113,9 @@ def test_wild_matrices_show_only_the_image_and_the_fill(seed):
     matrix = matrix.where(torch.rand(2, n, n) < 0.8, WILD[torch.randint(len(WILD), (2, n, n))])
     options |= {"inverse": True, "antialias": seed % 3 == 0, "clip_horizon": seed % 2 == 0}
     size = [min(side, 19) for side in size]
-    out, *_ = value_and_gradients(lambda *a: tp.warp_perspective(*a, size, **options), image.fill_(1), matrix)
+    out, *_ = value_and_gradients(
+        lambda *a: tp.warp_perspective(*a, size, **options), image.fill_(1), matrix
+    )
     close(out.float(), torch.ones(out.shape), 1e-4)
 
 
@@ -115,7 +129,9 @@ def test_geometry_matches_the_reference(count, d, dtype):
     points = relaid(rand(count, 5000 // count, d).to(dtype), draw)
     matrices = relaid((torch.eye(d + 1) + rand(count, d + 1, d + 1) / 4).to(dtype), draw)
     compare(lambda *a: tp.map_points(*a, on_invalid="mask"), points, src, dst, tolerance=tolerance)
-    compare(lambda m, p: tp.transform_points(tp.invert(m), p / 4), matrices, points, tolerance=tolerance)
+    compare(
+        lambda m, p: tp.transform_points(tp.invert(m), p / 4), matrices, points, tolerance=tolerance
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -123,12 +139,16 @@ def test_half_precision_converts_as_torch_does(dtype):
     every = torch.arange(-(2**15), 2**15).short().view(dtype).view(1, 1, -1)
     close(tp.warp_perspective(every, torch.eye(3)), every, 0)
     finite, matrix = every.nan_to_num(0, 0, 0), [[1, 0, 0.5], [0, 1, 0], [0, 0, 1]]
-    assert torch.equal(tp.warp_perspective(finite, matrix), tp.warp_perspective(finite.float(), matrix).to(dtype))
+    assert torch.equal(
+        tp.warp_perspective(finite, matrix), tp.warp_perspective(finite.float(), matrix).to(dtype)
+    )
 
 
 def test_a_whole_shift_copies_even_nan_and_negative_zero():
     image = WILD.neg()[torch.randint(len(WILD), (3, 9, 21))]
-    assert torch.equal(tp.warp_perspective(image, 3 * torch.eye(3)).view(torch.int32), image.view(torch.int32))
+    assert torch.equal(
+        tp.warp_perspective(image, 3 * torch.eye(3)).view(torch.int32), image.view(torch.int32)
+    )
 
 
 IMAGE, QUADS = torch.rand(1, 3, 150, 170), shapes_in((150, 170), 3).float()
@@ -136,12 +156,26 @@ DEEP = torch.rand(1, 70, 70, 16).permute(0, 3, 1, 2)
 WORK = {
     "warp": (lambda x, q: tp.rectify(x, q, (130, 190)), IMAGE, QUADS),
     "channels last": (lambda x, q: tp.rectify(x, q / 2, (90, 90)), DEEP, QUADS),
-    "bicubic": (lambda x, q: tp.rectify(x, 2 * q, (99, 99), mode="bicubic", padding="border"), IMAGE, QUADS),
+    "bicubic": (
+        lambda x, q: tp.rectify(x, 2 * q, (99, 99), mode="bicubic", padding="border"),
+        IMAGE,
+        QUADS,
+    ),
     "antialias": (lambda x, q: tp.rectify(x, q, (40, 12), antialias=True), IMAGE, QUADS),
     "soft mask": (lambda q: tp.rectify(IMAGE, q, (300, 300), return_mask="soft")[1], QUADS[0]),
-    "volume": (lambda x, v: tp.rectify(x, v, (40,) * 3), torch.rand(1, 40, 40, 40), shapes_in((40,) * 3)),
+    "volume": (
+        lambda x, v: tp.rectify(x, v, (40,) * 3),
+        torch.rand(1, 40, 40, 40),
+        shapes_in((40,) * 3),
+    ),
     "grid": (tp.sample, IMAGE, 200 * torch.rand(2, 120, 120, 2)),
-    "paste": (lambda p, c, q, a: tp.paste(p, c, q, index=[0] * 3, alpha=a), IMAGE, IMAGE, QUADS, torch.tensor(0.5)),
+    "paste": (
+        lambda p, c, q, a: tp.paste(p, c, q, index=[0] * 3, alpha=a),
+        IMAGE,
+        IMAGE,
+        QUADS,
+        torch.tensor(0.5),
+    ),
     "points": (tp.map_points, 99 * torch.rand(70001, 2), QUADS[0], QUADS[1]),
     "solve": (tp.quad_to_quad, shapes(20001).float(), QUADS[0]),
 }

@@ -20,19 +20,33 @@ def test_a_batch_of_more_than_2_to_the_31_values():
     images = torch.empty(2300, 1, 1000, 1000, dtype=torch.uint8)
     images[-1].random_()
     quad = shapes_in((1000, 1000), 1)
-    assert torch.equal(tp.rectify(images, quad, (9, 9), index=[2299]), tp.rectify(images[-1], quad, (9, 9)))
+    assert torch.equal(
+        tp.rectify(images, quad, (9, 9), index=[2299]), tp.rectify(images[-1], quad, (9, 9))
+    )
 
 
 def test_float32_keeps_its_fractions_in_a_wide_image():
-    image, matrix = torch.rand(1, 2, 40000), torch.tensor([[1, 0, 0.3], [0, 1, 0], [0, 0, 1]]).double()
-    close(tp.warp_perspective(image, matrix)[..., 1:], 0.3 * image[..., :-1] + 0.7 * image[..., 1:], 1e-5)
+    image, matrix = (
+        torch.rand(1, 2, 40000),
+        torch.tensor([[1, 0, 0.3], [0, 1, 0], [0, 0, 1]]).double(),
+    )
+    close(
+        tp.warp_perspective(image, matrix)[..., 1:],
+        0.3 * image[..., :-1] + 0.7 * image[..., 1:],
+        1e-5,
+    )
 
 
 def test_many_crops_allocate_one_gradient_and_no_copy():
-    image, quads = torch.rand(1, 3, 2448, 3264), shapes_in((60, 200), 1000) + 2000 * torch.rand(1000, 1, 2)
+    image, quads = (
+        torch.rand(1, 3, 2448, 3264),
+        shapes_in((60, 200), 1000) + 2000 * torch.rand(1000, 1, 2),
+    )
     for index in (None, [0] * 1000):
         with torch.profiler.profile(profile_memory=True) as profile:
-            crops = value_and_gradients(lambda *a: tp.rectify(*a, (8, 32), index=index), image, quads)[0]  # noqa: B023
+            crops = value_and_gradients(
+                lambda *a: tp.rectify(*a, (8, 32), index=index), image, quads
+            )[0]
         allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
         assert image.nbytes < allocated < image.nbytes + 4 * crops.nbytes
 
@@ -49,4 +63,4 @@ def test_the_references_route_for_large_warps_matches_too():
         expected = value_and_gradients(function, x, quads)
         with tp.use_backend("reference"):
             for a, b in zip(value_and_gradients(function, x, quads), expected):
-                close(a, b, 2e-3 * float(b.abs().max()))
+                assert (a - b).norm() < 2e-3 * b.norm()

@@ -22,7 +22,9 @@ def test_opcheck(name, args):
     needs = [a is not None for a in args[:2]]
     tracked = [a.clone().requires_grad_() if n else a for a, n in zip(args, needs)]
     operator = getattr(torch.ops.torchpersp, name)
-    assert set(torch.library.opcheck(operator, (*tracked, *args[2:], "cpu")).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(operator, (*tracked, *args[2:], "cpu")).values()) == {
+        "SUCCESS"
+    }
     result, flags = operator(*args, "cpu")
     backward = (result, flags if flags.numel() else None, needs, *args, "cpu")
     torch.library.opcheck(getattr(torch.ops.torchpersp, name + "_backward"), backward)

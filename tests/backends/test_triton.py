@@ -6,13 +6,23 @@ import warnings
 
 import pytest
 import torch
-from helpers import INVALID_QUADS, ROOT, Operations, close, corners, rand, shapes, shapes_in, value_and_gradients
+from helpers import (
+    INVALID_QUADS,
+    ROOT,
+    Operations,
+    close,
+    corners,
+    rand,
+    shapes,
+    shapes_in,
+    value_and_gradients,
+)
 
 import torchpersp as tp
 from torchpersp.backends.triton import guard
 
 pytest.importorskip("triton")
-from torchpersp.backends.triton import launchers  # noqa: E402
+from torchpersp.backends.triton import launchers
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 pytestmark = pytest.mark.filterwarnings("error:torchpersp's Triton kernel")
@@ -43,7 +53,11 @@ def compare(launches):
         assert launches
         for a, b in zip(found, expected):
             assert a.dtype == b.dtype
-            close(a.cpu().double(), b, tolerance * max(1, float(b.double().nan_to_num(0, 0, 0).abs().max())))
+            close(
+                a.cpu().double(),
+                b,
+                tolerance * max(1, float(b.double().nan_to_num(0, 0, 0).abs().max())),
+            )
 
     return check
 
@@ -58,7 +72,13 @@ def test_solving_and_projecting(compare, unit, dtype):
     to_unit = tp.cuboid_to_cube if len(unit) == 8 else tp.hypercuboid_to_hypercube
     compare(lambda v: to_unit(v, on_invalid="mask"), src, tolerance=tolerance)
     compare(tp.is_valid, dst)
-    compare(lambda *a: tp.map_points(*a, on_invalid="mask"), points, src[:9], dst[:9], tolerance=tolerance)
+    compare(
+        lambda *a: tp.map_points(*a, on_invalid="mask"),
+        points,
+        src[:9],
+        dst[:9],
+        tolerance=tolerance,
+    )
     compare(lambda *a: tp.map_points(*a, return_mask=True)[1], 40 * points - 20, src[:2], dst[0])
     compare(tp.transform_points, (torch.eye(d + 1) + rand(3, d + 1, d + 1) / 4).to(dtype), points)
 
@@ -97,12 +117,20 @@ def test_dtypes_and_layouts(compare, dtype, size):
 
 
 def test_the_horizon_is_clipped(compare):
-    road, plan = torch.tensor([[[6, 10], [10, 10], [14, 14], [2, 14.0]], [[6, 0], [10, 0], [10, 4], [6, 4]]])
-    compare(lambda *a: tp.warp(*a, padding="border"), torch.rand(1, 16, 16), road + 0.013, plan + 0.21)
+    road, plan = torch.tensor(
+        [[[6, 10], [10, 10], [14, 14], [2, 14.0]], [[6, 0], [10, 0], [10, 4], [6, 4]]]
+    )
+    compare(
+        lambda *a: tp.warp(*a, padding="border"), torch.rand(1, 16, 16), road + 0.013, plan + 0.21
+    )
 
 
 def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
-    inputs = torch.rand(2, 3, 9, 9).half(), shapes_in((9, 9), 2).float(), shapes_in((9, 9), 2).float()
+    inputs = (
+        torch.rand(2, 3, 9, 9).half(),
+        shapes_in((9, 9), 2).float(),
+        shapes_in((9, 9), 2).float(),
+    )
     inputs = [t.to(DEVICE).requires_grad_() for t in inputs]
     grad = torch.ones_like(inputs[0])
     with tp.use_backend("triton"):
@@ -116,7 +144,10 @@ def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
 
 
 def test_deterministic_mode_keeps_clear_of_atomics(launches):
-    image, quad = torch.rand(1, 9, 9, device=DEVICE, requires_grad=True), tp.outline((5, 5), device=DEVICE)
+    image, quad = (
+        torch.rand(1, 9, 9, device=DEVICE, requires_grad=True),
+        tp.outline((5, 5), device=DEVICE),
+    )
     with tp.use_backend("triton"):
         out = tp.rectify(image, quad + 0.3, (7, 7))
     (expected,) = torch.autograd.grad(out.sum(), image, retain_graph=True)
@@ -140,7 +171,9 @@ def test_a_bad_kernel_warns_once_and_falls_back(monkeypatch, fresh_guard, fault)
     launch = launchers.launch
 
     def faulty(kernel, *args, **constants):
-        if kernel is launchers.sample_kernel and constants["BACKWARD"] == (fault == "wrong backward"):
+        if kernel is launchers.sample_kernel and constants["BACKWARD"] == (
+            fault == "wrong backward"
+        ):
             constants |= {"D": "no number"} if fault == "broken" else {"NEAREST": True}
         launch(kernel, *args, **constants)
 

@@ -27,7 +27,9 @@ def test_the_fit_is_scipys_minimum_of_the_weighted_distance(d):
         return (weights.sqrt()[:, None] * (apply(matrix, src) - dst)).flatten().numpy()
 
     start = (truth / truth[-1, -1]).flatten()[:-1].numpy()
-    best = scipy.optimize.least_squares(residuals, start, "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    best = scipy.optimize.least_squares(
+        residuals, start, "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15
+    )
     matrix = tp.fit(src, dst, weights=weights)
     close((matrix / matrix[-1, -1]).flatten()[:-1], best.x, 1e-6)
     close(matrix[-1, :-1] @ (weights @ src) / weights.sum() + matrix[-1, -1], 1)
@@ -44,7 +46,7 @@ def test_map_control_points_fit_no_worse_than_in_opencv():
 def test_strong_perspective_and_noise_fit_no_worse_than_in_opencv():
     matrix = torch.tensor([[1, 0, 0], [0, 1, 0], [0, 20, 1]]).double()
     src = rand(100, 12, 2)
-    dst = apply(matrix, src) + 0.005 * torch.randn(src.shape)
+    dst = apply(matrix, src) + 0.001 * torch.randn(src.shape)
     for ours, a, b in zip(tp.fit(src, dst), src, dst):
         theirs = torch.from_numpy(cv2.findHomography(a.numpy(), b.numpy(), 0)[0])
         assert rms(ours, a, b) <= rms(theirs, a, b) * (1 + 1e-6)

@@ -1,6 +1,16 @@
 import pytest
 import torch
-from helpers import CUBE, SQUARE, apply, check_gradients, close, linear_solve, rand, shapes, shared_data
+from helpers import (
+    CUBE,
+    SQUARE,
+    apply,
+    check_gradients,
+    close,
+    linear_solve,
+    rand,
+    shapes,
+    shared_data,
+)
 
 import torchpersp as tp
 
@@ -40,7 +50,9 @@ def test_a_parallelogram_gives_the_papers_matrix():
 def test_any_viewport_is_exact_in_x_and_y_and_monotone_in_depth():
     for viewport in (*shapes(10, strength=0.3), TRAPEZOID):
         uv, depths = torch.cat([SQUARE, rand(20, 2)]), torch.linspace(2, 9, 15).double()
-        rays = torch.nn.functional.pad(apply(linear_solve(SQUARE, viewport), uv) / 2, (0, 1), value=1)
+        rays = torch.nn.functional.pad(
+            apply(linear_solve(SQUARE, viewport), uv) / 2, (0, 1), value=1
+        )
         clip = apply(tp.frustum_projection(viewport, 2, 9), depths[:, None, None] * rays)
         close(clip[..., :2], (2 * uv - 1).expand(15, -1, -1))
         close(torch.stack([clip[..., 2].min(), clip[..., 2].max()]), [0, 1])
@@ -61,7 +73,9 @@ def test_the_cube_is_exact_at_all_eight_vertices(depth, middle, looking):
 
 
 def test_points_behind_the_camera_are_masked():
-    _, mask = tp.frustum_to_cube([[0, 0, 2], [0, 0, 0], [0, 0, -2]], TRAPEZOID, 1, 9, return_mask=True)
+    _, mask = tp.frustum_to_cube(
+        [[0, 0, 2], [0, 0, 0], [0, 0, -2]], TRAPEZOID, 1, 9, return_mask=True
+    )
     assert mask.tolist() == [True, False, False]
 
 
@@ -72,14 +86,19 @@ def test_bad_planes_raise(near, far):
 
 
 def test_opengls_camera_sees_the_same_image_from_its_bottom_left():
-    intrinsics, point = torch.tensor([[50, 0, 10], [0, 60, 5], [0, 0, 1.0]]), torch.tensor([[0.2, 0.3, 2]])
+    intrinsics, point = (
+        torch.tensor([[50, 0, 10], [0, 60, 5], [0, 0, 1.0]]),
+        torch.tensor([[0.2, 0.3, 2]]),
+    )
     viewport = tp.camera_viewport(intrinsics, (20, 40), 1, looking="-z")
     in_cube = tp.frustum_to_cube(point * torch.tensor([1, -1, -1]), viewport, 1, 9, looking="-z")
     close(in_cube[0, :2], [15.5 / 40, 1 - 14.5 / 20], 1e-6)
 
 
 def test_kitti_points_reach_the_pixels_that_p2_gives():
-    line = next(x for x in shared_data("kitti/calib_000001.txt").read_text().splitlines() if "P2" in x)
+    line = next(
+        x for x in shared_data("kitti/calib_000001.txt").read_text().splitlines() if "P2" in x
+    )
     p2 = torch.tensor([float(x) for x in line.split()[1:]], dtype=torch.float64).view(3, 4)
     points = rand(500, 3) * torch.tensor([20, 4, 60]) + torch.tensor([-10, -2, 5])
     in_camera = points + torch.linalg.solve(p2[:, :3], p2[:, 3])
@@ -96,6 +115,10 @@ def test_gradients_to_second_order(viewport):
     for function in (tp.frustum_to_cube, tp.cube_to_frustum):
         check_gradients(function, rand(3, 3) / 2 + 0.4, viewport, near, far)
     check_gradients(tp.frustum_vertices, viewport, near, far)
-    check_gradients(lambda k, n: tp.camera_viewport(k, (4, 5), n), torch.eye(3) + rand(3, 3) / 50, near)
-    assert torch.autograd.gradcheck(tp.frustum_projection, (viewport.clone().requires_grad_(), near, far))
+    check_gradients(
+        lambda k, n: tp.camera_viewport(k, (4, 5), n), torch.eye(3) + rand(3, 3) / 50, near
+    )
+    assert torch.autograd.gradcheck(
+        tp.frustum_projection, (viewport.clone().requires_grad_(), near, far)
+    )
     check_gradients(tp.frustum_projection, shapes(), near, far)

@@ -28,7 +28,9 @@ def over_last(matrix):
 def test_quads_and_their_gradients_agree_with_kornia():
     src, dst = shapes(4000), shapes(4000).flip(1)
     ours = value_and_gradients(lambda s, d: over_last(tp.quad_to_quad(s, d)), src, dst)
-    theirs = value_and_gradients(lambda s, d: over_last(K.get_perspective_transform(s, d)), src, dst)
+    theirs = value_and_gradients(
+        lambda s, d: over_last(K.get_perspective_transform(s, d)), src, dst
+    )
     for a, b in zip(ours, theirs):
         scale = b.abs().amax((1, 2), keepdim=True)
         close(a / scale, b / scale)
@@ -58,7 +60,11 @@ def test_a_last_entry_of_zero_is_no_obstacle():
 def test_validity_and_accuracy_do_not_depend_on_the_unit(scale):
     for d, function in ((2, tp.quad_to_square), (3, tp.cuboid_to_cube)):
         vertices = (shapes(5, d=d) * scale).float()
-        close(apply(function(vertices).double(), vertices.double()), corners(d).expand(5, -1, -1), 1e-5)
+        close(
+            apply(function(vertices).double(), vertices.double()),
+            corners(d).expand(5, -1, -1),
+            1e-5,
+        )
 
 
 @pytest.mark.parametrize("d", range(2, 9))

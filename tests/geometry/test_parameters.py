@@ -43,7 +43,9 @@ def test_any_rotation_and_the_promised_sizes_and_shifts_are_reached(d, size):
     skew = torch.randn(200, d, d).double() * math.pi
     rotations = torch.linalg.matrix_exp(skew - skew.mT)
     rotations[0] = torch.tensor([-1.0, -1, 1][:d]).diag()
-    shifts = 50 * torch.pdist(base).max() * torch.nn.functional.normalize(rand(200, 1, d) - 0.5, dim=-1)
+    shifts = (
+        50 * torch.pdist(base).max() * torch.nn.functional.normalize(rand(200, 1, d) - 0.5, dim=-1)
+    )
     targets = size * shapes(200, d=d) * base[6 if d == 3 else 2] @ rotations + shifts
     close(tp.decode_vertices(tp.encode_vertices(targets, base), base), targets, 1e-7)
 
@@ -55,7 +57,11 @@ def test_encoding_undoes_decoding(d):
 
 
 def test_what_cannot_be_encoded_raises():
-    for vertices, cause in ((SQUARE.flip(0), "winding"), (SQUARE * 99, "range"), (SQUARE + 999, "range")):
+    for vertices, cause in (
+        (SQUARE.flip(0), "winding"),
+        (SQUARE * 99, "range"),
+        (SQUARE + 999, "range"),
+    ):
         with pytest.raises(ValueError, match=cause):
             tp.encode_vertices(vertices, SQUARE)
         assert not tp.encode_vertices(vertices, SQUARE, on_invalid="mask").any()

@@ -55,9 +55,16 @@ def test_gradients_to_second_order(d):
 
 @pytest.mark.parametrize("d", [2, 3])
 def test_points_keep_their_side_of_a_hyperplane(d):
-    matrix, planes, points = torch.eye(d + 1) + rand(d + 1, d + 1) / 4, rand(6, d + 1) - 0.5, rand(9, d)
+    matrix, planes, points = (
+        torch.eye(d + 1) + rand(d + 1, d + 1) / 4,
+        rand(6, d + 1) - 0.5,
+        rand(9, d),
+    )
     images = F.pad(points, (0, 1), value=1) @ matrix.T
-    close(images @ tp.transform_hyperplanes(matrix, planes).T, F.pad(points, (0, 1), value=1) @ planes.T)
+    close(
+        images @ tp.transform_hyperplanes(matrix, planes).T,
+        F.pad(points, (0, 1), value=1) @ planes.T,
+    )
     check_gradients(tp.transform_hyperplanes, matrix, planes)
 
 

@@ -66,7 +66,10 @@ def test_what_a_masked_item_gives():
 
 def test_ignore_gives_kornias_matrix_for_a_concave_quad():
     quad = torch.tensor(INVALID_QUADS["concave"]).double()[None]
-    close(tp.square_to_quad(quad, on_invalid="ignore"), K.get_perspective_transform(SQUARE[None], quad))
+    close(
+        tp.square_to_quad(quad, on_invalid="ignore"),
+        K.get_perspective_transform(SQUARE[None], quad),
+    )
 
 
 def test_validity_is_convexity_in_either_winding():
@@ -83,7 +86,9 @@ def test_validity_is_convexity_in_either_winding():
 def test_a_cube_with_a_moved_vertex_is_refused(vertex, axis):
     cuboid = CUBE.clone()
     cuboid[vertex, axis] += 0.1
-    with pytest.raises(tp.InvalidVerticesError, match=r"lie up to 0\.0\d* .*miss .* by 0\.[012].*fit_cuboid"):
+    with pytest.raises(
+        tp.InvalidVerticesError, match=r"lie up to 0\.0\d* .*miss .* by 0\.[012].*fit_cuboid"
+    ):
         tp.cuboid_to_cube(cuboid)
     assert tp.is_valid(CUBE + (cuboid - CUBE) / 100)
 

@@ -22,7 +22,9 @@ def test_every_order_of_four_points_gives_one_quad():
 
 def test_real_pages_are_put_in_order_from_the_top_left():
     frames = ElementTree.parse(shared_data("smartdoc/paper004.gt.xml")).iter("frame")
-    pages = torch.tensor([[[float(p.get(a)) for a in "xy"] for p in f.iter("point")] for f in frames])
+    pages = torch.tensor(
+        [[[float(p.get(a)) for a in "xy"] for p in f.iter("point")] for f in frames]
+    )
     ordered = tp.order_quad(pages[:, [0, 2, 1, 3]])
     assert len(ordered) == 119 and tp.is_valid(ordered).all()
     assert (ordered.sum(-1).argmin(-1) == 0).all()

@@ -17,7 +17,11 @@ def shrink(image, size):
 def test_shrinking_by_whole_factors_is_the_box_mean(factors):
     size = (3, 6, 10)[-len(factors) :]
     image = torch.rand(1, 2, *(a * b for a, b in zip(size, factors)))
-    close(shrink(image, size), (F.avg_pool2d if len(size) == 2 else F.avg_pool3d)(image, factors), 1e-5)
+    close(
+        shrink(image, size),
+        (F.avg_pool2d if len(size) == 2 else F.avg_pool3d)(image, factors),
+        1e-5,
+    )
 
 
 @pytest.mark.parametrize("side", [128, 50, 9])
@@ -44,7 +48,9 @@ def test_a_receding_plane_gains_10_db(texture, roll):
     dst = torch.tensor([[-12, -25], [12, -25], [60, 40], [-60, 40.0]]) @ turn + 48
     src = tp.outline((512, 512))
     truth = F.avg_pool2d(tp.warp(image, src, (dst + 0.5) * 16 - 0.5, (96 * 16, 96 * 16)), 16)
-    errors = [F.mse_loss(tp.warp(image, src, dst, (96, 96), antialias=a), truth) for a in (False, True)]
+    errors = [
+        F.mse_loss(tp.warp(image, src, dst, (96, 96), antialias=a), truth) for a in (False, True)
+    ]
     assert 10 * torch.log10(errors[0] / errors[1]) > 10
 
 

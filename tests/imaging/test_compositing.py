@@ -23,8 +23,13 @@ def test_patches_are_composited_in_order_on_their_own_canvases():
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float16, torch.float32])
 def test_the_inside_is_the_warp_and_the_outside_is_untouched(dtype):
     patch, canvas = ((255 * torch.rand(2, 3, n, n)).to(dtype) for n in (9, 60))
-    canvas, quads = canvas.contiguous(memory_format=torch.channels_last), shapes_in((40, 40), 2) + 25
-    warped, cover = tp.warp(patch.float(), tp.outline((9, 9)), quads, (60, 60), padding="border", return_mask="soft")
+    canvas, quads = (
+        canvas.contiguous(memory_format=torch.channels_last),
+        shapes_in((40, 40), 2) + 25,
+    )
+    warped, cover = tp.warp(
+        patch.float(), tp.outline((9, 9)), quads, (60, 60), padding="border", return_mask="soft"
+    )
     out = tp.paste(patch, canvas, quads)
     assert out.dtype == dtype and out.stride() == canvas.stride()
     assert torch.equal(out * (cover == 0), canvas * (cover == 0))
@@ -33,7 +38,9 @@ def test_the_inside_is_the_warp_and_the_outside_is_untouched(dtype):
 
 def test_a_plain_patch_has_the_gradient_of_its_area():
     for quad in (shapes_in((30, 30)) + 10, tp.outline((30, 30)).double() + 10):
-        out, grad = value_and_gradients(lambda q: tp.paste(torch.ones(1, 1, 1), torch.zeros(1, 64, 64), q).sum(), quad)
+        out, grad = value_and_gradients(
+            lambda q: tp.paste(torch.ones(1, 1, 1), torch.zeros(1, 64, 64), q).sum(), quad
+        )
         close(out, cv2.contourArea(quad.float().numpy()), 1)
         across = quad.roll(-1, 0) - quad.roll(1, 0)
         expected = torch.stack([across[:, 1], -across[:, 0]], 1) / 2
@@ -42,7 +49,9 @@ def test_a_plain_patch_has_the_gradient_of_its_area():
 
 def test_transparent_colour_does_not_bleed():
     patch = torch.tensor([[[0.0, 1000]]])
-    out = tp.paste(patch, torch.zeros(1, 9, 9), tp.outline((9, 9)), alpha=torch.tensor([True, False]))
+    out = tp.paste(
+        patch, torch.zeros(1, 9, 9), tp.outline((9, 9)), alpha=torch.tensor([True, False])
+    )
     assert not out.any()
 
 

@@ -20,7 +20,10 @@ def test_rectifying_the_outline_is_interpolation(mode, size):
 
 def test_one_row_with_aligned_corners_is_the_middle_row():
     image = rand(1, 5, 7)
-    close(tp.rectify(image, tp.outline((5, 7), align_corners=True), (1, 7), align_corners=True), image[:, 2:3])
+    close(
+        tp.rectify(image, tp.outline((5, 7), align_corners=True), (1, 7), align_corners=True),
+        image[:, 2:3],
+    )
 
 
 def test_index_picks_the_image_and_gathers_its_gradient():
@@ -47,7 +50,9 @@ def test_spatial_scale_finds_the_same_place_in_a_feature_map():
 )
 def test_real_crops_match_opencv(picture, labels):
     image = read_image(shared_data(picture))
-    rows = [x.replace(",", " ").split() for x in shared_data(labels).read_text("utf-8-sig").splitlines()]
+    rows = [
+        x.replace(",", " ").split() for x in shared_data(labels).read_text("utf-8-sig").splitlines()
+    ]
     quads = np.float32([row[:8] for row in rows if len(row) > 8]).reshape(-1, 4, 2)
     target = np.float32([[0, 0], [99, 0], [99, 31], [0, 31]])
     for crop, quad in zip(tp.rectify(image, quads, (32, 100), align_corners=True), quads):
@@ -65,4 +70,6 @@ def test_lines_keep_their_aspect_and_are_padded(max_width, widths):
     for crop, image, quad, width in zip(crops, images[[1, 0, 1]], quads, widths):
         close(crop[..., :width], tp.rectify(image, quad, (8, width)))
         assert (crop[..., width:] == -1).all()
-    check_gradients(lambda q: tp.rectify_lines(images[0, :1], q, 2)[0], quads[:1] + rand(1, 4, 2) / 9)
+    check_gradients(
+        lambda q: tp.rectify_lines(images[0, :1], q, 2)[0], quads[:1] + rand(1, 4, 2) / 9
+    )

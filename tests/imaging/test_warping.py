@@ -32,7 +32,10 @@ def test_warps_agree_with_kornia_and_opencv():
     matrix = K.get_perspective_transform(src, dst)
     ours = value_and_gradients(lambda *a: tp.warp(*a, (41, 70)), image, src, dst)
     theirs = value_and_gradients(
-        lambda x, s, d: K.warp_perspective(x, K.get_perspective_transform(s, d), (41, 70)), image, src, dst
+        lambda x, s, d: K.warp_perspective(x, K.get_perspective_transform(s, d), (41, 70)),
+        image,
+        src,
+        dst,
     )
     for a, b in zip(ours, theirs):
         close(a, b, 1e-6)
@@ -49,15 +52,21 @@ def test_warps_agree_with_kornia_and_opencv():
 def test_modes_and_paddings_agree_with_grid_sample(mode, padding, size):
     image, grid = rand(2, 3, *size), rand(2, *[9] * len(size), len(size)) * 24 - 9
     ours = value_and_gradients(lambda *a: tp.sample(*a, mode=mode, padding=padding), image, grid)
-    for a, b in zip(ours, value_and_gradients(lambda *a: by_grid_sample(*a, mode, padding), image, grid)):
+    for a, b in zip(
+        ours, value_and_gradients(lambda *a: by_grid_sample(*a, mode, padding), image, grid)
+    ):
         close(a, b)
 
 
 @pytest.mark.parametrize("padding", PADDINGS)
 def test_nearest_breaks_ties_as_grid_sample_does(padding):
     image, matrix = torch.rand(1, 1, 8, 128), shift(-3.5, 0.5)
-    expected = by_grid_sample(image, apply(matrix, pixel_grid((8, 140)).float())[None], "nearest", padding)
-    out = tp.warp_perspective(image, matrix, (8, 140), inverse=True, mode="nearest", padding=padding)
+    expected = by_grid_sample(
+        image, apply(matrix, pixel_grid((8, 140)).float())[None], "nearest", padding
+    )
+    out = tp.warp_perspective(
+        image, matrix, (8, 140), inverse=True, mode="nearest", padding=padding
+    )
     assert torch.equal(out, expected)
 
 
@@ -132,7 +141,8 @@ def test_uint8_is_within_a_level_of_float(mode, antialias):
 
 
 @pytest.mark.parametrize(
-    "dtype", [torch.bool, torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32, torch.int64]
+    "dtype",
+    [torch.bool, torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32, torch.int64],
 )
 def test_labels_keep_their_values(dtype):
     label = 1 if dtype == torch.bool else torch.iinfo(dtype).max - 2
@@ -168,15 +178,21 @@ def test_a_fill_that_is_not_finite_stays_out_of_covered_pixels(mode, antialias):
 @pytest.mark.parametrize("side", [2, 300])
 def test_a_soft_mask_adds_up_to_the_area_at_any_magnification(side):
     quad = shapes_in((40, 40)) + 20
-    _, soft = tp.warp(rand(1, side, side), tp.outline((side, side)), quad, (99, 99), return_mask="soft")
+    _, soft = tp.warp(
+        rand(1, side, side), tp.outline((side, side)), quad, (99, 99), return_mask="soft"
+    )
     close(soft.sum(), cv2.contourArea(quad.float().numpy()), 1)
     frame = tp.outline((side, side))
-    close(tp.warp(rand(1, side, side), frame, frame, return_mask="soft")[1], torch.ones(1, side, side))
+    close(
+        tp.warp(rand(1, side, side), frame, frame, return_mask="soft")[1], torch.ones(1, side, side)
+    )
 
 
 def test_a_singular_matrix_shows_nothing_and_warns():
     with pytest.warns(RuntimeWarning, match=r"matrix\[1\] is singular"):
-        out, mask = tp.warp_perspective(rand(1, 4, 4), [torch.eye(3), torch.ones(3, 3)], return_mask=True)
+        out, mask = tp.warp_perspective(
+            rand(1, 4, 4), [torch.eye(3), torch.ones(3, 3)], return_mask=True
+        )
     assert mask[0].all() and not mask[1].any() and not out[1].any()
 
 

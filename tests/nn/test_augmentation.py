@@ -14,7 +14,9 @@ def seeded(*args, seed=3, **options):
 @pytest.mark.parametrize("size", [None, (150, 90)])
 def test_a_blob_stays_with_its_keypoint(size):
     points = 30 + 40 * torch.rand(16, 1, 2)
-    blobs = (-(pixel_grid((100, 110)) - points[:, None]).square().sum(-1) / 6).exp().float()[:, None]
+    blobs = (
+        (-(pixel_grid((100, 110)) - points[:, None]).square().sum(-1) / 6).exp().float()[:, None]
+    )
     result = seeded(p=0.8, size=size).apply_to(blobs, points=points)
     grid, mass = pixel_grid(size or (100, 110)), result.image[:, 0, ..., None]
     close((grid * mass).sum((1, 2)) / mass.sum((1, 2)), result.points[:, 0], 0.1)

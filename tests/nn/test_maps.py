@@ -34,7 +34,12 @@ def test_a_hostile_loss_never_makes_vertices_invalid(size):
         assert tp.is_valid(v).all()
         crossed = v[0].detach()[[1, 0, *range(2, len(v[0]))]]
         collapse_far_away = v[2].var(0).sum() - v[2].mean()
-        return (v[0] - crossed).square().sum() + v[1, :, 0].var() + collapse_far_away + (v[3] * torch.randn(v[3].shape)).sum()
+        return (
+            (v[0] - crossed).square().sum()
+            + v[1, :, 0].var()
+            + collapse_far_away
+            + (v[3] * torch.randn(v[3].shape)).sum()
+        )
 
     assert len(list(descend(module.parameters(), hostile, 1000, 10))) == 1000
     assert module.params.abs().max() > 50
@@ -60,7 +65,15 @@ def test_a_cuboid_is_recovered_from_voxels_alone():
     truth = shapes_in((20, 20, 20), strength=0.06).float() + 6
     module = tp.nn.CuboidToCube(tp.outline((20, 20, 20)) + 6)
     target = tp.rectify(volume, truth, (20, 20, 20))
-    list(descend(module.parameters(), lambda: F.mse_loss(module.warp(volume, (20, 20, 20)), target), 250, 0.01, True))
+    list(
+        descend(
+            module.parameters(),
+            lambda: F.mse_loss(module.warp(volume, (20, 20, 20)), target),
+            250,
+            0.01,
+            True,
+        )
+    )
     assert (module.src - truth).norm(dim=1).max() < 0.1
 
 
@@ -94,7 +107,11 @@ def trained(kind):
 
 
 def geometry(module):
-    return module() if isinstance(module, tp.nn.LearnableVertices) else torch.cat([module.src, module.dst])
+    return (
+        module()
+        if isinstance(module, tp.nn.LearnableVertices)
+        else torch.cat([module.src, module.dst])
+    )
 
 
 @pytest.mark.parametrize("kind", ["vertices", "quad", "cuboid"])

@@ -23,7 +23,12 @@ _SCHEMAS = {
     "sample": "Tensor image, Tensor mapping, Tensor? index, Tensor? valid, Tensor? fill, "
     "SymInt[] size, str mode, str padding, bool clip, bool antialias, bool masked",
 }
-_FLAG_OPTION = {"solve": -2, "invert": -2, "project": -1, "sample": -1}  # the one that asks for them
+_FLAG_OPTION = {
+    "solve": -2,
+    "invert": -2,
+    "project": -1,
+    "sample": -1,
+}  # the one that asks for them
 
 
 def call(
@@ -100,7 +105,9 @@ def _vmap(name: str, info: Any, dims: tuple[Any, ...], *args: Any) -> tuple[Any,
     ]
     items = next(a for a in spread[name == "sample" :] if a is not None).shape[1]
     if name == "sample" and dims[4] is not None:  # one fill serves all of a call's items
-        calls = [operator(*(a[v] if torch.is_tensor(a) else a for a in spread)) for v in range(count)]
+        calls = [
+            operator(*(a[v] if torch.is_tensor(a) else a for a in spread)) for v in range(count)
+        ]
         return tuple(torch.stack(parts) for parts in zip(*calls)), (0, 0)
     if name == "sample":
         spread[0], spread[2] = _share_images(args[0], dims[0], spread[2], count, items)

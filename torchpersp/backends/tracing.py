@@ -71,7 +71,9 @@ def cached_when_eager(make: Maker) -> Maker:
             return make(*args)
         tensor = cached(*args)
         if tensor.is_cuda and is_capturing():
-            _captured[id(tensor)] = tensor  # the graph keeps its address, so it must outlive the cache
+            _captured[id(tensor)] = (
+                tensor  # the graph keeps its address, so it must outlive the cache
+            )
         return tensor
 
     return cast(Maker, wrapper)

@@ -1,5 +1,7 @@
 """Small matrices ``(..., n, n)``, by operations that autocast and TF32 leave at full precision."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
@@ -31,3 +33,10 @@ def translation(shift: Tensor) -> Tensor:
     """The matrix that adds `shift`, ``(..., d)``."""
     d = shift.shape[-1]
     return identity(d + 1, shift) + torch.nn.functional.pad(shift[..., None], (d, 0, 0, 1))
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
+    """For code whose matrices are too large to multiply by `times`."""
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)

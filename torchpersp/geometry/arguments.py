@@ -20,9 +20,9 @@ _REALS = (torch.float32, torch.float64)
 
 
 def _holds_arrays(value: Any) -> bool:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return any(_holds_arrays(part) for part in value)
-    return isinstance(value, Tensor | np.ndarray)
+    return isinstance(value, (Tensor, np.ndarray))
 
 
 def _from_arrays(name: str, value: Any, on_mps: bool) -> tuple[Any, bool]:
@@ -83,11 +83,11 @@ def as_geometry(image: Tensor | None = None, **named: Any) -> list[Tensor]:
 
 def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     try:
-        if isinstance(value, int | float):
+        if isinstance(value, (int, float)):
             return torch.full((), value, dtype=dtype, device=device)
         return torch.tensor(value, dtype=dtype, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
-        kind = ValueError if isinstance(value, list | tuple) else TypeError
+        kind = ValueError if isinstance(value, (list, tuple)) else TypeError
         message = f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
         raise kind(message) from None
 
@@ -193,8 +193,8 @@ def count_of(shape: Shape) -> int:
 
 def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
     """``(height, width)`` or ``(depth, height, width)`` as positive integers."""
-    sides = size.tolist() if isinstance(size, Tensor | np.ndarray) else size
-    if not isinstance(sides, list | tuple) or len(sides) not in ((2, 3) if d is None else (d,)):
+    sides = size.tolist() if isinstance(size, (Tensor, np.ndarray)) else size
+    if not isinstance(sides, (list, tuple)) or len(sides) not in ((2, 3) if d is None else (d,)):
         forms = {2: "(height, width)", 3: "(depth, height, width)"}
         wanted = " or ".join(forms.values()) if d is None else forms[d]
         raise ValueError(f"{name} must be {wanted}, not {size!r}")
@@ -203,7 +203,7 @@ def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
     for side in sides:
         if type(side) is int and 0 < side < 2**31:
             continue
-        if isinstance(side, bool | str | None) or not side > 0 or side % 1 != 0:
+        if isinstance(side, (bool, str, type(None))) or not side > 0 or side % 1 != 0:
             raise ValueError(f"{name} must hold positive whole numbers, not {size!r}; round it")
         if side >= 2**31:
             raise ValueError(f"{name} {tuple(sides)} is too large: a side must be below 2**31")

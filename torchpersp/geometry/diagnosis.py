@@ -58,8 +58,10 @@ def _quad_cause(points: Tensor, rounding: float) -> str:
     arriving = leaving.roll(1, 0)
     turns = arriving[:, 0] * leaving[:, 1] - arriving[:, 1] * leaving[:, 0]
     left_turns = int((turns > 0).sum())
-    if turns.abs().min() <= rounding * turns.abs().max() or left_turns in (0, 4) or (
-        turns.abs().max() <= rounding
+    if (
+        turns.abs().min() <= rounding * turns.abs().max()
+        or left_turns in (0, 4)
+        or (turns.abs().max() <= rounding)
     ):
         corner = int(turns.abs().argmin())
         return (
@@ -85,7 +87,9 @@ def _solid_cause(points: Tensor, size: float, rounding: float) -> str:
         )
     defining = points[list(defining_rows(count, d))]
     if torch.linalg.matrix_rank(defining[1:-1], rtol=rounding) < d:
-        return f"is degenerate: the edges at its first vertex are flat, and must span {d} dimensions"
+        return (
+            f"is degenerate: the edges at its first vertex are flat, and must span {d} dimensions"
+        )
     if is_cuboid and _is_valid(defining) and not cuboid_miss(points[None]) <= CUBOID_TOLERANCE:
         matrix, _ = reference.solve(None, defining[None], False, False)
         corners = points.new_tensor(unit_corners(8, 3))[None]

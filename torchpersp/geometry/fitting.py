@@ -1,6 +1,5 @@
 """Least-squares maps."""
 
-import contextlib
 import operator
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends.tracing import is_free_to_read
-from .algebra import identity, times, translation, with_ones
+from .algebra import identity, times, translation, with_ones, without_autocast
 from .arguments import (
     TensorLike,
     as_geometry,
@@ -21,7 +20,15 @@ from .arguments import (
     unit_vertices,
 )
 from .points import transform_points
-from .validation import POLICIES, InvalidVerticesError, OnInvalid, apply_policy, both, or_else, or_identity
+from .validation import (
+    POLICIES,
+    InvalidVerticesError,
+    OnInvalid,
+    apply_policy,
+    both,
+    or_else,
+    or_identity,
+)
 from .vertices import is_valid
 
 _STEPS = 10  # of the search, where stopping early would mean reading the device
@@ -41,7 +48,9 @@ class _Problem(NamedTuple):
         return tops / w, w
 
     def cost(self, matrix: Tensor) -> Tensor:
-        cost = (self.weights * (self.images(matrix)[0] - self.y).square()).sum((-2, -1), keepdim=True)
+        cost = (self.weights * (self.images(matrix)[0] - self.y).square()).sum(
+            (-2, -1), keepdim=True
+        )
         return cost.nan_to_num(torch.inf)
 
     def hessian(self, images: Tensor, w: Tensor | float, residuals: Tensor) -> Tensor:
@@ -97,7 +106,10 @@ def _minimise(problem: _Problem) -> Tensor:
         images, w = problem.images(matrix)
         residuals = images - problem.y
         matrix = matrix - problem.step(problem.hessian(images, w, residuals), images, w, residuals)
-    polished = fixed.cost(matrix.detach()) <= 1.001 * fixed.cost(found) + torch.finfo(w.dtype).eps ** 2 * 16
+    polished = (
+        fixed.cost(matrix.detach())
+        <= 1.001 * fixed.cost(found) + torch.finfo(w.dtype).eps ** 2 * 16
+    )
     return torch.where(polished, matrix, found + (matrix - matrix.detach()).nan_to_num(0))
 
 
@@ -145,12 +157,6 @@ def _fit(src: Tensor, dst: Tensor, weights: Tensor) -> Tensor:
     return times(translation(dst_centre[:, 0]), times(matrix, translation(-src_centre[:, 0])))
 
 
-def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
-    if device.type == "meta":
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
-
-
 def fit(
     src_points: TensorLike,
     dst_points: TensorLike,
@@ -193,7 +199,7 @@ def fit(
     src, dst, mass = (to_items(t, batch, 2) for t in (src, dst, mass[..., None]))
     src, dst = (t.where((mass != 0) | t.isfinite(), 0) for t in (src, dst))
 
-    with _without_autocast(src.device):
+    with without_autocast(src.device):
         valid = None
         if on_invalid != "ignore":
             for ok, message in _conditions(src.detach(), dst.detach(), mass.detach(), d):
@@ -201,7 +207,9 @@ def fit(
         if valid is not None:
             valid = to_items(valid, batch, 0)
             rows = torch.arange(count, device=src.device) % (d + 2)
-            frame = torch.cat([src.new_zeros(1, d), identity(d, src), src.new_full((1, d), 2)])[rows]
+            frame = torch.cat([src.new_zeros(1, d), identity(d, src), src.new_full((1, d), 2)])[
+                rows
+            ]
             src, dst = or_else(valid, src, frame), or_else(valid, dst, frame)
             mass = or_else(valid, mass, 1)
         matrix = _fit(src, dst, mass / mass.sum(1, keepdim=True))
@@ -210,7 +218,10 @@ def fit(
 
 def _conditions(src: Tensor, dst: Tensor, mass: Tensor, d: int) -> list[tuple[Tensor, str]]:
     conditions = [
-        ((mass.isfinite() & (mass >= 0)).all(2).all(1), "weights{} must be finite and not negative"),
+        (
+            (mass.isfinite() & (mass >= 0)).all(2).all(1),
+            "weights{} must be finite and not negative",
+        ),
         (
             (mass > 0).sum((1, 2)) >= d + 2,
             f"weights{{}} leaves too few points: at least {d + 2} must be positive",
@@ -253,7 +264,7 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
     if on_invalid == "ignore":
         return fitted
     items = to_items(cuboid.detach(), cuboid.shape[:-2], 2)
-    with _without_autocast(cuboid.device):
+    with without_autocast(cuboid.device):
         spread = _determines_a_map(items, torch.full_like(items[..., :1], 1 / 8))
     # A twisted cuboid's best fit is a sliver, which may be valid yet is near nothing.
     extent = (cuboid - cuboid.mean(-2, keepdim=True)).detach().square().sum((-2, -1))

@@ -122,7 +122,10 @@ def frustum_vertices(
     frustum = as_geometry(viewport=viewport, near=near, far=far)
     quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, False)
     depth = torch.ones_like(quad[..., :1]) * _facing(looking)
-    faces = [torch.cat([quad, depth * front], -1), torch.cat([quad * (back / front), depth * back], -1)]
+    faces = [
+        torch.cat([quad, depth * front], -1),
+        torch.cat([quad * (back / front), depth * back], -1),
+    ]
     return or_else(valid, torch.cat(faces, -2), 0)
 
 
@@ -185,7 +188,7 @@ def _along_frustum(
     check_rows("points", points, 3)
     if isinstance(depth, str):
         check_choice("depth", depth, tuple(_SPACINGS))
-    elif not isinstance(depth, tuple | list) or len(depth) != 2 or not all(map(callable, depth)):
+    elif not isinstance(depth, (tuple, list)) or len(depth) != 2 or not all(map(callable, depth)):
         raise ValueError("depth must be 'inverse', 'linear', 'log' or a (forward, inverse) pair")
     forward, backward = _SPACINGS[depth] if isinstance(depth, str) else depth
     viewport, near, far, valid = _checked(viewport, near, far, on_invalid, depth == "inverse")

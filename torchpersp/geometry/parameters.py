@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..backends.tracing import cached_when_eager
-from .algebra import identity, inverse, times, with_ones
+from .algebra import inverse, times, with_ones
 from .arguments import (
     TensorLike,
     as_geometry,
@@ -110,7 +110,10 @@ def _planes(d: int) -> list[tuple[int, int]]:
 
 
 def _turn(columns: list[Tensor], i: int, j: int, cos: Tensor, sin: Tensor) -> None:
-    columns[i], columns[j] = cos * columns[i] - sin * columns[j], sin * columns[i] + cos * columns[j]
+    columns[i], columns[j] = (
+        cos * columns[i] - sin * columns[j],
+        sin * columns[i] + cos * columns[j],
+    )
 
 
 @cached_when_eager

@@ -123,7 +123,9 @@ def map_named(
     on_invalid: OnInvalid,
 ) -> Any:
     """`map_points` for tensors that are ready, whose names in errors are as for `solve`."""
-    batch = broadcast(points=points.shape[:-2], **{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]})
+    batch = broadcast(
+        points=points.shape[:-2], **{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]}
+    )
     # Any constant would do for an origin, so no gradient has to pass through it.
     src_origin, dst_origin = src.detach()[..., :1, :], dst.detach()[..., :1, :]
     matrix, valid, maps = solve(src - src_origin, dst - dst_origin, on_invalid, names)

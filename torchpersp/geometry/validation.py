@@ -46,7 +46,9 @@ def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor
     return torch.ops.torchpersp.enforce(ok, vertices, " ".join(shapes), message, plain)
 
 
-def apply_policy(ok: Tensor, on_invalid: OnInvalid, message: str, **shapes: Tensor) -> Tensor | None:
+def apply_policy(
+    ok: Tensor, on_invalid: OnInvalid, message: str, **shapes: Tensor
+) -> Tensor | None:
     """The flags that the caller has to mask with, if any."""
     if on_invalid == "raise":
         return enforce(ok, message, False, **shapes)

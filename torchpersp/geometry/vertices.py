@@ -46,7 +46,10 @@ def is_valid(vertices: TensorLike) -> Tensor:
 
 
 def _outline(
-    size: tuple[int, ...], align_corners: bool, dtype: torch.dtype, device: torch.device | str | None
+    size: tuple[int, ...],
+    align_corners: bool,
+    dtype: torch.dtype,
+    device: torch.device | str | None,
 ) -> Tensor:
     corners = torch.tensor(unit_corners(2 ** len(size), len(size)), dtype=dtype, device=device)
     sides = torch.stack([corners.new_ones(()) * side for side in size[::-1]])
@@ -128,7 +131,10 @@ def natural_size(vertices: TensorLike) -> Tensor:
             tuple(corners.index((*c[:axis], 1 - c[axis], *c[axis + 1 :])) for c in corners)
             for axis in range(d)
         )
-        edges = vertices[..., constant(ends, torch.int64, vertices.device), :] - vertices[..., None, :, :]
+        edges = (
+            vertices[..., constant(ends, torch.int64, vertices.device), :]
+            - vertices[..., None, :, :]
+        )
     return edges.square().sum(-1).amax(-1).sqrt().flip(-1)
 
 

@@ -47,9 +47,13 @@ class _Patches(NamedTuple):
         shifts = (corners - self.origins[which]).to(self.matrices.dtype)
         matrices = times(self.matrices.index_select(0, which), translation(shifts))
         how = "bilinear", "border", False, self.antialias, False
-        colour, _ = operators.sample(self.images, matrices, self.source[which], None, None, size, *how)
+        colour, _ = operators.sample(
+            self.images, matrices, self.source[which], None, None, size, *how
+        )
         cover = matrix_coverage(matrices, self.images.shape[2:], size, True, colour.dtype)
-        for axis, (first, last) in enumerate((self.boxes[which] - corners[:, None]).permute(2, 1, 0)):
+        for axis, (first, last) in enumerate(
+            (self.boxes[which] - corners[:, None]).permute(2, 1, 0)
+        ):
             place = torch.arange(size[1 - axis], device=cover.device)
             within = (place >= first[:, None]) & (place <= last[:, None])
             cover = cover.where(within[:, None, None] if axis == 0 else within[:, None, :, None], 0)

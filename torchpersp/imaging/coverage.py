@@ -1,6 +1,6 @@
 """How much of each output pixel an image covers: soft masks, and the edges of pasted patches."""
 
-import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -39,15 +39,16 @@ def matrix_coverage(
     # An edge that is the output's line at infinity has no distance, only a side.
     edges = (edges / steepness.clamp(min=tiny**0.5).sqrt()).to(dtype)
     distances = homogeneous(edges, pixel_coordinates(size, edges))
-    coverage = math.prod(_between(distances[a], distances[a + d]) for a in range(d))
+    pairs = list(zip(distances[:d], distances[d:]))
+    coverage = reduce(torch.mul, [_between(low, high) for low, high in pairs])
     if not clip:  # behind the horizon, inside is where all the distances are negative
-        behind = math.prod(_between(-distances[a], -distances[a + d]) for a in range(d))
-        coverage = torch.as_tensor(coverage + behind).clamp(max=1)
-    return torch.as_tensor(coverage)[:, None]
+        behind = reduce(torch.mul, [_between(-low, -high) for low, high in pairs])
+        coverage = torch.maximum(coverage, behind)
+    return coverage[:, None]
 
 
 def grid_coverage(grid: Tensor, extent: Shape) -> Tensor:
     """``(K, 1, *size)``. A grid has no edges of its own, so distances are in the image's pixels."""
     axes = grid.where(grid.isfinite(), -1).unbind(-1)
-    parts = (_between(x + 0.5, side - 0.5 - x) for x, side in zip(axes, extent[::-1]))
-    return torch.as_tensor(math.prod(parts))[:, None]
+    parts = [_between(x + 0.5, side - 0.5 - x) for x, side in zip(axes, extent[::-1])]
+    return reduce(torch.mul, parts)[:, None]

@@ -35,12 +35,16 @@ from .resampling import (
 
 def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
     """Vertices at another resolution of the same image."""
-    if isinstance(scale, int | float) and scale == 1:
+    if isinstance(scale, (int, float)) and scale == 1:
         return vertices
-    factors = tuple(scale)[::-1] if isinstance(scale, list | tuple) else (scale,)
+    factors = tuple(scale)[::-1] if isinstance(scale, (list, tuple)) else (scale,)
     if len(factors) not in (1, vertices.shape[-1]) or not all(0 < f < math.inf for f in factors):
-        raise ValueError(f"spatial_scale must be positive: one number, or one a side, not {scale!r}")
-    return (vertices + 0.5) * constant(tuple(map(float, factors)), vertices.dtype, vertices.device) - 0.5
+        raise ValueError(
+            f"spatial_scale must be positive: one number, or one a side, not {scale!r}"
+        )
+    return (vertices + 0.5) * constant(
+        tuple(map(float, factors)), vertices.dtype, vertices.device
+    ) - 0.5
 
 
 def rectify(
@@ -131,7 +135,11 @@ def rectify_lines(
     check_vertices("quads", quads, "quad")
     check_image("image", image, 2)
     height, width = as_size("(height, max_width)", (height, 1 if max_width is None else max_width))
-    valid = None if on_invalid == "ignore" else apply_policy(is_valid(quads), on_invalid, "", quads=quads)
+    valid = (
+        None
+        if on_invalid == "ignore"
+        else apply_policy(is_valid(quads), on_invalid, "", quads=quads)
+    )
     tall, long = natural_size(quads.detach()).unbind(-1)
     longest = 2**30 if max_width is None else width
     widths = (height * long / tall).nan_to_num(1).round().clamp(1, longest).long()

@@ -101,9 +101,7 @@ def _check_options(image: Tensor, d: int, options: Options) -> None:
 
 def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, list[bool] | None]:
     """``(C,)`` or None for zeros, and which channels are finite if that is known on the host."""
-    if isinstance(fill, Tensor) and not fill.requires_grad and is_free_to_read(fill):
-        fill = fill.squeeze().tolist()
-    elif isinstance(fill, np.ndarray | np.generic):
+    if (isinstance(fill, Tensor) and not fill.requires_grad and is_free_to_read(fill)) or isinstance(fill, (np.ndarray, np.generic)):
         fill = fill.squeeze().tolist()
     real = torch.float64 if image.dtype == torch.float64 else torch.float32
     dtype = real if image.is_floating_point() else image.dtype
@@ -111,12 +109,14 @@ def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, lis
         common_device({"image": image, "fill": fill})
         count = fill.numel()
     else:
-        values = tuple(fill) if isinstance(fill, list | tuple) else (fill,)
-        if not all(isinstance(v, int | float | np.number) for v in values):
+        values = tuple(fill) if isinstance(fill, (list, tuple)) else (fill,)
+        if not all(isinstance(v, (int, float, np.number)) for v in values):
             raise TypeError(f"fill must be a number, or one for each channel, not {fill!r}")
         count = len(values)
     if count not in (1, channels):
-        raise ValueError(f"fill must be one number or {channels}, one for each channel, not {count}")
+        raise ValueError(
+            f"fill must be one number or {channels}, one for each channel, not {count}"
+        )
     if isinstance(fill, Tensor):
         return fill.flatten().to(dtype).expand(channels), None if dtype == real else [True]
     if all(v == 0 for v in values):
@@ -139,7 +139,7 @@ def as_index(
 ) -> tuple[Tensor, Tensor | None]:
     """The image of each of K maps, safe to index with, and flags to mask with if any."""
     if not isinstance(index, Tensor):
-        empty = isinstance(index, list | tuple) and not index
+        empty = isinstance(index, (list, tuple)) and not index
         values = index.copy() if isinstance(index, np.ndarray) else index
         index = torch.tensor(values, dtype=torch.int64 if empty else None, device=images.device)
     common_device({name: images, "index": index})
@@ -173,14 +173,20 @@ def pair(image: Tensor, d: int, maps: Maps, name: str = "image") -> tuple[Tensor
     batch = broadcast(**{name: own, maps.name: maps.batch})
     if len(batch) != len(maps.batch) or batch != maps.batch:
         items = to_items(from_items(maps.items, maps.batch), batch, maps.items.ndim - 1)
-        valid = None if maps.valid is None else to_items(from_items(maps.valid, maps.batch), batch, 0)
+        valid = (
+            None if maps.valid is None else to_items(from_items(maps.valid, maps.batch), batch, 0)
+        )
         maps = Maps(items, valid, batch, maps.name)
     images = to_items(image, own, d + 1) if own else image[None]
     if len(own) == len(batch) and own == batch:
         return images, None, maps
     if count_of(own) == 1:
         return images, constant(0, torch.int64, image.device).expand(count_of(batch)), maps
-    return images, to_items(torch.arange(count_of(own), device=image.device).view(own), batch, 0), maps
+    return (
+        images,
+        to_items(torch.arange(count_of(own), device=image.device).view(own), batch, 0),
+        maps,
+    )
 
 
 def resample(
@@ -241,7 +247,9 @@ def _soft_mask(image: Tensor, maps: Maps, size: Shape, clip: bool) -> Tensor:
     extent = image.shape[-len(size) :]
     if maps.items.ndim == 3:
         wide = image.dtype == torch.float64
-        mask = matrix_coverage(maps.items, extent, size, clip, image.dtype if wide else torch.float32)
+        mask = matrix_coverage(
+            maps.items, extent, size, clip, image.dtype if wide else torch.float32
+        )
     else:
         mask = grid_coverage(maps.items, extent)
     mask = or_else(maps.valid, mask, 0, rank=mask.ndim - 1)

@@ -88,7 +88,9 @@ def warp(
     check_vertices("dst", dst)
     check_image("image", image, d)
     size = image.shape[-d:] if size is None else as_size("size", size, d)
-    maps = Maps(*solve(dst, src, on_invalid, ("dst", "src"), True), "src" if src.ndim > 2 else "dst")
+    maps = Maps(
+        *solve(dst, src, on_invalid, ("dst", "src"), True), "src" if src.ndim > 2 else "dst"
+    )
     options = Options(mode, padding, fill, antialias, return_mask, clip_horizon)
     return resample(image, maps, size, options)
 

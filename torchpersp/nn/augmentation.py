@@ -139,7 +139,9 @@ class RandomPerspective(nn.Module):
             draws = torch.rand(*batch, 9, dtype=torch.float32, device=like.device)
         else:
             source = self.generator
-            draws = torch.rand(*batch, 9, dtype=torch.float32, generator=source, device=source.device)
+            draws = torch.rand(
+                *batch, 9, dtype=torch.float32, generator=source, device=source.device
+            )
         amounts, coin = draws.to(like).split([8, 1], -1)
         moves = (amounts * (coin < self.p)).unflatten(-1, (4, 2)) * (0.5 - square) * self.distortion
         edges = (square + moves).roll(-1, -2) - (square + moves)

@@ -39,7 +39,9 @@ class FixedVertices(nn.Module):
             # Half precision cannot tell pixel 2048 from 2049, so follow the move but not the cast.
             moved = fn(tensor)
             if moved.is_floating_point() and moved.element_size() < 4:
-                return tensor.to(moved.device, torch.float32 if tensor.is_floating_point() else None)
+                return tensor.to(
+                    moved.device, torch.float32 if tensor.is_floating_point() else None
+                )
             return moved
 
         return super()._apply(at_least_float32, recurse)

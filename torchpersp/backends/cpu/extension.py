@@ -47,5 +47,6 @@ def is_built_or_warn() -> bool:
     global _warned
     if _problem is not None and not _warned and not torch.compiler.is_compiling():
         _warned = True
-        warnings.warn(f"{_problem}. Using the slower reference backend.", stacklevel=1)
+        message = f"{_problem}. Using the slower reference backend."
+        warnings.warn(message, stacklevel=1)
     return _problem is None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import outputs
 from ..outputs import Result
-from ..reference.pyramid import halve, halve_backward, level_matrix
+from ..reference.pyramid import halve, halve_backward
 from ..tracing import constant
 from .extension import kernels
 
@@ -48,7 +48,9 @@ def _sample_labels(image: Tensor, mapping: Tensor, *rest: Any) -> Result:
     index, valid, fill, *options = rest
     narrow = image.dtype != torch.int64 and _real_type(image, mapping) == torch.float32
     carrier = torch.int32 if narrow else torch.int64
-    labels, fill = (t if t is None else t.to(carrier).view(_DISGUISES[carrier]) for t in (image, fill))
+    labels, fill = (
+        t if t is None else t.to(carrier).view(_DISGUISES[carrier]) for t in (image, fill)
+    )
     out, mask = sample(labels, mapping, index, valid, fill, *options)
     return out.view(carrier).to(image.dtype), mask
 
@@ -61,17 +63,16 @@ def sample(image: Tensor, mapping: Tensor, *rest: Any) -> Result:
     if out.shape[0] == 0:
         return out, mask
     inputs = _kernel_inputs(image, mapping, index, valid, fill)
-    how = _MODES[mode], _PADDINGS[padding], clip
+    how = _MODES[mode], _PADDINGS[padding], clip, image.shape[:1:-1]
     if not antialias:
-        kernels.sample(*how, -1, (), *inputs, out, mask, None, None, None)
+        kernels.sample(*how, -1, *inputs, out, mask, None, None, None)
         return out, mask
     real = inputs[-1].dtype
     total = out if out.dtype == real else torch.empty_like(out, dtype=real)
     data = image
     for level in count():
-        scale, matrix = _at_level(image, data, mapping)
         written = total, None if level else mask, None, None, None
-        if not kernels.sample(*how, level, scale, data, matrix, *inputs[2:], *written):
+        if not kernels.sample(*how, level, data, *inputs[1:], *written):
             break
         data = halve(data, real)
     if out.dtype == torch.uint8:
@@ -85,16 +86,13 @@ def sample_backward(
     index, valid, fill, _, mode, padding, clip, antialias, _ = rest
     _, positions, *shared = _kernel_inputs(image, mapping, index, valid, fill)
     real = _real_type(image, mapping)
-    how = _MODES[mode], _PADDINGS[padding], clip
+    how = _MODES[mode], _PADDINGS[padding], clip, image.shape[:1:-1]
 
     def from_level(level: int, data: Tensor) -> tuple[Any, Any]:
-        scale, where = _at_level(image, data, positions)
         grad_data = outputs.image_gradient(data, real) if needs[0] else None
-        grad_where = outputs.gradient(where) if needs[1] else None
+        grad_where = outputs.gradient(positions) if needs[1] else None
         written = None, None, grad, grad_where, grad_data
-        deeper = kernels.sample(*how, level, scale, data, where, *shared, *written)
-        if grad_where is not None and data is not image:
-            grad_where = level_matrix(image, data, grad_where).mT @ grad_where
+        deeper = kernels.sample(*how, level, data, positions, *shared, *written)
         if deeper:
             coarse_data, coarse_where = from_level(level + 1, halve(data, real))
             if grad_data is not None:
@@ -108,12 +106,3 @@ def sample_backward(
         grad_image.to(image.dtype) if needs[0] else None,
         grad_mapping.to(mapping.dtype) if needs[1] else None,
     )
-
-
-def _at_level(image: Tensor, data: Tensor, matrix: Tensor) -> tuple[tuple[float, ...], Tensor]:
-    """The size of a level's pixels along x, y, z, and the matrix that leads to them."""
-    if data is image:
-        return (), matrix
-    matrix = matrix.double()
-    scale = tuple(fine / coarse for fine, coarse in zip(image.shape[:1:-1], data.shape[:1:-1]))
-    return scale, level_matrix(image, data, matrix) @ matrix

@@ -11,8 +11,8 @@ are half as long. So at most two levels have a *share* in a pixel. The budget ma
 side, which is what keeps a thin footprint sharp across its width.
 """
 
-import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -25,8 +25,8 @@ _PROBES_AT_ONCE = 2**21
 
 
 def _overflow(lengths: Tensor, spacing: Tensor, budget: int) -> Tensor:
-    load = math.prod((length / spacing).clamp(min=1) + 1 for length in lengths)
-    part = torch.as_tensor(load * (4 / budget) - 3)
+    load = reduce(torch.mul, ((lengths / spacing).clamp(min=1) + 1).unbind())
+    part = load * (4 / budget) - 3
     return torch.where((part > 0) & (part < 1), part, part.detach().clamp(0, 1))
 
 
@@ -103,5 +103,7 @@ def filtered(
             total = total + (values.where(used, 0).unflatten(-1, (-1, chunk)) * weight).sum(-1)
         return total
 
-    result = at_level(finer, 1 - passed_on, budget) + at_level(finer + 1, passed_on, budget * 9 // 16)
+    result = at_level(finer, 1 - passed_on, budget) + at_level(
+        finer + 1, passed_on, budget * 9 // 16
+    )
     return torch.where(live, result, fill)

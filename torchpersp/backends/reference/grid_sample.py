@@ -48,7 +48,9 @@ def _by_gathering(image: Tensor, grid: Tensor) -> Tensor:
     axes = grid.flatten(1, -2)[:, None].unbind(-1)
     positions = [((x + 1) * side - 1) / 2 for x, side in zip(axes, image.shape[:1:-1])]
     index, live = torch.arange(len(image), device=image.device), torch.ones_like(axes[0]).bool()
-    out = gather_and_blend(image, index, positions, live, image.new_zeros(()), "bilinear", "constant")
+    out = gather_and_blend(
+        image, index, positions, live, image.new_zeros(()), "bilinear", "constant"
+    )
     return out.unflatten(2, grid.shape[1:-1])
 
 

@@ -31,11 +31,3 @@ def halve_backward(grad: Tensor, shape: Sequence[int]) -> Tensor:
     (result,) = pull_back(lambda x: halve(x, x.dtype), [grad.new_zeros(shape)], [True], grad)
     assert result is not None
     return result
-
-
-def level_matrix(image: Tensor, level: Tensor, like: Tensor) -> Tensor:
-    """The matrix from an image's pixels to those of one of its levels."""
-    ratios = like.new_tensor([a / b for a, b in zip(level.shape[:1:-1], image.shape[:1:-1])] + [1])
-    matrix = ratios.diag()
-    matrix[:-1, -1] = (ratios[:-1] - 1) / 2
-    return matrix

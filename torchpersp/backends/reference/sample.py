@@ -99,7 +99,12 @@ def sample(
     if antialias:
         entries = mapping[(..., *[None] * d)]
         steps = [
-            torch.stack([flat((entries[:, a, b] - x * entries[:, d, b]) / w) for a, x in enumerate(positions)])
+            torch.stack(
+                [
+                    flat((entries[:, a, b] - x * entries[:, d, b]) / w)
+                    for a, x in enumerate(positions)
+                ]
+            )
             for b in range(d)
         ]
         footprint = torch.stack(steps).clamp(-_FARTHEST, _FARTHEST)

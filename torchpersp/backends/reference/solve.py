@@ -155,7 +155,9 @@ def invert(matrix: Tensor, _: None, check: bool, wide: bool) -> tuple[Tensor, Te
     matrix, valid = matrix.permute(1, 2, 0).contiguous(), None
     if check:
         inverse, cancellation = _inverse(matrix.detach())
-        valid = inverse.isfinite().all(0).all(0) & (cancellation < 1 / torch.finfo(matrix.dtype).eps)
+        valid = inverse.isfinite().all(0).all(0) & (
+            cancellation < 1 / torch.finfo(matrix.dtype).eps
+        )
         identity = torch.eye(matrix.shape[0], dtype=matrix.dtype, device=matrix.device)
         matrix = torch.where(valid, matrix, identity[..., None])
     return _inverse(matrix)[0].permute(2, 0, 1).contiguous(), valid

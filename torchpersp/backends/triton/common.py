@@ -4,16 +4,16 @@ One body serves two and three dimensions: a vector is always a tuple of three va
 dimensions its last is zero.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import triton
 import triton.language as tl
 
-# For the reader only: a kernel's argument with a real type would fix the width of its integers.
-Pointer: TypeAlias = Any
-Value: TypeAlias = Any  # a number, or a block of them
-Vector: TypeAlias = Any  # three values
-Strides: TypeAlias = Any  # a tuple, in elements
+# Triton evaluates annotations and accepts only its own types, so these name what each is used for.
+Pointer: TypeAlias = tl.tensor
+Value: TypeAlias = tl.tensor  # a number, or a block of them
+Vector: TypeAlias = tl.tuple  # three values
+Strides: TypeAlias = tl.tuple  # in elements
 
 
 @triton.jit
@@ -47,16 +47,20 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 @triton.jit
-def mix(vectors: Any, factors: Vector) -> Vector:
+def mix(vectors: tl.tuple, factors: Vector) -> Vector:
     """The sum of three vectors, each times its factor."""
     first_two = plus(scaled(vectors[0], factors[0]), scaled(vectors[1], factors[1]))
     return plus(first_two, scaled(vectors[2], factors[2]))
 
 
 @triton.jit
-def adjugate(columns: Any) -> Any:
+def adjugate(columns: tl.tuple) -> tl.tuple:
     """The rows of the adjugate of three columns."""
-    return cross(columns[1], columns[2]), cross(columns[2], columns[0]), cross(columns[0], columns[1])
+    return (
+        cross(columns[1], columns[2]),
+        cross(columns[2], columns[0]),
+        cross(columns[0], columns[1]),
+    )
 
 
 @triton.jit
@@ -71,7 +75,9 @@ def is_finite(a: Vector) -> Value:
 
 
 @triton.jit
-def load_vector(at: Pointer, step: Value, mask: Value, D: tl.constexpr, real: tl.constexpr) -> Vector:
+def load_vector(
+    at: Pointer, step: Value, mask: Value, D: tl.constexpr, real: tl.constexpr
+) -> Vector:
     x = tl.load(at, mask, 0.0).to(real)
     y = tl.load(at + step, mask, 0.0).to(real)
     z = tl.load(at + 2 * step, mask, 0.0).to(real) if D == 3 else tl.zeros_like(x)
@@ -95,7 +101,7 @@ def divided(a: Vector, w: Value) -> Vector:
 
 
 @triton.jit
-def block_of_item(count: Value, BLOCK: tl.constexpr) -> Any:
+def block_of_item(count: Value, BLOCK: tl.constexpr) -> tl.tuple:
     """This program's item, its share of that item's `count` elements, and which of those exist."""
     blocks = tl.cdiv(count, BLOCK)
     numbers = (tl.program_id(0) % blocks).to(blocks.dtype) * BLOCK + tl.arange(0, BLOCK)
@@ -103,14 +109,16 @@ def block_of_item(count: Value, BLOCK: tl.constexpr) -> Any:
 
 
 @triton.jit
-def load_row(matrix: Pointer, strides: Strides, row: Value, D: tl.constexpr, real: tl.constexpr) -> Any:
+def load_row(
+    matrix: Pointer, strides: Strides, row: Value, D: tl.constexpr, real: tl.constexpr
+) -> tl.tuple:
     """One row of one matrix: its first D entries, and its last."""
     at = matrix + row * strides[1]
     return load_vector(at, strides[2], True, D, real), tl.load(at + D * strides[2]).to(real)
 
 
 @triton.jit
-def apply_matrix(matrix: Pointer, strides: Strides, x: Vector, D: tl.constexpr) -> Any:
+def apply_matrix(matrix: Pointer, strides: Strides, x: Vector, D: tl.constexpr) -> tl.tuple:
     """The numerators of x's image, and its weight."""
     results = ()
     for row in tl.static_range(D + 1):
@@ -120,7 +128,7 @@ def apply_matrix(matrix: Pointer, strides: Strides, x: Vector, D: tl.constexpr) 
 
 
 @triton.jit
-def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -> Any:
+def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -> tl.tuple:
     """From the gradient of an image y to those of its D numerators and its weight w."""
     tops = only(keep, scaled(g, 1.0 / w))
     g_w = -dot(tops, only(keep, y))
@@ -128,7 +136,7 @@ def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -
 
 
 @triton.jit
-def store_partial_matrix(partial: Pointer, rows: Any, x: Vector, D: tl.constexpr) -> None:
+def store_partial_matrix(partial: Pointer, rows: tl.tuple, x: Vector, D: tl.constexpr) -> None:
     """This program's part of a matrix's gradient. Adding the parts up later keeps it deterministic."""
     at = partial + tl.program_id(0).to(tl.int64) * (D + 1) * (D + 1)
     for row in tl.static_range(D + 1):

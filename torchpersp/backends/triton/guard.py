@@ -28,7 +28,7 @@ def _key(name: str, device: torch.device, args: Sequence[Any]) -> tuple[Any, ...
     traits = [
         (a.dtype, a.ndim) if isinstance(a, Tensor) else a
         for a in args
-        if not isinstance(a, list | tuple)
+        if not isinstance(a, (list, tuple))
     ]
     if name.startswith("solve"):
         traits += [a.shape[1:] for a in args[:2] if a is not None]
@@ -62,7 +62,10 @@ def _agree(ours: Sequence[Tensor | None], expected: Sequence[Tensor | None]) -> 
 
 
 def _guarded(
-    key: tuple[Any, ...], trial: Callable[[], bool], kernel: Callable[[], Any], fallback: Callable[[], Any]
+    key: tuple[Any, ...],
+    trial: Callable[[], bool],
+    kernel: Callable[[], Any],
+    fallback: Callable[[], Any],
 ) -> Any:
     try:
         # Capture forbids synchronising, so an untried kernel waits for a call outside one.
@@ -89,16 +92,22 @@ def forward(name: str, *args: Any) -> Any:
 
     def trial() -> bool:
         tiny = tiny_like(name, args)
-        return _agree(getattr(_kernels(), name)(*_moved(tiny, device)), getattr(reference, name)(*tiny))
+        return _agree(
+            getattr(_kernels(), name)(*_moved(tiny, device)), getattr(reference, name)(*tiny)
+        )
 
     def fallback() -> Any:
         with torch.no_grad():
             return getattr(reference, name)(*args)
 
-    return _guarded(_key(name, device, args), trial, lambda: getattr(_kernels(), name)(*args), fallback)
+    return _guarded(
+        _key(name, device, args), trial, lambda: getattr(_kernels(), name)(*args), fallback
+    )
 
 
-def backward(name: str, grad: Tensor, flags: Tensor | None, needs: Sequence[bool], *args: Any) -> Any:
+def backward(
+    name: str, grad: Tensor, flags: Tensor | None, needs: Sequence[bool], *args: Any
+) -> Any:
     def kernel(*inputs: Any) -> Any:
         return getattr(_kernels(), name + "_backward")(*inputs[:2], needs, *inputs[2:])
 

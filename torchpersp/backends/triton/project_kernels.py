@@ -1,7 +1,5 @@
 """Points through matrices. A program takes a block of one item's points."""
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -28,7 +26,7 @@ from .common import (
 
 
 @triton.jit
-def _choose(first: Value, a: Any, b: Any) -> Any:
+def _choose(first: Value, a: tl.tuple, b: tl.tuple) -> tl.tuple:
     return tl.where(first, a[0], b[0]), tl.where(first, a[1], b[1]), tl.where(first, a[2], b[2])
 
 
@@ -71,7 +69,9 @@ def project_kernel(
 
     if grad is None:
         if dst_origin is not None:
-            y = plus(y, load_vector(dst_origin + item * dst_strides[0], dst_strides[1], True, D, real))
+            y = plus(
+                y, load_vector(dst_origin + item * dst_strides[0], dst_strides[1], True, D, real)
+            )
         store_vector(out + (item * count + numbers) * D, _choose(ok, y, given), mask, D)
         if seen is not None:
             slope, constant = load_row(matrix, matrix_strides, D, D, real)
@@ -86,5 +86,9 @@ def project_kernel(
         if out is not None:
             g_x = only(False, g)
             for row in tl.static_range(D + 1):
-                g_x = plus(g_x, scaled(load_row(matrix, matrix_strides, row, D, real)[0], rows[row]))
-            store_vector(out + (item * count + numbers) * D, _choose(ok, only(keep, g_x), g), mask, D)
+                g_x = plus(
+                    g_x, scaled(load_row(matrix, matrix_strides, row, D, real)[0], rows[row])
+                )
+            store_vector(
+                out + (item * count + numbers) * D, _choose(ok, only(keep, g_x), g), mask, D
+            )

@@ -3,8 +3,6 @@
 Sizes and spatial strides are in the order x, y, z, after those of the item and the channel.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -33,7 +31,7 @@ def _round(x: Value) -> Value:
 
 
 @triton.jit
-def _axis(x: Value, side: Value, NEAREST: tl.constexpr, PADDING: tl.constexpr) -> Any:
+def _axis(x: Value, side: Value, NEAREST: tl.constexpr, PADDING: tl.constexpr) -> tl.tuple:
     """The first tap's index, the fraction past it, and the derivative of the padded position."""
     sign = tl.full(x.shape, 1, tl.float32)
     if PADDING == "reflection":
@@ -49,8 +47,14 @@ def _axis(x: Value, side: Value, NEAREST: tl.constexpr, PADDING: tl.constexpr) -
 
 @triton.jit
 def _tap(
-    axes: Any, extent: Any, strides: Strides, live: Value, TAP: tl.constexpr, PADDING: tl.constexpr, D: tl.constexpr
-) -> Any:
+    axes: tl.tuple,
+    extent: tl.tuple,
+    strides: Strides,
+    live: Value,
+    TAP: tl.constexpr,
+    PADDING: tl.constexpr,
+    D: tl.constexpr,
+) -> tl.tuple:
     """The offset of one corner of the cell, always inside the image, and whether it is real."""
     offset, present = tl.zeros(live.shape, tl.int64), live
     for a in tl.static_range(D):
@@ -62,7 +66,7 @@ def _tap(
 
 
 @triton.jit
-def _blend(taps: Any, axes: Any, ALONG: tl.constexpr, D: tl.constexpr) -> Value:
+def _blend(taps: tl.tuple, axes: tl.tuple, ALONG: tl.constexpr, D: tl.constexpr) -> Value:
     """The value between 2^D taps, or its derivative along one axis."""
     for a in tl.static_range(D):
         blended = ()
@@ -74,7 +78,9 @@ def _blend(taps: Any, axes: Any, ALONG: tl.constexpr, D: tl.constexpr) -> Value:
 
 
 @triton.jit
-def _offset_of(pixel: Any, item: Value, strides: Strides, FIRST: tl.constexpr, D: tl.constexpr) -> Value:
+def _offset_of(
+    pixel: tl.tuple, item: Value, strides: Strides, FIRST: tl.constexpr, D: tl.constexpr
+) -> Value:
     offset = item * strides[0]
     for a in tl.static_range(D):
         offset += pixel[a].to(tl.int64) * strides[FIRST + a]
@@ -95,8 +101,8 @@ def sample_kernel(
     fill_strides: Strides,
     images: Value,
     channels: Value,
-    extent: Any,
-    size: Any,
+    extent: tl.tuple,
+    size: tl.tuple,
     count: Value,
     out: Pointer,
     out_strides: Strides,
@@ -150,7 +156,9 @@ def sample_kernel(
         taps = ()
         for tap in tl.static_range(TAPS):
             offset, present = _tap(axes, extent, image_strides, live, tap, PADDING, D)
-            taps = taps + (tl.where(present, tl.load(plane + offset, present).to(tl.float32), outside),)
+            taps = taps + (
+                tl.where(present, tl.load(plane + offset, present).to(tl.float32), outside),
+            )
         if not BACKWARD:
             value = taps[0] if NEAREST else tl.where(live, _blend(taps, axes, -1, D), outside)
             if image.dtype.element_ty == tl.uint8:

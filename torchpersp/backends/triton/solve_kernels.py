@@ -3,8 +3,6 @@
 reference/solve.py has the mathematics. A quad is treated as a box whose third edge is (0, 0, 1).
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -28,18 +26,29 @@ from .common import (
 
 
 @triton.jit
-def _items(count: Value, BLOCK: tl.constexpr) -> Any:
+def _items(count: Value, BLOCK: tl.constexpr) -> tl.tuple:
     items = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     return items, items < count
 
 
 @triton.jit
-def _vertex(vertices: Pointer, strides: Strides, items: Value, mask: Value, row: Value, D: tl.constexpr) -> Vector:
-    return load_vector(vertices + items * strides[0] + row * strides[1], strides[2], mask, D, tl.float64)
+def _vertex(
+    vertices: Pointer, strides: Strides, items: Value, mask: Value, row: Value, D: tl.constexpr
+) -> Vector:
+    return load_vector(
+        vertices + items * strides[0] + row * strides[1], strides[2], mask, D, tl.float64
+    )
 
 
 @triton.jit
-def _frame(vertices: Pointer, strides: Strides, items: Value, mask: Value, ROWS: tl.constexpr, D: tl.constexpr) -> Any:
+def _frame(
+    vertices: Pointer,
+    strides: Strides,
+    items: Value,
+    mask: Value,
+    ROWS: tl.constexpr,
+    D: tl.constexpr,
+) -> tl.tuple:
     """The origin, edges, adjugate, determinant, weights, and the determinant times a and its excess.
 
     ROWS holds the places of the origin's D neighbours and of the opposite corner.
@@ -66,7 +75,7 @@ def _frame(vertices: Pointer, strides: Strides, items: Value, mask: Value, ROWS:
 
 
 @triton.jit
-def _is_convex(frame: Any, EPS: tl.constexpr, D: tl.constexpr) -> Value:
+def _is_convex(frame: tl.tuple, EPS: tl.constexpr, D: tl.constexpr) -> Value:
     _, edges, adj, det, weights, _, _ = frame
     least, most, terms = 1.0, 1.0, 0.0
     for i in tl.static_range(D):
@@ -82,7 +91,10 @@ def _is_projective(vertices: Pointer, strides: Strides, items: Value, mask: Valu
     origin = _vertex(vertices, strides, items, mask, 0, 3)
     diameter2 = tl.zeros(items.shape, tl.float64)
     for pair in range(64):
-        gap = minus(_vertex(vertices, strides, items, mask, pair // 8, 3), _vertex(vertices, strides, items, mask, pair % 8, 3))
+        gap = minus(
+            _vertex(vertices, strides, items, mask, pair // 8, 3),
+            _vertex(vertices, strides, items, mask, pair % 8, 3),
+        )
         diameter2 = tl.maximum(diameter2, dot(gap, gap))
     unit = 1 / tl.sqrt(diameter2)
     terms = ()
@@ -115,13 +127,15 @@ def _is_projective(vertices: Pointer, strides: Strides, items: Value, mask: Valu
     misses = _hadamard(misses)
     close = mask
     for k in tl.static_range(8):
-        weight = 1 + tilt[0] * (1 - 2 * (k & 1)) + tilt[1] * (1 - (k & 2)) + tilt[2] * (1 - (k & 4) // 2)
+        weight = (
+            1 + tilt[0] * (1 - 2 * (k & 1)) + tilt[1] * (1 - (k & 2)) + tilt[2] * (1 - (k & 4) // 2)
+        )
         close &= (weight > 0) & (dot(misses[k], misses[k]) <= 1e-6 * weight * weight)
     return close
 
 
 @triton.jit
-def _hadamard(vectors: Any) -> Any:
+def _hadamard(vectors: tl.tuple) -> tl.tuple:
     """Between eight values at the corners and the terms of the polynomial through them."""
     for stage in tl.static_range(3):
         merged = ()
@@ -135,12 +149,14 @@ def _hadamard(vectors: Any) -> Any:
 
 
 @triton.jit
-def _dots(rows: Any, vector: Vector) -> Vector:
+def _dots(rows: tl.tuple, vector: Vector) -> Vector:
     return dot(rows[0], vector), dot(rows[1], vector), dot(rows[2], vector)
 
 
 @triton.jit
-def _local_row(p: Any, q: Any, ratio: Vector, row: tl.constexpr, D: tl.constexpr) -> Vector:
+def _local_row(
+    p: tl.tuple, q: tl.tuple, ratio: Vector, row: tl.constexpr, D: tl.constexpr
+) -> Vector:
     """A row of eq. 12 that acts on a point minus p's origin, and gives one minus q's."""
     if row == D:
         factors = ratio[0] - 1, ratio[1] - 1, ratio[2] - 1
@@ -150,7 +166,7 @@ def _local_row(p: Any, q: Any, ratio: Vector, row: tl.constexpr, D: tl.constexpr
 
 
 @triton.jit
-def _ratio(p: Any, q: Any) -> Vector:
+def _ratio(p: tl.tuple, q: tl.tuple) -> Vector:
     return q[4][0] / p[4][0], q[4][1] / p[4][1], q[4][2] / p[4][2]
 
 
@@ -186,7 +202,10 @@ def solve_kernel(
     for row in tl.static_range(D + 1):
         linear, shift = slope, 1.0
         if row < D:
-            linear, shift = plus(_local_row(p, q, ratio, row, D), scaled(slope, q[0][row])), q[0][row]
+            linear, shift = (
+                plus(_local_row(p, q, ratio, row, D), scaled(slope, q[0][row])),
+                q[0][row],
+            )
         at = matrix + (items * (D + 1) + row) * (D + 1)
         for column in tl.static_range(D):
             tl.store(at + column, tl.where(ok, linear[column], 1.0 * (row == column)), mask)
@@ -195,7 +214,13 @@ def solve_kernel(
 
 @triton.jit
 def _store_gradient(
-    at: Pointer, mask: Value, ok: Value, frame: Any, gradients: Any, ROWS: tl.constexpr, D: tl.constexpr
+    at: Pointer,
+    mask: Value,
+    ok: Value,
+    frame: tl.tuple,
+    gradients: tl.tuple,
+    ROWS: tl.constexpr,
+    D: tl.constexpr,
 ) -> None:
     """Finishes the chain rule, from the gradients of the origin, the edges and the weights."""
     _, _, adj, det, weights, a, excess = frame
@@ -252,7 +277,9 @@ def solve_backward_kernel(
 
 
 @triton.jit
-def _pull_back(p: Any, q: Any, grad: Pointer, strides: Strides, mask: Value, D: tl.constexpr) -> Any:
+def _pull_back(
+    p: tl.tuple, q: tl.tuple, grad: Pointer, strides: Strides, mask: Value, D: tl.constexpr
+) -> tl.tuple:
     """For each frame, the gradients of its origin, its edges and its weights."""
     ratio = _ratio(p, q)
     slope = _local_row(p, q, ratio, D, D)
@@ -263,7 +290,10 @@ def _pull_back(p: Any, q: Any, grad: Pointer, strides: Strides, mask: Value, D: 
     g_q_origin, g_q_rows = (), ()
     for row in tl.static_range(D + 1):
         g_shift = tl.load(grad + row * strides[1] + D * strides[2], mask, 0.0).to(tl.float64)
-        g = minus(load_vector(grad + row * strides[1], strides[2], mask, D, tl.float64), scaled(p[0], g_shift))
+        g = minus(
+            load_vector(grad + row * strides[1], strides[2], mask, D, tl.float64),
+            scaled(p[0], g_shift),
+        )
         local = _local_row(p, q, ratio, row, D)
         g_p_origin = minus(g_p_origin, scaled(local, g_shift))
         if row < D:
@@ -284,7 +314,11 @@ def _pull_back(p: Any, q: Any, grad: Pointer, strides: Strides, mask: Value, D: 
         g_ratio = plus(g_ratio, g_factors)
     if D == 2:
         g_q_origin, g_q_rows = g_q_origin + (zero,), g_q_rows + (nothing,)
-    g_q_weights = g_ratio[0] / p[4][0], g_ratio[1] / p[4][1], g_ratio[2] / p[4][2] if D == 3 else zero
+    g_q_weights = (
+        g_ratio[0] / p[4][0],
+        g_ratio[1] / p[4][1],
+        g_ratio[2] / p[4][2] if D == 3 else zero,
+    )
     g_p_weights = scaled(_each(g_q_weights, ratio), -1)
     return (g_p_origin, g_p_edges, g_p_weights), (g_q_origin, _transposed(g_q_rows), g_q_weights)
 
@@ -295,12 +329,12 @@ def _each(a: Vector, b: Vector) -> Vector:
 
 
 @triton.jit
-def _transposed(m: Any) -> Any:
+def _transposed(m: tl.tuple) -> tl.tuple:
     return (m[0][0], m[1][0], m[2][0]), (m[0][1], m[1][1], m[2][1]), (m[0][2], m[1][2], m[2][2])
 
 
 @triton.jit
-def _rows(matrix: Pointer, strides: Strides, items: Value, mask: Value) -> Any:
+def _rows(matrix: Pointer, strides: Strides, items: Value, mask: Value) -> tl.tuple:
     return (
         _vertex(matrix, strides, items, mask, 0, 3),
         _vertex(matrix, strides, items, mask, 1, 3),

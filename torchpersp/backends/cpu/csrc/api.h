@@ -58,16 +58,15 @@ struct SampleJob {
   Array map;    // output pixel to image pixel: matrices (K, d+1, d+1) or a grid (K, [D,] H, W, d)
   Array index;  // (K) int64, or absent when K is B
   Array valid;  // (K): other items show nothing
-  Array fill;   // (C), of the type that `precise` selects
+  Array fill;   // (C); if double, the work is in double with 64-bit offsets, else float with 32
   Array out, mask;
   Array grad, grad_map, grad_image;
   Mode mode = Mode::linear;
   Padding padding = Padding::constant;
   bool clip = false;
-  bool precise = false;  // work in double with 64-bit offsets, rather than in float with 32-bit ones
   // Antialiasing takes one job for each level of a pyramid, and levels after 0 add to `out`.
   int level = -1;
-  double level_scale[3] = {1, 1, 1};  // pixels of level 0 in one pixel of `image`, along x, y, z
+  int64_t extent[3] = {};  // of level 0 along x, y, z; `map` leads to its pixels, not to `image`'s
 };
 
 // Runs `body` over parts of [begin, end) on the host's threads.

@@ -17,7 +17,8 @@ namespace {
 const Kernels* kernels;
 ParallelFor parallel_for;
 // Torch's objects and attribute names, kept for the life of the process.
-nb::handle dtypes[int(Type::other)], count_threads, data_ptr_name, dtype_name, shape_name, stride_name;
+nb::handle dtypes[int(Type::other)], count_threads, data_ptr_name, dtype_name, shape_name,
+    stride_name;
 
 Array array(nb::handle tensor) {
   Array result;
@@ -38,8 +39,8 @@ Array array(nb::handle tensor) {
   return result;
 }
 
-// Faulting in a fresh output 4 KiB at a time can take longer than computing it. NumPy gives the same
-// advice for its own large arrays.
+// Faulting in a fresh output 4 KiB at a time can take longer than computing it. NumPy gives the
+// same advice for its own large arrays.
 void ask_for_huge_pages([[maybe_unused]] const Array& dense) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::uintptr_t kPage = 2 << 20;
@@ -119,7 +120,7 @@ NB_MODULE(_kernels, m) {
     ask_for_huge_pages(job.grad ? job.grad_points : job.out);
     run(kernels->project, job);
   });
-  m.def("sample", [](int mode, int padding, bool clip, int level, nb::tuple level_scale, nb::args args) {
+  m.def("sample", [](int mode, int padding, bool clip, nb::tuple extent, int level, nb::args args) {
     SampleJob job;
     read(args, job.image, job.map, job.index, job.valid, job.fill, job.out, job.mask, job.grad,
          job.grad_map, job.grad_image);
@@ -127,9 +128,8 @@ NB_MODULE(_kernels, m) {
     job.mode = Mode(mode);
     job.padding = Padding(padding);
     job.clip = clip;
-    job.precise = job.fill.type == Type::f64;
     job.level = level;
-    for (size_t a = 0; a < level_scale.size(); ++a) job.level_scale[a] = nb::cast<double>(level_scale[a]);
+    for (size_t a = 0; a < extent.size(); ++a) job.extent[a] = nb::cast<int64_t>(extent[a]);
     return run(kernels->sample, job);
   });
 }

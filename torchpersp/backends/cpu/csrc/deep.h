@@ -11,8 +11,8 @@ namespace {
 template <class R>
 bool is_deep(const SampleJob& job, const Array& other) {
   return std::is_same_v<R, float> && job.mode == Mode::linear && job.level < 0 &&
-         job.image.size[1] >= 8 && job.image.size[1] % kLanes<R> == 0 &&
-         job.image.stride[1] == 1 && other.stride[1] == 1 && other.type == job.image.type;
+         job.image.size[1] >= 8 && job.image.size[1] % kLanes<R> == 0 && job.image.stride[1] == 1 &&
+         other.stride[1] == 1 && other.type == job.image.type;
 }
 
 // Calls use(stencil, packet, lane, that pixel of `other`) for each pixel of a tile, and then
@@ -79,7 +79,8 @@ class DeepSampler {
         UNROLL for (int t = 0; t < kTaps; ++t) taps[t] = tap(base, stencil, t, l);
         for (int64_t c = 0; c < image_.channels; c += kLanes<R>) {
           const Vec<R> g = channels_at(grad + c);
-          UNROLL for (int t = 0; t < kTaps; ++t) dots[t] = fma(g, channels_at(taps[t] + c), dots[t]);
+          UNROLL for (int t = 0; t < kTaps; ++t) dots[t] =
+              fma(g, channels_at(taps[t] + c), dots[t]);
         }
         UNROLL for (int t = 0; t < kTaps; ++t) sums[t][l] = sum_of_lanes(dots[t]);
       };

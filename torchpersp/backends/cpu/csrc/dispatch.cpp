@@ -10,7 +10,7 @@ const Kernels* const* supported_kernels() {
   static const Kernels* const found[] = {&kernels_neon, nullptr};
 #elif defined(__x86_64__)
   static const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
- __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2");
+                           __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2");
   static const bool avx512 =
       avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");

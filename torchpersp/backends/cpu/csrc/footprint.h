@@ -29,9 +29,10 @@ class Footprints {
         Vec<R> length2{};
         UNROLL for (int a = 0; a < D; ++a) {
           const Vec<R> x = locator_.points.at[p][a];
-          const Vec<R> side = (locator_.local[a][b] - x * locator_.local[D][b]) * locator_.over_w[p];
+          const Vec<R> side =
+              (locator_.local[a][b] - x * locator_.local[D][b]) * locator_.over_w[p];
           f.side[b][a] = zero_unless(live & is_finite(side), side);
-          length2 += f.side[b][a] * f.side[b][a] * R(job_.level_scale[a] * job_.level_scale[a]);
+          length2 += f.side[b][a] * f.side[b][a];
         }
         f.length[b] = min(sqrt(length2), splat(kLongest));
       }
@@ -58,11 +59,16 @@ class Footprints {
   void for_each_probe(Use use) {
     int total = 1;
     for (int b = 0; b < D; ++b) {
-      probes.origin[b] = locator_.points.origin[b];
+      const double ratio = double(job_.image.size[D + 1 - b]) / double(job_.extent[b]);
+      const double origin = (double(locator_.points.origin[b]) + 0.5) * ratio - 0.5;
+      probes.origin[b] = int64_t(origin) & ~1;
+      ratio_[b] = R(ratio);
+      offset_[b] = R(origin - double(probes.origin[b]));
       total *= most_probes_[b];
     }
     for (int n = 0; n < total; ++n) {
-      for (int b = 0, rest = n; b < D; rest /= most_probes_[b++]) current_[b] = rest % most_probes_[b];
+      for (int b = 0, rest = n; b < D; rest /= most_probes_[b++])
+        current_[b] = rest % most_probes_[b];
       probes.packets = {};
       for (int p : shared_) place_probe(p);
       if (probes.packets.bits) use();
@@ -73,7 +79,8 @@ class Footprints {
   template <class Use>
   INLINE void weigh(const Block<R>& values, int count, Use use) const {
     for (int p : probes.packets) {
-      for (int c = 0; c < count; ++c) use(c, p, zero_unless(weight[p] > 0, weight[p] * values.at[c][p]));
+      for (int c = 0; c < count; ++c)
+        use(c, p, zero_unless(weight[p] > 0, weight[p] * values.at[c][p]));
     }
   }
 
@@ -92,6 +99,7 @@ class Footprints {
       Vec<R> pull[D + 1];
       UNROLL for (int a = 0; a <= D; ++a) {
         pull[a] = zero_unless(weight[p] > 0, weight[p] * probed.at[p][a]);
+        if (a < D) pull[a] *= ratio_[a];
         slopes.at[p][a] += pull[a];
       }
       UNROLL for (int b = 0; b < D; ++b) {
@@ -102,7 +110,8 @@ class Footprints {
           along += pull[a] * f.side[b][a];
         }
         const Vec<R> moves = zero_unless(probe.reach > R(0.5), splat(probe.sign / 2));
-        const Vec<R> grows = zero_unless((probe.reach > 0) & (probe.reach <= 1), R(0.5) / probe.reach);
+        const Vec<R> grows =
+            zero_unless((probe.reach > 0) & (probe.reach <= 1), R(0.5) / probe.reach);
         g.span[b] += (along * (moves - probe.shift) - pull[D]) / f.span[b] + pull[D] * grows;
       }
     }
@@ -121,9 +130,8 @@ class Footprints {
         if (job_.level) g_length += g_share * overflow_slope(f, spacing_ / 2, b);
         const Ints<R> free = shared & (f.length[b] > 0) & (f.length[b] < kLongest);
         UNROLL for (int a = 0; a < D; ++a) {
-          const R scale2 = R(job_.level_scale[a] * job_.level_scale[a]);
-          const Vec<R> g_side = gradients_[p].side[b][a] +
-                                zero_unless(free, g_length * f.side[b][a] * scale2 / f.length[b]);
+          const Vec<R> g_side =
+              gradients_[p].side[b][a] + zero_unless(free, g_length * f.side[b][a] / f.length[b]);
           const Ints<R> sloped = g_side != 0;
           const Vec<R> g_top = zero_unless(sloped, g_side * locator_.over_w[p]);
           g_local[a][b] += g_top;
@@ -169,6 +177,7 @@ class Footprints {
   const SampleJob& job_;
   const Locator<R, D>& locator_;
   R spacing_;
+  R ratio_[D], offset_[D];  // from the locator's positions to the probes', in this level's pixels
   PacketSet shared_;
   int most_probes_[D], current_[D];
   Packet packets_[kPackets];
@@ -200,7 +209,7 @@ class Footprints {
       product *= probe.weight;
       UNROLL for (int a = 0; a < D; ++a) x[a] = fma(probe.shift, f.side[b][a], x[a]);
     }
-    UNROLL for (int a = 0; a < D; ++a) probes.at[p][a] = x[a];
+    UNROLL for (int a = 0; a < D; ++a) probes.at[p][a] = x[a] * ratio_[a] + offset_[a];
     weight[p] = product;
     probes.packets.add(p);
   }

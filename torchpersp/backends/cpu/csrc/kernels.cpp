@@ -36,10 +36,12 @@ void project(const ProjectJob& job, Threads threads) {
 }
 
 bool sample(const SampleJob& job, Threads threads) {
-  return with_real_and_dimension(job.precise, job.image.rank - 2, [&](auto real, auto d) {
-    if (job.grad) return sample_backward<decltype(real), d()>(job, threads);
-    return sample_forward<decltype(real), d()>(job, threads);
-  });
+  return with_real_and_dimension(job.fill.type == Type::f64, job.image.rank - 2,
+                                 [&](auto real, auto d) {
+                                   if (job.grad)
+                                     return sample_backward<decltype(real), d()>(job, threads);
+                                   return sample_forward<decltype(real), d()>(job, threads);
+                                 });
 }
 
 }  // namespace

@@ -39,11 +39,10 @@ template <class R, int D>
 class Locator {
  public:
   Points<R, D> points;
-  R local[D + 1][D + 1];    // the matrix, from the tile's corner to the points' origin
+  R local[D + 1][D + 1];  // the matrix, from the tile's corner to the points' origin
   Vec<R> over_w[kPackets];
 
-  Locator(const SampleJob& job, int64_t item)
-      : job_(job), image_(job.image), valid_(is_set(job.valid, item)) {
+  Locator(const SampleJob& job, int64_t item) : job_(job), valid_(is_set(job.valid, item)) {
     if (has_matrix()) matrix_ = load_matrix<D + 1>(job.map, item);
   }
 
@@ -66,7 +65,8 @@ class Locator {
     const Tile<D> first = {};
     const double x = double(out.size[D + 1] / 2), y = double(out.size[D] / 2);
     auto along_row = [&](int a) {
-      return std::abs(matrix_.at[a][0] * row_at(D, first, x, y) - matrix_.at[D][0] * row_at(a, first, x, y));
+      return std::abs(matrix_.at[a][0] * row_at(D, first, x, y) -
+                      matrix_.at[D][0] * row_at(a, first, x, y));
     };
     return Tiling<R, D>(out, 2 * along_row(1) > along_row(0));
   }
@@ -75,7 +75,7 @@ class Locator {
   void find_origin(const Tile<D>& tile, int64_t (&origin)[D]) const {
     const double x = tile.width / 2, y = tile.rows / 2, over = 1 / row_at(D, tile, x, y);
     for (int a = 0; a < D; ++a) {
-      origin[a] = int64_t(clamp(row_at(a, tile, x, y) * over, 0.0, double(image_.size[a]))) & ~1;
+      origin[a] = int64_t(clamp(row_at(a, tile, x, y) * over, 0.0, double(job_.extent[a]))) & ~1;
     }
   }
 
@@ -92,7 +92,7 @@ class Locator {
     for (int corner = 0; corner < 4; ++corner) {
       const double x = (corner & 1) * tile.width, y = (corner >> 1) * tile.rows;
       const double w = row_at(D, tile, x, y), position = row_at(D - 1, tile, x, y) / w;
-      const double limit = double(image_.size[D - 1] - 1);
+      const double limit = double(job_.extent[D - 1] - 1);
       below += clamp(position, 0.0, limit) < low && position == position;
       above += clamp(position, 0.0, limit) > high;
       in_front += w > 0;
@@ -150,7 +150,6 @@ class Locator {
 
  private:
   const SampleJob& job_;
-  Layout<D> image_;
   bool valid_;
   Matrix<D + 1> matrix_ = {};
   double scale_ = 1;

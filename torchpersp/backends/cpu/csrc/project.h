@@ -7,7 +7,7 @@
 namespace torchpersp {
 namespace {
 
-constexpr int kRun = 256;             // points that are turned into planes at a time
+constexpr int kRun = 256;  // points that are turned into planes at a time
 constexpr int kPointsPerTask = 4096;
 
 // Up to kRun points, one plane for each coordinate.
@@ -122,8 +122,9 @@ void project_backward(const ProjectJob& job, Threads threads) {
     run.read(job.points, item, first, count);
     grad.read(job.grad, item, first, count);
     const int end = is_set(job.valid, item) ? count : 0;
-    const std::uintptr_t next[] = {next_run<R>(job.points, item, first), next_run<R>(job.grad, item, first),
-                                   next_run<R>(job.grad_points ? job.grad_points : job.grad, item, first)};
+    const std::uintptr_t next[] = {
+        next_run<R>(job.points, item, first), next_run<R>(job.grad, item, first),
+        next_run<R>(job.grad_points ? job.grad_points : job.grad, item, first)};
     for (int i = 0; i < end; i += kLanes<R>) {
       for (std::uintptr_t address : next) prefetch(address + i * D * sizeof(R));
       map.apply(run, i);

@@ -21,7 +21,8 @@ class Sampler {
     const bool interleaved = image_.channel_stride == 1 && image_.stride[0] == image_.channels;
     if (!std::is_same_v<R, float>) return;
     if (image_.stride[0] == 1) packed_ = 1;
-    if (interleaved && (image_.channels == 3 || image_.channels == 4)) packed_ = int(image_.channels);
+    if (interleaved && (image_.channels == 3 || image_.channels == 4))
+      packed_ = int(image_.channels);
   }
 
   void prepare(const Points<R, D>& points) {
@@ -36,14 +37,15 @@ class Sampler {
     for (int p : sorted_.outside) {
       for (int c = 0; c < count; ++c) values.at[c][p] = splat(fill[c]);
     }
-    auto use = [&](auto taps, int p, int first, auto n, const auto& place, auto fetch) INLINE_LAMBDA {
-      for (int c = 0; c < n; ++c) {
-        Vec<R> pixels[power(taps(), D)];
-        fetch(c, pixels);
-        const Vec<R> value = blend<taps(), D>(pixels, place.fraction);
-        values.at[first + c][p] = place.or_fill(value, fill + first + c);
-      }
-    };
+    auto use = [&](auto taps, int p, int first, auto n, const auto& place, auto fetch)
+                   INLINE_LAMBDA {
+                     for (int c = 0; c < n; ++c) {
+                       Vec<R> pixels[power(taps(), D)];
+                       fetch(c, pixels);
+                       const Vec<R> value = blend<taps(), D>(pixels, place.fraction);
+                       values.at[first + c][p] = place.or_fill(value, fill + first + c);
+                     }
+                   };
     visit(channel, count, use);
   }
 
@@ -61,7 +63,8 @@ class Sampler {
         const Vec<R> g = grad.at[first + c][p];
         Vec<R> pixels[kCount];
         fetch(c, pixels);
-        UNROLL for (int t = 0; t < kCount; ++t) sums[t] = c ? fma(g, pixels[t], sums[t]) : g * pixels[t];
+        UNROLL for (int t = 0; t < kCount; ++t) sums[t] =
+            c ? fma(g, pixels[t], sums[t]) : g * pixels[t];
       }
       add_slopes<taps(), D>(sums, place, slopes.at[p]);
       if (with_values) slopes.at[p][D] += blend<taps(), D>(sums, place.fraction);
@@ -84,7 +87,8 @@ class Sampler {
   template <class Use>
   void visit(int64_t channel, int count, Use use) const {
     with_pixel_type<R>(job_.image.type, [&](auto pixel) {
-      const auto* base = job_.image.item<decltype(pixel)>(number_) + channel * image_.channel_stride;
+      const auto* base =
+          job_.image.item<decltype(pixel)>(number_) + channel * image_.channel_stride;
       if constexpr (std::is_same_v<R, float>) {
         for (int c = 0; packed_ == 1 && c < count; ++c) visit_inside<1>(base, c, use);
         if (packed_ == 3) visit_inside<3>(base, 0, use);
@@ -138,7 +142,8 @@ class Sampler {
 
   // With `Paired`, the two taps in a row are picked from one load of two adjacent pixels.
   template <int Taps, bool Paired, class P, class Use>
-  __attribute__((noinline)) void visit_edge(const P* base, int64_t channel, int count, Use use) const {
+  __attribute__((noinline)) void visit_edge(const P* base, int64_t channel, int count,
+                                            Use use) const {
     const R* fill = static_cast<const R*>(job_.fill.data) + channel;
     for (int p : sorted_.edge) {
       Stencil<R, D, Taps> stencil(*points_, p, image_, job_.padding);

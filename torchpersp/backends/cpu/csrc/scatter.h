@@ -13,7 +13,8 @@ class Band {
  public:
   const int64_t low, high;
 
-  Band(const SampleJob& job, int64_t number, int64_t channel, int64_t count, int64_t low, int64_t high)
+  Band(const SampleJob& job, int64_t number, int64_t channel, int64_t count, int64_t low,
+       int64_t high)
       : low(low),
         high(high),
         job_(job),
@@ -79,7 +80,8 @@ class Band {
         const Vec<R>* fraction = sorted_.fraction[p];
         UNROLL for (int r = 0; r < kRows; ++r) {
           Vec<R> part = grad.at[c][p];
-          UNROLL for (int a = 1; a < D; ++a) part *= r >> (a - 1) & 1 ? fraction[a] : 1 - fraction[a];
+          UNROLL for (int a = 1; a < D; ++a) part *=
+              r >> (a - 1) & 1 ? fraction[a] : 1 - fraction[a];
           store_interleaved(end->parts[r][0], part * (1 - fraction[0]), part * fraction[0]);
         }
         ++end;
@@ -109,7 +111,8 @@ class Band {
       const Stencil<R, D, Taps> stencil(points, p, image_, job_.padding);
       for (int t = 0; t < stencil.kCount; ++t) {
         const Ints<R> slice = stencil.index[D - 1][stencil.place(t, D - 1)];
-        const int owned = lane_bits(stencil.present[t] & (slice >= Int<R>(low)) & (slice < Int<R>(high)));
+        const int owned =
+            lane_bits(stencil.present[t] & (slice >= Int<R>(low)) & (slice < Int<R>(high)));
         const Vec<R> weight = stencil.weight(t);
         for (int rest = owned; rest; rest &= rest - 1) {
           const int l = __builtin_ctz(rest);

@@ -42,7 +42,8 @@ struct Group {
                      Ints64 valid) const {
     if (array.type == Type::f64) write_matrix<double>(array, m, valid);
     if (array.type == Type::f32) write_matrix<float>(array, m, valid);
-    for (int l = 0; flags && l < kItems; ++l) *flags.item<std::uint8_t>(first + l * step) = valid[l] & 1;
+    for (int l = 0; flags && l < kItems; ++l)
+      *flags.item<std::uint8_t>(first + l * step) = valid[l] & 1;
   }
 };
 
@@ -264,8 +265,10 @@ struct Mapping {
     for (int l = 0; l < kItems; ++l) {
       valid[l] = -int(is_set(job.valid, group.first + l * group.step));
     }
-    if (job.grad_src) p.write_gradient(job.grad_src, group, valid, g_p_origin, g_p_edges, g_p_weights);
-    if (job.grad_dst) q.write_gradient(job.grad_dst, group, valid, g_q_origin, g_q_edges, g_q_weights);
+    if (job.grad_src)
+      p.write_gradient(job.grad_src, group, valid, g_p_origin, g_p_edges, g_p_weights);
+    if (job.grad_dst)
+      q.write_gradient(job.grad_dst, group, valid, g_q_origin, g_q_edges, g_q_weights);
   }
 };
 

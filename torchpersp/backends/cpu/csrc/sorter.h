@@ -16,7 +16,8 @@ struct Sorter {
   Vec<R> fraction[kPackets][D];
 
   // A packet inside may also read `spare` pixels to the right of its taps.
-  void sort(const Points<R, D>& points, const Layout<D>& image, Mode mode, Padding padding, int spare) {
+  void sort(const Points<R, D>& points, const Layout<D>& image, Mode mode, Padding padding,
+            int spare) {
     inside = mode == Mode::linear ? find_inside(points, image, spare) : PacketSet{};
     const R reach = padding == Padding::constant ? (mode == Mode::cubic ? 2 : 1) : kInfinity<R>;
     Vec<R> low[D], high[D];

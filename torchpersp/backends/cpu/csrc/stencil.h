@@ -7,7 +7,9 @@
 namespace torchpersp {
 namespace {
 
-constexpr int power(int base, int exponent) { return exponent ? base * power(base, exponent - 1) : 1; }
+constexpr int power(int base, int exponent) {
+  return exponent ? base * power(base, exponent - 1) : 1;
+}
 
 // Calls `run` with the mode's taps as a constant. Volumes have no cubic mode.
 template <int D, class Run>
@@ -63,7 +65,7 @@ struct Stencil {
   alignas(kVectorBytes) Int<R> offset[kCount][kLanes<R>];
   Ints<R> present[kCount];  // elsewhere the tap is `fill`
   Ints<R> index[D][Taps];   // along each axis
-  Ints<R> live;              // elsewhere the whole sample is `fill`
+  Ints<R> live;             // elsewhere the whole sample is `fill`
   Ints<R> mirrored[D];
   Vec<R> fraction[D];
 
@@ -117,7 +119,8 @@ struct Stencil {
 
   INLINE Vec<R> weight(int tap) const {
     Vec<R> product = tap_weight<Taps, false>(place(tap, 0), fraction[0]);
-    UNROLL for (int a = 1; a < D; ++a) product *= tap_weight<Taps, false>(place(tap, a), fraction[a]);
+    UNROLL for (int a = 1; a < D; ++a) product *=
+        tap_weight<Taps, false>(place(tap, a), fraction[a]);
     return product;
   }
 

@@ -9,10 +9,10 @@
 namespace torchpersp {
 namespace {
 
-constexpr int kPackets = 64;      // in a tile, at most
-constexpr int kTileWidth = 64;    // in pixels, at most
+constexpr int kPackets = 64;    // in a tile, at most
+constexpr int kTileWidth = 64;  // in pixels, at most
 constexpr int kTilesPerTask = 16;
-constexpr int kChannels = 4;      // that are handled together
+constexpr int kChannels = 4;  // that are handled together
 
 // The shape of an array (item, channel, [z,] y, x), with its axes in the order x, y, z.
 template <int D>
@@ -99,7 +99,8 @@ struct Tiling {
 // Enough for either shape of tile.
 template <class R, int D>
 int64_t tasks_per_item(const Array& out) {
-  return ceil_div(max(Tiling<R, D>(out, false).tiles, Tiling<R, D>(out, true).tiles), kTilesPerTask);
+  return ceil_div(max(Tiling<R, D>(out, false).tiles, Tiling<R, D>(out, true).tiles),
+                  kTilesPerTask);
 }
 
 // The rough cost of a pass over the output, in nanoseconds.
@@ -175,7 +176,8 @@ struct Block {
 // Calls run(first channel, number of channels).
 template <class Run>
 INLINE void for_each_channel_group(int64_t channels, Run run) {
-  for (int64_t c = 0; c < channels; c += kChannels) run(c, int(min<int64_t>(kChannels, channels - c)));
+  for (int64_t c = 0; c < channels; c += kChannels)
+    run(c, int(min<int64_t>(kChannels, channels - c)));
 }
 
 }  // namespace

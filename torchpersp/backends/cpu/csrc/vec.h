@@ -93,7 +93,9 @@ INLINE To bits_as(From from) {
 
 // Addresses are integers here: they may lie outside any array, which a prefetch does not mind.
 INLINE std::uintptr_t address_of(const void* pointer) { return std::uintptr_t(pointer); }
-INLINE void prefetch(std::uintptr_t address) { __builtin_prefetch(reinterpret_cast<void*>(address)); }
+INLINE void prefetch(std::uintptr_t address) {
+  __builtin_prefetch(reinterpret_cast<void*>(address));
+}
 
 INLINE Floats splat(float x) { return x - Floats{}; }
 INLINE Doubles splat(double x) { return x - Doubles{}; }

@@ -1,0 +1,69 @@
+# Every target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+CSRC := $(wildcard torchpersp/backends/cpu/csrc/*)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py $(CSRC)
+PROPERTIES := $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
+RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
+
+.PHONY: demo test lint format docs bench bench-align sanitize neon check-install gpu
+
+demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
+	$(BIN)/python examples/learn_corners.py $(ARGS)
+
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/backends/runner.cpp
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+format: $(VENV)/.dev
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CSRC) tests/backends/runner.cpp
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(BIN)/python -m benchmarks.scaling
+
+bench-align: $(VENV)/.dev  ## DATA is a folder that holds the Oxford sequences graf and boat
+	$(BIN)/python -m benchmarks.alignment $(or $(DATA),../shared/data)
+
+sanitize: $(VENV)/.dev  ## the property tests under AddressSanitizer and UBSan; needs cmake
+	$(RUNNER) -B build/sanitize -DTORCHPERSP_SANITIZE=ON
+	cmake --build build/sanitize --parallel 2
+	TORCHPERSP_RUNNER=build/sanitize/runner $(PROPERTIES)
+
+neon: $(VENV)/.dev  ## the property tests on emulated Arm; needs cmake, g++-aarch64-linux-gnu, qemu-user
+	$(RUNNER) -B build/neon -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
+		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_EXE_LINKER_FLAGS=-static
+	cmake --build build/neon --parallel 2
+	TORCHPERSP_RUNNER="qemu-aarch64 build/neon/runner" $(PROPERTIES)
+
+check-install: $(VENV)/.dev  ## installs the last commit elsewhere, with and without a compiler
+	bash .ci/check-install $(abspath $(BIN)/python)
+
+gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
+	$(BIN)/pytest tests/backends/test_triton.py tests/backends/test_gpu.py
+	$(BIN)/python -m benchmarks.gpu
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing torch and compiling the kernels; this takes a few minutes the first time."
+	$(PIP) --editable ".[examples]"
+	touch $@
+
+$(VENV)/.dev: requirements-dev.txt constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
+	TORCHPERSP_REQUIRE_KERNELS=1 $(PIP) --requirement requirements-dev.txt --editable ".[examples]"
+	touch $(VENV)/.package $@

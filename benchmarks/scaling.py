@@ -1,0 +1,69 @@
+"""Memory, and how the cost of a warp with its gradient grows with batch, pixels and threads."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import torchpersp as tp
+
+from .cases import kornia_warp, with_gradient
+from .harness import Call, best_times, print_header, print_row, random_vertices, warm_up
+
+
+def step(
+    shape: tuple[int, ...], warp: Callable[..., Tensor] = tp.warp, to_image: bool = False
+) -> Call:
+    image, grad = torch.rand(shape), torch.rand(shape)
+    torch.manual_seed(0)  # the same quad, in proportion, at every size
+    src, dst = (v.repeat(shape[0], 1, 1) for v in random_vertices(1, shape[2:]))
+    if to_image:
+        return with_gradient(
+            lambda x, s: warp(x, s, dst), (image.requires_grad_(), src.requires_grad_()), grad
+        )
+    return with_gradient(lambda s: warp(image, s, dst), (src.requires_grad_(),), grad)
+
+
+def peak_bytes(call: Call) -> int:
+    """Of tensors made during the call. The kernels' own scratch is 72 bytes for 8,192 pixels."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    events = profile.profiler.kineto_results.events()  # type: ignore[union-attr]
+    changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
+    return int(torch.tensor([size for _, size in changes]).cumsum(0).max())
+
+
+def main() -> None:
+    warm_up()
+    shape = (32, 3, 256, 256)
+    print_header("Peak memory over the output's size", "Target", "Ours", "kornia")
+    peaks = [
+        peak_bytes(step(shape, warp)) / torch.empty(shape).nbytes for warp in (tp.warp, kornia_warp)
+    ]
+    print_row(
+        "Warp 32x3x256x256, gradient to vertices", "at most 1.1x", *(f"{p:.2f}x" for p in peaks)
+    )
+
+    print_header("Ten times the work", "Time", "Memory")
+    for name, small, large in (
+        ("Batch 16 to 160, of 3x512x512", (16, 3, 512, 512), (160, 3, 512, 512)),
+        ("3x2000x2000 to 3x6325x6325", (1, 3, 2000, 2000), (1, 3, 6325, 6325)),
+    ):
+        calls = [step(small), step(large)]
+        times, sizes = best_times(calls), [peak_bytes(call) for call in calls]
+        print_row(name, f"{times[1] / times[0]:.1f}x", f"{sizes[1] / sizes[0]:.1f}x")
+
+    threads = torch.get_num_threads()
+    print_header("One image of 1x3000x3000", f"{threads} threads over 1")
+    for to_image in (False, True):
+        call = step((1, 1, 3000, 3000), to_image=to_image)
+
+        def on(count: int, call: Call = call) -> Call:
+            return lambda: (torch.set_num_threads(count), call())  # type: ignore[func-returns-value]
+
+        one, every = best_times([on(1), on(threads)])
+        print_row("Gradient to vertices" + " and image" * to_image, f"{one / every:.2f}x")
+
+
+if __name__ == "__main__":
+    main()

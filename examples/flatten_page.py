@@ -1,0 +1,46 @@
+"""Flatten a photographed page, given its corners. With no arguments, a bundled scan is tilted first."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import common
+import torch
+from PIL import Image
+from torch import Tensor
+
+import torchpersp as tp
+
+
+def main(argv: Sequence[str] | None = None) -> Tensor:
+    parser = common.parser_for(__doc__, "flatten_page.png")
+    parser.add_argument("photo", nargs="?", type=Path)
+    common.add_corners(parser, "--corners", "the page, as it is read")
+    parser.add_argument("--aspect", type=float, help="height over width, such as 1.414 for A4")
+    parser.add_argument("--page", type=Path, help="the flat page to save; by default beside --out")
+    args = parser.parse_args(argv)
+    if bool(args.photo) != bool(args.corners):
+        raise ValueError("give both a photo and its --corners, or neither")
+    if args.photo:
+        photo, corners = common.read_image(args.photo), common.read_corners(args.corners)
+    else:
+        corners = torch.tensor([[110.0, 90], [500, 50], [560, 300], [60, 320]])
+        photo = tp.paste(common.photograph("page"), common.photograph("coffee"), corners)
+    common.check_within(corners, photo)
+    if torch.det(tp.square_to_quad(corners)) < 0:
+        raise ValueError("the corners run anticlockwise, which would mirror the page; reverse them")
+
+    height, width = tp.natural_size(corners).tolist()
+    size = round(width * args.aspect if args.aspect else height), round(width)
+    page = tp.rectify(photo, corners, size, mode="bicubic", antialias=True, fill=1).clamp(0, 1)
+
+    figure, axes = common.panels(("photograph", photo), ("page", page))
+    tp.plot.vertices(corners, ax=axes[0], color="lime")
+    common.save(figure, args.out)
+    path = args.page or args.out.with_name(f"{args.out.stem}_flat.png")
+    Image.fromarray((255 * page).round().byte().permute(1, 2, 0).numpy()).save(path)
+    print(f"saved {path}, {size[1]} by {size[0]} pixels")
+    return page
+
+
+if __name__ == "__main__":
+    common.run(main)

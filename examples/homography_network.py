@@ -1,0 +1,78 @@
+"""Train a network to predict the four corners that relate two views, with no labels.
+
+The loss is photometric: the photograph, cut out at the predicted corners, should equal the second
+view. The true corners only measure the result, on a photograph that training never saw.
+"""
+
+from collections.abc import Sequence
+
+import common
+import torch
+from torch import Tensor, nn
+
+import torchpersp as tp
+
+SIZE, CONTEXT = (32, 32), (56, 56)
+BASE = tp.outline(SIZE) + 12
+
+
+def photographs(*names: str) -> Tensor:
+    images = [common.photograph(name).mean(0, keepdim=True) for name in names]
+    return torch.stack(
+        [tp.rectify(x, tp.outline(x.shape[1:]), (128, 128), antialias=True) for x in images]
+    )
+
+
+def pairs(photos: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Pieces of photographs, two views of each as channels, and the second view's corners."""
+    places = tp.outline(CONTEXT) + 72 * torch.rand(count, 1, 2)
+    places = places.roll(int(torch.randint(4, ())), 1)
+    pieces = tp.rectify(photos, places, CONTEXT, index=torch.randint(len(photos), (count,)))
+    pieces = nn.functional.layer_norm(pieces, CONTEXT, eps=1e-3)
+    truth = BASE + 8 * torch.rand(count, 4, 2) - 4
+    return pieces, torch.cat([tp.rectify(pieces, quad, SIZE) for quad in (BASE, truth)], 1), truth
+
+
+def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
+    parser = common.parser_for(__doc__, "homography_network.png")
+    parser.add_argument("--steps", type=int, default=2500)
+    args = parser.parse_args(argv)
+    torch.manual_seed(0)
+    layers: list[nn.Module] = []
+    for inputs, outputs in ((2, 24), (24, 32), (32, 48)):
+        layers += [nn.Conv2d(inputs, outputs, 4, 2, 1), nn.BatchNorm2d(outputs), nn.ReLU()]
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(48 * 16, 8))
+    optimiser = torch.optim.Adam(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.005, total_steps=args.steps)
+
+    def predict(views: Tensor) -> Tensor:
+        return tp.decode_vertices(0.1 * model(views), BASE)
+
+    training = photographs("astronaut", "coffee", "camera", "coins", "immunohistochemistry")
+    for step in range(args.steps):
+        pieces, views, _ = pairs(training, 32)
+        loss = (tp.rectify(pieces, predict(views), SIZE) - views[:, 1:]).abs().mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        schedule.step()
+        if step % 250 == 0:
+            print(f"step {step:5}  photometric loss {loss:.3f}", flush=True)
+
+    model.eval()
+    pieces, views, truth = pairs(photographs("chelsea"), 256)
+    found = predict(views)
+    errors = common.corner_error(BASE, truth), common.corner_error(found, truth)
+    print(f"corner error: {errors[1]:.2f} px, against {errors[0]:.2f} px for guessing no motion")
+    figure, axes = common.panels(
+        *[("true (green), predicted (red)", x / 5 + 0.5) for x in pieces[:3]]
+    )
+    for ax, right, guess in zip(axes, truth, found):
+        tp.plot.vertices(right, ax=ax, color="lime")
+        tp.plot.vertices(guess, ax=ax, color="red")
+    common.save(figure, args.out)
+    return errors
+
+
+if __name__ == "__main__":
+    common.run(main)

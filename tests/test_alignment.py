@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from helpers import INVALID_QUADS, apply, close, read_image, shapes_in, shared_data
+
+import torchpersp as tp
+
+IMAGE = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)
+
+
+def problems(count, offset, size=(96, 96)):
+    truth = shapes_in((130, 130), count, strength=0.12).float() + 60 + 150 * torch.rand(count, 1, 2)
+    start = truth + offset * (2 * torch.rand(count, 4, 2) - 1)
+    return tp.rectify(IMAGE / 255, truth, size, antialias=True), truth, start
+
+
+@pytest.mark.parametrize("size", [(96, 96), (40, 150), (24, 24), (700, 600)])
+def test_rough_corners_become_right_under_other_lighting(size, backend):
+    templates, truth, start = problems(2 if size[0] < 700 else 1, 12, size)
+    if size[0] == 700 and backend == "reference":
+        pytest.skip("the reference's antialiasing is too slow at this size")
+    result = tp.align(1e-3 * templates * torch.linspace(0.5, 1, size[1]) + 1e-3, IMAGE, start)
+    close(result.quad, truth, 0.6)
+    close(apply(result.matrix, tp.outline(size)), result.quad, 1e-2)
+    assert result.converged.all() and (result.score > 0.8).all()
+
+
+@pytest.mark.parametrize(("scene", "view"), [("graf", 2), ("graf", 3), ("boat", 2), ("boat", 3)])
+def test_real_views_agree_with_the_published_homography(scene, view):
+    first, second = (read_image(shared_data(f"{scene}/img{n}.jpg")) for n in (1, view))
+    places = tp.outline((128, 128)) + torch.randint(200, 370, (30, 1, 2))
+    truth = tp.transform_points(np.loadtxt(shared_data(f"{scene}/H1to{view}p")), places)
+    start = truth + 48 * torch.rand(30, 4, 2) - 24
+    result = tp.align(tp.rectify(first, places, (128, 128)), second, start, on_invalid="mask")
+    right = (result.quad - truth).norm(dim=-1).mean(-1) < 3
+    assert right.sum() >= 28 and result.converged.sum() >= 26 and right[result.converged].all()
+
+
+def test_failure_is_reported_with_a_valid_quad():
+    templates, _, start = problems(6, 5)
+    unrelated = torch.from_numpy(skimage.data.camera())[None]
+    edge = (torch.arange(512) > 200).float().expand(1, 512, 512) + 0.01 * torch.randn(
+        2, 1, 512, 512
+    )
+    for template, image, quad in (
+        (templates, unrelated, start),
+        (templates, torch.full((1, 512, 512), 0.3), start),
+        (templates, torch.full((1, 512, 512), torch.nan), start),
+        (torch.ones(1, 64, 64), IMAGE, start),
+        (templates, IMAGE, start + 5000),
+        (edge[0, :, 150:250, 150:250], edge[1], tp.outline((100, 100)) + 152),  # it can slide
+    ):
+        result = tp.align(template, image, quad)
+        assert not result.converged.any() and tp.is_valid(result.quad).all()
+        assert result.score.isfinite().all()
+
+
+def test_a_mask_hides_what_does_not_belong():
+    templates, truth, start = problems(3, 6)
+    templates[..., :45] = tp.rectify(IMAGE / 255, truth + 9, (96, 96))[..., :45]
+    result = tp.align(templates, IMAGE, start, mask=(torch.arange(96) >= 45).expand(96, 96))
+    close(result.quad, truth, 1)
+    assert result.converged.all()
+
+
+def test_a_template_may_hang_over_the_edge():
+    quad = tp.outline((100, 100)) + torch.tensor([150, 60])
+    result = tp.align(IMAGE[:, 60:160, 150:250], IMAGE[..., :225], quad + 4)
+    close(result.quad, quad, 0.3)
+
+
+def test_progress_batches_and_invalid_starts():
+    templates, truth, start = problems(2, 5)
+    start[1], reports = torch.tensor(INVALID_QUADS["crosses"]), []
+    with pytest.raises(tp.InvalidVerticesError, match=r"quad\[1\] crosses"):
+        tp.align(templates, IMAGE, start)
+    images = IMAGE.expand(1, 2, -1, -1, -1)
+    result = tp.align(
+        templates[None],
+        images,
+        start[None],
+        on_invalid="mask",
+        progress=lambda *a: reports.append(a),
+    )
+    assert result.converged.tolist() == [[True, False]] and tp.is_valid(result.quad).all()
+    close(result.quad[0, 0], truth[0], 0.3)
+    assert [done for done, _ in reports] == [0.25, 0.5, 0.75, 1] and torch.equal(
+        reports[-1][1], result.quad
+    )
+    assert tp.align(templates[:0], IMAGE, start[:0]).quad.shape == (0, 4, 2)
+
+
+def test_it_reads_nothing_back_and_ignores_autocast():
+    templates, _, start = problems(2, 5, (32, 32))
+    assert tp.align(
+        *(t.to("meta") for t in (templates, IMAGE, start)), on_invalid="mask"
+    ).quad.is_meta
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        cast = tp.align(templates, IMAGE, start)
+    assert torch.equal(cast.quad, tp.align(templates, IMAGE, start).quad)

@@ -1,0 +1,150 @@
+"""Finding a template in an image, from rough corners."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry.algebra import without_autocast
+from ..geometry.arguments import (
+    Shape,
+    TensorLike,
+    as_geometry,
+    broadcast,
+    check_choice,
+    check_vertices,
+    common_device,
+    from_items,
+    to_items,
+)
+from ..geometry.matrices import quad_to_quad
+from ..geometry.validation import OnInvalid, apply_policy, or_else
+from ..geometry.vertices import is_valid, outline
+from ..imaging.resampling import Maps, check_image, check_is_tensor, pair
+from .search import SMALLEST, Search, level_sizes
+
+_PIXELS_AT_ONCE = 2**20  # on a CPU, where more would only fall out of the cache
+
+
+class Alignment(NamedTuple):
+    """What `align` returns."""
+
+    quad: Tensor
+    """``(..., 4, 2)``: where the template's outline lies in the image. Always valid."""
+    matrix: Tensor
+    """``(..., 3, 3)``: from the template's pixels to the image's."""
+    score: Tensor
+    """``(...)``: the correlation of the template with what the quad shows, from -1 to 1."""
+    converged: Tensor
+    """Bool ``(...)``: the fine detail matches, it pins the corners down, and they have settled."""
+
+
+def _grey(image: Tensor) -> Tensor:
+    image = image.detach()
+    return image.float() if image.shape[-3] == 1 else image.float().mean(-3, keepdim=True)
+
+
+def _weights(mask: TensorLike | None, template: Tensor, batch: Shape) -> Tensor:
+    """``(K, 1, h, w)``, from 0 to 1."""
+    finite = to_items(template.isfinite().float(), batch, 3)
+    if mask is None:
+        return finite
+    if not isinstance(mask, Tensor):
+        mask = torch.tensor(np.array(mask, np.float32), device=template.device)
+    common_device({"template": template, "mask": mask})
+    mask = mask[None] if mask.ndim == 2 else mask
+    if (
+        mask.shape[-3:] != template.shape[-3:]
+        or broadcast(template=batch, mask=mask.shape[:-3]) != batch
+    ):
+        raise ValueError(
+            f"mask must have shape (..., 1, h, w) or (h, w), like the template's "
+            f"{tuple(template.shape[-2:])}, but has shape {tuple(mask.shape)}"
+        )
+    weights = to_items(mask.detach().float(), batch, 3).nan_to_num(0).clamp(min=0)
+    return finite * weights / weights.amax((1, 2, 3), keepdim=True).clamp(min=1e-30)
+
+
+def align(
+    template: Tensor,
+    image: Tensor,
+    quad: TensorLike,
+    *,
+    mask: TensorLike | None = None,
+    progress: Callable[[float, Tensor], object] | None = None,
+    on_invalid: OnInvalid = "raise",
+) -> Alignment:
+    """Refine rough corners until the quad shows the template.
+
+    The corners may be off by about a quarter of the quad's size. Brightness, contrast, uneven
+    lighting and partial occlusion do not matter. Channels are averaged, so the two images need not
+    have the same number, nor the same dtype or range. The result has no gradient.
+
+    Args:
+        template: ``(..., C, h, w)``, at least 8 pixels a side.
+        image: ``(..., C, H, W)``. One image can serve many templates.
+        quad: ``(..., 4, 2)``: roughly where the template's outline lies, from its top left.
+        mask: ``(..., 1, h, w)`` or ``(h, w)``: which of the template's pixels count, or how much.
+        progress: called after each level with the part done, up to 1, and the quads so far.
+        on_invalid: for an invalid `quad`: ``"raise"``, or ``"mask"`` (the template's own outline,
+            score 0, not converged). ``"ignore"`` is as ``"mask"``, since the result must be valid.
+
+    Returns:
+        Always look at `converged`: without it the quad is only the best guess.
+    """
+    for name, tensor in (("template", template), ("image", image)):
+        check_is_tensor(name, tensor)
+        check_image(name, tensor, 2)
+    common_device({"template": template, "image": image})
+    (quad,) = as_geometry(image, quad=quad)
+    check_vertices("quad", quad, "quad")
+    check_choice("on_invalid", on_invalid, ("raise", "mask", "ignore"))
+    size = template.shape[-2:]
+    if min(size) < SMALLEST:
+        raise ValueError(f"template must be at least {SMALLEST} pixels a side, not {tuple(size)}")
+    batch = broadcast(template=template.shape[:-3], image=image.shape[:-3], quad=quad.shape[:-2])
+    frame = outline(size, dtype=quad.dtype, device=quad.device)
+    valid = is_valid(quad)
+    if on_invalid == "raise":
+        apply_policy(valid, on_invalid, "", quad=quad)
+    starts, valid = (
+        to_items(or_else(valid, quad.detach(), frame), batch, 2),
+        to_items(valid, batch, 0),
+    )
+
+    template = _grey(template)
+    templates, weights = (
+        to_items(template.nan_to_num(0, 0, 0), batch, 3),
+        _weights(mask, template, batch),
+    )
+    images, index, _ = pair(_grey(image), 2, Maps(starts, None, batch, "quad"))
+    index = torch.arange(len(starts), device=quad.device) if index is None else index
+    quads, score = starts.clone(), starts.new_zeros(len(starts))
+    converged, sizes = torch.zeros_like(valid), level_sizes(*size)
+    at_once = max(
+        1, _PIXELS_AT_ONCE // (sizes[-1][0] * sizes[-1][1]) if quad.is_cpu else len(starts)
+    )
+    firsts = range(0, len(starts), at_once)
+    for number, first in enumerate(firsts):
+        part = slice(first, first + at_once)
+        with without_autocast(quad.device):
+            search = Search(
+                templates[part], weights[part], mask is not None, images, index[part], starts[part]
+            )
+            for level, found in enumerate(search.levels(), 1):
+                kept = valid[part] & is_valid(found.quads)
+                quads[part] = or_else(kept, found.quads, starts[part])
+                if found.score is not None and found.converged is not None:
+                    score[part], converged[part] = (
+                        found.score.where(kept, 0),
+                        found.converged & kept,
+                    )
+                if progress is not None:
+                    progress(
+                        (number + level / len(sizes)) / len(firsts),
+                        from_items(quads.clone(), batch),
+                    )
+    results = quads, quad_to_quad(frame, quads, on_invalid="ignore"), score, converged
+    return Alignment(*(from_items(result, batch) for result in results))

@@ -1,0 +1,167 @@
+"""Coarse to fine: many starts on a thumbnail, of which fewer go on to each finer level."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import operators
+from ..backends.tracing import constant
+from ..geometry.arguments import unit_vertices
+from ..geometry.matrices import quad_to_quad
+from ..geometry.points import map_points, transform_points
+from ..geometry.vertices import is_valid, shared_outline
+from ..imaging.cropping import rectify
+from .descent import Level, differences, from_pixels, inner
+from .features import blur, correlation, local_contrast, smoothed, total
+
+_THUMBNAIL, _FINEST, _LONGEST = 16, 512, 4096  # pixels: geometric mean sides, and the longest side
+SMALLEST = 8
+
+
+class _Stage(NamedTuple):
+    dampings: tuple[float, ...]  # one for each step
+    margin: float  # of the surround, over the template's side
+    survivors: int
+
+
+_STAGES = (
+    _Stage(tuple(0.3 * 0.6**n for n in range(8)), 0.6, 3),
+    _Stage((0.003,) * 7, 0.15, 1),
+    _Stage((0.001,) * 5, 0.06, 1),
+    _Stage((0.001,) * 2, 0.03, 1),
+)
+# Evenly spread over [-1, 1]^6: a shift, and a linear map, for each extra start.
+_SPREAD = tuple(tuple(2 * (k * p**0.5 % 1) - 1 for p in (2, 3, 5, 7, 11, 13)) for k in range(1, 15))
+
+
+class Found(NamedTuple):
+    """The best so far, for each of B templates."""
+
+    quads: Tensor
+    score: Tensor | None = None  # only after the last level
+    converged: Tensor | None = None
+
+
+def level_sizes(height: int, width: int) -> list[tuple[int, int]]:
+    """From the thumbnail up. A small template repeats its own size, to make three levels."""
+    side = math.sqrt(height * width)
+    finest = min(1, _FINEST / side, _LONGEST / max(height, width))
+    halvings = max(0, round(math.log2(side * finest / _THUMBNAIL)))
+    scales = [finest / 2**n for n in range(halvings, -1, -1)] + [finest] * (2 - halvings)
+    return [(max(SMALLEST, round(height * s)), max(SMALLEST, round(width * s))) for s in scales]
+
+
+class Search:
+    """B grey templates ``(B, 1, h, w)``, their weights, and the images that `index` gives them."""
+
+    def __init__(
+        self,
+        templates: Tensor,
+        weights: Tensor,
+        masked: bool,
+        images: Tensor,
+        index: Tensor,
+        quads: Tensor,
+    ) -> None:
+        self.weighted, self.masked = torch.cat([templates * weights, weights], 1), masked
+        self.images, self.index, self.quads = images, index, quads
+        self.square = 2 * unit_vertices(4, 2, quads) - 1
+        # Poses are relative to the nearest parallelogram: the perspective of a rough quad is
+        # mostly its error, and can put a horizon through the surround.
+        twist = self.square.prod(1, keepdim=True)
+        self.flat = (quads - twist * (quads * twist).mean(1, keepdim=True))[:, None]
+        self.frame = quad_to_quad(self.square, self.flat, on_invalid="ignore")
+        self.radius = self.flat.var(2, correction=0).sum(-1).sqrt()
+
+    def _starts(self) -> Tensor:
+        """The given quad, its parallelogram, and others round that."""
+        spread = constant(((0,) * 6, *_SPREAD), self.quads.dtype, self.quads.device).view(-1, 3, 2)
+        moves = (0.3 * spread[:, :1] + 0.2 * self.square @ spread[:, 1:]) * self.radius[
+            ..., None, None
+        ]
+        starts = torch.cat([self.quads[:, None], self.flat + moves], 1)
+        corners = map_points(starts, self.flat, self.square, on_invalid="ignore")
+        return quad_to_quad(self.square, corners, on_invalid="mask").float()
+
+    def _corners(self, poses: Tensor) -> Tensor:
+        return transform_points(self.frame @ poses.to(self.frame.dtype), self.square)
+
+    def _surrounds(
+        self, poses: Tensor, size: tuple[int, int], margin: float
+    ) -> tuple[Tensor, Tensor]:
+        """The image round each pose at a level's resolution, and where that exists."""
+        padded = tuple(side + 2 * math.ceil(side * margin) for side in size)
+        matrices = self.frame @ poses.to(self.frame.dtype) @ from_pixels(padded, size, self.frame)
+        index, how = (
+            self.index.repeat_interleave(poses.shape[1]),
+            ("bilinear", "border", True, True, True),
+        )
+        cut, inside = operators.sample(
+            self.images, matrices.flatten(0, 1), index, None, None, padded, *how
+        )
+        assert inside is not None
+        shape, finite = (*poses.shape[:2], *padded), cut.nan_to_num(0, 0, 0)
+        return finite.view(shape), (inside & (cut == finite)).float().view(shape)
+
+    def _templates(self, size: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        both, extent = self.weighted, tuple(self.weighted.shape[2:])
+        if size != extent:
+            frame = shared_outline(extent, False, both.dtype, both.device)
+            both = rectify(both, frame, size, antialias=True, padding="border", on_invalid="ignore")
+        return both[:, :1] / both[:, 1:].clamp(min=1e-12), both[:, 1:]
+
+    def _best(self, poses: Tensor, match: Tensor, overlap: Tensor, count: int) -> Tensor:
+        """The best few poses that differ. Of equal matches, that nearest the given quad is best."""
+        corners = self._corners(poses)
+        moved = (corners - self.quads[:, None]).norm(dim=-1).mean(-1) / self.radius
+        merit = (-(1.02 - match).log() * overlap.sqrt() - moved / 2).nan_to_num(-9)
+        merit, picks = merit.where(is_valid(corners), -9), []
+        for _ in range(count):
+            picks.append(merit.argmax(1, keepdim=True)[..., None, None])
+            gap = (corners - corners.take_along_dim(picks[-1], 1)).abs().amax((2, 3)) / self.radius
+            merit = merit - 100 * (gap < 0.07)
+        return poses.take_along_dim(torch.cat(picks, 1), 1)
+
+    def levels(self) -> Iterator[Found]:
+        """Work through the levels, and yield after each."""
+        starts, sizes = self._starts(), level_sizes(*self.weighted.shape[2:])
+        still = torch.eye(3, dtype=starts.dtype, device=starts.device).expand(len(starts), 1, 3, 3)
+        poses = still
+        for n, size in enumerate(sizes):
+            stage, level = _STAGES[min(n, 2 + (n == len(sizes) - 1))], Level(size, starts)
+            if n == 1:  # a thumbnail can be misled, as by an occluder, so start afresh too
+                poses = torch.cat([poses, starts[:, :2]], 1)
+            local = starts if n == 0 else still.expand_as(poses)
+            describe = smoothed if n == 0 else local_contrast
+            grey, mask = self._templates(size)
+            templates = describe(grey, mask if self.masked else None)
+            mask = (
+                mask * blur(mask, 1) ** 2 if self.masked else mask
+            )  # features are unsure at its edge
+            cut, inside = self._surrounds(poses, size, stage.margin)
+            surrounds, weights = describe(cut), mask * level.view(inside, local)
+            overlap = (total(weights) / total(mask))[..., 0, 0]
+            weights = weights / total(weights).clamp(min=1e-12)
+
+            local, step = level.descend(
+                templates, weights, surrounds, local, stage.dampings, n == 0
+            )
+            poses = poses @ local
+            if n == len(sizes) - 1:
+                views = level.view(surrounds, local)
+                sure = (correlation(templates, views, weights) > 0.5) & (overlap > 0.3)
+                sure &= (level.uncertainty(templates, views, weights) < 0.35) & (step < 0.6)
+                score = correlation(grey, level.view(cut, local), weights)
+                yield Found(self._corners(poses)[:, 0], score[:, 0], sure[:, 0])
+                return
+            if poses.shape[1] > stage.survivors:
+                views = level.view(surrounds, local)
+                match = correlation(templates, views, weights)
+                if n == 0:  # broad shading matches too easily; edges must agree as well
+                    edges = (torch.cat(differences(images), -1) for images in (templates, views))
+                    match = (match + correlation(*edges, inner(weights).repeat(1, 1, 1, 2) / 2)) / 2
+                poses = self._best(poses, match, overlap, stage.survivors)
+            yield Found(self._corners(poses)[:, 0])
