@@ -38,7 +38,7 @@ foreach(set IN LISTS instruction_sets)
   target_compile_definitions(${set} PRIVATE INSTRUCTION_SET=${set})
   # Only the multiply-adds that the source asks for: exact results depend on where rounding happens.
   target_compile_options(${set} PRIVATE ${${set}_flags} -Wall -ffp-contract=off -fno-math-errno
-    -fno-trapping-math -fno-strict-aliasing $<IF:$<BOOL:${TORCHPERSP_SANITIZE}>,-O1,-O3>)
+    -fno-trapping-math -fno-strict-aliasing $<IF:$<BOOL:${TORCHPERSP_SANITIZE}>,-Og,-O3>)
 endforeach()
 
 if(TORCHPERSP_PYTHON)

@@ -6,6 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 CSRC := $(wildcard torchpersp/backends/cpu/csrc/*)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py $(CSRC)
 PROPERTIES := $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
+BUILD := MAKEFLAGS=--no-print-directory cmake --build
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test lint format docs bench bench-align sanitize neon check-install gpu
@@ -39,13 +40,13 @@ bench-align: $(VENV)/.dev  ## DATA is a folder that holds the Oxford sequences g
 
 sanitize: $(VENV)/.dev  ## the property tests under AddressSanitizer and UBSan; needs cmake
 	$(RUNNER) -B build/sanitize -DTORCHPERSP_SANITIZE=ON
-	cmake --build build/sanitize --parallel 2
+	$(BUILD) build/sanitize --parallel 2
 	TORCHPERSP_RUNNER=build/sanitize/runner $(PROPERTIES)
 
 neon: $(VENV)/.dev  ## the property tests on emulated Arm; needs cmake, g++-aarch64-linux-gnu, qemu-user
 	$(RUNNER) -B build/neon -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
 		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_EXE_LINKER_FLAGS=-static
-	cmake --build build/neon --parallel 2
+	$(BUILD) build/neon --parallel 2
 	TORCHPERSP_RUNNER="qemu-aarch64 build/neon/runner" $(PROPERTIES)
 
 check-install: $(VENV)/.dev  ## installs the last commit elsewhere, with and without a compiler

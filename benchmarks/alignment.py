@@ -24,7 +24,7 @@ def read_grey(path: Path) -> Tensor:
 def problems(
     folder: Path, view: int, count: int, offset: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Templates from anywhere in image 1 that the other view shows, that view, truths and starts."""
+    """Templates from wherever in image 1 the other view shows; that view; truths; starts."""
     first, image = read_grey(folder / "img1.jpg"), read_grey(folder / f"img{view}.jpg")
     corners = (torch.rand(20 * count, 1, 2) * (torch.tensor(first.shape[:0:-1]) - SIDE)).floor()
     places = tp.outline((SIDE, SIDE)) + corners

@@ -28,7 +28,7 @@ def peak_bytes(call: Call) -> int:
     """Of tensors made during the call. The kernels' own scratch is 72 bytes for 8,192 pixels."""
     with torch.profiler.profile(profile_memory=True) as profile:
         call()
-    events = profile.profiler.kineto_results.events()  # type: ignore[union-attr]
+    events = profile.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
     return int(torch.tensor([size for _, size in changes]).cumsum(0).max())
 

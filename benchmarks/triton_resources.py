@@ -59,7 +59,7 @@ def calls() -> Iterator[tuple[str, str, tuple[Any, ...]]]:
 
 def launches() -> Iterator[tuple[str, Any, tuple[Any, ...], dict[str, Any]]]:
     recorded = []
-    launchers.launch = lambda kernel, _, __, *args, **kw: recorded.append((kernel, args, kw))  # type: ignore[assignment]
+    launchers.launch = lambda kernel, _, __, *args, **kw: recorded.append((kernel, args, kw))
     for label, name, args in calls():
         result, flags = getattr(launchers, name)(*args)
         yield label, *recorded.pop()

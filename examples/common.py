@@ -34,12 +34,15 @@ def run(main: Callable[[], object]) -> None:
 
 
 def read_image(path: Path) -> Tensor:
-    """``(3, H, W)`` from 0 to 1, as a viewer shows it: upright, and over white where transparent."""
+    """``(3, H, W)`` from 0 to 1, as a viewer shows it: upright, and white where transparent."""
     try:
-        with Image.open(path) as file:
-            image = ImageOps.exif_transpose(file)
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        reason = getattr(error, "strerror", None) or f"it is not a readable image ({error})"
+        # Given a path, Pillow maps a raw TIFF into memory, and garbles it if it is rotated.
+        with path.open("rb") as file:
+            image = ImageOps.exif_transpose(Image.open(file))
+    except Image.DecompressionBombError as error:
+        raise OSError(f"cannot read {path}: {error}") from None
+    except (OSError, SyntaxError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "it is not a readable image, or is cut short"
         raise OSError(f"cannot read {path}: {reason}") from None
     if image.mode[0] in "IF":  # one deep channel, which Pillow's own conversion would clip
         grey = torch.from_numpy(np.asarray(image).astype(np.float32))
@@ -90,7 +93,7 @@ def panels(*titled: tuple[str, Tensor | None]) -> tuple[Figure, list[Axes]]:
     for ax, (title, image) in zip(axes, titled):
         ax.set_title(title, fontsize=10)
         if image is not None:
-            ax.imshow(image.detach().clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0))
+            ax.imshow(image.detach().clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0).numpy())
             ax.set_axis_off()
             ax.autoscale(False)
     return figure, axes

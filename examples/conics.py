@@ -39,7 +39,12 @@ def main(argv: Sequence[str] | None = None) -> float:
     for ax, shape, conics in zip(axes, (SQUARE, QUAD), (before, after)):
         points = tp.map_points(torch.cartesian_prod(ticks, ticks), SQUARE, shape)
         for n, values in enumerate(evaluate(conics, points)):
-            ax.contour(*points.T.reshape(2, 200, 200), values.view(200, 200), [0], colors=f"C{n}")
+            ax.contour(
+                *points.T.reshape(2, 200, 200).numpy(),
+                values.view(200, 200).numpy(),
+                [0],
+                colors=f"C{n}",
+            )
         tp.plot.vertices(shape, ax=ax, grid=8, color="grey")
         ax.set_aspect("equal")
         ax.set_axis_off()

@@ -1,4 +1,7 @@
-"""Flatten a photographed page, given its corners. With no arguments, a bundled scan is tilted first."""
+"""Flatten a photographed page, given its corners.
+
+With no arguments, a bundled scan is first tilted onto a photograph.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -129,15 +129,12 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
 
     print("corners:", " ".join(f"{value:.2f}" for value in quad.flatten()))
     if truth is None:
-        print(
-            f"corner error: unknown without --truth; they moved {common.corner_error(quad, start):.2f} px"
-        )
+        print("corner error: unknown without --truth")
     else:
         before, after = (common.corner_error(q, truth) for q in (start, quad))
         print(f"corner error: {after:.3f} px (from {before:.1f} px)")
-    print(
-        f"time: {seconds:.2f} s\nbackend: {'cpu (C++)' if 'cpu' in tp.available_backends() else 'reference'}"
-    )
+    print(f"time: {seconds:.2f} s")
+    print("backend:", "cpu (C++)" if "cpu" in tp.available_backends() else "reference")
     if correlation < 0.8:
         print(f"warning: the correlation is only {correlation:.2f}; start closer, or use tp.align")
     common.save(picture(template, photo, before=start, after=quad), args.out)

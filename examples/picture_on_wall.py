@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     wanted = tp.paste(picture, wall, truth, alpha=0.9)
 
     corners, opacity = tp.nn.LearnableVertices(start), torch.zeros((), requires_grad=True)
-    optimiser = torch.optim.Adam([{"params": corners.parameters()}, {"params": [opacity]}])
+    optimiser = torch.optim.Adam([{"params": p} for p in (corners.params, opacity)])
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [0.02, 0.1], total_steps=args.steps)
     for _ in range(args.steps):
         difference = tp.paste(picture, wall, corners(), alpha=opacity.sigmoid()) - wanted

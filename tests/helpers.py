@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import torchpersp as tp
+
 ROOT = Path(__file__).parent.parent
 SQUARE = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.float64)
 CUBE = torch.cat([F.pad(SQUARE, (0, 1), value=z) for z in (0, 1)])
@@ -134,3 +136,9 @@ class Operations(TorchDispatchMode):
         ):
             self.launched.append(name)
         return operation(*args, **(kwargs or {}))
+
+
+def public_names():
+    modules = {"": tp, "nn.": tp.nn, "plot.": tp.plot}
+    found = {p + name: getattr(m, name) for p, m in modules.items() for name in m.__all__}
+    return {name: thing for name, thing in found.items() if callable(thing)}

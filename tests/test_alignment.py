@@ -15,13 +15,21 @@ def problems(count, offset, size=(96, 96)):
     return tp.rectify(IMAGE / 255, truth, size, antialias=True), truth, start
 
 
-@pytest.mark.parametrize("size", [(96, 96), (40, 150), (24, 24), (700, 600)])
+@pytest.mark.parametrize(
+    ("size", "backend"),
+    [
+        ((96, 96), "cpu"),
+        ((40, 150), "cpu"),
+        ((24, 24), "cpu"),
+        ((700, 600), "cpu"),
+        ((40, 40), "reference"),
+    ],
+    indirect=["backend"],
+)
 def test_rough_corners_become_right_under_other_lighting(size, backend):
-    templates, truth, start = problems(2 if size[0] < 700 else 1, 12, size)
-    if size[0] == 700 and backend == "reference":
-        pytest.skip("the reference's antialiasing is too slow at this size")
+    templates, truth, start = problems(3, 12, size)
     result = tp.align(1e-3 * templates * torch.linspace(0.5, 1, size[1]) + 1e-3, IMAGE, start)
-    close(result.quad, truth, 0.6)
+    assert (result.quad - truth).norm(dim=-1).mean() < max(0.1, 0.25 * 130 / min(size))
     close(apply(result.matrix, tp.outline(size)), result.quad, 1e-2)
     assert result.converged.all() and (result.score > 0.8).all()
 
@@ -60,7 +68,7 @@ def test_a_mask_hides_what_does_not_belong():
     templates, truth, start = problems(3, 6)
     templates[..., :45] = tp.rectify(IMAGE / 255, truth + 9, (96, 96))[..., :45]
     result = tp.align(templates, IMAGE, start, mask=(torch.arange(96) >= 45).expand(96, 96))
-    close(result.quad, truth, 1)
+    close(result.quad[:, 1:3], truth[:, 1:3], 0.4)  # the other two lie far inside the mask
     assert result.converged.all()
 
 

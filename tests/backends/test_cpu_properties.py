@@ -57,7 +57,7 @@ def random_case(seed):
 
 
 def compare(function, *inputs, tolerance):
-    """A position within rounding of a pixel's edge may fall either side, so a few values may differ."""
+    """A position on a pixel's edge may round either way, so a few values may differ."""
     with tp.use_backend("cpu"):
         found = value_and_gradients(function, *inputs)
     with tp.use_backend("reference"):

@@ -110,3 +110,8 @@ def test_fit_cuboid_mends_a_moved_vertex_with_gradients_to_all(vertex):
     assert tp.is_valid(fitted) and (fitted - cuboid).norm() < 0.1
     (fitted * torch.rand(8, 3)).sum().backward()
     assert (cuboid.grad.norm(dim=1) > 1e-3).all()
+
+
+def test_a_horizon_through_the_centroid_is_refused():
+    with pytest.raises(tp.InvalidVerticesError, match="same order"):
+        tp.fit(SQUARE, SQUARE[[0, 1, 3, 2]])

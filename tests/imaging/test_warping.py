@@ -53,7 +53,7 @@ def test_modes_and_paddings_agree_with_grid_sample(mode, padding, size):
     image, grid = rand(2, 3, *size), rand(2, *[9] * len(size), len(size)) * 24 - 9
     ours = value_and_gradients(lambda *a: tp.sample(*a, mode=mode, padding=padding), image, grid)
     for a, b in zip(
-        ours, value_and_gradients(lambda *a: by_grid_sample(*a, mode, padding), image, grid)
+        ours, value_and_gradients(lambda *t: by_grid_sample(*t, mode, padding), image, grid)
     ):
         close(a, b)
 

@@ -8,7 +8,7 @@ Gauss-Newton one (efficient second-order minimisation).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..backends import operators
 from ..backends.tracing import constant
-from .features import blur, standardised, total
+from .features import blur, total
 
 _LONGEST_STEP = 1.5  # pixels
 _POWERS = [(i, j) for i in range(5) for j in range(5 - i)]
@@ -29,7 +29,7 @@ _MOTION = (
 
 
 def _tables() -> tuple[tuple[tuple[int, ...], ...], ...]:
-    """From moments to the Hessian ``(45, 64)`` and the gradient ``(30, 8)``; corner motion ``(8, 8)``.
+    """From moments to the Hessian (45, 64) and to the gradient (30, 8); corner motion (8, 8).
 
     Every entry of the normal equations is a sum of gradients times a monomial in x and y, so they
     follow from a few moments, and no Jacobian is ever stored.
@@ -140,16 +140,14 @@ class Level:
         surrounds: Tensor,
         poses: Tensor,
         dampings: Sequence[float],
-        relight: bool,
+        describe: Callable[[Tensor], Tensor],
     ) -> tuple[Tensor, Tensor]:
         """The poses after a step for each damping, and how many pixels the last moved a corner.
 
-        With `relight`, brightness and contrast are matched at every step.
+        `describe` makes a view comparable with the templates.
         """
-        templates = standardised(templates, weights) if relight else templates
         for damping in dampings:
-            views = self.view(surrounds, poses)
-            views = standardised(views, weights) if relight else views
+            views = describe(self.view(surrounds, poses))
             # Noise in the gradients makes every step fall short.
             step = 1.25 * self._step(templates, views, inner(weights), damping)
             length = (step @ self.corner_motion.T).unflatten(-1, (4, 2)).norm(dim=-1).amax(-1)

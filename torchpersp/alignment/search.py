@@ -1,7 +1,8 @@
 """Coarse to fine: many starts on a thumbnail, of which fewer go on to each finer level."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,13 +10,14 @@ from torch import Tensor
 
 from ..backends import operators
 from ..backends.tracing import constant
+from ..geometry.algebra import identity
 from ..geometry.arguments import unit_vertices
 from ..geometry.matrices import quad_to_quad
 from ..geometry.points import map_points, transform_points
 from ..geometry.vertices import is_valid, shared_outline
 from ..imaging.cropping import rectify
 from .descent import Level, differences, from_pixels, inner
-from .features import blur, correlation, local_contrast, smoothed, total
+from .features import correlation, local_contrast, smoothed, standardised, total
 
 _THUMBNAIL, _FINEST, _LONGEST = 16, 512, 4096  # pixels: geometric mean sides, and the longest side
 SMALLEST = 8
@@ -125,43 +127,54 @@ class Search:
             merit = merit - 100 * (gap < 0.07)
         return poses.take_along_dim(torch.cat(picks, 1), 1)
 
+    def _compare(
+        self, n: int, level: Level, grey: Tensor, mask: Tensor, cut: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """The templates' features, the surrounds to view, and what turns a view into features."""
+        known = mask if self.masked else None
+        if n == 0:
+            describe = partial(standardised, weights=weights)
+            return describe(smoothed(grey, known)), smoothed(cut), describe
+        # Features of the whole surround serve every step. But they differ from the template's near
+        # its edge, which biases the result if edge is much of what it has.
+        if n >= 2 and (self.masked or min(level.size) < 48):
+            return local_contrast(grey, known), cut, partial(local_contrast, weights=known)
+        return local_contrast(grey, known), local_contrast(cut), torch.positive
+
     def levels(self) -> Iterator[Found]:
         """Work through the levels, and yield after each."""
         starts, sizes = self._starts(), level_sizes(*self.weighted.shape[2:])
-        still = torch.eye(3, dtype=starts.dtype, device=starts.device).expand(len(starts), 1, 3, 3)
-        poses = still
+        poses = still = identity(3, starts).expand(len(starts), 1, 3, 3)
         for n, size in enumerate(sizes):
-            stage, level = _STAGES[min(n, 2 + (n == len(sizes) - 1))], Level(size, starts)
+            last, level = n == len(sizes) - 1, Level(size, starts)
+            stage = _STAGES[min(n, 3 if last else 2)]
             if n == 1:  # a thumbnail can be misled, as by an occluder, so start afresh too
                 poses = torch.cat([poses, starts[:, :2]], 1)
             local = starts if n == 0 else still.expand_as(poses)
-            describe = smoothed if n == 0 else local_contrast
             grey, mask = self._templates(size)
-            templates = describe(grey, mask if self.masked else None)
-            mask = (
-                mask * blur(mask, 1) ** 2 if self.masked else mask
-            )  # features are unsure at its edge
             cut, inside = self._surrounds(poses, size, stage.margin)
-            surrounds, weights = describe(cut), mask * level.view(inside, local)
+            weights = mask * level.view(inside, local)
             overlap = (total(weights) / total(mask))[..., 0, 0]
             weights = weights / total(weights).clamp(min=1e-12)
+            templates, surrounds, describe = self._compare(n, level, grey, mask, cut, weights)
 
             local, step = level.descend(
-                templates, weights, surrounds, local, stage.dampings, n == 0
+                templates, weights, surrounds, local, stage.dampings, describe
             )
             poses = poses @ local
-            if n == len(sizes) - 1:
-                views = level.view(surrounds, local)
-                sure = (correlation(templates, views, weights) > 0.5) & (overlap > 0.3)
-                sure &= (level.uncertainty(templates, views, weights) < 0.35) & (step < 0.6)
-                score = correlation(grey, level.view(cut, local), weights)
-                yield Found(self._corners(poses)[:, 0], score[:, 0], sure[:, 0])
-                return
-            if poses.shape[1] > stage.survivors:
-                views = level.view(surrounds, local)
+            if last or poses.shape[1] > stage.survivors:
+                views = describe(level.view(surrounds, local))
                 match = correlation(templates, views, weights)
-                if n == 0:  # broad shading matches too easily; edges must agree as well
-                    edges = (torch.cat(differences(images), -1) for images in (templates, views))
-                    match = (match + correlation(*edges, inner(weights).repeat(1, 1, 1, 2) / 2)) / 2
+            if n == 0:  # broad shading matches too easily; edges must agree as well
+                ours, theirs = (torch.cat(differences(t), -1) for t in (templates, views))
+                match = (
+                    match + correlation(ours, theirs, inner(weights).repeat(1, 1, 1, 2) / 2)
+                ) / 2
+            if poses.shape[1] > stage.survivors:
                 poses = self._best(poses, match, overlap, stage.survivors)
-            yield Found(self._corners(poses)[:, 0])
+            if not last:
+                yield Found(self._corners(poses)[:, 0])
+        pinned = level.uncertainty(templates, views, weights) < 0.35
+        converged = (match > 0.5) & (overlap > 0.3) & pinned & (step < 0.6)
+        score = correlation(grey, level.view(cut, local), weights)
+        yield Found(self._corners(poses)[:, 0], score[:, 0], converged[:, 0])

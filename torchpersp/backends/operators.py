@@ -55,8 +55,8 @@ def sample(
     masked: bool,
 ) -> Result:
     """Images at the positions that matrices or a grid give, and which of those are inside."""
-    tensors = (image, mapping, index, valid, fill)
-    options = (size, mode, padding, clip, antialias, masked)
+    tensors: tuple[Any, ...] = (image, mapping, index, valid, fill)
+    options: tuple[Any, ...] = (size, mode, padding, clip, antialias, masked)
     if fill is not None and fill.requires_grad:
         return reference.sample(*tensors, *options)
     return _run("sample", tensors, options)
@@ -77,7 +77,7 @@ def _run(name: str, tensors: tuple[Any, ...], options: tuple[Any, ...]) -> Resul
             return getattr(reference, name)(*tensors, *options)
         return registration.call(name, backend, tensors, options)
     if differentiated and torch.is_grad_enabled():
-        call = [name, backend, tensors, options]
+        call: list[Any] = [name, backend, tensors, options]
         return _apply_kernel(first, second, call), call.pop()
     return getattr(FAST[backend], name)(*tensors, *options)
 
@@ -109,4 +109,4 @@ class _Kernel(Function):
 
 
 # Function.apply's Python wrapper only serves torch.func, whose calls never come this way.
-_apply_kernel = super(Function, _Kernel).apply  # type: ignore[misc]
+_apply_kernel = super(Function, _Kernel).apply

@@ -1,5 +1,6 @@
 """What torch is doing with the current call: running it, transforming it, or recording it."""
 
+import inspect
 from collections.abc import Callable, Hashable
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
@@ -77,6 +78,30 @@ def cached_when_eager(make: Maker) -> Maker:
         return tensor
 
     return cast(Maker, wrapper)
+
+
+def opaque_when_compiled(name: str, fake: Callable[..., Tensor]) -> Callable[[Maker], Maker]:
+    """Keep torch.compile out of a function of tensors that needs no gradient.
+
+    That suits a long search, which unrolled would take minutes to compile and could not stop early.
+    `fake` allocates a contiguous result.
+    """
+
+    def decorate(function: Maker) -> Maker:
+        arguments = ", ".join(f"Tensor {p}" for p in inspect.signature(function).parameters)
+        torch.library.define(f"torchpersp::{name}", f"({arguments}) -> Tensor")
+        torch.library.impl(f"torchpersp::{name}", "default", lambda *a: function(*a).contiguous())
+        torch.library.register_fake(f"torchpersp::{name}", fake)
+        registered = getattr(torch.ops.torchpersp, name)
+
+        @wraps(function)
+        def wrapper(*tensors: Tensor) -> Tensor:
+            hidden = is_compiling() and not needs_plain_torch()
+            return (registered if hidden else function)(*(t.detach() for t in tensors))
+
+        return cast(Maker, wrapper)
+
+    return decorate
 
 
 def is_capturing() -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..backends.reference.solve import unit_corners
-from ..backends.tracing import constant
+from ..backends.tracing import PLAIN_TYPES, constant
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Size: TypeAlias = Sequence[int] | Tensor | np.ndarray
@@ -46,18 +46,18 @@ def _from_arrays(name: str, value: Any, on_mps: bool) -> tuple[Any, bool]:
     return torch.stack(parts), not parts[0].is_cpu
 
 
-def as_geometry(image: Tensor | None = None, **named: Any) -> list[Tensor]:
+def as_geometry(image: Tensor | None = None, /, **named: Any) -> list[Tensor]:
     """The named arguments as float32 or float64 tensors of one dtype, on one device.
 
     An `image` takes part in choosing the device, and asks for float64 if it is that itself.
     """
     values = list(named.values())
     first = values[0]
-    if type(first) is Tensor and first.dtype in _REALS and not torch.compiler.is_compiling():
-        dtype, device = first.dtype, first.device
-        if image is None or (image.device == device and image.dtype != torch.float64):
+    if type(first) in PLAIN_TYPES and first.dtype in _REALS and not torch.compiler.is_compiling():
+        usual = first.dtype, first.device, False
+        if image is None or (image.device == usual[1] and image.dtype != torch.float64):
             for v in values:
-                if type(v) is not Tensor or v.dtype != dtype or v.device != device or v.is_neg():
+                if type(v) not in PLAIN_TYPES or (v.dtype, v.device, v.is_neg()) != usual:
                     break
             else:
                 return values
@@ -120,7 +120,7 @@ def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
         wanted = "a quad (..., 4, 2), a cuboid (..., 8, 3) or a hypercuboid (..., d + 2, d)"
     if not fits:
         raise ValueError(f"{name} must be {wanted}, but has shape {tuple(shape)}")
-    return d if type(d) is int and not torch.compiler.is_compiling() else operator.index(d)
+    return operator.index(d)  # a compiler must not treat it as dynamic
 
 
 def check_matrix(name: str, matrix: Tensor) -> int:
@@ -141,7 +141,7 @@ def check_rows(name: str, rows: Tensor, width: int) -> None:
         )
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: Any, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
@@ -200,14 +200,14 @@ def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
         raise ValueError(f"{name} must be {wanted}, not {size!r}")
     if torch.compiler.is_compiling():
         return tuple(sides)
+    whole = True
     for side in sides:
-        if type(side) is int and 0 < side < 2**31:
-            continue
+        whole = whole and isinstance(side, (int, torch.SymInt))
         if isinstance(side, (bool, str, type(None))) or not side > 0 or side % 1 != 0:
             raise ValueError(f"{name} must hold positive whole numbers, not {size!r}; round it")
         if side >= 2**31:
             raise ValueError(f"{name} {tuple(sides)} is too large: a side must be below 2**31")
-    return tuple(side if isinstance(side, torch.SymInt) else int(side) for side in sides)
+    return tuple(sides) if whole else tuple(int(side) for side in sides)
 
 
 def _host_memory() -> int:

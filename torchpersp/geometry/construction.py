@@ -38,11 +38,11 @@ def eyepoint(vertices: TensorLike, *, on_invalid: OnInvalid = "raise") -> Eyepoi
 
     The paper asks for a pure rotation, which seldom exists: where the two hyperplanes meet, the
     shape must already coincide with the cube. So `rotation` includes the stretch that this takes.
-    For a quad that is a uniform scale, and `rotation` is a multiple of an orthogonal matrix; in more
-    dimensions it is in general not uniform. The free parameter, the angle between the hyperplanes,
-    is 60 degrees, with the eye on the positive side. A parallelogram would have its eye at infinity,
-    so within rounding of one the eye is put at height 1 above the cube's centre, and `rotation` is
-    the linear map that then serves.
+    For a quad that is a uniform scale, and `rotation` is a multiple of an orthogonal matrix; in
+    more dimensions it is in general not uniform. The free parameter, the angle between the
+    hyperplanes, is 60 degrees, with the eye on the positive side. A parallelogram would have its
+    eye at infinity, so very near one the eye is put at height 1 above the cube's centre, and
+    `rotation` is the linear map that then serves.
 
     Args:
         vertices: quads, cuboids or hypercuboids.

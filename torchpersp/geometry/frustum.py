@@ -80,7 +80,8 @@ def camera_viewport(
         near: the plane's distance; a number or ``(...)``.
         looking: ``"+z"`` for OpenCV's axes (y down), or ``"-z"`` for OpenGL's (y up). For the
             latter the quad starts at the image's bottom left, as OpenGL's window does.
-        on_invalid: as for `invert`.
+        on_invalid: for singular intrinsics, or a distance that is not positive: ``"raise"``,
+            ``"mask"`` (the identity, or 1, is used instead) or ``"ignore"``.
 
     Returns:
         ``(..., 4, 2)``.
@@ -96,7 +97,8 @@ def camera_viewport(
     rays = transform_points(invert(intrinsics, on_invalid=on_invalid), pixels)
     if _facing(looking) < 0:
         rays = rays.flip(-2) * constant((1, -1), rays.dtype, rays.device)
-    return rays * near[..., None, None]
+    valid = apply_policy(near > 0, on_invalid, "near{} must be a positive distance")
+    return rays * or_else(valid, near, 1, rank=0)[..., None, None]
 
 
 def frustum_vertices(
@@ -184,7 +186,7 @@ def _along_frustum(
     masked: bool,
     on_invalid: OnInvalid,
 ) -> Any:
-    points, viewport, near, far = as_geometry(None, **arguments)
+    points, viewport, near, far = as_geometry(**arguments)
     check_rows("points", points, 3)
     if isinstance(depth, str):
         check_choice("depth", depth, tuple(_SPACINGS))
@@ -234,7 +236,7 @@ def frustum_to_cube(
         far: likewise, beyond `near`.
         depth: what is evenly spaced between the planes: the ``"inverse"`` of the distance, as in
             a projection matrix; the distance itself (``"linear"``); its ``"log"``; or any monotone
-            function of it, given as a pair with its inverse, such as ``(torch.sqrt, torch.square)``.
+            function of it, as a pair with its inverse, such as ``(torch.sqrt, torch.square)``.
         looking: the camera's direction: ``"+z"``, or OpenGL's ``"-z"``.
         return_mask: also return bool ``(..., N)``: finite, ahead, and in front of the horizon.
         on_invalid: ``"raise"``, ``"mask"`` (points unchanged, mask false) or ``"ignore"``.

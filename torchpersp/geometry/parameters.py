@@ -146,8 +146,8 @@ def decode(params: Tensor, base: Tensor, parts: Parts) -> Tensor:
     centre = parts.centre + (parts.radius * _squash(shift, _SHIFT, "euclidean"))[..., None, :]
     vertices = centre + times(_canonical(tilt, count, d), torch.stack(columns, -1))
 
-    # The base stands in where rounding would spoil the answer: at zero, and for a shape so thin and
-    # far away that the dtype cannot hold it. The gradient stays, so an optimiser can come back.
+    # The base stands in where rounding would do harm: at zero, and for shapes so thin and
+    # far away that the dtype cannot hold them. The gradient stays, so an optimiser can return.
     keep = is_valid(vertices) & (params != 0).any(-1)
     return or_else(keep, vertices, base.detach() + (vertices - vertices.detach()))
 
@@ -192,7 +192,7 @@ def decode_vertices(
 
 
 def _nearest_orthogonal(matrix: Tensor) -> Tensor:
-    """The polar factor, by Newton's iteration; unlike an SVD it has a derivative at the identity."""
+    """The polar factor, by Newton's iteration, which unlike an SVD is smooth at the identity."""
 
     def unit(x: Tensor) -> Tensor:
         return x / x.square().sum((-2, -1), keepdim=True).sqrt()
@@ -211,7 +211,8 @@ def _encode(shape: Parts, base: Parts, d: int) -> tuple[Tensor, Tensor]:
         rotation = torch.stack([cos, sin, -sin, cos], -1).unflatten(-1, (2, 2))
     else:
         rotation = _nearest_orthogonal(z)
-    turned, columns, angles = list(rotation.unbind(-1)), list(shape.axes.unbind(-1)), []
+    turned, columns = list(rotation.unbind(-1)), list(shape.axes.unbind(-1))
+    angles: list[Tensor] = []
     for i, j in _planes(d)[::-1]:
         angle = torch.atan2(-turned[i][..., j : j + 1], turned[j][..., j : j + 1])
         for target in (turned, columns):

@@ -119,7 +119,7 @@ def rectify_lines(
         height: of the crops.
         index: as for `rectify`.
         max_width: the width of the result; a longer line is squeezed to fit. Without it the width
-            is the longest line's, which on an accelerator has to be read back.
+            is the longest line's, which has to be read back, as vmap and meta tensors cannot.
         spatial_scale: as for `rectify`.
         mode: as for `warp`.
         padding: as for `warp`.

@@ -101,7 +101,10 @@ def _check_options(image: Tensor, d: int, options: Options) -> None:
 
 def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, list[bool] | None]:
     """``(C,)`` or None for zeros, and which channels are finite if that is known on the host."""
-    if (isinstance(fill, Tensor) and not fill.requires_grad and is_free_to_read(fill)) or isinstance(fill, (np.ndarray, np.generic)):
+    if type(fill) is int and fill == 0:
+        return None, [True]
+    readable = isinstance(fill, Tensor) and not fill.requires_grad and is_free_to_read(fill)
+    if readable or isinstance(fill, (np.ndarray, np.generic)):
         fill = fill.squeeze().tolist()
     real = torch.float64 if image.dtype == torch.float64 else torch.float32
     dtype = real if image.is_floating_point() else image.dtype
@@ -207,16 +210,14 @@ def resample(
         index, inside = as_index(index, maps, images, "image", on_invalid)
         maps = maps._replace(valid=both(maps.valid, inside))
     check_fits((*maps.batch, images.shape[1], *size), images)
-    fill, finite = None, [True]
-    if type(options.fill) is not int or options.fill != 0:
-        fill, finite = as_fill(options.fill, images, images.shape[1])  # type: ignore[assignment]
+    fill, finite = as_fill(options.fill, images, images.shape[1])
     carrier = _LABELS.get(images.dtype, images.dtype)
     if carrier != image.dtype:
         images, fill = images.view(carrier), None if fill is None else fill.view(carrier)
 
     def run(fill: Tensor | None, padding: str, masked: bool) -> tuple[Tensor, Any]:
         how = options.mode, padding, bool(options.clip), bool(options.antialias), masked
-        return operators.sample(images, maps.items, index, maps.valid, fill, size, *how)  # type: ignore[arg-type]
+        return operators.sample(images, maps.items, index, maps.valid, fill, size, *how)
 
     hard = bool(options.return_mask) and options.return_mask != "soft"
     if fill is None or options.padding != "constant" or (finite is not None and all(finite)):

@@ -65,7 +65,7 @@ def warp(
             with ``"nearest"``, bool or integer labels too.
         src: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``, in the image's pixels.
         dst: likewise, in the output's pixels.
-        size: the output's ``(height, width)`` or ``(depth, height, width)``; by default the image's.
+        size: the output's ``(height, width)`` or ``(depth, height, width)``; else the image's.
         mode: ``"bilinear"`` (trilinear in a volume), ``"nearest"`` or, for images, ``"bicubic"``.
         padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
             ``"reflection"`` in its outline.

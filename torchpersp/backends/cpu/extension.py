@@ -28,7 +28,7 @@ def _load() -> Any:
     parallel_for = getattr(ctypes.CDLL(torch._C.__file__), "torch_parallel_for", None)
     if parallel_for is None:
         warnings.warn("torch_parallel_for is missing; torchpersp uses one thread", stacklevel=1)
-    module.connect(torch, ctypes.cast(parallel_for, ctypes.c_void_p).value or 0)
+    module.connect(torch, ctypes.cast(parallel_for or 0, ctypes.c_void_p).value or 0)
     return module
 
 

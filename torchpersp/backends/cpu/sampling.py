@@ -48,9 +48,8 @@ def _sample_labels(image: Tensor, mapping: Tensor, *rest: Any) -> Result:
     index, valid, fill, *options = rest
     narrow = image.dtype != torch.int64 and _real_type(image, mapping) == torch.float32
     carrier = torch.int32 if narrow else torch.int64
-    labels, fill = (
-        t if t is None else t.to(carrier).view(_DISGUISES[carrier]) for t in (image, fill)
-    )
+    labels = image.to(carrier).view(_DISGUISES[carrier])
+    fill = None if fill is None else fill.to(carrier).view(labels.dtype)
     out, mask = sample(labels, mapping, index, valid, fill, *options)
     return out.view(carrier).to(image.dtype), mask
 

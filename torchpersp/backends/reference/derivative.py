@@ -13,7 +13,7 @@ def pull_back(
     """The gradients of the needed inputs; differentiable again, in grad mode."""
     again = torch.is_grad_enabled()
     # Inside a registered operator autograd is switched off at the dispatcher, not by grad mode.
-    key = torch._C.DispatchKey.AutogradFunctionality  # type: ignore[attr-defined]
+    key = torch._C.DispatchKey.AutogradFunctionality
     with torch._C._SetExcludeDispatchKeyGuard(key, False), torch.enable_grad():
         # An alias for each input keeps them apart when one was computed from the other.
         aliases = [

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def homogeneous(matrix: Tensor, coordinates: Sequence[Tensor]) -> list[Tensor]:
-    """The d + 1 rows of ``(K, d + 1, d + 1)`` times d coordinates that broadcast to ``(K, ...)``."""
+    """The d + 1 rows of ``(K, d + 1, d + 1)`` times d coordinates, broadcast to ``(K, ...)``."""
     rows = []
     for row in matrix[(..., *[None] * (coordinates[0].ndim - 1))].unbind(1):
         *factors, total = row.unbind(1)
@@ -48,7 +48,7 @@ def project(
     if masked:
         (terms,) = homogeneous(matrix.detach()[:, -1:].abs(), [c.detach().abs() for c in x])
         mask = finite & (w > 2 * torch.finfo(w.dtype).eps * terms)
-    # Divide again with harmless values where that failed: zero times infinity would poison the sums.
+    # Divide again with harmless values where that failed: 0 times infinity would poison the sums.
     *tops, w = homogeneous(matrix.nan_to_num(0, 0, 0), [c.where(finite, 0) for c in x])
     w = w.where(finite, 1)
     out = torch.stack([(top / w).where(finite, c) for top, c in zip(tops, y)], -1)

@@ -137,7 +137,7 @@ def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -
 
 @triton.jit
 def store_partial_matrix(partial: Pointer, rows: tl.tuple, x: Vector, D: tl.constexpr) -> None:
-    """This program's part of a matrix's gradient. Adding the parts up later keeps it deterministic."""
+    """This program's part of a matrix's gradient. Adding parts up later is deterministic."""
     at = partial + tl.program_id(0).to(tl.int64) * (D + 1) * (D + 1)
     for row in tl.static_range(D + 1):
         for column in tl.static_range(D):

@@ -1,4 +1,4 @@
-"""Fused warps. A program takes a block of one item's pixels, and keeps their positions in registers.
+"""Fused warps. A program takes a block of one item's pixels, whose positions stay in registers.
 
 Sizes and spatial strides are in the order x, y, z, after those of the item and the channel.
 """

@@ -49,7 +49,7 @@ def _frame(
     ROWS: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """The origin, edges, adjugate, determinant, weights, and the determinant times a and its excess.
+    """Origin, edges, adjugate, determinant, weights, and the determinant times a and its excess.
 
     ROWS holds the places of the origin's D neighbours and of the opposite corner.
     """

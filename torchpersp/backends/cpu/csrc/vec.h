@@ -18,9 +18,15 @@
 #include <arm_neon.h>
 #endif
 
+#if defined(__SANITIZE_ADDRESS__)  // where forcing these only makes the build take minutes
+#define INLINE inline
+#define INLINE_LAMBDA
+#define UNROLL
+#else
 #define INLINE inline __attribute__((always_inline))
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#endif
 
 namespace torchpersp {
 namespace {

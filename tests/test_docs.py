@@ -1,0 +1,45 @@
+import doctest
+import re
+
+import pytest
+import torch
+from helpers import ROOT, public_names
+
+import torchpersp as tp
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCUMENTED = {name: thing for name, thing in public_names().items() if ">>>" in thing.__doc__}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_snippets_of_a_page_run_in_order(page):
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert namespace["tp"] is tp
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_docstring_examples(name):
+    example = doctest.DocTestParser().get_doctest(
+        DOCUMENTED[name].__doc__, {"tp": tp, "torch": torch}, name, None, 0
+    )
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_commands_and_files_that_pages_name_exist():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    targets = set(re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
+    assert set(re.findall(r"(?:`|^)make ([a-z-]+)", text, re.MULTILINE)) == targets
+    for path in re.findall(r"\b(?:docs|examples|tests)/[\w/]+\.\w+", text):
+        assert (ROOT / path).exists(), path
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: torchpersp\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(public_names())
