@@ -34,9 +34,10 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.accuracy
 
 bench-align: $(VENV)/.dev  ## DATA is a folder that holds the Oxford sequences graf and boat
-	$(BIN)/python -m benchmarks.alignment $(or $(DATA),../shared/data)
+	$(BIN)/python -m benchmarks.alignment $(or $(DATA),../shared/data) $(ARGS)
 
 sanitize: $(VENV)/.dev  ## the property tests under AddressSanitizer and UBSan; needs cmake
 	$(RUNNER) -B build/sanitize -DTORCHPERSP_SANITIZE=ON

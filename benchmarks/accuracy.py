@@ -50,10 +50,9 @@ def main() -> None:
     size, noise = (2160, 3840), torch.rand(1, 1, 2160, 3840)
     tilt = tp.quad_to_quad(*random_vertices(1, size))
     for name, matrix in (("identity", torch.eye(3)[None]), ("perspective", tilt)):
-        truth = K.warp_perspective(noise.double(), matrix.double(), size)
+        exact = name == "identity"
+        truth = noise if exact else K.warp_perspective(noise.double(), matrix.double(), size)
         errors = [(result - truth).abs().max() for result in warps(noise, matrix, size)]
-        if name == "identity":
-            errors = [(result - noise).abs().max() for result in warps(noise, matrix, size)]
         print_row(f"4K noise in [0, 1], {name}; largest", *(f"{e:.1e}" for e in errors))
 
     print_header("Receding plane, PSNR against 16x16 samples", "Plain", "antialias=True")

@@ -15,6 +15,7 @@ import torchpersp as tp
 from .harness import machine, print_header, print_row, warm_up
 
 SIDE = 128
+LEDGE = 510  # below this row of graf 1, the wall is not in the published homography's plane
 
 
 def read_grey(path: Path) -> Tensor:
@@ -22,7 +23,7 @@ def read_grey(path: Path) -> Tensor:
 
 
 def problems(
-    folder: Path, view: int, count: int, offset: float
+    folder: Path, view: int, count: int, offset: float, whole: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Templates from wherever in image 1 the other view shows; that view; truths; starts."""
     first, image = read_grey(folder / "img1.jpg"), read_grey(folder / f"img{view}.jpg")
@@ -31,6 +32,8 @@ def problems(
     truths = tp.transform_points(np.loadtxt(folder / f"H1to{view}p"), places).float()
     starts = truths + offset * (2 * torch.rand_like(truths) - 1)
     shown = ((truths > 0) & (truths < torch.tensor(image.shape[:0:-1]) - 1)).all(2).all(1)
+    if folder.name == "graf" and not whole:
+        shown &= places[:, 2, 1] < LEDGE
     chosen = (shown & tp.is_valid(starts)).nonzero()[:count, 0]
     return tp.rectify(first, places[chosen], (SIDE, SIDE)), image, truths[chosen], starts[chosen]
 
@@ -65,6 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds graf/ and boat/")
     parser.add_argument("--count", type=int, default=250, help="templates for each of four views")
+    parser.add_argument("--above-ledge", action="store_true", help="keep to graf's main plane")
     args = parser.parse_args()
     if not (args.data / "graf").is_dir():
         parser.error(f"{args.data} holds no graf folder")
@@ -75,7 +79,9 @@ def main() -> None:
     for offset, target in ((8, "98%"), (16, "95%"), (32, "85%")):
         rows, seconds = [], np.zeros(2)
         for scene, view in (("graf", 2), ("graf", 3), ("boat", 2), ("boat", 3)):
-            templates, image, truths, starts = problems(args.data / scene, view, args.count, offset)
+            templates, image, truths, starts = problems(
+                args.data / scene, view, args.count, offset, not args.above_ledge
+            )
             single, clock = ecc(templates, image, starts, 1), [time.perf_counter()]
             layered = ecc(templates, image, starts, 4)
             clock.append(time.perf_counter())

@@ -101,11 +101,14 @@ NB_MODULE(_kernels, m) {
   m.def("solve", [](nb::args args) {
     SolveJob job;
     read(args, job.src, job.dst, job.valid, job.matrix);
+    ask_for_huge_pages(job.matrix);
     run(kernels->solve, job);
   });
   m.def("solve_backward", [](nb::args args) {
     SolveJob job;
     read(args, job.src, job.dst, job.valid, job.grad, job.grad_src, job.grad_dst);
+    ask_for_huge_pages(job.grad_src);
+    ask_for_huge_pages(job.grad_dst);
     run(kernels->solve, job);
   });
   m.def("invert", [](nb::args args) {

@@ -45,6 +45,12 @@ struct Lookahead {
     other_channel_step = other.stride[1] * size_of(other.type);
   }
 
+  // The tile's own place in `other`, if that `is_plain`.
+  Planes<R> in_place(const Array& other, const Tile<D>& tile, int64_t channel) const {
+    return {reinterpret_cast<char*>(tile.template start<R>(other, channel)), other_channel_step,
+            other_offset};
+  }
+
  private:
   int packets_per_row_ = 0;
 };

@@ -23,9 +23,11 @@ void find_slopes(const SampleJob& job, const Locator<R, D>& locator, const Tile<
   sampler.ahead.enter(job.grad, tile);
   for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
     Block<R> grad;
-    grad.read(job.grad, tile, channel, count);
+    const bool plain = is_plain<R>(job.grad, tile);
+    if (!plain) grad.read(job.grad, tile, channel, count);
     sampler.ahead.aim(job, job.grad, locator, tile, next, channel);
-    sampler.add_slopes_of(channel, count, grad, slopes);
+    const auto planes = plain ? sampler.ahead.in_place(job.grad, tile, channel) : grad.planes();
+    sampler.add_slopes_of(channel, count, planes, slopes);
   });
 }
 

@@ -3,6 +3,7 @@
 
 #include "deep.h"
 #include "footprint.h"
+#include "interleaved.h"
 
 namespace torchpersp {
 namespace {
@@ -35,7 +36,7 @@ void write_filtered(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sa
     if (job.level > 0) sums.read(job.out, tile, channel, count);
     footprints.for_each_probe([&] {
       sampler.prepare(footprints.probes);
-      sampler.read(channel, count, values);
+      sampler.read(channel, count, values.planes());
       footprints.weigh(values, count, [&](int c, int p, Vec<R> part) { sums.at[c][p] += part; });
     });
     sums.write(job.out, tile, channel, count);
@@ -67,9 +68,13 @@ bool sample_forward(const SampleJob& job, Threads threads) {
         sampler.prepare(locator.points);
         sampler.ahead.enter(job.out, tile);
         for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
-          Block<R> values;
           sampler.ahead.aim(job, job.out, locator, tile, next, channel);
-          sampler.read(channel, count, values);
+          if (is_plain<R>(job.out, tile)) {
+            return sampler.read(channel, count, sampler.ahead.in_place(job.out, tile, channel));
+          }
+          if (try_interleaved(job, tile, sampler)) return;
+          Block<R> values;
+          sampler.read(channel, count, values.planes());
           values.write(job.out, tile, channel, count);
         });
       }

@@ -15,52 +15,54 @@ template <class R, int D>
 class Sampler {
  public:
   Lookahead<R, D> ahead;
+  Sorter<R, D> sorted;
+  int packed = 0;  // the values from a pixel to its right neighbour, if all are wanted; else 0
 
   Sampler(const SampleJob& job, int64_t item, Mode mode)
       : job_(job), image_(job.image), number_(image_of(job, item)), mode_(mode) {
     const bool interleaved = image_.channel_stride == 1 && image_.stride[0] == image_.channels;
     if (!std::is_same_v<R, float>) return;
-    if (image_.stride[0] == 1) packed_ = 1;
+    if (image_.stride[0] == 1) packed = 1;
     if (interleaved && (image_.channels == 3 || image_.channels == 4))
-      packed_ = int(image_.channels);
+      packed = int(image_.channels);
   }
 
   void prepare(const Points<R, D>& points) {
-    // Bytes are read a word at a time, which must not pass the end of the row.
-    const int spare = job_.image.type != Type::u8 ? 0 : packed_ == 1 ? 2 : packed_ == 3 ? 1 : 0;
+    // Loads of whole words, or of eight floats for six, must not pass the end of the row.
+    const int spare = packed == 3 ? 1 : packed == 1 && job_.image.type == Type::u8 ? 2 : 0;
     points_ = &points;
-    sorted_.sort(points, image_, mode_, job_.padding, spare);
+    sorted.sort(points, image_, mode_, job_.padding, spare);
   }
 
-  void read(int64_t channel, int count, Block<R>& values) const {
+  void read(int64_t channel, int count, Planes<R> values) const {
     const R* fill = static_cast<const R*>(job_.fill.data) + channel;
-    for (int p : sorted_.outside) {
-      for (int c = 0; c < count; ++c) values.at[c][p] = splat(fill[c]);
+    for (int p : sorted.outside) {
+      for (int c = 0; c < count; ++c) values.set(c, p, splat(fill[c]));
     }
-    auto use = [&](auto taps, int p, int first, auto n, const auto& place, auto fetch)
+    auto use = [values, fill](auto taps, int p, int first, auto n, const auto& place, auto fetch)
                    INLINE_LAMBDA {
                      for (int c = 0; c < n; ++c) {
                        Vec<R> pixels[power(taps(), D)];
                        fetch(c, pixels);
                        const Vec<R> value = blend<taps(), D>(pixels, place.fraction);
-                       values.at[first + c][p] = place.or_fill(value, fill + first + c);
+                       values.set(first + c, p, place.or_fill(value, fill + first + c));
                      }
                    };
     visit(channel, count, use);
   }
 
-  void add_slopes_of(int64_t channel, int count, const Block<R>& grad, Slopes<R, D>& slopes) const {
+  void add_slopes_of(int64_t channel, int count, Planes<R> grad, Slopes<R, D>& slopes) const {
     const R* fill = static_cast<const R*>(job_.fill.data) + channel;
     const bool with_values = job_.level >= 0;
-    for (int p : with_values ? sorted_.outside : PacketSet{}) {
-      for (int c = 0; c < count; ++c) slopes.at[p][D] += grad.at[c][p] * fill[c];
+    for (int p : with_values ? sorted.outside : PacketSet{}) {
+      for (int c = 0; c < count; ++c) slopes.at[p][D] += grad.get(c, p) * fill[c];
     }
-    auto use = [&grad, &slopes, with_values](auto taps, int p, int first, auto n, const auto& place,
-                                             auto fetch) INLINE_LAMBDA {
+    auto use = [grad, &slopes, with_values](auto taps, int p, int first, auto n, const auto& place,
+                                            auto fetch) INLINE_LAMBDA {
       constexpr int kCount = power(taps(), D);
       Vec<R> sums[kCount] = {};
       for (int c = 0; c < n; ++c) {
-        const Vec<R> g = grad.at[first + c][p];
+        const Vec<R> g = grad.get(first + c, p);
         Vec<R> pixels[kCount];
         fetch(c, pixels);
         UNROLL for (int t = 0; t < kCount; ++t) sums[t] =
@@ -77,9 +79,7 @@ class Sampler {
   Layout<D> image_;
   int64_t number_;
   Mode mode_;
-  int packed_ = 0;  // the values from a pixel to its right neighbour, if all are wanted; else 0
   const Points<R, D>* points_ = nullptr;
-  Sorter<R, D> sorted_;
 
   // For each packet that is not outside, and for some of the channels at a time, calls
   //   use(taps, packet, first channel, number of channels, Stencil or Inside, fetch)
@@ -90,16 +90,16 @@ class Sampler {
       const auto* base =
           job_.image.item<decltype(pixel)>(number_) + channel * image_.channel_stride;
       if constexpr (std::is_same_v<R, float>) {
-        for (int c = 0; packed_ == 1 && c < count; ++c) visit_inside<1>(base, c, use);
-        if (packed_ == 3) visit_inside<3>(base, 0, use);
-        if (packed_ == 4) visit_inside<4>(base, 0, use);
+        for (int c = 0; packed == 1 && c < count; ++c) visit_inside<1>(base, c, use);
+        if (packed == 3) visit_inside<3>(base, 0, use);
+        if (packed == 4) visit_inside<4>(base, 0, use);
         if constexpr (sizeof pixel > 1) {
-          if (packed_ == 1 && mode_ == Mode::linear && image_.size[0] > 1) {
+          if (packed == 1 && mode_ == Mode::linear && image_.size[0] > 1) {
             return visit_edge<2, true>(base, channel, count, use);
           }
         }
       }
-      for (int c = 0; packed_ == 0 && c < count; ++c) visit_inside<0>(base, c, use);
+      for (int c = 0; packed == 0 && c < count; ++c) visit_inside<0>(base, c, use);
       with_taps<D>(mode_, [&](auto taps) { visit_edge<taps(), false>(base, channel, count, use); });
     });
   }
@@ -117,8 +117,8 @@ class Sampler {
     }
     const auto next_image = address_of(rows[kRows - 1]) + ahead.image_step;
     const auto next_other = ahead.other_start + first * ahead.other_channel_step;
-    for (int p : sorted_.inside) {
-      const Int<R>* offsets = sorted_.offset[p];
+    for (int p : sorted.inside) {
+      const Int<R>* offsets = sorted.offset[p];
       UNROLL for (int part = 0; part < kParts; ++part) {
         const int lane = kParts == 1 ? ahead.lane[p] : (ahead.lane[p] + 3 * part) % kLanes<R>;
         prefetch(next_image + offsets[lane] * sizeof(P));
@@ -136,7 +136,7 @@ class Sampler {
       auto fetch = [&](int c, Vec<R>* pixels) INLINE_LAMBDA {
         UNROLL for (int t = 0; t < 2 * kRows; ++t) pixels[t] = both[t / 2][t % 2 * kTogether + c];
       };
-      use(Constant<2>{}, p, first, Constant<kTogether>{}, Inside<R>{sorted_.fraction[p]}, fetch);
+      use(Constant<2>{}, p, first, Constant<kTogether>{}, Inside<R>{sorted.fraction[p]}, fetch);
     }
   }
 
@@ -145,7 +145,7 @@ class Sampler {
   __attribute__((noinline)) void visit_edge(const P* base, int64_t channel, int count,
                                             Use use) const {
     const R* fill = static_cast<const R*>(job_.fill.data) + channel;
-    for (int p : sorted_.edge) {
+    for (int p : sorted.edge) {
       Stencil<R, D, Taps> stencil(*points_, p, image_, job_.padding);
       const Ints<R> at_end = stencil.index[0][0] == Int<R>(image_.size[0] - 1);
       const Ints<R> at_start = stencil.index[0][Taps - 1] == 0;

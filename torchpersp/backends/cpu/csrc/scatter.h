@@ -71,6 +71,7 @@ class Band {
       rows[r] = (r & 1) * image_.stride[1] + (r >> 1) * image_.stride[D - 1];
     }
     for (int64_t c = 0; c < count_; ++c) {
+      R* plane = base_ + c * image_.channel_stride;
       struct {
         Int<R> offset[kLanes<R>];
         R parts[kRows][kLanes<R>][2];
@@ -78,6 +79,7 @@ class Band {
       for (int p : sorted_.inside) {
         std::memcpy(end->offset, sorted_.offset[p], sizeof end->offset);
         const Vec<R>* fraction = sorted_.fraction[p];
+        prefetch(address_of(plane + rows[kRows - 1] + end->offset[p / 4 % kLanes<R>]));
         UNROLL for (int r = 0; r < kRows; ++r) {
           Vec<R> part = grad.at[c][p];
           UNROLL for (int a = 1; a < D; ++a) part *=
@@ -86,7 +88,6 @@ class Band {
         }
         ++end;
       }
-      R* plane = base_ + c * image_.channel_stride;
       for (int l = 0; l < kLanes<R>; ++l) {
         for (const auto* packet = packets; packet != end; ++packet) {
           const int64_t offset = packet->offset[l];

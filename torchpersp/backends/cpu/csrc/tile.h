@@ -110,19 +110,44 @@ INLINE int64_t work_of(const SampleJob& job, const Array& out) {
   return work;
 }
 
+// Where a few channels of a tile's packets lie: in a Block, or in the caller's array. In bytes.
+template <class R>
+struct Planes {
+  char* base;
+  int64_t channel_step;
+  const int64_t* offset;
+
+  INLINE Vec<R> get(int c, int p) const {
+    return load<Vec<R>>(base + c * channel_step + offset[p]);
+  }
+  INLINE void set(int c, int p, Vec<R> x) const { store(base + c * channel_step + offset[p], x); }
+};
+
+constexpr struct InOrder {
+  int64_t offset[kPackets] = {};
+  constexpr InOrder() {
+    for (int p = 0; p < kPackets; ++p) offset[p] = p * kVectorBytes;
+  }
+} kInOrder;
+
+// Whether a tile's packets lie in the array just as the kernels want them.
+template <class R, int D>
+bool is_plain(const Array& array, const Tile<D>& tile) {
+  return array.type == (sizeof(R) == 4 ? Type::f32 : Type::f64) && array.stride[D + 1] == 1 &&
+         tile.width % kLanes<R> == 0;
+}
+
 // A few channels of a tile, as reals.
 template <class R>
 struct Block {
   static constexpr int kPitch = kPackets * kLanes<R>;
   Vec<R> at[kChannels][kPackets];
 
+  Planes<R> planes() { return {reinterpret_cast<char*>(at), sizeof at[0], kInOrder.offset}; }
+
   // Lanes past the tile's width are zero.
   template <int D>
   void read(const Array& array, const Tile<D>& tile, int64_t channel, int count) {
-    if (is_plain(array, tile)) {
-      return for_each_packet(array, tile, channel, count,
-                             [&](int c, int p, R* pixels) { at[c][p] = load<Vec<R>>(pixels); });
-    }
     with_pixel_type<R>(array.type, [&](auto pixel) {
       const auto* row = tile.template start<decltype(pixel)>(array, channel);
       for (int y = 0; y < tile.rows; ++y) {
@@ -136,10 +161,6 @@ struct Block {
 
   template <int D>
   void write(const Array& array, const Tile<D>& tile, int64_t channel, int count) const {
-    if (is_plain(array, tile)) {
-      return for_each_packet(array, tile, channel, count,
-                             [&](int c, int p, R* pixels) { store(pixels, at[c][p]); });
-    }
     with_pixel_type<R>(array.type, [&](auto pixel) {
       auto* row = tile.template start<decltype(pixel)>(array, channel);
       for (int y = 0; y < tile.rows; ++y) {
@@ -147,29 +168,6 @@ struct Block {
                           tile.width, reinterpret_cast<const R*>(&at[0][y * tile.packets_per_row]));
       }
     });
-  }
-
- private:
-  // Whether packets can be copied as they are.
-  template <int D>
-  static bool is_plain(const Array& array, const Tile<D>& tile) {
-    return array.type == (sizeof(R) == 4 ? Type::f32 : Type::f64) && array.stride[D + 1] == 1 &&
-           tile.width % kLanes<R> == 0;
-  }
-
-  template <int D, class Copy>
-  static INLINE void for_each_packet(const Array& array, const Tile<D>& tile, int64_t channel,
-                                     int count, Copy copy) {
-    const int rows = tile.rows, per_row = tile.packets_per_row;
-    const int64_t row_stride = array.stride[D];
-    for (int c = 0; c < count; ++c) {
-      R* row = tile.template start<R>(array, channel + c);
-      for (int y = 0; y < rows; ++y, row += row_stride) {
-        _Pragma("GCC unroll 8") for (int i = 0; i < per_row; ++i) {
-          copy(c, y * per_row + i, row + i * kLanes<R>);
-        }
-      }
-    }
   }
 };
 

@@ -117,6 +117,10 @@ template <class V>
 INLINE V max(V a, V b) {
   return a > b ? a : b;
 }
+#if defined(__AVX2__)  // GCC does not see that these are the same
+INLINE Floats min(Floats a, Floats b) { return _mm256_min_ps(a, b); }
+INLINE Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
+#endif
 template <class V>
 INLINE V clamp(V x, V low, V high) {
   return min(max(x, low), high);
@@ -213,6 +217,23 @@ INLINE void load_pairs(const T* base, const std::int32_t* offsets, Words& first,
   const Words a = Words(Doubles{pair(0), pair(1)}), b = Words(Doubles{pair(2), pair(3)});
   first = Words{a[0], a[2], b[0], b[2]};
   second = Words{a[1], a[3], b[1], b[3]};
+#endif
+}
+
+// Between two rows of two pixels, each of C floats. It reads eight floats of each row at most.
+typedef float Quad __attribute__((vector_size(16)));
+template <int C>
+INLINE Quad blend_pixels(const float* top, const float* bottom, float x, float y) {
+#if defined(__AVX2__)
+  const Floats both = fma(splat(y), load<Floats>(bottom) - load<Floats>(top), load<Floats>(top));
+  const Floats moved = _mm256_permutevar8x32_ps(both, __m256i(Ints32{C, C + 1, C + 2, C + 3}));
+  const Quad left = _mm256_castps256_ps128(both), right = _mm256_castps256_ps128(moved);
+  return _mm_fmadd_ps(_mm_set1_ps(x), right - left, left);
+#else
+  auto column = [&](int i) {
+    return fma(splat(y), load<Quad>(bottom + i) - load<Quad>(top + i), load<Quad>(top + i));
+  };
+  return fma(splat(x), column(C) - column(0), column(0));
 #endif
 }
 
