@@ -1,5 +1,6 @@
 """Memory, and how the cost of a warp with its gradient grows with batch, pixels and threads."""
 
+import os
 from collections.abc import Callable
 
 import torch
@@ -34,6 +35,7 @@ def peak_bytes(call: Call) -> int:
 
 
 def main() -> None:
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler chatters between the rows
     warm_up()
     shape = (32, 3, 256, 256)
     print_header("Peak memory over the output's size", "Target", "Ours", "kornia")
