@@ -29,8 +29,9 @@ def draw(results: list[tuple[str, str, float, float]], path: Path) -> None:
 
     names, peers, targets, ratios = zip(*results)
     figure, ax = plt.subplots(figsize=(9, 0.28 * len(results) + 1), layout="constrained")
-    bars = ax.barh(names, ratios, color=["C0" if p == "kornia" else "C1" for p in peers])
-    ax.bar_label(bars, [f"{r:.1f}x {p}" for r, p in zip(ratios, peers)], padding=4, fontsize=8)
+    ax.barh(names, ratios, color=["C0" if p == "kornia" else "C1" for p in peers])
+    for row, (_, peer, target, ratio) in enumerate(results):
+        ax.text(1.06 * max(ratio, target), row, f"{ratio:.1f}x {peer}", va="center", fontsize=8)
     ax.plot(targets, names, "k|", label="target")
     ax.set(xscale="log", xlim=(0.8, 4 * max(ratios)), xlabel="times as fast as the peer")
     ax.invert_yaxis()

@@ -21,6 +21,8 @@ tp.plot.vertices(quad, ax=flat, grid=4).set(title="a quad", ylim=(3.5, -0.5), xl
 cuboid = tp.frustum_vertices([[-1, -1], [1, -1], [1, 1], [-1, 1]], 2, 3).tolist()
 tp.plot.vertices(cuboid, ax=solid).set(title="a cuboid", xlabel="x", ylabel="y", zlabel="z")
 solid.set(xticks=[], yticks=[], zticks=[])
+for axis in (solid.xaxis, solid.yaxis, solid.zaxis):
+    axis.labelpad = -12
 flat.set_axis_off()
 for ax, vertices in ((flat, quad), (solid, cuboid)):
     for number, vertex in enumerate(vertices):

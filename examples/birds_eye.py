@@ -30,13 +30,10 @@ def main(argv: Sequence[str] | None = None) -> tuple[Tensor, Tensor]:
     parser.add_argument("photo", nargs="?", type=Path)
     common.add_corners(parser, "--corners", "a rectangle on the ground")
     args = parser.parse_args(argv)
-    if bool(args.photo) != bool(args.corners):
-        raise ValueError("give both a photo and its --corners, or neither")
-    if args.photo:
-        photo, corners = common.read_image(args.photo), common.read_corners(args.corners)
+    if args.photo or args.corners:
+        photo, corners = common.read_photo_and_corners(args.photo, args.corners)
     else:
         photo, corners = rendered_road()
-    common.check_within(corners, photo)
 
     clipped = tp.warp(photo, corners, ON_PLAN, PLAN, antialias=True)
     ghostly = tp.warp(photo, corners, ON_PLAN, PLAN, antialias=True, clip_horizon=False)

@@ -86,6 +86,14 @@ def check_within(corners: Tensor, image: Tensor) -> None:
         raise ValueError(f"the corners lie far outside the image, which is {width} by {height}")
 
 
+def read_photo_and_corners(path: Path | None, words: Sequence[str] | None) -> tuple[Tensor, Tensor]:
+    if path is None or words is None:
+        raise ValueError("give both a photo and its --corners, or neither")
+    photo, corners = read_image(path), read_corners(words)
+    check_within(corners, photo)
+    return photo, corners
+
+
 def panels(*titled: tuple[str, Tensor | None]) -> tuple[Figure, list[Axes]]:
     """A row of images ``(C, H, W)``; None leaves a panel for the caller to draw in."""
     figure = Figure(figsize=(3.6 * len(titled), 3.4), layout="constrained")

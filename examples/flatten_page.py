@@ -21,14 +21,11 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     parser.add_argument("--aspect", type=float, help="height over width, such as 1.414 for A4")
     parser.add_argument("--page", type=Path, help="the flat page to save; by default beside --out")
     args = parser.parse_args(argv)
-    if bool(args.photo) != bool(args.corners):
-        raise ValueError("give both a photo and its --corners, or neither")
-    if args.photo:
-        photo, corners = common.read_image(args.photo), common.read_corners(args.corners)
+    if args.photo or args.corners:
+        photo, corners = common.read_photo_and_corners(args.photo, args.corners)
     else:
         corners = torch.tensor([[110.0, 90], [500, 50], [560, 300], [60, 320]])
         photo = tp.paste(common.photograph("page"), common.photograph("coffee"), corners)
-    common.check_within(corners, photo)
     if torch.det(tp.square_to_quad(corners)) < 0:
         raise ValueError("the corners run anticlockwise, which would mirror the page; reverse them")
 

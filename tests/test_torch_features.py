@@ -181,6 +181,17 @@ def test_indexed_calls_run_on_meta_tensors_and_compile():
     )
 
 
+@pytest.mark.parametrize("fill", [0.5, (1, 2), torch.nan, torch.tensor([torch.inf, 3])])
+def test_options_compile_on_either_backend(fill, backend):
+    def function(images, quads):
+        return tp.rectify(images, 2 * quads, (3, 4), fill=fill, return_mask="soft")
+
+    torch.compiler.reset()
+    compiled = torch.compile(function, fullgraph=True, dynamic=True, backend="eager")
+    for found, expected in zip(compiled(IMAGES, IN_IMAGE), function(IMAGES, IN_IMAGE)):
+        close(found, expected)
+
+
 def test_sizes_that_depend_on_values_compile_and_export():
     def function(images, quads, matrices):
         matrices, size = tp.enclosing_canvas(

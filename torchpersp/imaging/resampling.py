@@ -116,7 +116,7 @@ def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, lis
         if not all(isinstance(v, (int, float, np.number)) for v in values):
             raise TypeError(f"fill must be a number, or one for each channel, not {fill!r}")
         count = len(values)
-    if count not in (1, channels):
+    if count != 1 and count != channels:
         raise ValueError(
             f"fill must be one number or {channels}, one for each channel, not {count}"
         )
@@ -127,7 +127,7 @@ def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, lis
     if dtype != real:
         values = tuple(_whole_fill(v, dtype) for v in values)
     finite = [-math.inf < v < math.inf for v in values]
-    return constant(values * (channels // count), dtype, image.device), finite
+    return constant(values, dtype, image.device).expand(channels), finite
 
 
 def _whole_fill(value: float, dtype: torch.dtype) -> int:
