@@ -89,6 +89,11 @@ def test_inverting(compare):
     compare(lambda m: tp.invert(m, on_invalid="mask"), matrices)
 
 
+def test_thin_cuboids_are_judged_alike(compare):
+    noise = 0.4 * rand(100, 1, 1) ** 3 * torch.randn(100, 8, 3)
+    compare(tp.is_valid, tp.outline((4, 512, 512)) + noise)
+
+
 def test_invalid_quads_are_found():
     with tp.use_backend("triton"):
         assert not tp.is_valid(torch.tensor(list(INVALID_QUADS.values()), device=DEVICE)).any()

@@ -93,7 +93,9 @@ def test_empty_batches_work_forwards_and_backwards(backend):
         (lambda: tp.rectify(IMAGE, shapes(2), (4, 4), index=[0, 3]), r"index\[1\] is out of range"),
         (lambda: tp.rectify(IMAGE, shapes(2), (4, 4), index=[0]), "index must have shape"),
         (lambda: tp.rectify(IMAGE, shapes(2), (4, 4), index=[0.0, 1.0]), "integers"),
-        (lambda: tp.paste(IMAGE, IMAGE, SQUARE, alpha=rand(3)), "does not broadcast"),
+        (lambda: tp.paste(IMAGE, IMAGE, SQUARE, alpha=rand(3, 3)), "does not broadcast"),
+        (lambda: tp.paste(IMAGE[..., :3], IMAGE, SQUARE, alpha=rand(3)), "ambiguous"),
+        (lambda: tp.paste(IMAGE, IMAGE, SQUARE, alpha=IMAGE[:, :1].byte()), "255"),
         (lambda: tp.paste(IMAGE, IMAGE.byte(), SQUARE), "different ranges"),
     ],
 )

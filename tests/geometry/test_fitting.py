@@ -115,3 +115,11 @@ def test_fit_cuboid_mends_a_moved_vertex_with_gradients_to_all(vertex):
 def test_a_horizon_through_the_centroid_is_refused():
     with pytest.raises(tp.InvalidVerticesError, match="same order"):
         tp.fit(SQUARE, SQUARE[[0, 1, 3, 2]])
+
+
+def test_float32_copes_with_a_point_near_the_horizon_and_a_bool_mask():
+    src = torch.rand(50, 2) * torch.tensor([1000, 500]) + 0.1
+    src[0, 1] = 0.1
+    dst = torch.stack([src[:, 0] - 500, torch.full((50,), 1000)], 1) / src[:, 1:]
+    src[-1] = 1e20
+    close(apply(tp.fit(src, dst, weights=torch.arange(50) < 49), src[:-1]), dst[:-1], 0.02)

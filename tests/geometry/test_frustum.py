@@ -122,3 +122,11 @@ def test_gradients_to_second_order(viewport):
         tp.frustum_projection, (viewport.clone().requires_grad_(), near, far)
     )
     check_gradients(tp.frustum_projection, shapes(), near, far)
+
+
+@pytest.mark.parametrize("function", [tp.frustum_to_cube, tp.cube_to_frustum])
+def test_a_nan_point_leaves_the_planes_gradients_finite(function):
+    near, points = rand().add(0.5).requires_grad_(), [[0.1, 0.2, 0.9], [torch.nan, 0, 1]]
+    out, mask = function(points, TRAPEZOID, near, 5, return_mask=True)
+    assert mask.tolist() == [True, False]
+    assert torch.autograd.grad(out[mask].sum(), near)[0].isfinite()

@@ -103,3 +103,20 @@ def test_a_deep_frustum_stays_valid_when_rounded_to_float32():
     pose = torch.eye(4).double()
     pose[:3, :3], pose[:3, 3] = torch.linalg.qr(rand(3, 3))[0], 10
     assert tp.is_valid(apply(pose, tp.frustum_vertices(SQUARE / 10 - 0.05, 0.1, 100)).float())
+
+
+def test_no_accepted_cuboid_has_a_map_that_misses_it():
+    thin = tp.outline((4, 512, 512)).double() + 0.4 * rand(3000, 1, 1) ** 3 * torch.randn(
+        3000, 8, 3
+    )
+    valid = tp.is_valid(thin)
+    miss = (tp.map_points(CUBE, CUBE, thin, on_invalid="ignore") - thin).norm(dim=-1).amax(-1) / 724
+    assert 500 < valid.sum() < 2500 and miss[valid].max() < 0.0051 and valid[miss < 5e-4].all()
+    with pytest.raises(tp.InvalidVerticesError, match="fit_cuboid"):
+        tp.cube_to_cuboid(thin[(miss > 0.006) & (miss < 0.01)])
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_misspelt_policy_is_refused(use):
+    with pytest.raises(ValueError, match="on_invalid must be one of"):
+        USES[use](SQUARE, on_invalid="Raise")

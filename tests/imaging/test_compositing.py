@@ -79,3 +79,14 @@ def test_gradients_to_second_order():
         lambda p, c, q, a: tp.paste(p, c, q, alpha=a, index=[0, 0]),
         *(rand(2, 1, 2, 3), rand(1, 6, 7), shapes_in((4, 4), 2) + 1, rand(2, 1, 2, 3)),
     )
+
+
+def test_nan_is_hidden_by_what_covers_it_and_by_transparency():
+    image, holes, frame = (
+        rand(1, 5, 5),
+        torch.full((1, 5, 5), torch.nan).double(),
+        tp.outline((5, 5)),
+    )
+    close(tp.paste(image, holes, frame), image)
+    for alpha in (0, torch.zeros(5, 5).bool().numpy()):
+        close(tp.paste(holes, image, frame, alpha=alpha), image)

@@ -56,3 +56,10 @@ def test_it_is_off_in_eval_and_stays_on_the_device():
     assert model(image.to("meta")).is_meta
     assert not torch.equal(torch.compile(model, fullgraph=True, backend="aot_eager")(image), image)
     assert torch.equal(model.eval()(image), image)
+
+
+def test_enlarging_is_interpolation_with_no_dark_frame():
+    image = torch.rand(2, 1, 10, 10)
+    expected = torch.nn.functional.interpolate(image, (40, 30), mode="bilinear")
+    close(tp.nn.RandomPerspective(size=(40, 30)).eval()(image), expected, 1e-5)
+    assert seeded(p=1, size=(40, 30), fill=-1)(image).min() == -1

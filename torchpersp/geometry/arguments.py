@@ -81,6 +81,13 @@ def as_geometry(image: Tensor | None = None, /, **named: Any) -> list[Tensor]:
     ]
 
 
+def bool_as_numbers(value: Any) -> Any:
+    """Lets a bool mask stand for weights of 0 and 1."""
+    if isinstance(value, Tensor) and value.dtype == torch.bool:
+        return value.float()
+    return value.astype("f4") if isinstance(value, np.ndarray) and value.dtype == bool else value
+
+
 def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     try:
         if isinstance(value, (int, float)):

@@ -3,8 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..backends import operators, reference
-from ..backends.reference.solve import CUBOID_TOLERANCE, cuboid_miss, defining_rows, unit_corners
+from ..backends import operators
+from ..backends.reference.solve import (
+    CUBOID_TOLERANCE,
+    MAP_TOLERANCE,
+    cuboid_miss,
+    defining_rows,
+    map_miss,
+)
 
 _FROM_BINARY_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
 
@@ -90,18 +96,16 @@ def _solid_cause(points: Tensor, size: float, rounding: float) -> str:
         return (
             f"is degenerate: the edges at its first vertex are flat, and must span {d} dimensions"
         )
-    if is_cuboid and _is_valid(defining) and not cuboid_miss(points[None]) <= CUBOID_TOLERANCE:
-        matrix, _ = reference.solve(None, defining[None], False, False)
-        corners = points.new_tensor(unit_corners(8, 3))[None]
-        images, _ = reference.project(matrix, corners, None, None, None, False)
-        miss = float((images[0] - points).norm(dim=-1).max())
-        diameter = float(torch.pdist(points).max())
-        distance = float(cuboid_miss(points[None]))
-        return (
-            f"is not a projective cuboid: its vertices lie up to {distance * diameter * size:.3g} "
-            f"from one ({distance:.2%} of its diameter; the limit is {CUBOID_TOLERANCE:.1%}), and "
-            f"a map would miss one of them by {miss * size:.3g}; call fit_cuboid to mend it"
-        )
+    if is_cuboid and _is_valid(defining):
+        diameter = float(torch.pdist(points).max()) * size
+        distance, miss = float(cuboid_miss(points[None])), float(map_miss(points[None]))
+        if not (distance <= CUBOID_TOLERANCE and miss <= MAP_TOLERANCE):
+            return (
+                f"is not a projective cuboid: its vertices lie up to {distance * diameter:.3g} "
+                f"from one, and a map would miss one of them by {miss * diameter:.3g} (the limits "
+                f"are {CUBOID_TOLERANCE:.1%} and {MAP_TOLERANCE:.1%} of its diameter); call "
+                "fit_cuboid to mend it"
+            )
     if is_cuboid:
         return (
             "is not convex, or is out of order: give the z = 0 face round its perimeter, then the "

@@ -9,8 +9,8 @@ from .algebra import identity, without_autocast
 from .arguments import (
     TensorLike,
     as_geometry,
+    bool_as_numbers,
     broadcast,
-    check_choice,
     check_rows,
     check_vertices,
     from_items,
@@ -20,7 +20,6 @@ from .arguments import (
 from .least_squares import best_matrix, is_determined
 from .points import transform_points
 from .validation import (
-    POLICIES,
     InvalidVerticesError,
     OnInvalid,
     apply_policy,
@@ -52,9 +51,8 @@ def fit(
     Returns:
         ``(..., d + 1, d + 1)``, with weight 1 at the weighted centroid of `src_points`.
     """
-    given = {} if weights is None else {"weights": weights}
+    given = {} if weights is None else {"weights": bool_as_numbers(weights)}
     src, dst, *rest = as_geometry(src_points=src_points, dst_points=dst_points, **given)
-    check_choice("on_invalid", on_invalid, POLICIES)
     check_rows("src_points", src, src.shape[-1] if src.ndim >= 2 else 2)
     count, d = src.shape[-2], operator.index(src.shape[-1])
     if dst.shape[-2:] != src.shape[-2:]:
@@ -134,7 +132,6 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
     """
     (cuboid,) = as_geometry(cuboid=cuboid)
     check_vertices("cuboid", cuboid, "cuboid")
-    check_choice("on_invalid", on_invalid, POLICIES)
     cube = unit_vertices(8, 3, cuboid)
     origin = cuboid.detach()[..., :1, :]
     matrix = fit(cube, cuboid - origin, on_invalid="ignore" if on_invalid == "ignore" else "mask")

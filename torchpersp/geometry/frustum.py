@@ -26,7 +26,7 @@ from .arguments import (
 )
 from .matrices import invert, solve
 from .points import map_named, transform_points
-from .validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
+from .validation import OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import is_valid, outline
 
 Distance = float | TensorLike
@@ -51,7 +51,6 @@ def _checked(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """The frustum, broadcast, with a harmless one for masked items; near and far as (..., 1, 1)."""
     check_vertices("viewport", viewport, "quad")
-    check_choice("on_invalid", on_invalid, POLICIES)
     batch = broadcast(viewport=viewport.shape[:-2], near=near.shape, far=far.shape)
     valid = None
     if on_invalid != "ignore":
@@ -97,7 +96,9 @@ def camera_viewport(
     rays = transform_points(invert(intrinsics, on_invalid=on_invalid), pixels)
     if _facing(looking) < 0:
         rays = rays.flip(-2) * constant((1, -1), rays.dtype, rays.device)
-    valid = apply_policy(near > 0, on_invalid, "near{} must be a positive distance")
+    valid = apply_policy(
+        (near > 0) & near.isfinite(), on_invalid, "near{} must be finite and positive"
+    )
     return rays * or_else(valid, near, 1, rank=0)[..., None, None]
 
 
@@ -196,18 +197,20 @@ def _along_frustum(
     viewport, near, far, valid = _checked(viewport, near, far, on_invalid, depth == "inverse")
     broadcast(points=points.shape[:-2], viewport=viewport.shape[:-2])
     square, start, end = unit_vertices(4, 2, points), forward(near), forward(far)
-    xy, z = points.split([2, 1], -1)
+    # Points with no image are given a harmless one meanwhile, to keep NaN out of shared gradients.
+    finite = points.isfinite().all(-1, keepdim=True)
+    xy, z = points.where(finite, 0.5).split([2, 1], -1)
     if to_cube:
         z = z * _facing(looking)
-        ahead = z > 0
-        seen = z.where(ahead, near)  # keeps NaN out of the gradients of points that are ahead
+        ahead = finite & (z > 0)
+        seen = z.where(ahead, near)
         xy, mask = map_named(xy * (near / seen), viewport, square, ("viewport", ""), True, "ignore")
         out = torch.cat([xy, (forward(seen) - start) / (end - start)], -1).where(ahead, torch.nan)
     else:
         z = backward(start * (1 - z) + end * z)
         ahead = z > 0
         xy, mask = map_named(xy, square, viewport, ("", "viewport"), True, "ignore")
-        out = torch.cat([xy * (z / near), z * _facing(looking)], -1)
+        out = torch.cat([xy * (z / near), z * _facing(looking)], -1).where(finite, torch.nan)
     out = or_else(valid, out, points)
     if not masked:
         return out

@@ -91,6 +91,11 @@ def _minimise(problem: _Problem) -> Tensor:
     return torch.where(polished, matrix, found + (matrix - matrix.detach()).nan_to_num(0))
 
 
+def _widened(*tensors: Tensor) -> list[Tensor]:
+    """float64 where it is free: a point near the horizon leaves float32 too few digits."""
+    return [t.double() if is_free_to_read(t) else t for t in tensors]
+
+
 def _centre(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The centroid ``(K, 1, d)``, and the points relative to it."""
     anchor = (weights * points).sum(-2, keepdim=True).detach()
@@ -120,6 +125,7 @@ def is_determined(src: Tensor, dst: Tensor, weights: Tensor) -> Tensor:
     With the same points on both sides, that asks whether they are in general position.
     """
     eps, white, blur = torch.finfo(src.dtype).eps, [], []
+    src, dst, weights = _widened(src, dst, weights)
     for points in (src, dst):
         _, centred = _centre(points, weights)
         whitening, spread = _whitening(centred, weights)
@@ -130,15 +136,18 @@ def is_determined(src: Tensor, dst: Tensor, weights: Tensor) -> Tensor:
     x, y = white
     hessian = _Problem(with_ones(x), y, weights).hessian(y, 1, torch.zeros_like(y))
     softness = torch.linalg.inv_ex(hessian).inverse.abs().amax((1, 2))
-    return softness * (64 * eps + torch.maximum(*blur) ** 2) < 1
+    return softness * (64 * torch.finfo(x.dtype).eps + torch.maximum(*blur) ** 2) < 1
 
 
 def best_matrix(src: Tensor, dst: Tensor, weights: Tensor) -> Tensor:
     """The least-squares matrix, found in normalised coordinates."""
+    dtype, (src, dst, weights) = src.dtype, _widened(src, dst, weights)
     (src_centre, x), (dst_centre, y) = _centre(src, weights), _centre(dst, weights)
     whitening, _ = _whitening(x, weights)
     spread = (weights * y.square()).sum((1, 2), keepdim=True).sqrt().detach()
     matrix = _minimise(_Problem(with_ones(x @ whitening), y / spread, weights))
     matrix = torch.cat([matrix[:, :-1] * spread, matrix[:, -1:]], 1)
     matrix = torch.cat([matrix[..., :-1] @ whitening.mT, matrix[..., -1:]], 2)
-    return times(translation(dst_centre[:, 0]), times(matrix, translation(-src_centre[:, 0])))
+    return times(translation(dst_centre[:, 0]), times(matrix, translation(-src_centre[:, 0]))).to(
+        dtype
+    )

@@ -21,13 +21,12 @@ from .arguments import (
     TensorLike,
     as_geometry,
     broadcast,
-    check_choice,
     check_vertices,
     from_items,
     unit_vertices,
 )
 from .matrices import solve
-from .validation import POLICIES, OnInvalid, apply_policy, both, or_else
+from .validation import OnInvalid, apply_policy, both, or_else
 from .vertices import is_valid
 
 _SHIFT = 160.0  # in radii: the root mean square distance of the base's vertices from their centre
@@ -153,7 +152,6 @@ def decode(params: Tensor, base: Tensor, parts: Parts) -> Tensor:
 
 
 def _checked_base(base: Tensor, on_invalid: OnInvalid) -> tuple[Tensor, Tensor | None]:
-    check_choice("on_invalid", on_invalid, POLICIES)
     if on_invalid == "ignore":
         return base, None
     valid = apply_policy(is_valid(base), on_invalid, "", base=base)

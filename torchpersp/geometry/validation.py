@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends.tracing import can_read, is_recording_for_export
+from .arguments import check_choice
 from .diagnosis import describe_invalid, first_failure
 
 OnInvalid = Literal["raise", "mask", "ignore"]
@@ -50,6 +51,7 @@ def apply_policy(
     ok: Tensor, on_invalid: OnInvalid, message: str, **shapes: Tensor
 ) -> Tensor | None:
     """The flags that the caller has to mask with, if any."""
+    check_choice("on_invalid", on_invalid, POLICIES)
     if on_invalid == "raise":
         return enforce(ok, message, False, **shapes)
     return ok if on_invalid == "mask" else None

@@ -25,7 +25,8 @@ def is_valid(vertices: TensorLike) -> Tensor:
     """Whether each shape is a perspective image of the unit square or cube.
 
     That is: finite, convex, in order, not degenerate to within rounding, and, for a cuboid, within
-    1e-3 of its diameter of a projective one. To learn why a shape fails, build a map from it.
+    1e-3 of its diameter of a projective one, with a map that misses no vertex by over 5e-3 of it.
+    To learn why a shape fails, build a map from it.
 
     Args:
         vertices: quads, cuboids or hypercuboids.

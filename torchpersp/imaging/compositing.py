@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,6 +15,7 @@ from ..geometry.arguments import (
     Shape,
     TensorLike,
     as_geometry,
+    bool_as_numbers,
     broadcast,
     check_vertices,
     common_device,
@@ -27,6 +29,7 @@ from ..geometry.vertices import shared_outline
 from .coverage import matrix_coverage
 from .resampling import Maps, as_index, as_one_batch, check_image, check_is_tensor, pair
 
+_ONE_EACH = "for one value a patch, pass alpha[:, None, None, None]"
 _TILE = 16
 _MARGIN = 2  # pixels round a quad's bounding box, where its soft edge is cut off
 
@@ -59,13 +62,18 @@ class _Patches(NamedTuple):
             cover = cover.where(within[:, None, None] if axis == 0 else within[:, None, :, None], 0)
         if self.opacity is None:
             colour, alpha = colour.split([colour.shape[1] - 1, 1], 1)
-            return colour.where(cover > 0, 0) * cover, alpha * cover
+            return _weighted(colour, cover), alpha * cover
         alpha = cover * self.opacity.index_select(0, which)
-        return colour.where(cover > 0, 0) * alpha, alpha
+        return _weighted(colour, alpha), alpha
+
+
+def _weighted(colour: Tensor, weight: Tensor) -> Tensor:
+    """The product, in which a weight of zero hides even NaN."""
+    return colour.where((weight != 0) | colour.isfinite(), 0) * weight
 
 
 def _over(colour: Tensor, alpha: Tensor, under: Tensor) -> Tensor:
-    return under * (1 - alpha) + colour
+    return _weighted(under, 1 - alpha) + colour
 
 
 def _stored(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -142,17 +150,21 @@ def _check(patch: Tensor, canvas: Tensor) -> None:
 
 def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Tensor:
     """``(..., 1, h or 1, w or 1)``, with the patches' number of batch dimensions or none."""
-    if isinstance(alpha, Tensor) and alpha.dtype == torch.bool:
-        alpha = alpha.to(real)
-    alpha = as_geometry(patch.new_empty(0, dtype=real), alpha=alpha)[0].to(real)
+    is_bytes = isinstance(alpha, (Tensor, np.ndarray)) and str(alpha.dtype).endswith("uint8")
+    if is_bytes or (isinstance(alpha, (int, float)) and not 0 <= alpha <= 1):
+        raise ValueError("alpha must be from 0 to 1, and not uint8; divide 8-bit values by 255")
+    alpha = as_geometry(patch.new_empty(0, dtype=real), alpha=bool_as_numbers(alpha))[0].to(real)
+    if (
+        alpha.ndim == 1 and len(alpha) > 1 and tuple(batch[-1:]) == alpha.shape
+    ):  # for each patch, or for each column?
+        raise ValueError(f"alpha has shape {tuple(alpha.shape)}, which is ambiguous; {_ONE_EACH}")
     full = (*batch, 1, *patch.shape[-2:])
     shape = (1,) * (len(full) - alpha.ndim) + tuple(alpha.shape)
     while len(shape) > len(full) and shape[0] == 1:
         shape = shape[1:]
     if len(shape) != len(full) or any(a != 1 and a != b for a, b in zip(shape, full)):
         raise ValueError(
-            f"alpha has shape {tuple(alpha.shape)}, which does not broadcast to {full}; for one "
-            "value a patch, pass alpha[:, None, None, None]"
+            f"alpha has shape {tuple(alpha.shape)}, which does not broadcast to {full}; {_ONE_EACH}"
         )
     return alpha.reshape(shape)
 
@@ -222,7 +234,7 @@ def paste(
     opacity, images = _as_alpha(alpha, patch, batch, real), patch.to(real)
     uniform = count_of(opacity.shape[-2:]) == 1
     if not uniform:  # colour is weighted before it is blended, or hidden colour would bleed out
-        images = images * opacity
+        images = _weighted(images, opacity)
         images = torch.cat([images, opacity.expand(*images.shape[:-3], 1, *images.shape[-2:])], -3)
     images, source, _ = pair(images, 2, maps, "patch")
     patches = _Patches(

@@ -26,15 +26,16 @@ from .resampling import (
     Options,
     Padding,
     ReturnMask,
-    as_fill,
     check_image,
     check_is_tensor,
+    filled_outside,
     resample,
 )
 
 
 def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
     """Vertices at another resolution of the same image."""
+    scale = scale.tolist() if hasattr(scale, "tolist") else scale
     if isinstance(scale, (int, float)) and scale == 1:
         return vertices
     factors = tuple(scale)[::-1] if isinstance(scale, (list, tuple)) else (scale,)
@@ -157,6 +158,4 @@ def rectify_lines(
 
     widths = widths.expand(crops.shape[:-3]).contiguous()
     used = torch.arange(width, device=widths.device) < widths[..., None, None, None]
-    values, _ = as_fill(fill, image, image.shape[-3])
-    pad = crops.new_zeros(()) if values is None else values.to(crops.dtype)[:, None, None]
-    return crops.where(used, pad), widths
+    return filled_outside(crops, used, fill), widths

@@ -130,6 +130,13 @@ def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, lis
     return constant(values, dtype, image.device).expand(channels), finite
 
 
+def filled_outside(image: Tensor, inside: Tensor, fill: Fill) -> Tensor:
+    """Images ``(..., C, H, W)`` with `fill` wherever `inside` is false."""
+    values, _ = as_fill(fill, image, image.shape[-3])
+    outside = image.new_zeros(()) if values is None else values.to(image.dtype)[:, None, None]
+    return image.where(inside, outside)
+
+
 def _whole_fill(value: float, dtype: torch.dtype) -> int:
     low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     if not low <= value <= high or (dtype != torch.uint8 and value % 1):

@@ -20,7 +20,7 @@ from ..geometry.arguments import (
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import shared_outline
-from ..imaging.resampling import Fill, Mode, Padding, check_image, check_is_tensor
+from ..imaging.resampling import Fill, Mode, Padding, check_image, check_is_tensor, filled_outside
 from ..imaging.warping import warp
 
 _LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
@@ -108,8 +108,15 @@ class RandomPerspective(nn.Module):
         dst = self._draw(batch, src) * sides - 0.5
         matrix = from_items(solve(src, dst, "ignore", ("src", "dst"))[0], batch)
 
-        def moved(data: Tensor, **options: Any) -> Tensor:
-            return warp(data, src, dst, size, padding=self.padding, on_invalid="ignore", **options)
+        enlarged = self.padding == "constant" and (size[0] > extent[0] or size[1] > extent[1])
+
+        def moved(data: Tensor, fill: Fill, **options: Any) -> Tensor:
+            options = {**options, "fill": fill, "on_invalid": "ignore"}
+            if not enlarged:
+                return warp(data, src, dst, size, padding=self.padding, **options)
+            # Blending with the fill would put a dark frame round even an undistorted image.
+            out, inside = warp(data, src, dst, size, padding="border", return_mask=True, **options)
+            return filled_outside(out, inside, fill)
 
         if masks is not None:
             check_is_tensor("masks", masks)

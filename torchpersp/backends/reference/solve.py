@@ -8,7 +8,8 @@ from torch import Tensor
 from ..tracing import constant
 from .algebra import inverse_as_fraction, power_of_two_near, product
 
-CUBOID_TOLERANCE = 1e-3
+CUBOID_TOLERANCE = 1e-3  # of the diameter, for the distance from a projective cuboid
+MAP_TOLERANCE = 5e-3  # and for the closed form's miss, which on a thin cuboid can be far larger
 _QUAD = ((0, 0), (1, 0), (1, 1), (0, 1))
 
 
@@ -95,6 +96,17 @@ def cuboid_miss(cuboid: Tensor) -> Tensor:
     return (residual / (1 + product(signs, tilt)).clamp(min=0)).amax((0, 1)) / diameter
 
 
+def map_miss(cuboid: Tensor) -> Tensor:
+    """How far the closed form sends vertices 2, 7 and 5 from their places, over the diameter."""
+    frame = _frame(_defining(cuboid))
+    points = (cuboid - cuboid[:, :1]).permute(2, 1, 0) / frame.scale
+    tops, weights = frame.edges * frame.weights, frame.weights
+    images = (tops + tops.roll(-1, 1)) / (weights + weights.roll(-1, 0) - 1)
+    implied = points.index_select(1, constant((2, 7, 5), torch.int64, cuboid.device))
+    diameter2 = (points[:, None] - points[:, :, None]).square().sum(0).amax((0, 1))
+    return ((images - implied).square().sum(0).amax(0) / diameter2).sqrt()
+
+
 def _defining(vertices: Tensor) -> Tensor:
     """``(..., K, n, d)`` to ``(d, d + 2, ..., K)``."""
     rows = constant(defining_rows(*vertices.shape[-2:]), torch.int64, vertices.device)
@@ -128,6 +140,7 @@ def solve(
         for vertices in given:
             if vertices.shape[1:] == (8, 3):
                 valid = valid & (cuboid_miss(vertices.detach()) <= CUBOID_TOLERANCE)
+                valid = valid & (map_miss(vertices.detach()) <= MAP_TOLERANCE)
         both = torch.where(valid, both, _defining(_unit(given[0])[None]))
 
     p, q = (Frame(*parts) for parts in zip(*(part.unbind(-2) for part in _frame(both))))

@@ -86,17 +86,41 @@ def _is_convex(frame: tl.tuple, EPS: tl.constexpr, D: tl.constexpr) -> Value:
 
 
 @triton.jit
-def _is_projective(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
-    """As `cuboid_miss` is within 1e-3. Corner k, in binary order, is in row k ^ (k >> 1 & 1)."""
-    origin = _vertex(vertices, strides, items, mask, 0, 3)
+def _diameter2(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
     diameter2 = tl.zeros(items.shape, tl.float64)
     for pair in range(64):
-        gap = minus(
-            _vertex(vertices, strides, items, mask, pair // 8, 3),
-            _vertex(vertices, strides, items, mask, pair % 8, 3),
-        )
+        first = _vertex(vertices, strides, items, mask, pair // 8, 3)
+        gap = minus(first, _vertex(vertices, strides, items, mask, pair % 8, 3))
         diameter2 = tl.maximum(diameter2, dot(gap, gap))
-    unit = 1 / tl.sqrt(diameter2)
+    return diameter2
+
+
+@triton.jit
+def _is_cuboid(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
+    """Whether `map_miss` is within 5e-3, and `cuboid_miss` within 1e-3."""
+    diameter2 = _diameter2(vertices, strides, items, mask)
+    # Real loops load afresh, and so hold few registers.
+    close = mask
+    for face in range(3):
+        origin = _vertex(vertices, strides, items, mask, 0, 3)
+        first = minus(_vertex(vertices, strides, items, mask, 1 + 2 * (face // 2), 3), origin)
+        second = minus(_vertex(vertices, strides, items, mask, 3 + (face + 1) // 2, 3), origin)
+        third = minus(_vertex(vertices, strides, items, mask, 4 - face - face // 2, 3), origin)
+        adj = adjugate((first, second, third))
+        a = _dots(adj, minus(_vertex(vertices, strides, items, mask, 6, 3), origin))
+        weight = (a[0] + a[1] - a[2] + dot(adj[0], first)) / 2  # eq. 38
+        image = plus(origin, scaled(plus(scaled(first, a[0]), scaled(second, a[1])), 1 / weight))
+        miss = minus(image, _vertex(vertices, strides, items, mask, 2 + 3 * face - face // 2, 3))
+        close &= dot(miss, miss) <= 25e-6 * diameter2
+    return close & _is_projective(vertices, strides, items, mask, 1 / tl.sqrt(diameter2))
+
+
+@triton.jit
+def _is_projective(
+    vertices: Pointer, strides: Strides, items: Value, mask: Value, unit: Value
+) -> Value:
+    """Corner k, in binary order, is in row k ^ (k >> 1 & 1)."""
+    origin, close = _vertex(vertices, strides, items, mask, 0, 3), mask
     terms = ()
     for k in tl.static_range(8):
         vertex = _vertex(vertices, strides, items, mask, k ^ (k >> 1 & 1), 3)
@@ -125,7 +149,6 @@ def _is_projective(vertices: Pointer, strides: Strides, items: Value, mask: Valu
             moved = mix((terms[term ^ 1], terms[term ^ 2], terms[term ^ 4]), tilt)
             misses = misses + (plus(terms[term], moved),)
     misses = _hadamard(misses)
-    close = mask
     for k in tl.static_range(8):
         weight = (
             1 + tilt[0] * (1 - 2 * (k & 1)) + tilt[1] * (1 - (k & 2)) + tilt[2] * (1 - (k & 4) // 2)
@@ -189,9 +212,9 @@ def solve_kernel(
     ok = mask
     if valid is not None:
         if SRC_ROWS[D] == 6:
-            ok &= _is_projective(src, src_strides, items, mask)
+            ok &= _is_cuboid(src, src_strides, items, mask)
         if DST_ROWS[D] == 6:
-            ok &= _is_projective(dst, dst_strides, items, mask)
+            ok &= _is_cuboid(dst, dst_strides, items, mask)
     p = _frame(src, src_strides, items, mask, SRC_ROWS, D)
     q = _frame(dst, dst_strides, items, mask, DST_ROWS, D)
     if valid is not None:

@@ -90,9 +90,10 @@ INLINE void adjugate(const Doubles (&m)[N][N], Doubles (&out)[N][N]) {
   UNROLL for (int e = 0; e < N * N; ++e) out[e / N][e % N] = cofactor(m, e % N, e / N);
 }
 
-// Whether eight vertices lie within 1e-3 of their diameter of a projective cuboid.
+// Whether eight vertices lie within 1e-3 of their diameter of a projective cuboid, and the map
+// with these weights, which trusts five of them, misses the others by at most 5e-3 of it.
 template <class T>
-Ints64 is_projective(const Array& vertices, Group group) {
+Ints64 is_projective(const Array& vertices, Group group, const Doubles* weights) {
   constexpr int kVertexOfCorner[8] = {0, 1, 3, 2, 4, 5, 7, 6}, kTwists[4] = {3, 5, 6, 7};
   auto sign = [](int term, int corner) { return __builtin_parity(term & corner) ? -1.0 : 1.0; };
   Doubles v[8][3], terms[8][3] = {}, diameter2{};
@@ -121,6 +122,16 @@ Ints64 is_projective(const Array& vertices, Group group) {
   for (int e = 0; e < 9; ++e) tilt[e / 3] += inverse[e / 3][e % 3] * right[e % 3];
   for (Doubles& t : tilt) t /= determinant(normal);
   Ints64 close = ~Ints64{};
+  for (int i = 0; i < 3; ++i) {
+    const int j = (i + 1) % 3;
+    Doubles miss2{};
+    for (int a = 0; a < 3; ++a) {
+      const Doubles top = weights[i] * v[1 << i][a] + weights[j] * v[1 << j][a];
+      const Doubles miss = top / (weights[i] + weights[j] - 1) - v[1 << i | 1 << j][a];
+      miss2 += miss * miss;
+    }
+    close &= miss2 <= 25e-6 * diameter2;
+  }
   for (int k = 0; k < 8; ++k) {
     Doubles weight = splat(1.0), miss2{};
     for (int i = 0; i < 3; ++i) weight += sign(1 << i, k) * tilt[i];
@@ -180,7 +191,7 @@ struct Frame {
       UNROLL for (int a = 0; a < D; ++a) terms += abs(adj[i][a] * edges[a][i]);
     }
     const Ints64 convex = least * abs(det) > 4.0 / D * kEpsilon<T> * terms * most;
-    if (D == 3 && vertices.size[1] == 8) return convex & is_projective<T>(vertices, group);
+    if (D == 3 && vertices.size[1] == 8) return convex & is_projective<T>(vertices, group, weights);
     return convex;
   }
 
