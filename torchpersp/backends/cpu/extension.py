@@ -1,11 +1,11 @@
 """Loads the compiled kernels, if there are any, and gives them torch's threads."""
 
 import ctypes
-import os
 import sys
 import warnings
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,9 +15,11 @@ from ..._version import __version__
 
 def _load() -> Any:
     name = f"{__package__}._kernels"
-    # Python started in a checkout imports the checkout, while the kernels lie where pip put them.
-    installed = [os.path.join(root, *__package__.split(".")) for root in sys.path]
-    spec = find_spec(name) or PathFinder.find_spec(name, installed)
+    spec = find_spec(name)
+    if spec is None and (Path(__file__).parents[3] / "CMakeLists.txt").exists():
+        # Python started in a checkout imports that, while the kernels lie where pip put them.
+        installed = [str(Path(root, *__package__.split("."))) for root in sys.path]
+        spec = PathFinder.find_spec(name, installed)
     if spec is None or spec.loader is None:
         raise ImportError("torchpersp was installed without its C++ kernels")
     module = module_from_spec(spec)
