@@ -25,6 +25,10 @@ def standardised(image: Tensor) -> Tensor:
     return F.layer_norm(image.mean(0), image.shape[1:], eps=1e-8)
 
 
+def shrunk(image: Tensor, size: Sequence[int]) -> Tensor:
+    return F.interpolate(image[None], tuple(size), mode="bilinear", antialias=True)[0]
+
+
 def learn(
     template: Tensor, photo: Tensor, start: Tensor, steps: int
 ) -> Iterator[tuple[Tensor, float]]:
@@ -34,14 +38,17 @@ def learn(
     for side, rate in LEVELS:
         scale = min(1, side / (height * width) ** 0.5)
         size = max(2, round(height * scale)), max(2, round(width * scale))
-        wanted = standardised(
-            tp.rectify(template, tp.outline((height, width)), size, antialias=True)
+        wanted = standardised(shrunk(template, size))
+        zoom = min(
+            1, 1.25 * float(torch.tensor(size).prod() / tp.natural_size(start).prod()) ** 0.5
         )
+        small = shrunk(photo, [max(2, round(n * zoom)) for n in photo.shape[1:]])
+        scales = [a / b for a, b in zip(small.shape[1:], photo.shape[1:])]
         optimiser = torch.optim.Adam(corners.parameters(), rate, betas=(0.8, 0.99))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         for _ in range(steps):
             quad = corners()
-            seen = tp.rectify(photo, quad, size, antialias=True, padding="border")
+            seen = tp.rectify(small, quad, size, spatial_scale=scales, padding="border")
             correlation = (standardised(seen) * wanted).mean()
             optimiser.zero_grad()
             (-correlation).backward()
