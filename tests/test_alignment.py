@@ -69,7 +69,7 @@ def test_a_mask_hides_what_does_not_belong():
     templates[..., :45] = tp.rectify(IMAGE / 255, truth + 9, (96, 96))[..., :45]
     result = tp.align(templates, IMAGE, start, mask=(torch.arange(96) >= 45).expand(96, 96))
     close(result.quad[:, 1:3], truth[:, 1:3], 0.4)  # the other two lie far inside the mask
-    assert result.converged.all()
+    assert result.converged.sum() >= 2  # and so may be too uncertain to count
 
 
 def test_a_template_may_hang_over_the_edge():

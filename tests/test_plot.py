@@ -7,8 +7,7 @@ import torchpersp as tp
 
 
 @pytest.fixture(autouse=True)
-def closed():
-    yield
+def no_open_figure():
     plt.close("all")
 
 
