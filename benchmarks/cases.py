@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .harness import Call, random_vertices
+from .harness import Call, random_vertices, smooth_images, with_gradient
 
 SHAPES = [(32, 3, 256, 256), (1, 3, 1080, 1920), (64, 1, 128, 128), (16, 64, 64, 64)]
 
@@ -33,7 +33,7 @@ def label(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, shape))
 
 
-def _stacked(arrays: list[np.ndarray]) -> Tensor:
+def stacked(arrays: list[np.ndarray]) -> Tensor:
     return torch.from_numpy(np.stack([np.atleast_3d(a) for a in arrays])).permute(0, 3, 1, 2)
 
 
@@ -59,18 +59,12 @@ def forward(shape: tuple[int, ...], dtype: torch.dtype, degrees: int = 0) -> Cas
         lambda: [cv2.warpPerspective(a, m, shape[:1:-1]) for a, m in zip(arrays, matrices)],
         image,
         0.002 if shape[1] <= 4 else 0.02,  # beyond 4 channels OpenCV rounds to 1/32 of a pixel
-        _stacked,
+        stacked,
     )
 
 
 def kornia_warp(image: Tensor, src: Tensor, dst: Tensor) -> Tensor:
     return K.warp_perspective(image, K.get_perspective_transform(src, dst), image.shape[2:])
-
-
-def smooth_images(shape: tuple[int, ...]) -> Tensor:
-    """On noise, a position's last digit would decide which pixels make its gradient."""
-    image = F.interpolate(torch.rand(*shape[:2], 8, 8), shape[2:], mode="bilinear")
-    return image * torch.hann_window(shape[2])[:, None] * torch.hann_window(shape[3])
 
 
 def gradient(
@@ -116,18 +110,8 @@ def crops() -> Case:
             for q in corners
         ],
         torch.zeros(512, 3, 32, 128, dtype=torch.uint8),
-        as_ours=_stacked,
+        as_ours=stacked,
     )
-
-
-def with_gradient(
-    function: Callable[..., Tensor], inputs: tuple[Tensor, ...], grad: Tensor
-) -> Call:
-    def run() -> tuple[Tensor, ...]:
-        out = function(*inputs)
-        return out, *torch.autograd.grad(out, inputs, grad)
-
-    return run
 
 
 def volume() -> Case:

@@ -3,12 +3,12 @@
 import platform
 import time
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import cv2
-import kornia
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import torchpersp as tp
@@ -19,6 +19,8 @@ Call = Callable[[], Any]
 
 def warm_up() -> None:
     """Give everyone the same threads, and an allocator that has seen large blocks."""
+    import cv2  # not at the top, as the GPU benchmark runs without it
+
     cv2.setNumThreads(torch.get_num_threads())
     torch.manual_seed(0)
     for _ in range(3):
@@ -31,7 +33,8 @@ def machine() -> str:
         name = line.split(": ")[1] if line.startswith("model name") else name
     return (
         f"{name}, {kernels.instruction_set()}, {torch.get_num_threads()} threads; torch "
-        f"{torch.__version__}, kornia {kornia.__version__}, OpenCV {cv2.__version__}"
+        f"{torch.__version__}, kornia {version('kornia')}, "
+        f"OpenCV {version('opencv-python-headless')}"
     )
 
 
@@ -58,6 +61,22 @@ def random_vertices(count: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
     frame = tp.outline(size).repeat(count, 1, 1)
     moved = frame + (2 * torch.rand_like(frame) - 1) * 0.15 * torch.tensor(size[::-1])
     return moved if len(size) == 2 else tp.fit_cuboid(moved), frame
+
+
+def smooth_images(shape: tuple[int, ...]) -> Tensor:
+    """On noise, a position's last digit would decide which pixels make its gradient."""
+    image = F.interpolate(torch.rand(*shape[:2], 8, 8), shape[2:], mode="bilinear")
+    return image * torch.hann_window(shape[2])[:, None] * torch.hann_window(shape[3])
+
+
+def with_gradient(
+    function: Callable[..., Tensor], inputs: tuple[Tensor, ...], grad: Tensor
+) -> Call:
+    def run() -> tuple[Tensor, ...]:
+        out = function(*inputs)
+        return out, *torch.autograd.grad(out, inputs, grad)
+
+    return run
 
 
 def check_agreement(name: str, ours: Any, theirs: Any, tolerance: float) -> None:

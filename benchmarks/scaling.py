@@ -8,8 +8,16 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .cases import kornia_warp, with_gradient
-from .harness import Call, best_times, print_header, print_row, random_vertices, warm_up
+from .cases import kornia_warp
+from .harness import (
+    Call,
+    best_times,
+    print_header,
+    print_row,
+    random_vertices,
+    warm_up,
+    with_gradient,
+)
 
 
 def step(

@@ -5,7 +5,7 @@ import statistics
 from itertools import chain
 from pathlib import Path
 
-from . import cases, learning
+from . import cases, learning, options
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
 
@@ -55,6 +55,7 @@ def main() -> None:
             cases.against_opencv(),
             cases.against_kornia(),
             learning.steps(),
+            options.rows(),
             cases.others(),
             reference,
         )

@@ -43,7 +43,8 @@ def launches() -> Iterator[tuple[str, Any, dict[str, Any]]]:
             forward = len(recorded)
             needs = [n for n in operator.differentiable if getattr(args, n) is not None]
             needs = [n for n in needs if getattr(args, n).is_floating_point()]
-            module.backward(args, out, out[0], operator.allocate_gradients(args, needs))
+            if needs and out[0].is_floating_point():
+                module.backward(args, out, out[0], operator.allocate_gradients(args, needs))
             for n, (kernel, named) in enumerate(recorded):
                 label = f"{name} {named.get('D', 2)}-D" + ("" if n < forward else ", backward")
                 yield label, kernel, named
@@ -53,6 +54,8 @@ def launches() -> Iterator[tuple[str, Any, dict[str, Any]]]:
 def resources(kernel: Any, named: dict[str, Any], target: Any) -> tuple[int, int]:
     """Registers for each thread, and bytes spilled."""
     backend = make_backend(target)
+    if target.backend == "hip":
+        named = {name: value for name, value in named.items() if name != "maxnreg"}
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     options, signature, constexprs, attributes = kernel._pack_args(backend, named, *bind(**named))
     source = ASTSource(kernel, signature, constexprs, attributes)

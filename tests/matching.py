@@ -36,6 +36,9 @@ def assert_matches(found, expected, tolerance, outliers=NONE):
     elif dtype == torch.uint8:
         assert (errors == 1).sum() <= ROUNDING_TIES * len(errors), "too many are one level off"
         allowed = 1
+    elif dtype in (torch.uint16, torch.int16):  # an error within the tolerance may cross a tie
+        assert (errors == 1).sum() <= tolerance * scale * len(errors), "too many are one level off"
+        allowed = 1
     missed = errors[~(errors <= allowed)]
     report = f"{len(missed)} of {len(errors)} values differ, by up to {errors.max() / scale:.2g}"
     assert len(missed) <= outliers.share * len(errors), report

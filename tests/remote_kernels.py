@@ -40,11 +40,9 @@ def redirect(kernels, command):
             message += [False] if value is None else [True, value]
         runner.stdin.write(b"".join(map(encoded, message)))
         runner.stdin.flush()
-        result = runner.stdout.read(1)
-        assert result, "the runner died; its report is on standard error"
+        assert runner.stdout.read(1), "the runner died; its report is on standard error"
         for tensor in filter(torch.is_tensor, values):
             ctypes.memmove(tensor.data_ptr(), runner.stdout.read(extent(tensor)), extent(tensor))
-        return result == b"\1"
 
     for name, *fields in jobs:
         setattr(kernels, name, partial(call, name, fields))

@@ -61,23 +61,17 @@ std::int32_t on_threads(int64_t begin, int64_t end, int64_t, void (*body)(int64_
   return 0;
 }
 
-bool run_next_job() {
+void run_next_job() {
   const std::string name = text();
   const InstructionSet set = supported_sets()[number()];
   const Threads threads{on_threads, int(number())};
-  bool result = false;
   for_each_job([&](auto job) {
     if (name != job.kName) return;
     job.fields([](const char*, auto& member) {
       if (number()) read(member);
     });
-    if constexpr (std::is_void_v<decltype(run_on(set, job, threads))>) {
-      run_on(set, job, threads);
-    } else {
-      result = run_on(set, job, threads);
-    }
+    run_on(set, job, threads);
   });
-  return result;
 }
 
 }  // namespace
@@ -90,7 +84,8 @@ int main() {
   });
   std::printf("\n");
   while (std::fflush(stdout) == 0) {
-    std::putchar(run_next_job());
+    run_next_job();
+    std::putchar('.');  // done
     for (auto& buffer : buffers) {
       if (!buffer.empty()) std::fwrite(buffer.data(), 1, buffer.size(), stdout);
     }

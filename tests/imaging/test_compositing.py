@@ -4,7 +4,7 @@ import torch
 from helpers import check_gradients, close, rand, shapes_in, value_and_gradients
 
 import torchpersp as tp
-from torchpersp.imaging import compositing
+from torchpersp.backends.reference import paste as reference
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -69,7 +69,7 @@ def test_the_route_for_graphs_equals_the_route_by_tiles(monkeypatch, index, anti
         return tp.paste(patch, canvas, quad, alpha=alpha, index=index, antialias=antialias)
 
     by_tiles = value_and_gradients(paste, *inputs)
-    monkeypatch.setattr(compositing, "can_read", lambda _: False)
+    monkeypatch.setattr(reference, "can_read", lambda _: False)
     for a, b in zip(by_tiles, value_and_gradients(paste, *inputs)):
         close(a, b)
 

@@ -132,6 +132,7 @@ class Search:
             index,
             None,
             None,
+            None,
             padded,
             padding="border",
             clip=True,
@@ -164,7 +165,7 @@ class Search:
             which = _each(torch.arange(len(cut), device=cut.device), local)
             matrices = view_matrices(local.flatten(0, 1), cut.shape[1:], size)
             seen = operators.sample(
-                present[:, None], matrices, which, None, None, size, padding="border"
+                present[:, None], matrices, which, None, None, None, size, padding="border"
             )
             weights = seen.out[:, 0]
         template = Resampled(_each(grey, local), None if mask is None else _each(mask, local))

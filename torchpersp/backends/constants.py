@@ -47,3 +47,16 @@ OVERSHOOT = 1.25  # noise in the gradients makes every step fall short
 LONGEST_STEP = 1.5
 SETTLED = 0.6  # a step shorter than this may be the last
 LEAST_NOISE = 0.01  # the variance that a match is assumed to have besides its residuals'
+
+# Antialiasing
+PROBES_IN_IMAGE = 64  # the budget of one pixel at one level
+PROBES_IN_VOLUME = 192
+LONGEST_SIDE = 1048576  # of a footprint, in pixels
+PYRAMID_MARGIN = 5  # in a level's pixels: how far from a probe lie those that its taps are made of
+
+# `paste`
+PASTE_MARGIN = 2  # pixels round a quad's bounding box, where its soft edge is cut off
+
+# `jitter`
+LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
+SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this share of it never is

@@ -60,10 +60,14 @@ class Declaration(Generic[P, Args, Out]):
     """Whether the backward kernels read the outputs after the result."""
     specialised_on: tuple[str, ...] = ()
     """Inputs whose shape after the first axis picks the code that a kernel runs."""
+    tried_with: tuple[str, ...] = ()
+    """Options whose code only some examples reach, so that the guard's example must have them."""
     shared: tuple[str, ...] = ()
     """Inputs that serve all the items, and so have no axis for them."""
     indexed: Mapping[str, str] = field(default_factory=dict)
     """Inputs that the items pick from, each with the optional input that holds their picks."""
+    written: str | None = None
+    """One of those, if the result is a changed copy of it and so has its first axis."""
 
     def __post_init__(self) -> None:
         self.types = get_type_hints(self.make_args)

@@ -28,6 +28,13 @@ def blend_dtype(image: Tensor) -> torch.dtype:
     return torch.float64 if image.dtype == torch.float64 else torch.float32
 
 
+def stored(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Blended values as pixels of an image."""
+    if values.is_floating_point() and not dtype.is_floating_point:
+        values = values.round().clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    return values.to(dtype)
+
+
 def image_like(image: Tensor, shape: Sequence[int]) -> Tensor:
     layout = memory_format(image)
     if layout == torch.contiguous_format:
@@ -54,7 +61,7 @@ def flags_like(tensor: Tensor, wanted: bool) -> Tensor | None:
 
 
 def matrices_like(like: Tensor, side: int, wide: bool) -> Tensor:
-    """One for each item. If `wide`, they only feed `sample`, which on the CPU uses more digits."""
-    if wide and like.is_cpu:
+    """One for each item. If `wide`, they only feed `sample`, whose kernels use more digits."""
+    if wide and (like.is_cpu or like.is_cuda):
         return like.new_empty(like.shape[0], side, side, dtype=torch.float64)
     return like.new_empty(like.shape[0], side, side)

@@ -123,7 +123,7 @@ class Registered(Generic[Args, Out]):
         items = next(t.shape[1] for name, t in own.items() if name not in operator.indexed)
         for name, index in operator.indexed.items():
             sources = own[name]
-            if mapped[name] is None:
+            if mapped[name] is None and name != operator.written:
                 every = torch.arange(items, device=sources.device).expand(count, items)
                 own[name], own[index] = sources[:1], own.get(index, every)
             elif index in own:
@@ -131,4 +131,5 @@ class Registered(Generic[Args, Out]):
                 own[index] = own[index] + firsts[:, None]
         folded = args._replace(**{name: t.flatten(0, 1) for name, t in own.items()})
         out = self.forward(backend, folded)
-        return _mapped([t if t is None else t.unflatten(0, (count, items)) for t in out])
+        each_has = items if operator.written is None else spread[operator.written].shape[1]
+        return _mapped([t if t is None else t.unflatten(0, (count, each_has)) for t in out])

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, cast, overload
 import torch
 from torch import Tensor
 
-from ..backends.tracing import assume, constant
+from ..backends import operators
+from ..backends.tracing import assume, constant, is_free_to_read
 from ..geometry.arguments import (
     MaybeMasked,
     Size,
@@ -15,13 +16,14 @@ from ..geometry.arguments import (
     as_geometry,
     as_size,
     check_vertices,
-    unit_vertices,
+    from_items,
+    to_items,
 )
 from ..geometry.matrices import solve
-from ..geometry.validation import OnInvalid, apply_policy, or_else
-from ..geometry.vertices import is_valid, natural_size, shared_outline
+from ..geometry.validation import OnInvalid, or_else
+from ..geometry.vertices import shared_outline
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
-from .resampling import Maps, check_image, check_is_tensor, filled_outside, resample
+from .resampling import Maps, check_image, check_is_tensor, resample
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -143,6 +145,9 @@ def rectify_lines(
     *,
     index: TensorLike | None = None,
     max_width: int | None = None,
+    margin: float = 0,
+    turn: float | None = None,
+    trim: bool = False,
     spatial_scale: float | Sequence[float] = 1,
     mode: Mode = "bilinear",
     padding: Padding = "constant",
@@ -159,6 +164,10 @@ def rectify_lines(
         index: as for `rectify`.
         max_width: the width of the result; a longer line is squeezed to fit. Without it the width
             is the longest line's, which has to be read back, as vmap and meta tensors cannot.
+        margin: also show this share of a line's height, on each of its four sides.
+        turn: a line at least this many times as tall as wide is turned a quarter anticlockwise,
+            so that its top is on the left. OCR pipelines use 1.5.
+        trim: `max_width` is only a cap: the result is as wide as the longest line, as without it.
         spatial_scale: as for `rectify`.
         mode: as for `warp`.
         padding: as for `warp`.
@@ -174,27 +183,33 @@ def rectify_lines(
     check_vertices("quads", quads, "quad")
     check_image("image", image, 2)
     height, width = as_size("(height, max_width)", (height, 1 if max_width is None else max_width))
-    valid = (
-        None
-        if on_invalid == "ignore"
-        else apply_policy(is_valid(quads), on_invalid, "", quads=quads)
+    if not 0 <= margin < math.inf:
+        raise ValueError(f"margin must be a share of a line's height, 0 or more, not {margin!r}")
+    if turn is not None and (isinstance(turn, bool) or not turn > 0):
+        raise ValueError(
+            f"turn must be a ratio of height to width, such as 1.5, or None, not {turn!r}"
+        )
+    batch = quads.shape[:-2]
+    frames, widths = operators.lines(
+        to_items(quads if margin else quads.detach(), batch, 2),
+        height,
+        2**30 if max_width is None else width,
+        float(margin),
+        float(turn or 0),
     )
-    tall, long = natural_size(quads.detach()).unbind(-1)
-    longest = 2**30 if max_width is None else width
-    widths = (height * long / tall).nan_to_num(1).round().clamp(1, longest).long()
+    names, vertices = ("", "quads"), _rescaled(quads, spatial_scale)
+    matrices, valid, _ = solve(from_items(frames, batch), vertices, on_invalid, names, wide=True)
     widths = or_else(valid, widths, 0, rank=0)
-    if max_width is None:
-        width = torch.cat([widths.flatten(), widths.new_ones(1)]).max().item()  # type: ignore[assignment]
-        assume(width >= 1)
-
-    sides = torch.stack([widths, torch.full_like(widths, height)], -1)[..., None, :]
-    frames = unit_vertices(4, 2, quads) * sides - 0.5  # degenerate where the width is 0
-    policy: OnInvalid = "ignore" if valid is None else "mask"
-    solved = solve(frames, _rescaled(quads, spatial_scale), policy, ("", "quads"), wide=True)
+    maps = Maps(matrices, valid, batch, "quads", widths)
+    size = height, _longest(widths) if max_width is None or trim else width
     options = Options(mode, padding, fill, antialias)
-    maps = Maps(*solved, "quads")
-    crops = cast(Tensor, resample(image, maps, (height, width), options, index, on_invalid))
+    crops = cast(Tensor, resample(image, maps, size, options, index, on_invalid))
+    return crops, from_items(widths, batch).expand(crops.shape[:-3]).contiguous()
 
-    widths = widths.expand(crops.shape[:-3]).contiguous()
-    used = torch.arange(width, device=widths.device) < widths[..., None, None, None]
-    return filled_outside(crops, used, fill), widths
+
+def _longest(widths: Tensor) -> int:
+    if is_free_to_read(widths):
+        return max([1, *widths.tolist()])
+    width = torch.cat([widths, widths.new_ones(1)]).max().item()
+    assume(width >= 1)
+    return cast(int, width)

@@ -11,7 +11,7 @@ from ..backends.layout import blend_dtype
 from ..backends.operators.photometric import Kind
 from ..backends.reference.algebra import inverse_as_fraction
 from ..backends.reference.decode import centre_and_axes
-from ..backends.reference.photometric import compare, past_missing_pixels
+from ..backends.reference.photometric import compare
 from ..backends.tracing import is_free_to_read
 from ..geometry.arguments import (
     Shape,
@@ -95,15 +95,9 @@ def _in_two_steps(
     """The operator's result, for options that only a stored warp has."""
     size, flat = targets.shape[2:], maps._replace(batch=maps.items.shape[:1])
 
-    def warp(data: Tensor, matrices: Tensor) -> Tensor:
-        return cast(
-            Tensor, resample(data, flat._replace(items=matrices), size, options, index, "ignore")
-        )
-
+    warped = cast(Tensor, resample(images, flat, size, options, index, "ignore"))
     cover = soft_mask(images, flat, size, options.clip_horizon) if masked else None
-    result = compare(
-        past_missing_pixels(warp, images, maps.items), targets, weights, cover, kind, delta
-    )
+    result = compare(warped, targets, weights, cover, kind, delta)
     return result.masked_fill(maps.items.isnan().flatten(1).any(1, keepdim=True), torch.nan)
 
 

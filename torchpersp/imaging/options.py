@@ -25,6 +25,7 @@ class Options(NamedTuple):
     return_mask: ReturnMask = False
     clip_horizon: bool = True
     show_nan: bool = False  # for maps that nothing has checked: NaN in one gives an image of NaN
+    sharp_edge: bool = False  # "constant" padding starts at the outline, and is not blended in
 
 
 # Each function's keywords besides `return_mask`, so that its overloads need not repeat them.

@@ -1,16 +1,15 @@
 """What all the warps share: their options, the pairing of images with maps, and the masks."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backends import operators
-from ..backends.layout import blend_dtype, in_layout, memory_format
-from ..backends.reference.coverage import grid_coverage, matrix_coverage
+from ..backends.layout import blend_dtype
+from ..backends.operators.coverage import Real
 from ..backends.tracing import constant, is_free_to_read
 from ..geometry.arguments import (
     MaybeMasked,
@@ -24,10 +23,11 @@ from ..geometry.arguments import (
     from_items,
     to_items,
 )
-from ..geometry.validation import OnInvalid, both, enforce, or_else
-from .options import Fill, Options, Padding
+from ..geometry.validation import OnInvalid, both, enforce
+from .options import Options
 
 BLENDABLE = (torch.float32, torch.uint8, torch.float16, torch.bfloat16, torch.float64)
+_SHORTS = (torch.uint16, torch.int16)  # depths and scans, which are blended; or labels
 # Types whose values nearest only has to move, and the types whose bits stand in for them.
 _LABELS = {
     torch.bool: torch.bool,
@@ -39,6 +39,7 @@ _LABELS = {
     torch.uint32: torch.int32,
     torch.uint64: torch.int64,
 }
+_REAL_NAMES: dict[torch.dtype, Real] = {getattr(torch, name): name for name in get_args(Real)}
 
 
 class Maps(NamedTuple):
@@ -48,11 +49,14 @@ class Maps(NamedTuple):
     valid: Tensor | None  # (K,)
     batch: Shape  # that K stands for
     name: str  # of the argument that they came from
+    widths: Tensor | None = None  # (K,): from that column on, an item shows only the fill
 
     def spread(self, batch: Shape) -> "Maps":
         """Broadcast to another batch shape."""
-        valid = None if self.valid is None else _spread(self.valid, self.batch, batch)
-        return Maps(_spread(self.items, self.batch, batch), valid, batch, self.name)
+        valid, widths = (
+            t if t is None else _spread(t, self.batch, batch) for t in (self.valid, self.widths)
+        )
+        return Maps(_spread(self.items, self.batch, batch), valid, batch, self.name, widths)
 
 
 def check_is_tensor(name: str, image: Any) -> None:
@@ -82,7 +86,7 @@ def check_options(image: Tensor, d: int, options: Options) -> None:
     check_choice("return_mask", options.return_mask, (False, True, "soft"))
     if d == 3 and options.mode == "bicubic":
         raise ValueError('mode="bicubic" is for images; a volume takes "bilinear" or "nearest"')
-    if image.dtype not in BLENDABLE:
+    if image.dtype not in BLENDABLE and image.dtype not in _SHORTS:
         if image.dtype not in _LABELS:
             raise TypeError(f"images of dtype {image.dtype} cannot be warped; convert to float32")
         if options.mode != "nearest" or options.antialias:
@@ -123,13 +127,6 @@ def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, lis
     return constant(values, dtype, image.device).expand(channels), finite
 
 
-def filled_outside(image: Tensor, inside: Tensor, fill: Fill) -> Tensor:
-    """Images ``(..., C, H, W)`` with `fill` wherever `inside` is false."""
-    values, _ = as_fill(fill, image, image.shape[-3])
-    outside = image.new_zeros(()) if values is None else values.to(image.dtype)[:, None, None]
-    return image.where(inside, outside)
-
-
 def _whole_fill(value: float, dtype: torch.dtype) -> int:
     low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     if not low <= value <= high or (dtype != torch.uint8 and value % 1):
@@ -154,11 +151,14 @@ def as_index(
             f"{tuple(index.shape)} and {tuple(maps.batch)}"
         )
     index, count = index.long(), images.shape[0]
-    inside: Tensor | None = (index >= 0) & (index < count)
+    safe = index.clamp(0, count - 1)
+    inside: Tensor | None = (
+        safe == index if count > 0 else torch.zeros_like(index, dtype=torch.bool)
+    )
     if inside is not None and (on_invalid == "raise" or is_free_to_read(inside)):
         message = f"index{{}} is out of range: it must count from 0 along the batch of {name}"
         inside = enforce(inside, message, True)
-    return or_else(inside, index, 0, rank=0), inside
+    return safe, inside
 
 
 def as_one_batch(name: str, image: Tensor, d: int) -> Tensor:
@@ -220,62 +220,37 @@ def resample(
     check_options(image, d, options)
     images, index, maps = paired(image, d, maps, index, on_invalid)
     check_fits((*maps.batch, images.shape[1], *size), images)
-    fill, finite = as_fill(options.fill, images, images.shape[1])
-    carrier = _LABELS.get(images.dtype, images.dtype)
+    fill, _ = as_fill(options.fill, images, images.shape[1])
+    moves = options.mode == "nearest" and not options.antialias
+    carrier = _LABELS.get(images.dtype, images.dtype) if moves else images.dtype
     if carrier != image.dtype:
         images, fill = images.view(carrier), None if fill is None else fill.view(carrier)
-
-    def run(fill: Tensor | None, padding: Padding, masked: bool) -> tuple[Tensor, Any]:
-        return operators.sample(
-            images,
-            maps.items,
-            index,
-            maps.valid,
-            fill,
-            size,
-            mode=options.mode,
-            padding=padding,
-            clip=bool(options.clip_horizon),
-            antialias=bool(options.antialias),
-            masked=masked,
-            show_nan=options.show_nan and images.is_floating_point(),
-        )
-
-    hard = bool(options.return_mask) and options.return_mask != "soft"
-    if fill is None or options.padding != "constant" or (finite is not None and all(finite)):
-        out, mask = run(fill, options.padding, hard)
-    else:
-        out, mask = _with_wild_fill(run, fill, finite is None or any(finite))
-    if carrier != image.dtype:
-        out = out.view(image.dtype)
-    if options.return_mask == "soft":
-        mask = soft_mask(image, maps, size, options.clip_horizon)
-    if options.return_mask:
-        return from_items(out, maps.batch), from_items(mask, maps.batch)
-    return from_items(out, maps.batch)
-
-
-def _with_wild_fill(
-    run: Callable[[Tensor, Padding, bool], tuple[Tensor, Any]], fill: Tensor, mixed: bool
-) -> tuple[Tensor, Tensor]:
-    """A fill that is not finite cannot be blended: the image runs to its outline and stops."""
-    tame = fill.where(fill.isfinite(), 0)
-    out, mask = run(tame, "border", True)
-    layout, fill = memory_format(out), fill.to(out.dtype).view(-1, *[1] * (out.ndim - 2))
-    out = out.where(mask, fill)
-    if mixed:
-        out = run(tame, "constant", False)[0].where(fill.isfinite(), out)
-    return in_layout(out, layout), mask
+    soft, clip = options.return_mask == "soft", bool(options.clip_horizon)
+    out, mask = operators.sample(
+        images,
+        maps.items,
+        index,
+        maps.valid,
+        fill,
+        maps.widths,
+        size,
+        mode=options.mode,
+        padding="outline"
+        if options.sharp_edge and options.padding == "constant"
+        else options.padding,
+        clip=clip,
+        antialias=bool(options.antialias),
+        masked=bool(options.return_mask) and not soft,
+        show_nan=options.show_nan and images.is_floating_point(),
+    )
+    out = from_items(out if carrier == image.dtype else out.view(image.dtype), maps.batch)
+    if soft:
+        mask = soft_mask(image, maps, size, clip)
+    return out if mask is None else (out, from_items(mask, maps.batch))
 
 
 def soft_mask(image: Tensor, maps: Maps, size: Shape, clip: bool) -> Tensor:
+    """In the image's dtype, or float32 for whole numbers."""
+    dtype = _REAL_NAMES.get(image.dtype, "float32")
     extent = image.shape[-len(size) :]
-    if maps.items.ndim == 3:
-        wide = image.dtype == torch.float64
-        mask = matrix_coverage(
-            maps.items, extent, size, clip, image.dtype if wide else torch.float32
-        )
-    else:
-        mask = grid_coverage(maps.items, extent)
-    mask = or_else(maps.valid, mask, 0, rank=mask.ndim - 1)
-    return mask.to(image.dtype if image.is_floating_point() else torch.float32)
+    return operators.coverage(maps.items, maps.valid, extent, size, bool(clip), dtype).cover

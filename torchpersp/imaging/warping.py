@@ -95,8 +95,8 @@ def warp(
     vertices, and keeps the image's dtype and memory format.
 
     Args:
-        image: ``(..., C, H, W)``, or with cuboids ``(..., C, D, H, W)``. uint8 or floating point;
-            with ``"nearest"``, bool or integer labels too.
+        image: ``(..., C, H, W)``, or with cuboids ``(..., C, D, H, W)``. Floating point, uint8,
+            uint16 or int16; with ``"nearest"``, bool or any integer labels too.
         src: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``, in the image's pixels.
         dst: likewise, in the output's pixels.
         size: the output's ``(height, width)`` or ``(depth, height, width)``; else the image's.

@@ -1,31 +1,29 @@
 """Random perspective for training data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from ..backends import operators
 from ..backends.layout import blend_dtype
 from ..backends.tracing import constant
 from ..geometry.arguments import (
-    Shape,
     Size,
     TensorLike,
     as_geometry,
     as_size,
     broadcast,
     check_rows,
+    count_of,
     from_items,
-    unit_vertices,
+    to_items,
 )
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import shared_outline
-from ..imaging.options import Fill, Mode, Padding
-from ..imaging.resampling import check_image, check_is_tensor, filled_outside
-from ..imaging.warping import warp
-
-_LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
+from ..imaging.options import Fill, Mode, Options, Padding
+from ..imaging.resampling import Maps, check_image, check_is_tensor, resample
 
 
 class Augmented(NamedTuple):
@@ -82,7 +80,8 @@ class RandomPerspective(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         """Augment images ``(..., C, H, W)``."""
-        return self.apply_to(image).image
+        _, _, maps = self._draw(image)
+        return self._moved(image, maps, self.mode, self.fill, self.antialias)
 
     def apply_to(
         self,
@@ -100,26 +99,9 @@ class RandomPerspective(nn.Module):
             boxes: ``(..., N, 4)``, as x0, y0, x1, y1 in the same coordinates as points. Each
                 becomes the box round its four moved corners.
         """
-        check_is_tensor("image", image)
-        check_image("image", image, 2)
-        batch, extent = image.shape[:-3], tuple(image.shape[-2:])
-        size = self.size or extent
-        real = blend_dtype(image)
-        src = shared_outline(extent, False, real, image.device)
-        sides = shared_outline(size, False, real, image.device)[2] + 0.5
-        dst = self._draw(batch, src) * sides - 0.5
+        src, dst, maps = self._draw(image)
+        batch, extent = maps.batch, image.shape[-2:]
         matrix = from_items(solve(src, dst, "ignore", ("src", "dst"))[0], batch)
-
-        enlarged = self.padding == "constant" and (size[0] > extent[0] or size[1] > extent[1])
-
-        def moved(data: Tensor, fill: Fill, **options: Any) -> Tensor:
-            options = {**options, "fill": fill, "on_invalid": "ignore"}
-            if not enlarged:
-                return warp(data, src, dst, size, padding=self.padding, **options)
-            # Blending with the fill would put a dark frame round even an undistorted image.
-            out, inside = warp(data, src, dst, size, padding="border", return_mask=True, **options)
-            return filled_outside(out, inside, fill)
-
         if masks is not None:
             check_is_tensor("masks", masks)
             flat = masks.ndim == image.ndim - 1
@@ -129,39 +111,49 @@ class RandomPerspective(nn.Module):
                     f"masks must have the image's batch shape and size, but has shape "
                     f"{tuple(masks.shape)} beside {tuple(image.shape)}"
                 )
-            masks = moved(layered, mode="nearest", fill=self.mask_fill)
+            masks = self._moved(layered, maps, "nearest", self.mask_fill, False)
             masks = masks.squeeze(-3) if flat else masks
         return Augmented(
-            moved(image, mode=self.mode, fill=self.fill, antialias=self.antialias),
+            self._moved(image, maps, self.mode, self.fill, self.antialias),
             masks,
             None if points is None else transform_points(matrix, points),
             None if boxes is None else _move_boxes(matrix, boxes),
             matrix,
         )
 
-    def _draw(self, batch: Shape, like: Tensor) -> Tensor:
-        """Where the image's corners go, in the unit square."""
-        square = unit_vertices(4, 2, like)
-        if not self.training:
-            return square.expand(*batch, 4, 2)
-        if self.generator is None:
-            draws = torch.rand(*batch, 9, dtype=torch.float32, device=like.device)
+    def _draw(self, image: Tensor) -> tuple[Tensor, Tensor, Maps]:
+        """The image's outline, where it goes, and the maps back from there."""
+        check_is_tensor("image", image)
+        check_image("image", image, 2)
+        batch, extent, device = image.shape[:-3], tuple(image.shape[-2:]), image.device
+        size, real, source = self.size or extent, blend_dtype(image), self.generator
+        src = shared_outline(extent, False, real, device)
+        if self.training:
+            there = device if source is None else source.device
+            draws = _uniform(count_of(batch), source, there)
+            draws = draws if (draws.dtype, there) == (real, device) else draws.to(src)
+            dst = operators.jitter(draws, size, float(self.distortion), float(self.p)).corners
         else:
-            source = self.generator
-            draws = torch.rand(
-                *batch, 9, dtype=torch.float32, generator=source, device=source.device
-            )
-        amounts, coin = draws.to(like).split([8, 1], -1)
-        moves = (amounts * (coin < self.p)).unflatten(-1, (4, 2)) * (0.5 - square) * self.distortion
-        edges = (square + moves).roll(-1, -2) - (square + moves)
-        following = edges.roll(-1, -2)
-        turns = edges[..., 0] * following[..., 1] - edges[..., 1] * following[..., 0]
-        # Beyond a distortion of 2/3 a draw can be concave. At 0.6 of it, none comes near.
-        convex = (turns > _LEAST_TURN).all(-1)[..., None, None]
-        return square + moves.where(convex, 0.6 * moves)
+            dst = to_items(shared_outline(size, False, real, device), batch, 2)
+        matrices, _ = operators.solve(dst, src.expand_as(dst), check=False, wide=True)
+        return src, from_items(dst, batch), Maps(matrices, None, batch, "image")
+
+    def _moved(self, data: Tensor, maps: Maps, mode: Mode, fill: Fill, antialias: bool) -> Tensor:
+        extent = data.shape[-2:]
+        size = self.size or extent
+        # Blending with the fill would put a dark frame round even an undistorted image.
+        enlarged = size[0] > extent[0] or size[1] > extent[1]
+        options = Options(mode, self.padding, fill, antialias, sharp_edge=enlarged)
+        return cast(Tensor, resample(data, maps, size, options))
 
     def extra_repr(self) -> str:
         return f"distortion={self.distortion}, p={self.p}, size={self.size}"
+
+
+def _uniform(count: int, generator: torch.Generator | None, device: torch.device) -> Tensor:
+    if generator is None:  # torch.compile cannot take even None for it
+        return torch.rand(count, 9, dtype=torch.float32, device=device)
+    return torch.rand(count, 9, dtype=torch.float32, generator=generator, device=device)
 
 
 def _move_boxes(matrix: Tensor, boxes: TensorLike) -> Tensor:

@@ -44,6 +44,6 @@ def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: 
     of_pixels = {"grad_target": grads.get("target"), "grad_weights": grads.get("weights")}
     _run(args, saved, real, grad=grad.to(real), grad_warped=of_warped, **of_pixels)
     if of_warped is not None:
-        inputs = args.image, args.mapping, args.index, args.valid, args.fill, args.target.shape[2:]
-        warp = SampleArgs(*inputs, mode=args.mode, padding=args.padding, clip=args.clip)
+        inputs = args.image, args.mapping, args.index, args.valid, args.fill, None
+        warp = SampleArgs(*inputs, args.target.shape[2:], args.mode, args.padding, args.clip)
         sampling.backward(warp, sample.nothing_saved, of_warped, {"image": grads["image"]})

@@ -1,27 +1,24 @@
-"""Warps on the C++ backend: the working precision, label images, and the pyramid's levels."""
+"""Warps on the C++ backend: the working precision, labels, and fills that are not finite."""
 
-from collections.abc import Callable
-from functools import partial
-from itertools import count
+import math
 
 import torch
 from torch import Tensor
 
 from ..declaration import Gradients
-from ..layout import as_dtype, dense_like, image_gradient
+from ..layout import as_dtype
 from ..operators.photometric import PhotometricArgs
-from ..operators.sample import SampleArgs, SampleOut
-from ..reference.pyramid import halve, halve_backward
+from ..operators.sample import SampleArgs, SampleOut, sample
 from ..tracing import constant
 from .extension import kernels
 
-# Nearest only moves values, so labels can travel as the bits of a type that the kernels know.
-_DISGUISES = {torch.int32: torch.float32, torch.int64: torch.float64}
+_WIDE = (torch.float64, torch.int64)
+_BYTES = (torch.bool, torch.int8)  # which the kernels move as uint8
 
 
 def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
     """float32, unless the inputs ask for more, or its offsets or coordinates would run out."""
-    if image.dtype == torch.float64 or (mapping.ndim > 3 and mapping.dtype == torch.float64):
+    if image.dtype in _WIDE or (mapping.ndim > 3 and mapping.dtype == torch.float64):
         return torch.float64
     _, channels, *sides = image.shape
     extent, values = 0, channels
@@ -31,13 +28,18 @@ def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
     return torch.float32 if small else torch.float64
 
 
+def check_index(index: Tensor | None, count: int) -> None:
+    """The kernels would follow it anywhere."""
+    if index is not None and index.shape[0]:
+        picks = index.aminmax() if index.stride(0) else (index[0],)
+        if not all(0 <= pick.item() < count for pick in picks):
+            raise ValueError(f"index must lie in [0, {count}), the range of the images")
+
+
 def prepare(args: SampleArgs | PhotometricArgs, real: torch.dtype) -> dict[str, object]:
     """What the job takes in place of the arguments as they came, or besides them."""
-    image, index = args.image, args.index
-    if index is not None and index.shape[0]:
-        low, high = index.aminmax() if index.stride(0) else (index[0], index[0])
-        if low.item() < 0 or high.item() >= image.shape[0]:
-            raise ValueError(f"index must lie in [0, {image.shape[0]}), the range of the images")
+    image = args.image
+    check_index(args.index, image.shape[0])
     if args.fill is None:
         fill = constant((0,) * image.shape[1], real, image.device)
     else:
@@ -46,73 +48,54 @@ def prepare(args: SampleArgs | PhotometricArgs, real: torch.dtype) -> dict[str, 
     return {"mapping": mapping, "fill": fill, "extent": image.shape[2:]}
 
 
-def _forward_labels(args: SampleArgs, out: SampleOut) -> None:
-    narrow = (
-        args.image.dtype != torch.int64 and real_type(args.image, args.mapping) == torch.float32
-    )
-    carrier = torch.int32 if narrow else torch.int64
-    disguise, labels = _DISGUISES[carrier], as_dtype(out.out, carrier)
-    fill = None if args.fill is None else args.fill.to(carrier).view(disguise)
-    disguised = args._replace(image=args.image.to(carrier).view(disguise), fill=fill)
-    forward(disguised, SampleOut(labels.view(disguise), out.mask))
-    out.out.copy_(labels)
+def _has_wild_fill(args: SampleArgs) -> bool:
+    if args.fill is None or args.padding != "constant":
+        return False
+    return not all(map(math.isfinite, args.fill.tolist()))
+
+
+def _split_by_fill(args: SampleArgs) -> tuple[SampleArgs, SampleArgs | None, Tensor]:
+    """The warp for the channels whose fill is not finite; that for any others; and which those are."""
+    assert args.fill is not None
+    finite = args.fill.isfinite()
+    others = args._replace(fill=args.fill.where(finite, 0)) if finite.any() else None
+    return args._replace(padding="outline"), others, finite.view(-1, *[1] * len(args.size))
 
 
 def forward(args: SampleArgs, out: SampleOut) -> None:
-    if not args.image.is_floating_point() and args.image.dtype != torch.uint8:
-        return _forward_labels(args, out)
-    if out.out.shape[0] == 0:
+    image, result = args.image, out.out
+    if _has_wild_fill(args):
+        wild, others, finite = _split_by_fill(args)
+        forward(wild, out)
+        if others is not None:
+            torch.where(finite, sample.run_forward("cpu", others).out, result, out=result)
         return
-    real = real_type(args.image, args.mapping)
-    prepared = prepare(args, real)
-    if not args.antialias:
-        kernels.sample(args, out, **prepared)
-        return
-    total, data = as_dtype(out.out, real), args.image
-    for level in count():
-        written = SampleOut(total, None if level else out.mask)
-        if not kernels.sample(args, written, **prepared, image=data, level=level):
-            break
-        data = halve(data, real)
-    if out.out.dtype == torch.uint8:
-        total.round_().clamp_(0, 255)
-    out.out.copy_(total)
-
-
-def _backward_from_level(
-    level: int,
-    data: Tensor,
-    real: torch.dtype,
-    job: Callable[..., bool],
-    of_data: Tensor | None,
-    of_map: Tensor | None,
-) -> None:
-    """The gradients of a level's pixels and of the map, through that level and the coarser ones."""
-    if not job(image=data, level=level, grad_image=of_data, grad_mapping=of_map):
-        return
-    coarse = halve(data, real)
-    of_coarse = None if of_data is None else image_gradient(coarse)
-    more_of_map = None if of_map is None else dense_like(of_map)
-    _backward_from_level(level + 1, coarse, real, job, of_coarse, more_of_map)
-    if of_data is not None and of_coarse is not None:
-        of_data += halve_backward(of_coarse, data.shape)
-    if of_map is not None and more_of_map is not None:
-        of_map += more_of_map
+    named = prepare(args, real_type(image, args.mapping))
+    if args.mode == "nearest" and not args.antialias and not image.is_floating_point():
+        label = image.new_zeros(image.shape[1]) if args.fill is None else args.fill.contiguous()
+        named |= {"label": label}
+        if image.dtype in _BYTES:
+            moved = {"image": image, "out": result, "label": label}
+            named |= {name: tensor.view(torch.uint8) for name, tensor in moved.items()}
+    kernels.sample(args, out, **named)
 
 
 def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> None:
-    real, of_image, of_map = (
-        real_type(args.image, args.mapping),
-        grads.get("image"),
-        grads.get("mapping"),
-    )
-    image_sums = None if of_image is None else as_dtype(of_image, real)
-    map_sums = as_dtype(of_map, real) if of_map is not None and args.has_grid() else of_map
-    job = partial(kernels.sample, args, **prepare(args, real), grad=grad)
-    if args.antialias:
-        _backward_from_level(0, args.image, real, job, image_sums, map_sums)
-    else:
-        job(grad_image=image_sums, grad_mapping=map_sums)
-    for tensor, sums in ((of_image, image_sums), (of_map, map_sums)):
-        if tensor is not None and sums is not None and sums is not tensor:
-            tensor.copy_(sums)
+    if _has_wild_fill(args):
+        wild, others, finite = _split_by_fill(args)
+        backward(wild, saved, grad if others is None else grad.where(~finite, 0), grads)
+        if others is not None:
+            more = sample.run_backward("cpu", others, saved, grad.where(finite, 0), list(grads))
+            for name, tensor in grads.items():
+                tensor += more[name]
+        return
+    real = real_type(args.image, args.mapping)
+    sums = {
+        name: tensor if name == "mapping" and not args.has_grid() else as_dtype(tensor, real)
+        for name, tensor in grads.items()
+    }
+    named = {"grad_" + name: tensor for name, tensor in sums.items()}
+    kernels.sample(args, **prepare(args, real), grad=grad, **named)
+    for name, tensor in grads.items():
+        if sums[name] is not tensor:
+            tensor.copy_(sums[name])

@@ -1,6 +1,7 @@
 """What the operators' examples are made of."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..reference.solve import unit_corners
@@ -15,8 +16,30 @@ def scattered(*shape: int, seed: int = 0) -> Tensor:
     return torch.rand(shape, dtype=torch.float64, generator=generator)
 
 
+def textured(*shape: int) -> Tensor:
+    """Images in (0, 1) with detail at every scale, as a pyramid's levels need to differ."""
+    total = scattered(*shape) / 8
+    for cell in (3, 7):
+        coarse = scattered(*shape[:2], *(side // cell + 1 for side in shape[2:]), seed=cell)
+        mode = "bilinear" if len(shape) == 4 else "trilinear"
+        total += F.interpolate(coarse, shape[2:], mode=mode) * cell / 12
+    return total
+
+
 def matrices(d: int, seed: int = 0) -> Tensor:
     return torch.eye(d + 1) + scattered(ITEMS, d + 1, d + 1, seed=seed) / 8 - 0.05
+
+
+def shrinking(d: int) -> Tensor:
+    """Two matrices: one whose footprints lie between two levels of a pyramid, and one deep in it.
+
+    They take few probes, since Triton's interpreter goes through those one by one.
+    """
+    factors = torch.tensor([[25, 0.8], [14, 15.0]] if d == 2 else [[0.9, 0.7, 39], [95, 0.9, 1.6]])
+    result = matrices(d)[:2] * F.pad(factors, (0, 1), value=1)[:, None]
+    result[:, d, :d] /= 4 * factors
+    result[:, :d, d] = torch.tensor([5.3, 6.1, 2.7][:d])
+    return result
 
 
 def shapes(kind: tuple[int, int], seed: int = 0, spoiled: bool = False) -> Tensor:

@@ -11,7 +11,7 @@ from ..layout import blend_dtype, dense_like, image_gradient
 from ..operator import Operator
 from ..reference.photometric import photometric as reference
 from .examples import ITEMS, flags, matrices, scattered
-from .sample import TRITON_PIXELS, Mode, Padding
+from .sample import Mode, Padding
 
 Kind = Literal["mse", "l1", "huber", "zncc"]
 
@@ -86,7 +86,7 @@ def _examples() -> Iterator[PhotometricArgs]:
 
 
 def _suits_triton(args: PhotometricArgs) -> bool:
-    return args.image.dtype in TRITON_PIXELS and args.mode != "bicubic"
+    return args.image.dtype != torch.float64
 
 
 photometric = Operator(

@@ -10,11 +10,11 @@ from ..declaration import Kernel
 from ..layout import dense_like, image_gradient, image_like
 from ..operator import Operator
 from ..reference.sample import sample as reference
-from .examples import ITEMS, flags, matrices, scattered
+from .examples import ITEMS, flags, matrices, scattered, shrinking, textured
 
 Mode = Literal["bilinear", "nearest", "bicubic"]
 Padding = Literal["constant", "border", "reflection"]
-TRITON_PIXELS = (torch.float32, torch.float16, torch.bfloat16, torch.uint8)
+AnyPadding = Literal["constant", "border", "reflection", "outline"]
 
 
 class SampleArgs(NamedTuple):
@@ -23,9 +23,10 @@ class SampleArgs(NamedTuple):
     index: Tensor | None  # type: ignore[assignment]  # it hides the tuple's method
     valid: Tensor | None
     fill: Tensor | None
+    widths: Tensor | None
     size: Sequence[int]
     mode: Mode = "bilinear"
-    padding: Padding = "constant"
+    padding: AnyPadding = "constant"
     clip: bool = False
     antialias: bool = False
     masked: bool = False
@@ -48,28 +49,44 @@ def _allocate(args: SampleArgs) -> SampleOut:
 
 def _examples() -> Iterator[SampleArgs]:
     for d in (2, 3):
-        size, image = (3, 5, 7)[-d:], 255 * scattered(ITEMS, 2, *(3, 4, 5)[-d:]).float()
-        index, fill = torch.arange(ITEMS).flip(0), 255 * scattered(2).float()
-        by_matrix = SampleArgs(image, matrices(d).float(), index, flags(), fill, size, clip=True)
+        size, image = (
+            (4, 7) if d == 2 else (2, 2, 7),
+            255 * scattered(ITEMS, 3, *(3, 4, 5)[-d:]).float(),
+        )
+        index, fill = torch.arange(ITEMS).flip(0), 255 * scattered(3).float()
+        widths = torch.tensor([7, 3, 0, 6, 9])
+        by_matrix = SampleArgs(
+            image, matrices(d).float(), index, flags(), fill, widths, size, clip=True
+        )
         by_grid = by_matrix._replace(mapping=9 * scattered(ITEMS, *size, d).float() - 2)
         lost = matrices(d)
         lost[2, 0, 1] = torch.nan
         last = image.movedim(1, -1).contiguous().movedim(-1, 1).half()
-        yield by_matrix._replace(masked=True)
-        yield SampleArgs(last, lost, None, None, None, size, padding="reflection", show_nan=True)
+        plain = SampleArgs(last, lost, None, None, None, None, size)
+        holed, wild = image.clone(), fill.clone()
+        holed.flatten(2)[:, 1, 7], holed.flatten(2)[:, 2, 8], wild[0] = (
+            torch.nan,
+            torch.inf,
+            torch.nan,
+        )
+        yield by_matrix._replace(image=holed, fill=wild, masked=True)
+        yield plain._replace(padding="reflection", show_nan=True)
         yield by_grid._replace(image=image.bfloat16(), mode="nearest", padding="border")
-        yield by_grid._replace(image=image.byte(), fill=fill.byte(), padding="border")
-        shrinking = matrices(d) * torch.tensor([3.0] * d + [1])
-        yield by_matrix._replace(image=image.double(), mapping=shrinking, antialias=True)
+        yield by_grid._replace(image=image.byte(), fill=fill.byte(), padding="outline")
+        large = 255 * textured(3, 2, *((37, 42) if d == 2 else (25, 14, 31))).float()
+        picks, small = torch.tensor([2, 0]), (1, 2, 2)[-d:]
+        shrunk = SampleArgs(large, shrinking(d), picks, picks >= 0, fill[:2], picks + 1, small)
+        yield shrunk._replace(antialias=True, padding="constant" if d == 2 else "border")
+        yield shrunk._replace(antialias=True, image=large.double(), padding="reflection")
         if d == 2:
-            yield by_matrix._replace(mode="bicubic")
-            yield by_grid._replace(image=image.short(), fill=fill.short(), mode="nearest")
+            yield by_matrix._replace(image=holed, mode="bicubic")
+            yield by_grid._replace(image=image.long() << 40, fill=fill.long(), mode="nearest")
+            yield plain._replace(image=(200 * image - 25000).short(), mode="bicubic")
 
 
 def _suits_triton(args: SampleArgs) -> bool:
     wide_grid = args.has_grid() and args.mapping.dtype == torch.float64
-    plain = args.mode != "bicubic" and not args.antialias
-    return args.image.dtype in TRITON_PIXELS and plain and not wide_grid
+    return args.image.dtype != torch.float64 and not wide_grid
 
 
 sample = Operator(
@@ -78,9 +95,10 @@ sample = Operator(
     SampleOut,
     reference=reference,
     allocate=_allocate,
-    differentiable={"image": image_gradient, "mapping": dense_like},
+    differentiable={"image": image_gradient, "mapping": dense_like, "fill": dense_like},
     kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=("image",))},
     examples=_examples,
+    tried_with=("antialias",),
     shared=("fill",),
     indexed={"image": "index"},
 )

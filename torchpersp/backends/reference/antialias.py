@@ -11,17 +11,21 @@ are half as long. So at most two levels have a *share* in a pixel. The budget ma
 side, which is what keeps a thin footprint sharp across its width.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from .interpolate import interpolate
+from ..constants import LONGEST_SIDE, PROBES_IN_IMAGE, PROBES_IN_VOLUME
+from ..tracing import can_read, constant, is_free_to_read
+from .interpolate import Edges, interpolate, picked, reader, weighted
 from .pyramid import halve
 
 _LEVELS = 20
 _PROBES_AT_ONCE = 2**21
+_MOST_PARTS = 64  # each costs a pass over the image's gradient
 
 
 def _overflow(lengths: Tensor, spacing: Tensor, budget: int) -> Tensor:
@@ -46,64 +50,114 @@ def _probes(spans: Tensor, numbers: Tensor) -> tuple[list[Tensor], Tensor]:
     return shifts, weight.where(numbers == 0, 0)
 
 
+class _Pyramid:
+    """The images that `index` picks, read where they lie, and their levels up to `top`."""
+
+    def __init__(self, image: Tensor, index: Tensor, top: int, real: torch.dtype) -> None:
+        self.size, self.finest = image.shape[:1:-1], reader(image, index, real)
+        if top and can_read(image) and len(index) < len(image):
+            image, index = picked(image, (index,)), torch.arange(len(index), device=index.device)
+        levels = [image]
+        while len(levels) <= top and max(levels[-1].shape[2:]) > 1:
+            levels.append(halve(levels[-1], real))
+        extents = constant(tuple(tuple(x.shape[:1:-1]) for x in levels), torch.int64, index.device)
+        self.extents, counts = extents, extents.prod(1)
+        self.starts, self.coarser = counts.cumsum(0) - counts - counts[:1], None
+        if levels[1:]:
+            self.coarser = reader(torch.cat([x.flatten(2) for x in levels[1:]], 2), index, real)
+
+    def at(self, level: Tensor) -> tuple[Callable[[list[Tensor]], Tensor], Sequence[Tensor]]:
+        """A `fetch` for each probe's level, and that level's sides."""
+        level = level.clamp(max=len(self.extents) - 1)
+        sides, start = self.extents[level].unbind(-1), self.starts[level]
+
+        def fetch(indices: list[Tensor]) -> Tensor:
+            if self.coarser is None:
+                return self.finest(indices)
+            offset = indices[-1]
+            for i, side in zip(indices[-2::-1], sides[-2::-1]):
+                offset = offset * side + i
+            finest = self.finest([i * (level == 0) for i in indices])
+            return finest.where(level == 0, self.coarser([(start + offset) * (level > 0)]))
+
+        return fetch, sides
+
+
+def _finer_level(lengths: Tensor, budget: int) -> Tensor:
+    """The first that does not overflow altogether."""
+    lengths, finer = lengths.detach(), torch.zeros_like(lengths[0], dtype=torch.int64)
+    for level in range(_LEVELS):
+        full = _overflow(lengths, lengths.new_full((), 2**level), budget) >= 1
+        if is_free_to_read(full) and not full.any():
+            break
+        finer = finer + full
+    return finer
+
+
 def filtered(
     image: Tensor,
     index: Tensor,
-    positions: Sequence[Tensor],
+    positions: Tensor,
     sides: Tensor,
     live: Tensor,
-    fill: Tensor,
     mode: str,
-    padding: str,
+    edges: Edges,
 ) -> Tensor:
-    """Like `interpolate`, with `sides` ``(d, d, K, 1, P)``: output axis, then image axis."""
-    d, real, device = len(positions), sides.dtype, sides.device
-    budget = 64 if d == 2 else 192
-    levels = [image.to(real)]
-    while max(levels[-1].shape[2:]) > 1:
-        levels.append(halve(levels[-1], real))
-    packed = torch.cat([level.flatten(2) for level in levels], 2)
-    extents = torch.tensor([level.shape[:1:-1] for level in levels], device=device)
-    starts = extents.prod(1).cumsum(0) - extents.prod(1)
-    channels = torch.arange(image.shape[1], device=device)[:, None]
+    """Like `interpolate`, with `positions` ``(d, K, 1, P)``.
 
+    `sides` is ``(d, d, K, 1, P)``: output axis, then image axis.
+    """
+    d, real, channels = len(positions), sides.dtype, image.shape[1]
+    budget = PROBES_IN_IMAGE if d == 2 else PROBES_IN_VOLUME
     # Below one pixel a length does not matter, and the root has no derivative at zero.
-    lengths = sides.square().sum(1).clamp(0.25, 4.0**_LEVELS).sqrt()
-    finer = torch.zeros_like(lengths[0], dtype=torch.int64)
-    for level in range(_LEVELS):
-        finer = finer + (_overflow(lengths.detach(), lengths.new_full((), 2**level), budget) >= 1)
+    lengths = sides.square().sum(1).clamp(0.25, float(LONGEST_SIDE) ** 2).sqrt()
+    finer = _finer_level(lengths, budget)
     passed_on = _overflow(lengths, finer.to(real).exp2(), budget)
+    # Where it is free to look, leave out the levels and the probes that no pixel has.
+    sparing, top = is_free_to_read(live) and live.numel() > 0, _LEVELS + 1
+    if sparing:
+        top = int(((finer + (passed_on > 0)) * live).max())
+    pyramid, whole = _Pyramid(image, index, top, real), not image.is_floating_point()
 
-    def at_level(level: Tensor, share: Tensor, slots: int) -> Tensor:
+    def at_level(slots: int, level: Tensor, share: Tensor, *pixels: Tensor) -> Tensor:
+        positions, sides, lengths, live = pixels
         spans = lengths / level.to(real).exp2()
         spans = torch.where(spans > 1, spans, 1)
-        stored = level.clamp(max=len(levels) - 1)
-        extent = extents[stored].unbind(-1)
-        chunk = max(1, min(slots, _PROBES_AT_ONCE // max(1, live.numel() * image.shape[1])))
-        start, *bounds = (t.repeat_interleave(chunk, -1) for t in (starts[stored], *extent))
-
-        def fetch(indices: list[Tensor]) -> Tensor:
-            offset = indices[-1]
-            for i, side in zip(indices[-2::-1], bounds[-2::-1]):
-                offset = offset * side + i
-            return packed[index[:, None, None], channels, start + offset]
-
+        if sparing:
+            slots = min(slots, int((spans.detach().ceil().prod(0) * (live & (share > 0))).max()))
+        chunk = max(1, min(slots, _PROBES_AT_ONCE // max(1, live.numel() * channels)))
+        fetch, bounds = pyramid.at(level[..., None].expand(*level.shape, chunk).flatten(-2))
         total = torch.zeros_like(share)
-        for first in range(0, slots, chunk):
-            numbers = torch.arange(first, first + chunk, dtype=real, device=device)
+        for first in range(0, max(slots, 1), chunk):
+            numbers = torch.arange(first, first + chunk, dtype=real, device=level.device)
             shifts, weight = _probes(spans[..., None], numbers)
             probes = []
-            for a, x in enumerate(positions):
+            for a, x in enumerate(positions.unbind()):
                 x = x[..., None] + sum(s * side[a, ..., None] for s, side in zip(shifts, sides))
-                ratio = (extent[a].to(real) / image.shape[-1 - a])[..., None]
-                probes.append((x * ratio + (ratio - 1) / 2).flatten(-2))
+                ratio = bounds[a].to(real) / pyramid.size[a]
+                probes.append(x.flatten(-2) * ratio + (ratio - 1) / 2)
             weight = weight * share[..., None]
             used = (live[..., None] & (weight > 0)).flatten(-2)
-            values = interpolate(fetch, probes, bounds, used, fill, mode, padding)
-            total = total + (values.where(used, 0).unflatten(-1, (-1, chunk)) * weight).sum(-1)
+            values = interpolate(fetch, probes, bounds, used, mode, edges, whole).where(used, 0)
+            parts = weighted(values.unflatten(-1, (-1, chunk)), weight, whole)
+            total = total + parts.sum(-1)
         return total
 
-    result = at_level(finer, 1 - passed_on, budget) + at_level(
-        finer + 1, passed_on, budget * 9 // 16
+    def at_both(finer: Tensor, passed_on: Tensor, *pixels: Tensor) -> Tensor:
+        coarser = at_level(budget * 9 // 16, finer + 1, passed_on, *pixels)
+        return at_level(budget, finer, 1 - passed_on, *pixels) + coarser
+
+    inputs = finer, passed_on, positions, sides, lengths, live
+    parts = (
+        min(_MOST_PARTS, budget * live.numel() * channels // _PROBES_AT_ONCE)
+        if can_read(live)
+        else 0
     )
-    return torch.where(live, result, fill)
+    if parts <= 1:
+        return at_both(*inputs).where(live, edges.fill)
+    # Autograd would keep every probe. This way it has those of one part at a time.
+    results = [
+        checkpoint(at_both, *part, use_reentrant=False, preserve_rng_state=False)
+        for part in zip(*(t.chunk(parts, -1) for t in inputs))
+    ]
+    return torch.cat(results, -1).where(live, edges.fill)

@@ -52,3 +52,22 @@ def grid_coverage(grid: Tensor, extent: Sequence[int]) -> Tensor:
     axes = grid.where(grid.isfinite(), -1).unbind(-1)
     parts = [_between(x + 0.5, side - 0.5 - x) for x, side in zip(axes, extent[::-1])]
     return reduce(torch.mul, parts)[:, None]
+
+
+def coverage(
+    mapping: Tensor,
+    valid: Tensor | None,
+    extent: Sequence[int],
+    size: Sequence[int],
+    clip: bool,
+    dtype: str,
+) -> tuple[Tensor]:
+    """The soft masks ``(K, 1, *size)`` of `sample`, in the dtype named, for images of `extent`."""
+    if mapping.ndim == 3:
+        real = torch.float64 if dtype == "float64" else torch.float32
+        cover = matrix_coverage(mapping, extent, size, clip, real)
+    else:
+        cover = grid_coverage(mapping, extent)
+    if valid is not None:
+        cover = cover.where(valid.view(-1, *[1] * (len(size) + 1)), 0)
+    return (cover.to(getattr(torch, dtype)),)

@@ -202,10 +202,8 @@ def descend(
 
     def views_from(poses: Tensor) -> Tensor:
         matrices = view_matrices(poses, surrounds.shape[1:], size)
-        how = dict.fromkeys(("clip", "antialias", "masked", "show_nan"), False)
-        views = sample(
-            surrounds[:, None], matrices, index, None, None, size, "bilinear", "border", **how
-        )[0][:, 0]
+        images = surrounds[:, None]
+        views = sample(images, matrices, index, None, None, None, size, padding="border")[0][:, 0]
         if describe == "standardised":
             return standardised(views, weights)
         return local_contrast(views, known) if describe == "contrast" else views

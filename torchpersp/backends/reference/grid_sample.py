@@ -2,6 +2,7 @@
 
 That is several times as fast as gathering. But its coordinates run from -1 to 1, which costs
 digits, and it lacks higher derivatives on some versions, so everything else keeps to gathering.
+It also spreads NaN to neighbours of weight zero, so it serves only where looking for NaN is free.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..tracing import PLAIN_TYPES, is_eager
 from .derivative import pull_back
-from .interpolate import gather_and_blend
+from .interpolate import Edges, gather_and_blend, is_surely_finite
 
 _WORTH_IT = 2**19  # output values
 
@@ -24,12 +25,12 @@ def serves(
     return (
         is_eager()
         and type(image) in PLAIN_TYPES
-        and (image.is_cpu or (image.is_cuda and not torch.are_deterministic_algorithms_enabled()))
         and image.dtype == torch.float32
         and (mode, padding) == ("bilinear", "constant")
         and fill is None
         and (index is None or image.shape[0] == 1)
         and live.numel() * image.shape[1] >= _WORTH_IT
+        and is_surely_finite(image)
     )
 
 
@@ -49,7 +50,7 @@ def _by_gathering(image: Tensor, grid: Tensor) -> Tensor:
     positions = [((x + 1) * side - 1) / 2 for x, side in zip(axes, image.shape[:1:-1])]
     index, live = torch.arange(len(image), device=image.device), torch.ones_like(axes[0]).bool()
     out = gather_and_blend(
-        image, index, positions, live, image.new_zeros(()), "bilinear", "constant"
+        image, index, positions, live, "bilinear", Edges("constant", image.new_zeros(()))
     )
     return out.unflatten(2, grid.shape[1:-1])
 

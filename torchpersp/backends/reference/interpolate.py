@@ -1,11 +1,36 @@
 """Blending the pixels round each position."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..tracing import is_free_to_read
+
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}
+
+
+class Edges(NamedTuple):
+    """What lies outside an image."""
+
+    padding: str  # "constant", "border" or "reflection"
+    fill: Tensor  # (C, 1), finite, of the dtype in which pixels are blended
+    bordered: Tensor | None = None  # (C, 1): channels that take "border" in place of "constant"
+
+
+def is_surely_finite(values: Tensor) -> bool:
+    if not values.is_floating_point():
+        return True
+    return is_free_to_read(values) and bool(values.detach().sum().isfinite())
+
+
+def weighted(values: Tensor, weight: Tensor, finite: bool = False) -> Tensor:
+    """The product, in which a weight of zero hides even NaN, and NaN gives a weight no gradient."""
+    if finite or is_surely_finite(values):
+        return values * weight
+    tame = values.isfinite()
+    return values.where(tame, 0) * weight + values.where(~tame & (weight != 0), 0) * weight.detach()
 
 
 def _mirror(x: Tensor, side: int | Tensor) -> Tensor:
@@ -27,14 +52,37 @@ def _blend(taps: Sequence[Tensor], t: Tensor) -> Tensor:
     return outer + inner[0] + inner[1]
 
 
+def _blend_axes(taps: Tensor, fractions: Sequence[Tensor]) -> Tensor:
+    for t in fractions:
+        taps = _blend(taps.unbind(-4), t)
+    return taps
+
+
+def _blend_past_missing(taps: Tensor, fractions: Sequence[Tensor]) -> Tensor:
+    """NaN or infinity spoils only the values that it has weight in.
+
+    A value with such a tap, even of weight zero, has no derivative by its position.
+    """
+    finite, count = taps.isfinite(), taps.shape[0]
+    whole, weights = finite, torch.ones_like(fractions[0])
+    units = torch.eye(count, dtype=taps.dtype, device=taps.device)
+    for axis, t in enumerate(fractions):
+        weights = weights * _blend(units.view(count, count, *[1] * (axis + 3)).unbind(), t.detach())
+        whole = whole.all(0)
+    wild = (taps.where(~finite & (weights != 0), 0) * weights).sum(list(range(len(fractions))))
+    return (
+        _blend_axes(taps.where(finite, 0), [t.where(whole, t.detach()) for t in fractions]) + wild
+    )
+
+
 def interpolate(
     fetch: Callable[[list[Tensor]], Tensor],
     positions: Sequence[Tensor],
     sides: Sequence[int | Tensor],
     live: Tensor,
-    fill: Tensor,
     mode: str,
-    padding: str,
+    edges: Edges,
+    finite: bool = False,
 ) -> Tensor:
     """Sample at d finite coordinates (x first), each ``(K, 1, P)``; the result is ``(K, C, P)``.
 
@@ -43,14 +91,16 @@ def interpolate(
         positions: the coordinates.
         sides: the image's extent along each: numbers, or tensors like the positions.
         live: where there is anything to see.
-        fill: ``(C, 1)``, of the dtype that `fetch` gives.
         mode: a key of `TAPS`.
-        padding: "constant", "border" or "reflection".
+        edges: what lies outside.
+        finite: the pixels are known to be.
     """
-    count, indices, fractions, present = TAPS[mode], [], [], live
+    count, indices, fractions = TAPS[mode], [], []
+    padding, fill, bordered = edges
+    reached, present = live, live
     for axis, (x, side) in enumerate(zip(positions, sides)):
         if padding == "constant":
-            live = live & (x >= -count / 2) & (x <= side - 1 + count / 2)
+            reached = reached & (x >= -count / 2) & (x <= side - 1 + count / 2)
         elif padding == "reflection":
             x = _mirror(x, side)
         x = torch.where(x > side + 2, side + 2, x).clamp(min=-3)
@@ -63,30 +113,34 @@ def interpolate(
         elif padding == "reflection":
             i = torch.where(i < 0, -1 - i, torch.where(i >= side, 2 * side - 1 - i, i))
         indices.append(torch.where(i >= side, side - 1, i).clamp(min=0))
-    values = torch.where(present, fetch(indices), fill)
-    for axis in range(len(positions)):
-        values = _blend(values.unbind(-4), fractions[axis])
+    if bordered is not None:
+        reached, present = reached | (live & bordered), present | (live & bordered)
+    taps = torch.where(present, fetch(indices), fill)
+    plain = count == 1 or finite or is_surely_finite(taps)
+    values = (_blend_axes if plain else _blend_past_missing)(taps, fractions)
     if count == 1 and values.is_floating_point():
         # Flat, but still a function of the positions: their gradient is zero, not missing.
         values = values.where(torch.ones_like(live), torch.stack(fractions).sum(0).to(values.dtype))
-    return torch.where(live, values, fill)
+    return torch.where(reached, values, fill)
+
+
+def picked(image: Tensor, where: tuple[Tensor, ...]) -> Tensor:
+    """``image[where]``, which torch lacks for uint16."""
+    if image.dtype == torch.uint16:
+        return image.view(torch.int16)[where].view(torch.uint16)
+    return image[where]
+
+
+def reader(image: Tensor, index: Tensor, dtype: torch.dtype) -> Callable[[list[Tensor]], Tensor]:
+    """A `fetch` for the images ``(B, C, ...)`` that `index` picks, which reads them where they lie."""
+    if image.requires_grad:
+        image = image.to(dtype)  # so that its gradient is not added up in half precision
+    planes = index[:, None, None], torch.arange(image.shape[1], device=image.device)[:, None]
+    return lambda indices: picked(image, (*planes, *indices[::-1])).to(dtype)
 
 
 def gather_and_blend(
-    image: Tensor,
-    index: Tensor,
-    positions: Sequence[Tensor],
-    live: Tensor,
-    fill: Tensor,
-    mode: str,
-    padding: str,
+    image: Tensor, index: Tensor, positions: Sequence[Tensor], live: Tensor, mode: str, edges: Edges
 ) -> Tensor:
-    """`interpolate` on the images ``(B, C, ...)`` that `index` picks, read where they lie."""
-    if image.requires_grad:
-        image = image.to(fill.dtype)  # so that its gradient is not added up in half precision
-    channels = torch.arange(image.shape[1], device=image.device)[:, None]
-
-    def fetch(indices: list[Tensor]) -> Tensor:
-        return image[(index[:, None, None], channels, *indices[::-1])].to(fill.dtype)
-
-    return interpolate(fetch, positions, image.shape[:1:-1], live, fill, mode, padding)
+    fetch, whole = reader(image, index, edges.fill.dtype), not image.is_floating_point()
+    return interpolate(fetch, positions, image.shape[:1:-1], live, mode, edges, whole)

@@ -1,17 +1,14 @@
 """How much warped images differ from their targets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..constants import BLANK_ROUNDINGS, LEAST_VARIANCE
 from ..layout import blend_dtype
-from ..tracing import is_free_to_read
 from .coverage import matrix_coverage
 from .sample import sample
-
-_MARK = 1e30  # for missing pixels, so that the least share of one shows beside any fill
 
 
 def _total(values: Tensor) -> Tensor:
@@ -67,24 +64,6 @@ def compare(
     return torch.cat([loss, _over(_total(weights), _total(given), 1)], 1)[..., 0]
 
 
-def past_missing_pixels(
-    warp: Callable[[Tensor, Tensor], Tensor], image: Tensor, mapping: Tensor
-) -> Tensor:
-    """``warp(image, mapping)``, in which NaN or infinity spoils only values that it has a share in.
-
-    A value that has such a neighbour of weight zero has no derivative by its position.
-    """
-    finite = image.isfinite()
-    if is_free_to_read(image) and finite.all():
-        return warp(image, mapping)
-    clean, fixed = image.where(finite, 0), mapping.detach()
-    wild, still = warp(image.detach(), fixed), warp(clean, fixed)
-    with torch.no_grad():
-        nothing = torch.zeros_like(clean)
-        spoiled = warp(nothing.where(finite, _MARK), fixed) != warp(nothing, fixed)
-    return warp(clean, mapping).where(wild.isfinite(), still + wild.where(spoiled, 0))
-
-
 def photometric(
     image: Tensor,
     mapping: Tensor,
@@ -118,17 +97,12 @@ def photometric(
     size: Sequence[int] = target.shape[2:]
     real = blend_dtype(image)
 
-    def warp(data: Tensor, matrices: Tensor) -> Tensor:
-        how = {"clip": clip, "antialias": False, "masked": False, "show_nan": False}
-        return sample(data, matrices, index, valid, fill, size, mode, padding, **how)[0]
-
+    warped, _ = sample(image.to(real), mapping, index, valid, fill, None, size, mode, padding, clip)
     cover = None
     if masked:
         cover = matrix_coverage(mapping, image.shape[2:], size, clip, real)
         cover = cover if valid is None else cover.where(valid.view(-1, *[1] * (cover.ndim - 1)), 0)
-    result = compare(
-        past_missing_pixels(warp, image.to(real), mapping), target, weights, cover, kind, delta
-    )
+    result = compare(warped, target, weights, cover, kind, delta)
     return (
         result.masked_fill(mapping.isnan().flatten(1).any(1, keepdim=True), torch.nan),
         None,

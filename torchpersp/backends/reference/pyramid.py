@@ -1,13 +1,9 @@
 """Coarser copies of an image. Each has half the pixels along every axis, rounded up, and exactly
 the same outline, so padding means the same at every level."""
 
-from collections.abc import Sequence
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-
-from .derivative import pull_back
 
 
 def halve(image: Tensor, dtype: torch.dtype) -> Tensor:
@@ -17,15 +13,10 @@ def halve(image: Tensor, dtype: torch.dtype) -> Tensor:
         even, odd = rows[..., 0::2].to(dtype), rows[..., 1::2].to(dtype)
         count = even.shape[-1]
         if count == odd.shape[-1]:
-            rows = (even + odd) / 2
+            rows = even.add(odd).div_(2)
         else:
             cut = torch.arange(1, count, dtype=dtype, device=image.device) / count
             shared = F.pad(odd * (1 - cut), (0, 1)) + F.pad(odd * cut, (1, 0))
             rows = (even + shared) * (count / (2 * count - 1))
         image = rows.movedim(-1, axis)
     return image
-
-
-def halve_backward(grad: Tensor, shape: Sequence[int]) -> Tensor:
-    """The transpose of `halve`, for an image of the given shape."""
-    return pull_back(lambda x: halve(x, x.dtype), [grad.new_zeros(shape)], grad)[0]

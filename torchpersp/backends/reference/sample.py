@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..layout import in_layout, memory_format
+from ..layout import in_layout, memory_format, stored
 from . import grid_sample
 from .algebra import power_of_two_near
 from .antialias import filtered
-from .interpolate import gather_and_blend
+from .interpolate import Edges, gather_and_blend, is_surely_finite
 from .project import all_finite, homogeneous
 
 _FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
@@ -38,19 +38,29 @@ def _locate(
     return [top / w for top in tops], w, live, matrix
 
 
+def _edges(fill: Tensor, padding: str, given: bool) -> Edges:
+    """With a finite fill; the caller puts the true one where nothing shows."""
+    padding = "border" if padding == "outline" else padding
+    if not given or is_surely_finite(fill):
+        return Edges(padding, fill)
+    finite = fill.isfinite()
+    return Edges(padding, fill.where(finite, 0), ~finite if padding == "constant" else None)
+
+
 def sample(
     image: Tensor,
     mapping: Tensor,
     index: Tensor | None,
     valid: Tensor | None,
     fill: Tensor | None,
+    widths: Tensor | None,
     size: Sequence[int],
-    mode: str,
-    padding: str,
-    clip: bool,
-    antialias: bool,
-    masked: bool,
-    show_nan: bool,
+    mode: str = "bilinear",
+    padding: str = "constant",
+    clip: bool = False,
+    antialias: bool = False,
+    masked: bool = False,
+    show_nan: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
     """The warped images ``(K, C, *size)``, in the input's dtype and memory format.
 
@@ -59,10 +69,12 @@ def sample(
         mapping: output pixel to image pixel: ``(K, d + 1, d + 1)``, or a grid ``(K, *size, d)``.
         index: ``(K,)`` int64, each item's image; None if K is B and they pair off.
         valid: ``(K,)``; other items are all `fill`.
-        fill: ``(C,)`` or None for zeros. Finite, if `padding` is "constant" and the mode blends.
+        fill: ``(C,)`` or None for zeros.
+        widths: ``(K,)`` int64: from that column on, an item is `fill`.
         size: of the output.
         mode: "nearest", "bilinear" or, for images, "bicubic".
-        padding: "constant", "border" or "reflection".
+        padding: "constant", "border", "reflection" or "outline", which is "border" up to the outline
+            and `fill` beyond it. That replaces "constant" in a channel whose fill is not finite.
         clip: pixels whose weight is not positive are `fill`.
         antialias: filter over each pixel's footprint; only with matrices.
         masked: also return ``(K, 1, *size)``: inside the outline, valid, and not clipped.
@@ -83,28 +95,31 @@ def sample(
         positions = [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in mapping.unbind(-1)]
     if valid is not None:
         live = live & valid.view(-1, *[1] * d)
+    if widths is not None:
+        live = live & (torch.arange(size[-1], device=live.device) < widths.view(-1, *[1] * d))
 
-    mask = None
-    if masked:
+    def inside() -> Tensor:
         mask = live
         for x, side in zip(positions, sides):
             # A tie on the far edge may round outwards.
             mask = mask & (x >= -0.5) & (x < side - 0.5 if mode == "nearest" else x <= side - 0.5)
-        mask = mask[:, None]
+        return mask
+
+    mask = inside()[:, None] if masked else None
     if not antialias and grid_sample.serves(image, index, fill, live, mode, padding):
         return finished(grid_sample.sample(image, positions, live)), mask
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.flatten(1)[:, None]
 
-    blends = antialias or mode != "nearest"
-    work = mapping.dtype if blends else image.dtype
+    work = mapping.dtype if antialias or mode != "nearest" else image.dtype
     if work.is_floating_point:  # so that the image's gradient is not added up in half precision
         work = torch.promote_types(work, torch.float32)
-    fill = image.new_zeros((), dtype=work) if fill is None else fill.to(work)[:, None]
+    outside = image.new_zeros((), dtype=work) if fill is None else fill.to(work)[:, None]
+    edges = _edges(outside, padding, fill is not None)
     if index is None:
         index = torch.arange(image.shape[0], device=image.device)
-    flat_positions = [flat(x) for x in positions]
+    flat_positions, shown = [flat(x) for x in positions], flat(live)
     if antialias:
         entries = mapping[(..., *[None] * d)]
         steps = [
@@ -117,9 +132,12 @@ def sample(
             for b in range(d)
         ]
         footprint = torch.stack(steps).clamp(-_FARTHEST, _FARTHEST)
-        out = filtered(image, index, flat_positions, footprint, flat(live), fill, mode, padding)
+        out = filtered(image, index, torch.stack(flat_positions), footprint, shown, mode, edges)
     else:
-        out = gather_and_blend(image, index, flat_positions, flat(live), fill, mode, padding)
-    if blends and image.dtype == torch.uint8:
-        out = out.round().clamp(0, 255)
-    return finished(out.unflatten(2, size).to(image.dtype)), mask
+        out = gather_and_blend(image, index, flat_positions, shown, mode, edges)
+    if padding == "outline":
+        out = out.where(flat(inside()), outside)
+    elif edges.fill is not outside:
+        shown = shown if edges.bordered is None else flat(inside()) | (shown & ~edges.bordered)
+        out = out.where(shown, outside)
+    return finished(stored(out.unflatten(2, size), image.dtype)), mask

@@ -131,6 +131,18 @@ def divided(a: Vector, w: Value) -> Vector:
 
 
 @triton.jit
+def in_each_lane(values: tl.tuple, count: Value, BLOCK: tl.constexpr) -> tl.tuple:
+    """Whole numbers, with a copy for each lane, since AMD GPUs have few scalar registers.
+
+    `count` is any int32 that is not negative, if the compiler cannot know that.
+    """
+    zero, copies = tl.arange(0, BLOCK) & (count >> 31), ()
+    for n in tl.static_range(len(values)):
+        copies = copies + (zero + values[n],)
+    return copies
+
+
+@triton.jit
 def block_of_item(count: Value, BLOCK: tl.constexpr) -> tl.tuple:
     """This program's item, its share of that item's `count` elements, and which of those exist."""
     blocks = tl.cdiv(count, BLOCK)
@@ -181,17 +193,10 @@ def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -
 
 
 @triton.jit
-def store_partial_matrix(
-    partial: Pointer, rows: tl.tuple, x: Vector, D: tl.constexpr, more: tl.tuple = None
-) -> None:
-    """This program's part of a matrix's gradient. Adding parts up later is deterministic.
-
-    `more` holds something to add to each entry.
-    """
+def store_partial_matrix(partial: Pointer, rows: tl.tuple, x: Vector, D: tl.constexpr) -> None:
+    """This program's part of a matrix's gradient. Adding parts up later is deterministic."""
     at = partial + tl.program_id(0).to(tl.int64) * (D + 1) * (D + 1)
     for row in tl.static_range(D + 1):
         for column in tl.static_range(D + 1):
             total = tl.sum(rows[row] if column == D else rows[row] * x[column % D])
-            if more is not None:
-                total += more[row * (D + 1) + column]
             tl.store(at + row * (D + 1) + column, total)

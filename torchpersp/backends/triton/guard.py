@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from ..declaration import Args, Declaration, Gradients, Launchers
+from ..layout import in_layout, memory_format
 from ..tracing import is_capturing
 
 Tensors = TypeVar("Tensors", bound=NamedTuple)
 _TOLERANCE = 1e-3  # of the largest value; a faulty kernel is far off, and the tests are stricter
+_ROUNDED = (torch.uint8, torch.uint16, torch.int16)  # blends of these may be one level apart
 
 
 class Key(NamedTuple):
@@ -38,6 +40,19 @@ def _form(operator: Declaration, name: str, value: object) -> Hashable:
     return len(value) if isinstance(value, (list, tuple)) else value
 
 
+def _has_channels_last(value: object) -> bool:
+    is_image = isinstance(value, Tensor) and value.ndim in (4, 5)
+    return is_image and memory_format(cast(Tensor, value)) != torch.contiguous_format
+
+
+def _stored_like(small: Tensor, given: Tensor) -> Tensor:
+    if not given.is_floating_point() and small.is_floating_point():
+        small = small.nan_to_num(0, 0, 0).long()
+    if small.ndim in (4, 5):
+        small = in_layout(small, memory_format(given))
+    return small.to(given.dtype)
+
+
 def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
     """One of the operator's examples, made to take the same path through a kernel as `args`."""
     sized = [name for name, a in args._asdict().items() if isinstance(a, (Tensor, list, tuple))]
@@ -47,10 +62,18 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
         return [ours == theirs for ours, theirs in zip(*forms)]
 
     with torch.device("cpu"):
-        fitting = [example for example in operator.examples() if all(alike(example, sized))]
+        fitting = [
+            example
+            for example in operator.examples()
+            if all(alike(example, [*sized, *operator.tried_with]))
+        ]
     nearest = max(fitting, key=lambda example: sum(alike(example, operator.fields)))
     return operator.args_from(
-        small.to(given.dtype) if isinstance(given, Tensor) else small if name in sized else given
+        _stored_like(small, given)
+        if isinstance(given, Tensor)
+        else small
+        if name in sized
+        else given
         for name, small, given in zip(operator.fields, nearest, args)
     )
 
@@ -63,10 +86,10 @@ def _agree(ours: Iterable[Tensor | None], expected: Iterable[Tensor | None]) -> 
     for found, wanted in zip(ours, expected):
         if found is None or wanted is None:
             continue
-        tolerance = 1.0 if wanted.dtype == torch.uint8 else 0.0
+        tolerance = 1.0 if wanted.dtype in _ROUNDED else 0.0
         if wanted.is_floating_point():
             share = max(_TOLERANCE, 4 * torch.finfo(wanted.dtype).eps)
-            tolerance = share * float(wanted.nan_to_num(0).abs().max())
+            tolerance = share * float(wanted.nan_to_num(0, 0, 0).abs().max())
         if not torch.allclose(found.cpu().double(), wanted.double(), 0, tolerance, equal_nan=True):
             return False
     return True
@@ -130,7 +153,11 @@ class Guarded:
         self, kernel: str, device: torch.device, args: NamedTuple, needs: Sequence[str] = ()
     ) -> Key:
         traits = [
-            (_form(self.operator, name, value), getattr(value, "dtype", None))
+            (
+                _form(self.operator, name, value),
+                getattr(value, "dtype", None),
+                _has_channels_last(value),
+            )
             for name, value in zip(self.operator.fields, args)
         ]
         return Key(kernel, device, (*traits, *needs))

@@ -1,7 +1,7 @@
 """What the launchers share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -14,19 +14,27 @@ from ..declaration import Gradients
 from ..layout import as_dtype
 
 THREADS = 128
+# As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills a little, to fit more threads.
+ALL_REGISTERS = 255
 Arguments = dict[str, Any]  # a kernel's, by name
 
 
 def launch(
-    kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **named: object
+    kernel: triton.JITFunction,
+    grid: tuple[int, ...],
+    like: Tensor,
+    num_warps: int = 4,
+    **named: object,
 ) -> None:
     if math.prod(grid) == 0:
         return
     # The interpreter computes with NumPy, which would warn of every masked lane's NaN.
     context: AbstractContextManager
     context = torch.cuda.device(like.device) if like.is_cuda else np.errstate(all="ignore")
+    if torch.version.hip:
+        named.pop("maxnreg", None)
     with context:
-        kernel[grid](**named, num_warps=4)
+        kernel[grid](**named, num_warps=num_warps)
 
 
 def launch_per_item(
@@ -44,20 +52,22 @@ def strided(**tensors: Tensor | None) -> Arguments:
 
 
 @contextmanager
-def accumulating(grads: Gradients, matrices: str | None, blocks: int) -> Iterator[Gradients]:
-    """Where a kernel whose programs take so many `blocks` of each item leaves these gradients.
+def accumulating(
+    grads: Gradients, added: Mapping[str, torch.dtype], parts: Mapping[str, int]
+) -> Iterator[Gradients]:
+    """Where a kernel leaves these gradients. They reach `grads` when the block ends.
 
-    That of the named `matrices` has a part for each program, and that of an image is added up in
-    float32. They reach `grads` when the block ends.
+    Those in `added` start at zero, in the dtype given. Those in `parts` have so many for each item.
     """
     sums = dict(grads)
-    if "image" in grads:
-        sums["image"] = as_dtype(grads["image"], torch.float32).zero_()
-    if matrices in grads:
-        count, *shape = grads[matrices].shape
-        sums[matrices] = grads[matrices].new_empty(count, blocks, *shape)
+    for name, tensor in grads.items():
+        if name in added:
+            sums[name] = as_dtype(tensor, added[name]).zero_()
+        elif parts.get(name, 1) != 1:
+            sums[name] = tensor.new_empty(len(tensor), parts[name], *tensor.shape[1:])
     yield sums
-    if matrices in grads:
-        torch.sum(sums[matrices], 1, out=grads[matrices])
-    if sums.get("image") is not grads.get("image"):
-        grads["image"].copy_(sums["image"])
+    for name, tensor in grads.items():
+        if sums[name].ndim > tensor.ndim:
+            torch.sum(sums[name], 1, out=tensor)
+        elif sums[name] is not tensor:
+            tensor.copy_(sums[name])

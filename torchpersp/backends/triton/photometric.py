@@ -15,29 +15,20 @@ from .. import constants
 from ..declaration import Gradients
 from ..operators.photometric import PhotometricArgs, PhotometricOut, Statistics
 from . import launchers
-from .common import (
-    Pointer,
-    Strides,
-    Value,
-    apply_matrix,
-    divided,
-    is_finite,
-    plus,
-    pull_to_rows,
-    scaled,
-    store_partial_matrix,
-)
-from .coverage import coverage, coverage_gradient
+from .common import Pointer, Strides, Value, is_finite, only, plus, scaled
+from .coverage import coverage, coverage_gradient, edges_of
 from .pixels import (
-    add_to_plane,
-    cell_of,
+    TAPS,
+    as_type,
     holds_nan,
     image_of,
+    locate,
     offset_of,
     pixels_of_program,
-    read_plane,
     spatial,
 )
+from .reading import entrywise_sum, matrix_gradient, store_entries
+from .taps import add_to_plane, blend_taps, cell_of, load_taps
 
 # A block's sums: of the given weights; of the weights; and then the weighted error. For "zncc", in
 # its place: a shift for each image, and with x and t their values less those, x, t, xx, tt and xt.
@@ -153,27 +144,28 @@ def photometric_kernel(
     grad_map: Pointer,
     KIND: tl.constexpr,
     MASKED: tl.constexpr,
-    NEAREST: tl.constexpr,
+    TAPS: tl.constexpr,
     PADDING: tl.constexpr,
     CLIP: tl.constexpr,
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Writes the block's `sums`; or, given the result's `grad`, the gradients."""
-    item, numbers, mask, pixel, x = pixels_of_program(size, count, BLOCK)
+    item, numbers, mask, pixel = pixels_of_program(size, count, BLOCK)
+    x = as_type(pixel, tl.float64)
     mapping += item * mapping_strides[0]
-    tops, w = apply_matrix(mapping, mapping_strides, x, D)
-    position = divided(tops, w)
+    spot, in_front = locate(mapping, mapping_strides, x, extent, D)
     number, shown = image_of(item, index, index_strides, valid, valid_strides, images)
-    live = mask & shown & is_finite(position)
+    live = mask & shown & is_finite(spot[1])
     if CLIP:
-        live &= w > 0
-    axes = cell_of(position, extent, NEAREST, PADDING, D)
+        live &= in_front
+    cell = cell_of(spot[0], spot[1], extent, TAPS, PADDING, D)
     given, cover = mask.to(tl.float32), tl.full(mask.shape, 1, tl.float32)
     if weights is not None:
         given = tl.load(weights + offset_of(pixel, item, weights_strides, 2, D), mask, 0.0)
     if MASKED:
-        cover = tl.where(shown, coverage(mapping, mapping_strides, extent, x, CLIP, D)[0], 0.0)
+        edges = edges_of(mapping, mapping_strides, extent, D)
+        cover = tl.where(shown, coverage(edges, x, CLIP, D)[0], 0.0)
     weight, zero = given * cover, tl.zeros_like(given)
     if grad is not None:
         stats = statistics + item * _STATISTICS
@@ -185,20 +177,15 @@ def photometric_kernel(
     total, slopes, moments = zero, (zero, zero, zero), (zero, zero, zero, zero, zero)
     channel = tl.zeros((), tl.int64)
     while channel < channels:
-        outside = 0.0 if fill is None else tl.load(fill + channel * fill_strides[0]).to(tl.float32)
+        outside = tl.zeros((), tl.float32)
+        if fill is not None:
+            outside = tl.load(fill + channel * fill_strides[0]).to(tl.float32)
         plane = image + number * image_strides[0] + channel * image_strides[1]
-        value, own = read_plane(
-            plane,
-            image_strides,
-            extent,
-            axes,
-            live,
-            outside,
-            NEAREST,
-            PADDING,
-            D,
-            PAST_MISSING=True,
+        taps = load_taps(plane, image_strides, extent, cell, live, outside, TAPS, PADDING, D)
+        value, own = blend_taps(
+            taps, cell, image.dtype.element_ty.is_int(), grad is not None, TAPS, D
         )
+        value = tl.where(live, value, outside)
         wanted = tl.load(target + channel * target_strides[1], mask, 0).to(tl.float32)
         counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < float("inf"))
         value, wanted = tl.where(counts, value, 0.0), tl.where(counts, wanted, 0.0)
@@ -212,7 +199,7 @@ def photometric_kernel(
                     grad_image + number * grad_image_strides[0] + channel * grad_image_strides[1]
                 )
                 add_to_plane(
-                    plane_sums, grad_image_strides, extent, axes, live, g, NEAREST, PADDING, D
+                    plane_sums, grad_image_strides, extent, cell, live, outside, g, TAPS, PADDING, D
                 )
             if grad_target is not None:
                 at = grad_target + offset_of(pixel, item, grad_target_strides, 2, D)
@@ -245,14 +232,17 @@ def photometric_kernel(
         if grad_weights is not None:
             tl.store(grad_weights + item * count + numbers, by_weight * cover + by_given, mask)
         if grad_map is not None:
-            sloped = live & ((slopes[0] != 0) | (slopes[1] != 0) | (slopes[2] != 0))
-            rows = pull_to_rows(slopes, position, w, sloped, D)
+            entries = matrix_gradient(
+                mapping, mapping_strides, pixel, spot, None, (only(live, slopes),), D
+            )
             if MASKED:
                 by_cover = tl.where(cover > 0, by_weight * given, 0.0)
-                more = coverage_gradient(mapping, mapping_strides, extent, x, by_cover, CLIP, D)
-                store_partial_matrix(grad_map, rows, x, D, more)
-            else:
-                store_partial_matrix(grad_map, rows, x, D)
+                entries = entrywise_sum(
+                    entries,
+                    coverage_gradient(edges, extent, x, by_cover, CLIP, D),
+                    D,
+                )
+            store_entries(grad_map, entries, D)
 
 
 @triton.jit
@@ -359,7 +349,7 @@ def _launch(
         grad_map=grads.get("mapping"),
         KIND=args.kind,
         MASKED=args.masked,
-        NEAREST=args.mode == "nearest",
+        TAPS=TAPS[args.mode],
         PADDING=args.padding,
         CLIP=args.clip,
         D=image.ndim - 2,
@@ -387,5 +377,6 @@ def forward(args: PhotometricArgs, out: PhotometricOut) -> None:
 
 
 def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: Gradients) -> None:
-    with launchers.accumulating(grads, "mapping", _blocks(args)) as sums:
+    parts = {"mapping": _blocks(args)}
+    with launchers.accumulating(grads, {"image": torch.float32}, parts) as sums:
         _launch(args, sums, statistics=saved.statistics, grad=grad)

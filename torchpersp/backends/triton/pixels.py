@@ -1,6 +1,9 @@
-"""Reading and adding to an image at positions that stay in registers.
+"""Which pixels a program takes, and where in the image they look.
 
 Sizes and spatial strides are in the order x, y, z, after those of the item and the channel.
+
+A *spot* is a position as a whole *origin* near it and a small *offset*, so that float32 keeps its
+digits for the fraction however large the image is; and then one over the position's weight.
 """
 
 import triton
@@ -8,7 +11,9 @@ import triton.language as tl
 from torch import Tensor
 
 from . import launchers
-from .common import Pointer, Strides, Value, Vector, block_of_item, load_row, only
+from .common import Pointer, Strides, Value, Vector, apply_matrix, block_of_item, load_row, plus
+
+TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
 
 
 def spatial(**images: Tensor | None) -> launchers.Arguments:
@@ -20,10 +25,6 @@ def spatial(**images: Tensor | None) -> launchers.Arguments:
     return {**images, **strides}
 
 
-def pixels_per_program(d: int) -> int:
-    return 2 * launchers.THREADS if d == 2 else launchers.THREADS
-
-
 @triton.jit
 def round_to_even(x: Value) -> Value:
     """To the nearest whole number, ties to even."""
@@ -33,50 +34,28 @@ def round_to_even(x: Value) -> Value:
 
 
 @triton.jit
-def _axis(x: Value, side: Value, NEAREST: tl.constexpr, PADDING: tl.constexpr) -> tl.tuple:
-    """The first tap's index, the fraction past it, and the derivative of the padded position."""
-    sign = tl.full(x.shape, 1, tl.float32)
-    if PADDING == "reflection":
-        outside = (x < -0.5) | (x > side - 0.5)
-        phase = x + 0.5
-        phase -= 2.0 * side * tl.floor(phase / (2.0 * side))
-        sign = tl.where(outside & (phase > side), -sign, sign)
-        x = tl.where(outside, tl.where(phase > side, 2.0 * side - phase, phase) - 0.5, x)
-    x = tl.where(x > -3, tl.where(x < side + 2.0, x, side + 2.0), -3.0)  # this tames NaN too
-    first = round_to_even(x) if NEAREST else tl.floor(x)
-    return first.to(tl.int32), x - first, sign
+def store_blended(at: Pointer, value: Value, mask: Value) -> None:
+    if at.dtype.element_ty.is_int():
+        low: tl.constexpr = -32768 if at.dtype.element_ty == tl.int16 else 0
+        high: tl.constexpr = 255 if at.dtype.element_ty == tl.uint8 else low + 65535
+        value = tl.minimum(tl.maximum(round_to_even(value), low), high).to(tl.int32)
+    tl.store(at, value, mask)
 
 
 @triton.jit
-def _tap(
-    axes: tl.tuple,
-    extent: tl.tuple,
-    strides: Strides,
-    live: Value,
-    TAP: tl.constexpr,
-    PADDING: tl.constexpr,
-    D: tl.constexpr,
-) -> tl.tuple:
-    """The offset of one corner of the cell, always inside the image, and whether it is real."""
-    offset, present = tl.zeros(live.shape, tl.int64), live
-    for a in tl.static_range(D):
-        i = axes[a][0] + (TAP >> a & 1)
-        if PADDING == "constant":
-            present &= (i >= 0) & (i < extent[a])
-        offset += tl.maximum(tl.minimum(i, extent[a] - 1), 0).to(tl.int64) * strides[2 + a]
-    return offset, present
+def tame(x: Value) -> Value:
+    return tl.where(tl.abs(x) < float("inf"), x, 0.0)
 
 
 @triton.jit
-def _blend(taps: tl.tuple, axes: tl.tuple, ALONG: tl.constexpr, D: tl.constexpr) -> Value:
-    """The value between 2^D taps, or its derivative along one axis."""
-    for a in tl.static_range(D):
-        blended = ()
-        for pair in tl.static_range(1 << (D - 1 - a)):
-            step = taps[2 * pair + 1] - taps[2 * pair]
-            blended = blended + (step if a == ALONG else taps[2 * pair] + axes[a][1] * step,)
-        taps = blended
-    return taps[0]
+def weighted(x: Value, weight: Value) -> Value:
+    """A product in which a weight of zero hides even NaN."""
+    return tl.where(weight != 0, x * weight, 0.0)
+
+
+@triton.jit
+def as_type(a: Vector, real: tl.constexpr) -> Vector:
+    return a[0].to(real), a[1].to(real), a[2].to(real)
 
 
 @triton.jit
@@ -100,12 +79,15 @@ def holds_nan(matrix: Pointer, strides: Strides, D: tl.constexpr) -> Value:
 
 
 @triton.jit
+def pixel_at(numbers: Value, size: tl.tuple) -> Vector:
+    return numbers % size[0], numbers // size[0] % size[1], numbers // size[0] // size[1]
+
+
+@triton.jit
 def pixels_of_program(size: tl.tuple, count: Value, BLOCK: tl.constexpr) -> tl.tuple:
-    """The item; its pixels' numbers, and which exist; their coordinates, whole and as floats."""
+    """The item; its pixels' numbers, and which exist; their coordinates."""
     item, numbers, mask = block_of_item(count, BLOCK)
-    pixel = numbers % size[0], numbers // size[0] % size[1], numbers // size[0] // size[1]
-    x = pixel[0].to(tl.float32), pixel[1].to(tl.float32), pixel[2].to(tl.float32)
-    return item, numbers, mask, pixel, x
+    return item, numbers, mask, pixel_at(numbers, size)
 
 
 @triton.jit
@@ -128,81 +110,43 @@ def image_of(
 
 
 @triton.jit
-def cell_of(
-    position: Vector,
-    extent: tl.tuple,
-    NEAREST: tl.constexpr,
-    PADDING: tl.constexpr,
-    D: tl.constexpr,
-) -> tl.tuple:
-    axes = ()
-    for a in tl.static_range(D):
-        axes = axes + (_axis(position[a], extent[a], NEAREST, PADDING),)
-    return axes
+def origin_near(x: Value, side: Value) -> Value:
+    """Even, so that ties round as they would without it.
 
-
-@triton.jit
-def read_plane(
-    plane: Pointer,
-    strides: Strides,
-    extent: tl.tuple,
-    axes: tl.tuple,
-    live: Value,
-    outside: Value,
-    NEAREST: tl.constexpr,
-    PADDING: tl.constexpr,
-    D: tl.constexpr,
-    PAST_MISSING: tl.constexpr = False,
-) -> tl.tuple:
-    """The values in the cells `axes`, and their derivatives by the positions.
-
-    `PAST_MISSING`: a tap that is not finite makes those zero, and spoils a value only by weight.
+    It is at least a pixel before, so that float64's rounding errors vanish from a whole offset.
     """
-    taps = ()
-    for tap in tl.static_range(1 if NEAREST else 1 << D):
-        offset, present = _tap(axes, extent, strides, live, tap, PADDING, D)
-        taps = taps + (tl.where(present, tl.load(plane + offset, present).to(tl.float32), outside),)
-    zero = tl.zeros_like(taps[0])
-    if NEAREST:
-        value, slopes = taps[0], (zero, zero, zero)
-    else:
-        value = tl.where(live, _blend(taps, axes, -1, D), outside)
-        along_z = _blend(taps, axes, 2, D) * axes[2][2] if D == 3 else zero
-        slopes = (
-            _blend(taps, axes, 0, D) * axes[0][2],
-            _blend(taps, axes, 1, D) * axes[1][2],
-            along_z,
-        )
-        if PAST_MISSING:
-            clean, missing = (), ()
-            for tap in tl.static_range(1 << D):
-                # In whole numbers, since on AMD GPUs each comparison holds scalar registers.
-                bits = taps[tap].to(tl.int32, bitcast=True)
-                wild = ((bits >> 23 & 255) + 1) >> 8  # 1 if the exponent is all ones
-                clean = clean + ((bits & (wild - 1)).to(tl.float32, bitcast=True),)
-                missing = missing + (wild.to(tl.float32),)
-            slopes = only(tl.abs(value) < float("inf"), slopes)
-            unspoiled = _blend(missing, axes, -1, D) == 0
-            value = tl.where(unspoiled, _blend(clean, axes, -1, D), value)
-    return value, slopes
+    x = x.to(tl.float32)
+    return (tl.where(x > 0, tl.where(x < side, x, side), 0.0).to(tl.int32) - 1) & -2
 
 
 @triton.jit
-def add_to_plane(
-    plane: Pointer,
-    strides: Strides,
-    extent: tl.tuple,
-    axes: tl.tuple,
-    live: Value,
-    grad: Value,
-    NEAREST: tl.constexpr,
-    PADDING: tl.constexpr,
-    D: tl.constexpr,
-) -> None:
-    """The transpose of `read_plane`."""
-    for tap in tl.static_range(1 if NEAREST else 1 << D):
-        offset, present = _tap(axes, extent, strides, live, tap, PADDING, D)
-        part = grad
-        for a in tl.static_range(0 if NEAREST else D):
-            part *= axes[a][1] if tap >> a & 1 else 1 - axes[a][1]
-        tl.atomic_add(plane + offset, part, present, sem="relaxed")
+def locate(
+    matrix: Pointer, strides: Strides, x: Vector, extent: tl.tuple, D: tl.constexpr
+) -> tl.tuple:
+    """The spot that float64 pixels look at, and whether that is in front of the horizon."""
+    tops, w = apply_matrix(matrix, strides, x, D)
+    over, origins, offsets = 1 / w, (), ()
+    for a in tl.static_range(D):
+        origin = origin_near(tops[a] * over, extent[a])
+        origins = origins + (origin,)
+        offsets = offsets + (((tops[a] - origin * w) * over).to(tl.float32),)
+    if D == 2:
+        origins = origins + (tl.zeros_like(origins[0]),)
+        offsets = offsets + (tl.zeros_like(offsets[0]),)
+    return (origins, offsets, over.to(tl.float32)), w > 0
+
+
+@triton.jit
+def position_of(spot: tl.tuple) -> Vector:
+    return plus(as_type(spot[0], tl.float32), spot[1])
+
+
+@triton.jit
+def within_outline(spot: tl.tuple, extent: tl.tuple, TAPS: tl.constexpr, D: tl.constexpr) -> Value:
+    inside = True
+    for a in tl.static_range(D):
+        x, low, high = spot[1][a], -spot[0][a] - 0.5, (extent[a] - spot[0][a]) - 0.5
+        inside &= (x >= low) & (
+            (x < high) if TAPS == 1 else (x <= high)
+        )  # a tie may round outwards
+    return inside

@@ -137,5 +137,5 @@ def forward(args: ProjectArgs, out: ProjectOut) -> None:
 
 def backward(args: ProjectArgs, saved: ProjectOut, grad: Tensor, grads: Gradients) -> None:
     blocks = math.ceil(args.points.shape[1] / _POINTS)
-    with launchers.accumulating(grads, "matrix", blocks) as sums:
+    with launchers.accumulating(grads, {}, {"matrix": blocks}) as sums:
         _launch(args, sums.get("points"), grad=grad, partial=sums.get("matrix"))

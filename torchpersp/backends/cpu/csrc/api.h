@@ -13,17 +13,18 @@ namespace torchpersp {
 using std::int64_t;
 
 enum class InstructionSet { baseline, avx2, neon };
-enum class Type { u8, f16, bf16, f32, f64, other };
+enum class Type { u8, u16, i16, i32, i64, f16, bf16, f32, f64, other };
 enum class Mode { nearest, linear, cubic };
-enum class Padding { constant, border, reflection };
+enum class Padding { constant, border, reflection, outline };
 enum class Kind { mse, l1, huber, zncc };
 enum class Describe { plain, standardised, contrast };
 
 // In the order of the enumerations.
 inline constexpr const char* kInstructionSetNames[] = {"baseline", "avx2", "neon"};
-inline constexpr const char* kTypeNames[] = {"uint8", "float16", "bfloat16", "float32", "float64"};
+inline constexpr const char* kTypeNames[] = {"uint8",   "uint16",   "int16",   "int32",  "int64",
+                                             "float16", "bfloat16", "float32", "float64"};
 inline constexpr const char* kModeNames[] = {"nearest", "bilinear", "bicubic"};
-inline constexpr const char* kPaddingNames[] = {"constant", "border", "reflection"};
+inline constexpr const char* kPaddingNames[] = {"constant", "border", "reflection", "outline"};
 inline constexpr const char* kKindNames[] = {"mse", "l1", "huber", "zncc"};
 inline constexpr const char* kDescribeNames[] = {"plain", "standardised", "contrast"};
 
@@ -49,7 +50,8 @@ inline bool set_by_name(Describe& describe, std::string_view name) {
 }
 
 constexpr int64_t size_of(Type type) {
-  return type == Type::u8 ? 1 : type == Type::f32 ? 4 : type == Type::f64 ? 8 : 2;
+  if (type == Type::f32 || type == Type::i32) return 4;
+  return type == Type::u8 ? 1 : type == Type::f64 || type == Type::i64 ? 8 : 2;
 }
 
 // A strided array that the caller owns. Strides count elements. `rank` is 0 for an absent one.
@@ -82,9 +84,18 @@ struct Extent {
 using ParallelFor = std::int32_t (*)(int64_t begin, int64_t end, int64_t grain,
                                      void (*body)(int64_t, int64_t, void*), void* context);
 
+// The host's wish that a job should end early, with its outputs unfinished.
+struct Interruption {
+  virtual bool is_wanted() = 0;      // cheap, and for any thread
+  virtual bool depends_on_me() = 0;  // whether only this thread's calls can learn of the wish
+};
+
 struct Threads {
   ParallelFor parallel_for = nullptr;
   int count = 1;
+  Interruption* interruption = nullptr;
+
+  bool must_stop() const { return interruption && interruption->is_wanted(); }
 };
 
 // In every job, K items run along the first axis. A job with `grad` is a backward pass, and fills
@@ -180,23 +191,33 @@ struct KeepValidJob {
   void run(Threads) const;
 };
 
+// An image, then its coarser copies, as in reference/pyramid.py. Only what is read need be there.
+struct Levels {
+  static constexpr int kMost = 22;
+  int top = 0;
+  Array image[kMost];
+};
+
 struct SampleJob {
   static constexpr const char* kName = "sample";
   Array image;    // (B, C, [D,] H, W)
   Array mapping;  // output pixel to image pixel: (K, d+1, d+1), or a grid (K, [D,] H, W, d)
   Array index;    // (K) int64, or absent when K is B
   Array valid;    // (K): other items show nothing
+  Array widths;   // (K) int64: columns from there on show nothing
   Array fill;     // (C); if double, the work is in double with 64-bit offsets, else float with 32
+  Array label;    // (C), of the image's type: the fill of an image that cannot be blended
   Mode mode = Mode::linear;
-  Padding padding = Padding::constant;
-  bool clip = false, show_nan = false;
-  // Antialiasing takes one job for each level of a pyramid, and levels after 0 add to `out`.
-  int64_t level = -1;
-  Extent extent;  // of level 0; `mapping` leads to its pixels, not to `image`'s
+  Padding padding = Padding::constant;  // if constant, `fill` is finite
+  bool clip = false, antialias = false, show_nan = false;
+  Extent extent;                   // of the image
+  const Levels* levels = nullptr;  // to antialias with; if absent, the job makes them
+  bool wide_tiles = false;         // however the maps turn
+  std::uint64_t wanted = ~0ull;    // a bit for each packet of a tile; the others show nothing
   Output out;
   Array mask;
   Array grad;
-  Output grad_mapping, grad_image;
+  Output grad_mapping, grad_image, grad_fill;
 
   template <class Visit>
   void input_fields(Visit visit) {
@@ -206,23 +227,107 @@ struct SampleJob {
   template <class Visit>
   void fields(Visit visit) {
     input_fields(visit);
-    FIELD(show_nan), FIELD(level), FIELD(out), FIELD(mask);
-    FIELD(grad), FIELD(grad_mapping), FIELD(grad_image);
-  }
-  // Returns whether a coarser level has a share.
-  template <InstructionSet Set>
-  bool run(Threads threads) const {
-    bool deeper = !grad && forward<Set>(threads);
-    if (grad_mapping) deeper |= map_gradient<Set>(threads);
-    if (grad_image) deeper |= image_gradient<Set>(threads);
-    return deeper;
+    FIELD(widths), FIELD(label), FIELD(antialias), FIELD(show_nan), FIELD(out), FIELD(mask);
+    FIELD(grad), FIELD(grad_mapping), FIELD(grad_image), FIELD(grad_fill);
   }
   template <InstructionSet>
-  bool forward(Threads) const;
+  void run(Threads) const;
+
+  // The parts of `run`, which need `levels` to antialias.
   template <InstructionSet>
-  bool map_gradient(Threads) const;
+  void forward(Threads) const;
   template <InstructionSet>
-  bool image_gradient(Threads) const;
+  void map_gradient(Threads) const;
+  template <InstructionSet>
+  void image_gradient(Threads) const;
+  template <InstructionSet>
+  void fill_gradient(Threads) const;
+};
+
+struct CoverageJob {
+  static constexpr const char* kName = "coverage";
+  SampleJob warp;  // only its mapping, valid, extent and clip
+  Output cover;    // (K, 1, [D,] H, W)
+  Array grad;
+  Output grad_mapping;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    visit("mapping", warp.mapping), visit("valid", warp.valid);
+    visit("extent", warp.extent), visit("clip", warp.clip);
+    FIELD(cover), FIELD(grad), FIELD(grad_mapping);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct PremultiplyJob {
+  static constexpr const char* kName = "premultiply";
+  Array patch, alpha;  // (K, C, h, w) and (K, 1, h, w); without `alpha`, the last channel is that
+  Output weighted;
+  Array grad;
+  Output grad_patch, grad_alpha;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(patch), FIELD(alpha), FIELD(weighted), FIELD(grad), FIELD(grad_patch), FIELD(grad_alpha);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+// It writes only where patches lie: `out` starts as the canvas, and `grad_canvas` as `grad`.
+struct PasteJob {
+  static constexpr const char* kName = "paste";
+  Array patch, canvas;
+  Array mapping, quads;        // (K, 3, 3), (K, 4, 2)
+  Array opacity;               // (K), of `fill`'s type
+  Array source, index, valid;  // (K)
+  Array fill;                  // zeros, for the patch's channels, in the type of the work
+  bool premultiplied = false, antialias = false;
+  Output out;
+  Array grad;
+  Output grad_patch, grad_canvas, grad_mapping, grad_opacity;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(patch), FIELD(canvas), FIELD(mapping), FIELD(quads), FIELD(opacity), FIELD(source);
+    FIELD(index), FIELD(valid), FIELD(fill), FIELD(premultiplied), FIELD(antialias), FIELD(out);
+    FIELD(grad), FIELD(grad_patch), FIELD(grad_canvas), FIELD(grad_mapping), FIELD(grad_opacity);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct JitterJob {
+  static constexpr const char* kName = "jitter";
+  Array draws;  // (K, 9)
+  Extent size;
+  double distortion = 0, p = 0;
+  Output corners;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(draws), FIELD(size), FIELD(distortion), FIELD(p), FIELD(corners);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct LinesJob {
+  static constexpr const char* kName = "lines";
+  Array quads;  // (K, 4, 2)
+  int64_t height = 1, max_width = 1;
+  double margin = 0, turn = 0;
+  Output frames, widths;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(quads), FIELD(height), FIELD(max_width), FIELD(margin), FIELD(turn);
+    FIELD(frames), FIELD(widths);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
 };
 
 // A warp by matrices that is compared with `target` instead of being written.
@@ -291,6 +396,7 @@ template <class Use>
 void for_each_job(Use use) {
   use(SolveJob{}), use(InvertJob{}), use(ProjectJob{}), use(DecodeJob{}), use(KeepValidJob{});
   use(SampleJob{}), use(PhotometricJob{}), use(FeaturesJob{}), use(DescendJob{});
+  use(CoverageJob{}), use(PremultiplyJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
 }
 
 }  // namespace torchpersp

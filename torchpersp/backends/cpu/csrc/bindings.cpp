@@ -6,7 +6,10 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string_view.h>
 
+#include <atomic>
+#include <chrono>
 #include <string>
+#include <thread>
 #if defined(__linux__)
 #include <sys/mman.h>
 #endif
@@ -75,8 +78,31 @@ void read(nb::handle value, T& member) {
   }
 }
 
+// Lets Python handle signals now and then, which only the calling thread can do. A handler's
+// exception, such as Ctrl-C's, stays set.
+class Signals : public Interruption {
+ public:
+  std::atomic<bool> raised{false};
+
+  bool depends_on_me() override { return std::this_thread::get_id() == caller_; }
+  bool is_wanted() override {
+    if (!raised && depends_on_me() && Clock::now() > last_ + kInterval) {
+      const nb::gil_scoped_acquire held;
+      raised = PyErr_CheckSignals() != 0;
+      last_ = Clock::now();
+    }
+    return raised;
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  static constexpr std::chrono::milliseconds kInterval{100};
+  const std::thread::id caller_ = std::this_thread::get_id();
+  Clock::time_point last_ = Clock::now();
+};
+
 template <class Job>
-auto call(const nb::args& tuples, const nb::kwargs& keywords) {
+void call(const nb::args& tuples, const nb::kwargs& keywords) {
   // Python interns the names of fields and keywords, so one look-up finds a member's number.
   static const nb::handle numbers = [] {
     nb::dict found;
@@ -106,9 +132,13 @@ auto call(const nb::args& tuples, const nb::kwargs& keywords) {
     if (*value) read(*value, member);
     ++value;
   });
-  const Threads threads{parallel_for, nb::cast<int>(count_threads())};
-  nb::gil_scoped_release release;
-  return run_on(instruction_set, job, threads);
+  Signals signals;
+  const Threads threads{parallel_for, nb::cast<int>(count_threads()), &signals};
+  {
+    const nb::gil_scoped_release released;
+    run_on(instruction_set, job, threads);
+  }
+  if (signals.raised) throw nb::python_error();
 }
 
 }  // namespace
@@ -144,7 +174,6 @@ NB_MODULE(_kernels, m) {
 
   for_each_job([&](auto job) {
     using Job = decltype(job);
-    m.def(Job::kName,
-          [](nb::args tuples, nb::kwargs keywords) { return call<Job>(tuples, keywords); });
+    m.def(Job::kName, [](nb::args tuples, nb::kwargs keywords) { call<Job>(tuples, keywords); });
   });
 }

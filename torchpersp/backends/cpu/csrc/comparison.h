@@ -53,7 +53,7 @@ class Comparison {
 
   Comparison(const PhotometricJob& job, int64_t item)
       : locator(job.warp, item),
-        sampler(job.warp, item, job.warp.mode),
+        sampler(job.warp, job.warp.image, item),
         coverage(job.warp, item),
         job_(job) {}
 

@@ -13,8 +13,11 @@ class Coverage {
   Vec<R> at[kPackets];
   PacketSet soft;  // where the coverage has a derivative
 
-  Coverage(const SampleJob& job, int64_t item) : job_(job), valid_(is_set(job.valid, item)) {
-    const auto matrix = load_matrix<D + 1>(job.mapping, item);
+  Coverage(const SampleJob& job, int64_t item)
+      : Coverage(job, load_matrix<D + 1>(job.mapping, item), is_set(job.valid, item)) {}
+
+  Coverage(const SampleJob& job, const Matrix<D + 1>& matrix, bool valid)
+      : job_(job), valid_(valid) {
     double largest = 0;
     for (const auto& row : matrix.at) {
       for (double x : row) largest = max(std::abs(x), largest), valid_ &= std::isfinite(x);
@@ -35,8 +38,22 @@ class Coverage {
 
   enum class Part { none, some, all };
 
-  // Sets `at` only if some is covered.
-  Part measure(const Tile<D>& tile) {
+  // Narrows [left, right] to what may be covered, in front of the horizon, in some rows of an
+  // image.
+  void narrow_to_rows(double top, double bottom, double& left, double& right) const {
+    if (!valid_) right = -INFINITY;
+    for (int e = 0; valid_ && e < kEdges; ++e) {
+      const double across = edges_[e][0];
+      const double rest =
+          edges_[e][D] + max(edges_[e][1] * top, edges_[e][1] * bottom) + 0.5 + kSlack;
+      if (across > 0) left = max(left, -rest / across);
+      if (across < 0) right = min(right, -rest / across);
+      if (across == 0 && rest < 0) right = -INFINITY;
+    }
+  }
+
+  // Sets `at` only if some is covered, and `soft` only `with_slopes`.
+  Part measure(const Tile<D>& tile, bool with_slopes = true) {
     soft = {};
     if (!valid_) return Part::none;
     bool all_inside = true, none_in_front = false, none_behind = job_.clip;
@@ -53,7 +70,7 @@ class Coverage {
     }
     if (all_inside) return Part::all;
     if (none_in_front && none_behind) return Part::none;
-    none_behind ? cover<false>(tile) : cover<true>(tile);
+    none_behind ? cover<false>(tile, with_slopes) : cover<true>(tile, with_slopes);
     return Part::some;
   }
 
@@ -109,7 +126,7 @@ class Coverage {
 
   // Behind the horizon, inside is where all the distances are negative.
   template <bool kBehindToo>
-  void cover(const Tile<D>& tile) {
+  void cover(const Tile<D>& tile, bool with_slopes) {
     for (int y = 0, p = 0; y < tile.rows; ++y) {
       Vec<R> x = lane_numbers<R>();
       for (int i = 0; i < tile.packets_per_row; ++i, ++p, x += R(kLanes<R>)) {
@@ -125,6 +142,7 @@ class Coverage {
           UNROLL for (int e = 0; e < kEdges; ++e) distance[e] *= facing;
           at[p] = product(distance, between);
         }
+        if (!with_slopes) continue;
         Vec<R> nearest = distance[0];
         UNROLL for (int e = 1; e < kEdges; ++e) nearest = min(nearest, distance[e]);
         const Ints<R> partly = (at[p] > 0) & (nearest + R(0.5) <= 1);

@@ -10,9 +10,17 @@ namespace {
 // Whether the image and `other`, its output or that output's gradient, suit these kernels.
 template <class R>
 bool is_deep(const SampleJob& job, const Array& other) {
-  return std::is_same_v<R, float> && job.mode == Mode::linear && job.level < 0 &&
-         job.image.size[1] >= 8 && job.image.size[1] % kLanes<R> == 0 && job.image.stride[1] == 1 &&
-         other.stride[1] == 1 && other.type == job.image.type;
+  return std::is_same_v<R, float> && job.mode == Mode::linear && !job.antialias &&
+         job.image.type != Type::u16 && job.image.type != Type::i16 && job.image.size[1] >= 8 &&
+         job.image.size[1] % kLanes<R> == 0 && job.image.stride[1] == 1 && other.stride[1] == 1 &&
+         other.type == job.image.type;
+}
+
+template <class Run>
+INLINE void with_deep_type(Type type, Run run) {
+  with_pixel_type<float>(type, [&](auto pixel) {
+    if constexpr (sizeof pixel != 2 || !std::is_integral_v<decltype(pixel)>) run(pixel);
+  });
 }
 
 // Calls use(stencil, packet, lane, that pixel of `other`) for each pixel of a tile, and then
@@ -37,7 +45,7 @@ class DeepSampler {
  public:
   explicit DeepSampler(const SampleJob& job)
       : job_(job), image_(job.image), fill_(image_.channels) {
-    with_pixel_type<R>(job.image.type, [&](auto pixel) {
+    with_deep_type(job.image.type, [&](auto pixel) {
       using P = decltype(pixel);
       for (int64_t c = 0; c < image_.channels; ++c) {
         store(fill<P>() + c, narrow<P>(static_cast<const R*>(job.fill.data)[c]));
@@ -45,8 +53,10 @@ class DeepSampler {
     });
   }
 
-  void write(const Points<R, D>& points, const Tile<D>& tile) const {
-    with_pixel_type<R>(job_.image.type, [&](auto pixel) {
+  // Returns false, for the general way to start again, if a value was NaN.
+  bool write(const Points<R, D>& points, const Tile<D>& tile) const {
+    int spoiled = 0;
+    with_deep_type(job_.image.type, [&](auto pixel) {
       using P = decltype(pixel);
       const P* base = job_.image.item<P>(image_of(job_, tile.item));
       const int64_t channels = image_.channels;
@@ -58,18 +68,22 @@ class DeepSampler {
           weights[t] = stencil.weight(t)[l];
         }
         if (!stencil.live[l]) return (void)std::memcpy(out, fill<P>(), channels * sizeof(P));
+        int wild = 0;
         for (int64_t c = 0; c < channels; ++c) {
           R sum = weights[0] * widen(taps[0][c]);
           UNROLL for (int t = 1; t < kTaps; ++t) sum += weights[t] * widen(taps[t][c]);
           out[c] = narrow<P>(sum);
+          if (!std::is_integral_v<P>) wild |= sum != sum;
         }
+        spoiled |= wild;
       };
       for_each_pixel<P>(points, tile, image_, job_.padding, job_.out, use, [](auto&, int) {});
     });
+    return !spoiled;
   }
 
   void add_slopes_of(const Points<R, D>& points, const Tile<D>& tile, Slopes<R, D>& slopes) const {
-    with_pixel_type<R>(job_.image.type, [&](auto pixel) {
+    with_deep_type(job_.image.type, [&](auto pixel) {
       using P = decltype(pixel);
       const P* base = job_.image.item<P>(image_of(job_, tile.item));
       Vec<R> sums[kTaps] = {};
@@ -94,7 +108,7 @@ class DeepSampler {
 
   // Adds to the image's gradient, in the slices [low, high) of its last axis.
   void scatter(const Points<R, D>& points, const Tile<D>& tile, int64_t low, int64_t high) const {
-    with_pixel_type<R>(job_.image.type, [&](auto pixel) {
+    with_deep_type(job_.image.type, [&](auto pixel) {
       using P = decltype(pixel);
       R* base = job_.grad_image.item<R>(image_of(job_, tile.item));
       auto use = [&](const Stencil<R, D, 2>& stencil, int l, const P* grad) INLINE_LAMBDA {

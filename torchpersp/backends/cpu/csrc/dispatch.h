@@ -23,7 +23,7 @@ inline std::vector<InstructionSet> supported_sets() {
 }
 
 template <class Job>
-auto run_on([[maybe_unused]] InstructionSet set, const Job& job, Threads threads) {
+void run_on([[maybe_unused]] InstructionSet set, const Job& job, Threads threads) {
 #if defined(__aarch64__)
   return job.template run<InstructionSet::neon>(threads);
 #else

@@ -1,7 +1,8 @@
-// Antialiasing: the probes that cover each pixel's footprint, at one level of the pyramid.
+// Antialiasing: the probes that cover each pixel's footprint, level by level.
 // reference/antialias.py defines the filter; the names here are the same.
 #pragma once
 
+#include "reach.h"
 #include "sampler.h"
 
 namespace torchpersp {
@@ -10,17 +11,23 @@ namespace {
 template <class R, int D>
 class Footprints {
  public:
-  bool deeper = false;  // whether some pixel has a share in a coarser level
+  struct Packet {
+    Vec<R> side[D][D];  // side[b]: how far the position moves for a step along output axis b
+    Vec<R> length[D];   // of each side, in pixels of level 0
+    Vec<R> span[D];     // the same in this level's spacing, and at least 1
+    Vec<R> over_span[D];
+    Vec<R> share;
+    int probes[D];
+  };
+
   Points<R, D> probes;
   Vec<R> weight[kPackets];  // of the current probes; where it is 0, what they read means nothing
 
-  Footprints(const SampleJob& job, const Locator<R, D>& locator)
-      : job_(job), locator_(locator), spacing_(R(int64_t(1) << job.level)) {}
+  PacketSet done;  // which the levels leave out
 
-  // Measures the tile that the locator has located. Returns whether it has a share in this level.
-  bool measure() {
-    shared_ = {};
-    for (int b = 0; b < D; ++b) most_probes_[b] = 0;
+  // Of the tile that the locator has located.
+  Footprints(const SampleJob& job, const Locator<R, D>& locator, const Reach<D>& reach)
+      : job_(job), locator_(locator), top_(min(reach.top, job.levels->top)) {
     for (int p : locator_.points.packets) {
       Packet& f = packets_[p];
       Ints<R> live = ~Ints<R>{};
@@ -36,22 +43,48 @@ class Footprints {
         }
         f.length[b] = min(sqrt(length2), splat(kLongest));
       }
-      const Vec<R> passed_on = overflow(f, spacing_);
-      f.share = (job_.level ? overflow(f, spacing_ / 2) : splat(R(1))) - passed_on;
-      deeper |= any(passed_on > 0);
+    }
+  }
+
+  const Packet& of(int p) const { return packets_[p]; }
+
+  // Calls use(the level's image) with each level selected that has a share.
+  template <class Use>
+  void for_each_level(Use use) {
+    for (int level = 0; level <= top_; ++level) {
+      if (select(level)) use(job_.levels->image[level]);
+      if (!deeper_) break;
+    }
+  }
+
+  // Returns whether the level has a share.
+  bool select(int level) {
+    if (level > top_) return false;
+    level_ = level, spacing_ = R(1 << level), deeper_ = false;
+    PacketSet shared;
+    const R over_spacing = 1 / spacing_;
+    Vec<R> most[D] = {};
+    for (int p : locator_.points.packets.without(done)) {
+      Packet& f = packets_[p];
+      f.share = level ? overflow(f, spacing_ / 2) : splat(R(1));
+      if (level < top_) {
+        const Vec<R> passed_on = overflow(f, spacing_);
+        f.share -= passed_on, deeper_ |= any(passed_on > 0);
+      }
       if (!any(f.share > 0)) continue;
-      shared_.add(p);
+      shared.add(p);
       UNROLL for (int b = 0; b < D; ++b) {
-        const Vec<R> span = max(zero_unless(f.share > 0, f.length[b] / spacing_), splat(R(1)));
+        const Vec<R> span = clamp(zero_unless(f.share > 0, f.length[b] * over_spacing), splat(R(1)),
+                                  splat(R(kBudget<D>)));
         // Rounding must not cost a further probe when the span is a whole number.
         const Vec<R> count = -floor(span * (8 * kEpsilon<R> - 1));
-        f.span[b] = min(span, count);
-        f.probes[b] = 1;
-        for (int l = 0; l < kLanes<R>; ++l) f.probes[b] = max(f.probes[b], int(count[l]));
-        most_probes_[b] = max(most_probes_[b], f.probes[b]);
+        f.span[b] = min(span, count), f.over_span[b] = 1 / f.span[b];
+        f.probes[b] = any(count > 2) ? int(most_of_lanes(count)) : 1 + any(count > 1);
+        most[b] = max(most[b], count);
       }
     }
-    return shared_.bits != 0;
+    for (int b = 0; b < D; ++b) most_probes_[b] = int(most_of_lanes(most[b]));
+    return (shared_ = shared).bits != 0;
   }
 
   // Calls use() with `probes` and `weight` set to each probe in turn.
@@ -59,7 +92,8 @@ class Footprints {
   void for_each_probe(Use use) {
     int total = 1;
     for (int b = 0; b < D; ++b) {
-      const double ratio = double(job_.image.size[D + 1 - b]) / double(job_.extent[b]);
+      const double ratio =
+          double(job_.levels->image[level_].size[D + 1 - b]) / double(job_.extent[b]);
       const double origin = (double(locator_.points.origin[b]) + 0.5) * ratio - 0.5;
       probes.origin[b] = int64_t(origin) & ~1;
       ratio_[b] = R(ratio);
@@ -112,7 +146,7 @@ class Footprints {
         const Vec<R> moves = zero_unless(probe.reach > R(0.5), splat(probe.sign / 2));
         const Vec<R> grows =
             zero_unless((probe.reach > 0) & (probe.reach <= 1), R(0.5) / probe.reach);
-        g.span[b] += (along * (moves - probe.shift) - pull[D]) / f.span[b] + pull[D] * grows;
+        g.span[b] += (along * (moves - probe.shift) - pull[D]) * f.over_span[b] + pull[D] * grows;
       }
     }
   }
@@ -126,8 +160,8 @@ class Footprints {
       const Vec<R> g_share = zero_unless(shared, slopes.at[p][D] / f.share);
       UNROLL for (int b = 0; b < D; ++b) {
         Vec<R> g_length = zero_unless(f.span[b] > 1, gradients_[p].span[b] / spacing_);
-        g_length -= g_share * overflow_slope(f, spacing_, b);
-        if (job_.level) g_length += g_share * overflow_slope(f, spacing_ / 2, b);
+        if (level_ < top_) g_length -= g_share * overflow_slope(f, spacing_, b);
+        if (level_) g_length += g_share * overflow_slope(f, spacing_ / 2, b);
         const Ints<R> free = shared & (f.length[b] > 0) & (f.length[b] < kLongest);
         UNROLL for (int a = 0; a < D; ++a) {
           const Vec<R> g_side =
@@ -147,15 +181,8 @@ class Footprints {
   }
 
  private:
-  static constexpr R kBudget = D == 2 ? 64 : 192, kLongest = 1 << 20;
+  static constexpr R kLongest = LONGEST_SIDE, kPerLoad = 4 / kBudget<D>;
 
-  struct Packet {
-    Vec<R> side[D][D];  // side[b]: how far the position moves for a step along output axis b
-    Vec<R> length[D];   // of each side, in pixels of level 0
-    Vec<R> span[D];     // the same in this level's spacing, and at least 1
-    Vec<R> share;
-    int probes[D];
-  };
   struct Gradient {
     Vec<R> side[D][D], span[D];
   };
@@ -166,7 +193,7 @@ class Footprints {
     Vec<R> reach, shift, weight;
 
     INLINE Probe(const Packet& f, int b, int n) : sign(n % 2 ? -1 : 1) {
-      const Vec<R> over_span = 1 / f.span[b];
+      const Vec<R> over_span = f.over_span[b];
       const bool both_halves = n % 2 == 0 && n == f.probes[b] - 1;  // they meet at the centre
       reach = f.span[b] / 2 - R(n / 2);
       shift = sign * max(reach - R(0.5), Vec<R>{}) * over_span;
@@ -176,6 +203,8 @@ class Footprints {
 
   const SampleJob& job_;
   const Locator<R, D>& locator_;
+  int top_, level_;
+  bool deeper_;  // whether some pixel has a share in a coarser level
   R spacing_;
   R ratio_[D], offset_[D];  // from the locator's positions to the probes', in this level's pixels
   PacketSet shared_;
@@ -189,12 +218,12 @@ class Footprints {
     return load;
   }
   static INLINE Vec<R> overflow(const Packet& f, R spacing) {
-    return clamp(load_of(f, spacing) * (4 / kBudget) - 3, Vec<R>{}, splat(R(1)));
+    return clamp(load_of(f, spacing) * kPerLoad - 3, Vec<R>{}, splat(R(1)));
   }
   static INLINE Vec<R> overflow_slope(const Packet& f, R spacing, int b) {
     const Vec<R> part = overflow(f, spacing);
     return zero_unless((part > 0) & (part < 1) & (f.length[b] > spacing),
-                       load_of(f, spacing) * (4 / kBudget) / (f.length[b] + spacing));
+                       load_of(f, spacing) * kPerLoad / (f.length[b] + spacing));
   }
 
   INLINE void place_probe(int p) {

@@ -9,8 +9,9 @@
 namespace torchpersp {
 namespace {
 
+// Returns false, for the general way to start again, if a value was not finite.
 template <int C>
-void write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float, 2>& sampler) {
+bool write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float, 2>& sampler) {
   constexpr int kCount = kLanes<float>;
   const auto& ahead = sampler.ahead;
   const float* top = job.image.item<float>(image_of(job, tile.item));
@@ -20,7 +21,9 @@ void write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float,
   auto out_of = [&](int p) { return reinterpret_cast<float*>(corner + ahead.other_offset[p]); };
 
   const PacketSet inside = std::exchange(sampler.sorted.inside, {});
+  Quad total{};
   for (int p : inside) {
+    Quad sum{};
     const std::int32_t* offsets = sampler.sorted.offset[p];
     const float* fractions = reinterpret_cast<const float*>(sampler.sorted.fraction[p]);
     float* out = out_of(p);
@@ -31,10 +34,13 @@ void write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float,
     UNROLL for (int l = 0; l < kCount; ++l) {
       const Quad value = blend_pixels<C>(top + offsets[l], bottom + offsets[l], fractions[l],
                                          fractions[kCount + l]);
+      sum += value;
       // With three channels the fourth float lands on the next pixel, which is written next.
       std::memcpy(out + l * C, &value, (l < kCount - 1 ? 4 : C) * sizeof(float));
     }
+    total += sum;
   }
+  if (!std::isfinite(sum_of_lanes(total))) return sampler.sorted.inside = inside, false;
 
   Block<float> values;
   sampler.read(0, C, values.planes());
@@ -42,6 +48,7 @@ void write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float,
     write_row<Block<float>::kPitch>(out_of(p), C, 1, C, kCount,
                                     reinterpret_cast<float*>(&values.at[0][p]));
   }
+  return true;
 }
 
 // Writes the tile and returns true, if it is of that kind.
@@ -49,9 +56,11 @@ template <class R, int D>
 bool try_interleaved(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sampler) {
   if constexpr (std::is_same_v<R, float> && D == 2) {
     if (job.image.type != Type::f32 || tile.width % kLanes<R> || sampler.packed < 3) return false;
-    sampler.packed == 3 ? write_interleaved<3>(job, tile, sampler)
-                        : write_interleaved<4>(job, tile, sampler);
-    return true;
+    if (job.mode != Mode::linear || job.out.type != Type::f32 ||
+        job.out.stride[3] != sampler.packed)
+      return false;
+    return sampler.packed == 3 ? write_interleaved<3>(job, tile, sampler)
+                               : write_interleaved<4>(job, tile, sampler);
   }
   return false;
 }

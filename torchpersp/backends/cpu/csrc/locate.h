@@ -58,10 +58,37 @@ class Locator {
   Vec<R> over_w[kPackets];
 
   Locator(const SampleJob& job, int64_t item) : job_(job), valid_(is_set(job.valid, item)) {
+    if (job.widths) width_ = *job.widths.item<int64_t>(item);
     if (has_matrix()) matrix_ = load_matrix<D + 1>(job.mapping, item);
   }
 
   bool has_matrix() const { return job_.mapping.rank == 3; }
+
+  const Matrix<D + 1>& matrix() const { return matrix_; }
+
+  // Whether the tile shows nothing, wherever it looks.
+  bool hides(const Tile<D>& tile) const { return !valid_ || tile.corner[0] >= width_; }
+
+  // The same, or its corners tell that it looks past the image or behind the horizon.
+  bool sees_nothing(const Tile<D>& tile) const {
+    if (hides(tile) || !has_matrix()) return hides(tile);
+    // A bit for each edge that all the corners are beyond, and for each side of the horizon.
+    constexpr int kFront = 1 << 2 * D, kBehind = 2 * kFront, kBeyond = kFront - 1;
+    constexpr double kPastTaps = 2.5;
+    const bool bounded = job_.padding == Padding::constant && !job_.antialias;
+    int shared = -1;
+    for (int corner = 0; corner < 4 && shared & (kBeyond | kBehind); ++corner) {
+      const double x = (corner & 1) * (tile.width - 1), y = (corner >> 1) * (tile.rows - 1);
+      const double w = row_at(D, tile, x, y);
+      int own = (w > 0) * kFront | (w < 0) * kBehind;
+      for (int a = 0; bounded && a < D; ++a) {
+        const double at = row_at(a, tile, x, y) / w;
+        own |= ((at < -kPastTaps) | (at > double(job_.extent[a] - 1) + kPastTaps) << 1) << 2 * a;
+      }
+      shared &= own;
+    }
+    return (shared & kBehind && job_.clip) || (shared & (kFront | kBehind) && shared & kBeyond);
+  }
 
   bool is_nan() const {
     bool found = false;
@@ -91,7 +118,7 @@ class Locator {
       return std::abs(matrix_.at[a][0] * row_at(D, first, x, y) -
                       matrix_.at[D][0] * row_at(a, first, x, y));
     };
-    return Tiling<R, D>(out, 2 * along_row(1) > along_row(0));
+    return Tiling<R, D>(out, !job_.wide_tiles && 2 * along_row(1) > along_row(0));
   }
 
   // A pixel near where the tile's centre looks. With a grid the matrix is zero, and so is this.
@@ -106,6 +133,22 @@ class Locator {
     find_origin(tile, points.origin);
     points.packets = {~std::uint64_t(0) >> (kPackets - tile.packets())};
     has_matrix() ? apply_matrix(tile) : read_grid(tile);
+    if (tile.corner[0] + tile.width > width_ || job_.padding == Padding::outline) hide(tile);
+    for (int p : points.packets.without({job_.wanted})) {
+      UNROLL for (Vec<R>& at : points.at[p]) at = splat(kNaN<R>);
+    }
+  }
+
+  // Which of a packet's positions lie within the image's outline.
+  INLINE Ints<R> within_outline(int p) const {
+    Ints<R> inside = ~Ints<R>{};
+    UNROLL for (int a = 0; a < D; ++a) {
+      const R low = R(-points.origin[a]) - R(0.5), high = low + R(job_.extent[a]);
+      const Vec<R> at = points.at[p][a];
+      // A tie on the far edge may round outwards.
+      inside &= (at >= low) & (job_.mode == Mode::nearest ? at < high : at <= high);
+    }
+    return inside;
   }
 
   // False only if the tile's last coordinate surely stays outside [low, high].
@@ -187,6 +230,19 @@ class Locator {
   bool valid_;
   Matrix<D + 1> matrix_ = {};
   double scale_ = 1;
+  int64_t width_ = INT64_MAX;
+
+  // Makes NaN of the positions past the item's width, and of those that the padding leaves out.
+  void hide(const Tile<D>& tile) {
+    const R end = R(clamp<int64_t>(width_ - tile.corner[0], 0, kTileWidth));
+    for (int y = 0, p = 0; y < tile.rows; ++y) {
+      for (int x = 0; x < tile.width; x += kLanes<R>, ++p) {
+        Ints<R> shown = lane_numbers<R>() < end - R(x);
+        if (job_.padding == Padding::outline) shown &= within_outline(p);
+        UNROLL for (Vec<R>& at : points.at[p]) at = Vec<R>(Ints<R>(at) | ~shown);
+      }
+    }
+  }
 
   INLINE double row_at(int r, const Tile<D>& tile, double x, double y) const {
     double sum = matrix_.at[r][D];

@@ -5,6 +5,7 @@
 #pragma once
 
 #include <atomic>
+#include <thread>
 
 #include "vec.h"
 
@@ -16,19 +17,26 @@ constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 // Calls task(0) to task(count - 1). `work` is the rough cost of them all, in nanoseconds.
 template <class Task>
 void run_tasks(Threads threads, int64_t count, int64_t work, Task task) {
-  constexpr int64_t kWorthAThread = 15000;
+  constexpr int64_t kWorthAThread = 15000, kWorthWatching = 20'000'000;
   const int64_t workers = min<int64_t>(min<int64_t>(threads.count, count), work / kWorthAThread);
   // Threads take the next few tasks as they come free: parts of a warp differ much in cost.
   struct Queue {
     Task& task;
+    Threads threads;
     int64_t count, step;
-    std::atomic<int64_t> next{0};
-  } queue{task, count, workers > 1 ? ceil_div(count, workers * 16) : count};
+    bool watched;
+    std::atomic<int64_t> next{0}, done{0};
+  } queue{task, threads, count, workers > 1 ? ceil_div(count, workers * 16) : count,
+          work > kWorthWatching && threads.interruption};
   auto drain = [](int64_t, int64_t, void* context) {
     Queue& q = *static_cast<Queue*>(context);
     for (int64_t first; (first = q.next.fetch_add(q.step)) < q.count;) {
-      for (int64_t t = first; t < min(first + q.step, q.count); ++t) q.task(t);
+      const int64_t end = min(first + q.step, q.count);
+      for (int64_t t = first; t < end && !q.threads.must_stop(); ++t) q.task(t);
+      q.done += end - first;
     }
+    if (!q.watched || !q.threads.interruption->depends_on_me()) return;
+    while (q.done < q.count && !q.threads.must_stop()) std::this_thread::yield();
   };
   if (workers > 1 && threads.parallel_for) threads.parallel_for(0, workers, 1, drain, &queue);
   drain(0, 0, &queue);
@@ -74,6 +82,11 @@ Matrix<N> load_matrix(const Array& array, int64_t item) {
     }
   }
   return m;
+}
+
+// An entry of an array of float or double.
+INLINE double real_at(const Array& array, int64_t offset) {
+  return array.type == Type::f64 ? array.item<double>(0)[offset] : array.item<float>(0)[offset];
 }
 
 // As matrix number `number` of a contiguous array.

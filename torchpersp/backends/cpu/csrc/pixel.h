@@ -14,6 +14,8 @@ enum class BFloat : std::uint16_t {};
 template <class R, class Run>
 INLINE auto with_pixel_type(Type type, Run run) {
   if (type == Type::u8) return run(Byte{});
+  if (type == Type::u16) return run(std::uint16_t{});
+  if (type == Type::i16) return run(std::int16_t{});
   if (type == Type::f16) return run(Half{});
   if (type == Type::bf16) return run(BFloat{});
   if (type == Type::f64) return run(R{});
@@ -47,8 +49,9 @@ template <class P, class R>
 INLINE P narrow(R value) {
   if constexpr (std::is_floating_point_v<P>) {
     return P(value);
-  } else if constexpr (std::is_same_v<P, Byte>) {
-    return Byte(clamp(bits_as<std::int32_t>(float(value) + 0x1.8p23f) - 0x4b400000, 0, 255));
+  } else if constexpr (std::is_integral_v<P>) {
+    const std::int32_t whole = bits_as<std::int32_t>(float(value) + 0x1.8p23f) - 0x4b400000;
+    return P(clamp<int>(whole, std::numeric_limits<P>::min(), std::numeric_limits<P>::max()));
   } else {
     const std::uint32_t bits = bits_as<std::uint32_t>(float(value)), size = bits & 0x7fffffff;
     if constexpr (std::is_same_v<P, BFloat>) {
@@ -66,7 +69,11 @@ INLINE P narrow(R value) {
 template <class P>
 INLINE Floats unpack(Words words, int position) {
   if constexpr (std::is_same_v<P, Byte>) {
-    return __builtin_convertvector(Ints32(words >> 8 * position & 0xff), Floats);
+    return __builtin_convertvector(byte_of(words, position), Floats);
+  } else if constexpr (std::is_same_v<P, std::uint16_t>) {
+    return __builtin_convertvector(Ints32(words >> 16 * position & 0xffff), Floats);
+  } else if constexpr (std::is_same_v<P, std::int16_t>) {
+    return __builtin_convertvector(Ints32(words << 16 * (1 - position)) >> 16, Floats);
   } else if constexpr (std::is_same_v<P, Half>) {
     return half_to_float<Floats>(words >> 16 * position);
   } else if constexpr (std::is_same_v<P, BFloat>) {
@@ -97,7 +104,10 @@ template <int N, class P>
 INLINE void gather_adjacent(const P* base, const std::int32_t* offsets, Floats (&values)[N]) {
   constexpr int kPerWord = 4 / sizeof(P), kWords = (N + kPerWord - 1) / kPerWord;
   Words words[kWords];
-  UNROLL for (int w = 0; w + 1 < kWords; w += 2) {
+  UNROLL for (int w = 0; w + 3 < kWords; w += 4) {
+    load_fours(base + w * kPerWord, offsets, words + w);
+  }
+  UNROLL for (int w = kWords / 4 * 4; w + 1 < kWords; w += 2) {
     load_pairs(base + w * kPerWord, offsets, words[w], words[w + 1]);
   }
   if (kWords % 2) words[kWords - 1] = load_words(base + (kWords - 1) * kPerWord, offsets);

@@ -1,6 +1,6 @@
-// Sorts a tile's packets into three kinds. Those outside the image see only `fill`. Those inside,
-// in the linear mode, need no bounds and no more than an offset and fractions. The rest are on the
-// edge, and go through a Stencil.
+// Sorts a tile's packets into three kinds. Those outside the image see only `fill`. Those inside
+// need no bounds and no more than an offset and fractions. The rest are on the edge, and go through
+// a Stencil.
 #pragma once
 
 #include "stencil.h"
@@ -11,14 +11,17 @@ namespace {
 template <class R, int D>
 struct Sorter {
   PacketSet inside, edge, outside;
-  // For the packets inside: where the first tap is, and how far past it the position is.
+  // For the packets inside: where the tap before the position is, and how far before.
   alignas(kVectorBytes) Int<R> offset[kPackets][kLanes<R>];
   Vec<R> fraction[kPackets][D];
 
-  // A packet inside may also read `spare` pixels to the right of its taps.
+  // A packet inside may also read `spare` pixels to the right of its taps. With kNoneInside, none
+  // counts as inside.
+  static constexpr int kNoneInside = -1;
   void sort(const Points<R, D>& points, const Layout<D>& image, Mode mode, Padding padding,
             int spare) {
-    inside = mode == Mode::linear ? find_inside(points, image, spare) : PacketSet{};
+    inside =
+        spare == kNoneInside ? PacketSet{} : find_inside(points, image, mode == Mode::cubic, spare);
     const R reach = padding == Padding::constant ? (mode == Mode::cubic ? 2 : 1) : kInfinity<R>;
     Vec<R> low[D], high[D];
     UNROLL for (int a = 0; a < D; ++a) {
@@ -37,13 +40,17 @@ struct Sorter {
     outside = points.packets.without(inside).without(edge);
   }
 
+  void move_to_edge(PacketSet packets) {
+    inside = inside.without(packets), edge.bits |= packets.bits;
+  }
+
  private:
-  PacketSet find_inside(const Points<R, D>& points, const Layout<D>& image, int spare) {
+  PacketSet find_inside(const Points<R, D>& points, const Layout<D>& image, int outer, int spare) {
     Vec<R> low[D], high[D];
     Unsigned<R> stride[D], start{};  // unsigned, as the other packets' offsets may wrap round
     UNROLL for (int a = 0; a < D; ++a) {
-      low[a] = splat(R(-points.origin[a]));
-      high[a] = low[a] + R(image.size[a] - 1 - (a == 0 ? spare : 0));
+      low[a] = splat(R(outer - points.origin[a]));
+      high[a] = low[a] + R(image.size[a] - 1 - 2 * outer - (a == 0 ? spare : 0));
       stride[a] = Unsigned<R>(Ints<R>{} + Int<R>(image.stride[a]));
       start += Unsigned<R>(Ints<R>{} + Int<R>(points.origin[a] * image.stride[a]));
     }

@@ -58,22 +58,27 @@ INLINE V blend(const V* taps, const V* fraction) {
   }
 }
 
-// The blend without the taps that are not finite, where those have no weight; elsewhere `plain`.
+// For where the `plain` blend is not finite: the sum over the taps that have weight.
 template <class R, int Taps, int D>
-__attribute__((noinline)) Vec<R> blend_past_missing(Vec<R>* taps, const Vec<R>* fraction,
+__attribute__((noinline)) Vec<R> blend_past_missing(const Vec<R>* taps, const Vec<R>* fraction,
                                                     Vec<R> plain) {
-  Vec<R> missing[power(Taps, D)];
-  for (int t = 0; t < power(Taps, D); ++t) {
-    missing[t] = zero_unless(~is_finite(taps[t]), splat(R(1)));
-    taps[t] = zero_unless(is_finite(taps[t]), taps[t]);
+  constexpr int kCount = power(Taps, D);
+  Vec<R> clean[kCount], wild{};
+  for (int t = 0; t < kCount; ++t) {
+    Vec<R> weight = splat(R(1));
+    for (int a = 0; a < D; ++a)
+      weight *= tap_weight<Taps, false>(t / power(Taps, a) % Taps, fraction[a]);
+    clean[t] = zero_unless(is_finite(taps[t]), taps[t]);
+    wild += zero_unless(~is_finite(taps[t]) & (weight != 0), weight * taps[t]);
   }
-  return blend<Taps, D>(missing, fraction) == 0 ? blend<Taps, D>(taps, fraction) : plain;
+  return is_finite(plain) ? plain : blend<Taps, D>(clean, fraction) + wild;
 }
 
 // The taps of one packet, wherever it lies. Every offset is inside the image, whatever the input.
 template <class R, int D, int Taps>
 struct Stencil {
   static constexpr int kCount = power(Taps, D);
+  static constexpr bool kCareful = true;  // with pixels that are not finite
   alignas(kVectorBytes) Int<R> offset[kCount][kLanes<R>];
   Ints<R> present[kCount];  // elsewhere the tap is `fill`
   Ints<R> index[D][Taps];   // along each axis
@@ -148,6 +153,7 @@ struct Stencil {
 // Stands for the Stencil of a packet that lies wholly inside.
 template <class R>
 struct Inside {
+  static constexpr bool kCareful = false;
   const Vec<R>* fraction;
 
   INLINE Vec<R> oriented(int, Vec<R> slope) const { return slope; }

@@ -124,7 +124,7 @@ int64_t tasks_per_item(const Array& out) {
 
 // The rough cost of a pass over the output, in nanoseconds.
 INLINE int64_t work_of(const SampleJob& job, const Array& out) {
-  int64_t work = out.size[0] * (out.size[1] + 1) * (job.level < 0 ? 1 : 8);
+  int64_t work = out.size[0] * (out.size[1] + 1) * (job.antialias ? 8 : 1);
   for (int axis = 2; axis < out.rank; ++axis) work *= out.size[axis];
   return work;
 }

@@ -142,6 +142,11 @@ template <class M, class V>
 INLINE V zero_unless(M mask, V x) {
   return V(mask & M(x));
 }
+// A product in which a weight of zero hides even NaN.
+template <class V>
+INLINE V weighted(V x, V weight) {
+  return zero_unless(weight != 0, x * weight);
+}
 
 #if defined(__AVX2__)
 INLINE Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
@@ -202,6 +207,12 @@ INLINE auto sum_of_lanes(V x) {
   }
   return +x[0];
 }
+template <class V>
+INLINE auto most_of_lanes(V x) {
+  auto most = +x[0];
+  UNROLL for (unsigned l = 1; l < sizeof x / sizeof x[0]; ++l) most = max(most, +x[l]);
+  return most;
+}
 template <class R>
 INLINE Vec<R> lane_numbers() {
   Vec<R> numbers{};
@@ -226,6 +237,28 @@ INLINE void load_pairs(const T* base, const std::int32_t* offsets, Words& first,
   const Words a = Words(Doubles{pair(0), pair(1)}), b = Words(Doubles{pair(2), pair(3)});
   first = Words{a[0], a[2], b[0], b[2]};
   second = Words{a[1], a[3], b[1], b[3]};
+#endif
+}
+
+// The same for four adjacent words.
+template <class T>
+INLINE void load_fours(const T* base, const std::int32_t* offsets, Words* words) {
+#if defined(__AVX2__)
+  Floats in[4];
+  UNROLL for (int l = 0; l < 4; ++l) {
+    in[l] = _mm256_set_m128(load<__m128>(base + offsets[l + 4]), load<__m128>(base + offsets[l]));
+  }
+  const Floats low[] = {_mm256_shuffle_ps(in[0], in[1], 0x44),
+                        _mm256_shuffle_ps(in[2], in[3], 0x44)};
+  const Floats high[] = {_mm256_shuffle_ps(in[0], in[1], 0xEE),
+                         _mm256_shuffle_ps(in[2], in[3], 0xEE)};
+  words[0] = Words(_mm256_shuffle_ps(low[0], low[1], 0x88));
+  words[1] = Words(_mm256_shuffle_ps(low[0], low[1], 0xDD));
+  words[2] = Words(_mm256_shuffle_ps(high[0], high[1], 0x88));
+  words[3] = Words(_mm256_shuffle_ps(high[0], high[1], 0xDD));
+#else
+  load_pairs(base, offsets, words[0], words[1]);
+  load_pairs(base + 8 / sizeof(T), offsets, words[2], words[3]);
 #endif
 }
 
@@ -259,6 +292,50 @@ INLINE void store_interleaved(R* to, V a, V b) {
 #endif
   for (int l = 0; l < kLanes<R>; ++l) to[2 * l] = a[l], to[2 * l + 1] = b[l];
 }
+
+// Byte number `position` of each word.
+INLINE Ints32 byte_of(Words words, int position) {
+#if defined(__AVX2__)
+  if (position == 1 || position == 2) {  // one operation, not two
+    const Words picks = Words{0, 4, 8, 12, 0, 4, 8, 12} + (0x80808000u + position);
+    return Ints32(_mm256_shuffle_epi8(__m256i(words), __m256i(picks)));
+  }
+#endif
+  return Ints32(words >> 8 * position & 0xff);
+}
+
+// Rounds to bytes, ties to even, and stores them: four vectors in a row, or C channels interleaved.
+#if defined(__AVX2__)
+constexpr bool kStoresBytes = true;
+INLINE __m256i to_bytes(Floats a, Floats b, Floats c, Floats d) {
+  auto two = [](Floats x, Floats y) {
+    return _mm256_packs_epi32(_mm256_cvtps_epi32(x), _mm256_cvtps_epi32(y));
+  };
+  return _mm256_packus_epi16(two(a, b), two(c, d));
+}
+INLINE void store_bytes(std::uint8_t* to, const Floats* row) {
+  const Words order = {0, 4, 1, 5, 2, 6, 3, 7};
+  store(to, _mm256_permutevar8x32_epi32(to_bytes(row[0], row[1], row[2], row[3]), __m256i(order)));
+}
+template <int C>
+INLINE void store_pixels_as_bytes(std::uint8_t* to, const Floats* channels, int pitch) {
+  const __m256i planar =
+      to_bytes(channels[0], channels[pitch], channels[2 * pitch], channels[(C - 1) * pitch]);
+  const __m128i picks = C == 3
+                            ? _mm_setr_epi8(0, 4, 8, 1, 5, 9, 2, 6, 10, 3, 7, 11, 0, 0, 0, 0)
+                            : _mm_setr_epi8(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+  const __m256i halves = _mm256_shuffle_epi8(planar, _mm256_broadcastsi128_si256(picks));
+  if (C == 4) return store(to, halves);
+  const __m256i joined = _mm256_permutevar8x32_epi32(halves, __m256i(Words{0, 1, 2, 4, 5, 6}));
+  store(to, _mm256_castsi256_si128(joined));
+  store(to + 16, _mm256_extract_epi64(joined, 2));
+}
+#else
+constexpr bool kStoresBytes = false;
+INLINE void store_bytes(std::uint8_t*, const Floats*) {}
+template <int C>
+INLINE void store_pixels_as_bytes(std::uint8_t*, const Floats*, int) {}
+#endif
 
 // Adds two adjacent values to two others.
 template <class R>

@@ -1,0 +1,186 @@
+"""Pasting. A program takes one tile of a canvas, and finds the patches that lie on it by itself.
+
+reference/paste.py has the formulas and the names.
+"""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..declaration import Gradients
+from ..operators.paste import PasteArgs, PasteOut
+from . import launchers
+from .common import Pointer, Strides, Value, Vector, in_each_lane
+from .paste_backward import paste_backward_kernel
+from .pixels import offset_of, spatial, store_blended, weighted
+from .placements import (
+    LANES,
+    MATRIX,
+    MATRIX_STRIDES,
+    OPACITY,
+    ROW,
+    ROWS,
+    SOURCE,
+    WIDTH,
+    cover_by,
+    factors,
+    layer_of,
+    nearby,
+    table_of,
+    tile_of_program,
+)
+from .pyramid import Pyramid
+from .reading import (
+    footprint_of,
+    in_channel,
+    planes_of,
+    read,
+)
+
+_TOGETHER = tl.constexpr(4)  # colours that are taken on one way down the layers
+
+
+@triton.jit
+def _under(
+    state: tl.tuple,
+    row: Pointer,
+    planes: tl.tuple,
+    extent: tl.tuple,
+    x: Vector,
+    cover: Value,
+    first: Value,
+    colours: Value,
+    PREMULTIPLIED: tl.constexpr,
+) -> tl.tuple:
+    """The totals of some colours from the `first`, that of alpha, and `through`, after a layer."""
+    totals, alpha_sum, through = state
+    spot, live = layer_of(row, x, cover, extent)
+    footprint = (
+        footprint_of(row + MATRIX, MATRIX_STRIDES, spot, live, 2) if len(planes) > 2 else None
+    )
+    weight, zero = cover * tl.load(row + OPACITY).to(tl.float32), tl.zeros_like(cover)
+    alpha = zero + 1
+    for c in range(-PREMULTIPLIED, tl.minimum(colours - first, _TOGETHER)):  # alpha comes first
+        own = in_channel(planes, tl.where(c < 0, colours, first + c))
+        value, _, _ = read(
+            own, None, extent, spot, footprint, live, zero, None, False, 2, "border", 2
+        )
+        alpha, part, more = tl.where(c < 0, value, alpha), weighted(value, through * weight), ()
+        for n in tl.static_range(_TOGETHER):
+            more = more + (tl.where(c == n, totals[n] + part, totals[n]),)
+        totals = more
+    alpha = weighted(alpha, weight)
+    return totals, alpha_sum + through * alpha, through * (1 - alpha)
+
+
+@triton.jit
+def paste_kernel(
+    patch: Pointer,
+    patch_strides: Strides,
+    canvas: Pointer,
+    canvas_strides: Strides,
+    table: Pointer,
+    levels: Pointer,
+    levels_strides: Strides,
+    count: Value,
+    colours: Value,
+    extent: tl.tuple,
+    size: tl.tuple,
+    out: Pointer,
+    out_strides: Strides,
+    PAIRED: tl.constexpr,
+    PREMULTIPLIED: tl.constexpr,
+    TRANSLUCENT: tl.constexpr,
+) -> None:
+    number, pixel, mask = tile_of_program(size)
+    canvas += offset_of(pixel, number.to(tl.int64), canvas_strides, 2, 2)
+    out += offset_of(pixel, number.to(tl.int64), out_strides, 2, 2)
+    begin, end = (number, number + 1) if PAIRED else (number * 0, number * 0 + count)
+    zero, colours = tl.zeros((LANES,), tl.float32), number * 0 + colours
+    steps = in_each_lane((canvas_strides[1], out_strides[1]), number, LANES)
+    for first in range(0, colours, _TOGETHER):
+        state = (zero, zero, zero, zero), zero, zero + 1
+        for above in range(0, end - begin, LANES):
+            items = nearby(table, end - 1 - above - tl.arange(0, LANES), end, number, pixel)
+            item = tl.max(items)
+            while item >= 0:
+                row = table + item.to(tl.int64) * ROW
+                cover, x = cover_by(row, pixel, mask)
+                if tl.max(cover) > 0:
+                    which = tl.load(row + SOURCE).to(tl.int64)
+                    planes = planes_of(patch, patch_strides, levels, levels_strides, which, which)
+                    state = _under(
+                        state, row, planes, extent, x, cover, first, colours, PREMULTIPLIED
+                    )
+                item = tl.max(tl.where(items < item, items, -1))
+        totals, alpha_sum, through = state
+        of_patches, of_canvas = 1.0, through
+        if TRANSLUCENT:
+            opaque: tl.constexpr = 255.0 if canvas.dtype.element_ty == tl.uint8 else 1.0
+            own = tl.load(canvas + colours.to(tl.int64) * steps[0], mask, 0).to(tl.float32)
+            of_patches, of_canvas = factors(through, alpha_sum, own / opaque)
+            store_blended(
+                out + colours.to(tl.int64) * steps[1], alpha_sum * opaque + own * through, mask
+            )
+        for c in range(first, tl.minimum(first + _TOGETHER, colours)):
+            under = tl.load(canvas + c * steps[0].to(tl.int64), mask, 0).to(tl.float32)
+            value = totals[0] * of_patches + weighted(under, of_canvas)
+            store_blended(out + c * steps[1].to(tl.int64), value, mask)
+            totals = totals[1], totals[2], totals[3], zero
+
+
+def _launch(
+    kernel: triton.JITFunction, args: PasteArgs, pyramid: Pyramid | None, **named: object
+) -> None:
+    patch, canvas = args.patch, args.canvas
+    count, _, height, width = canvas.shape
+    launchers.launch(
+        kernel,
+        (count * math.ceil(height / ROWS.value) * math.ceil(width / WIDTH.value),),
+        canvas,
+        **spatial(patch=patch, canvas=canvas),
+        table=table_of(args),
+        **launchers.strided(levels=None if pyramid is None else pyramid.levels),
+        **named,
+        maxnreg=launchers.ALL_REGISTERS,
+        count=len(args.mapping),
+        colours=patch.shape[1] - args.premultiplied,
+        extent=tuple(patch.shape[:1:-1]),
+        size=(width, height),
+        PAIRED=args.index is None,
+        PREMULTIPLIED=int(args.premultiplied),
+        TRANSLUCENT=int(args.is_translucent()),
+    )
+
+
+def _pyramid(args: PasteArgs) -> Pyramid | None:
+    if not args.antialias:
+        return None
+    pyramid = Pyramid(args.patch, None)
+    pyramid.build()
+    return pyramid
+
+
+def forward(args: PasteArgs, out: PasteOut) -> None:
+    _launch(paste_kernel, args, _pyramid(args), **spatial(out=out.out))
+
+
+def backward(args: PasteArgs, saved: PasteOut, grad: Tensor, grads: Gradients) -> None:
+    pyramid = _pyramid(args)
+    of_levels = torch.zeros_like(pyramid.levels) if pyramid and "patch" in grads else None
+    added_up = {"patch": torch.float32, "opacity": torch.float32, "mapping": args.mapping.dtype}
+    with launchers.accumulating(grads, added_up, {}) as sums:
+        _launch(
+            paste_backward_kernel,
+            args,
+            pyramid,
+            **spatial(grad=grad, grad_patch=sums.get("patch"), grad_canvas=sums.get("canvas")),
+            grad_levels=of_levels,
+            grad_map=sums.get("mapping"),
+            grad_opacity=sums.get("opacity"),
+        )
+        if pyramid and of_levels is not None:
+            pyramid.spread(of_levels, sums["patch"])
