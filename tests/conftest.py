@@ -10,6 +10,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 import torchpersp as tp
 
+pytest_plugins = ["on_triton"]
+
 
 @pytest.fixture(autouse=True)
 def seeded():

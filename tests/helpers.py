@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpersp as tp
+from torchpersp.backends.operator import OPERATORS
 
 ROOT = Path(__file__).parent.parent
 SQUARE = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.float64)
@@ -77,6 +78,16 @@ def shaping_cases(count, dtype):
         yield partial(tp.keep_valid, within=within, on_invalid="mask"), (vertices, base)
 
 
+def examples_for(backend):
+    """Every operator's examples that have a kernel there, as parameters (operator, args)."""
+    return [
+        pytest.param(operator, args, id=f"{name}-{n}", marks=pytest.mark.kernels(name))
+        for name, operator in OPERATORS.items()
+        for n, args in enumerate(operator.examples())
+        if backend in operator.kernels and operator.kernels[backend].when(args)
+    ]
+
+
 def linear_solve(src, dst):
     """The matrix through d + 2 pairs, as the null vector of its equations; weight 1 at src[0]."""
     d = src.shape[-1]
@@ -139,7 +150,7 @@ def value_and_gradients(function, *inputs):
 
 
 class Operations(TorchDispatchMode):
-    """Records the tensor operations that do work: not views, allocations or reads of a scalar.
+    """Records the tensor operations that do work; and, apart, bytes allocated and scalars read.
 
     Any dispatch mode sends torchpersp through its registered operators, which would hide their
     insides; `eager` keeps it on its usual route.
@@ -148,7 +159,7 @@ class Operations(TorchDispatchMode):
     def __init__(self, eager=False):
         super().__init__()
         self.launched, self.reads, self.patch = [], 0, pytest.MonkeyPatch()
-        self.eager = eager
+        self.eager, self.allocated = eager, 0
 
     def __enter__(self):
         if self.eager:
@@ -166,7 +177,10 @@ class Operations(TorchDispatchMode):
             s in name for s in ("empty", "_local_scalar", "_view")
         ):
             self.launched.append(name)
-        return operation(*args, **(kwargs or {}))
+        out = operation(*args, **(kwargs or {}))
+        if torch.is_tensor(out) and operation._schema.returns[0].alias_info is None:
+            self.allocated += out.nbytes
+        return out
 
 
 def public_names():

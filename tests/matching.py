@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import pytest
 import torch
 
 import torchpersp as tp
-from torchpersp.backends.operator import OPERATORS
 
 
 class Outliers(NamedTuple):
@@ -45,16 +43,6 @@ def assert_matches(found, expected, tolerance, outliers=NONE):
     assert (missed <= outliers.size * scale).all(), report
 
 
-def examples_for(backend):
-    """Every operator's examples that have a kernel there, as parameters (operator, args)."""
-    return [
-        pytest.param(operator, args, id=f"{name}-{n}", marks=pytest.mark.kernels(name))
-        for name, operator in OPERATORS.items()
-        for n, args in enumerate(operator.examples())
-        if backend in operator.kernels and operator.kernels[backend].when(args)
-    ]
-
-
 def gradient_names(operator, args):
     given = {name: getattr(args, name) for name in operator.differentiable}
     names = [name for name, t in given.items() if t is not None and t.is_floating_point()]
@@ -74,8 +62,8 @@ def _outputs_and_gradients(operator, args, needs, device):
 def assert_example_matches(operator, args, backend, device="cpu"):
     """All its outputs, and its gradients: together, and alone, since each can take its own path."""
     names = gradient_names(operator, args)
-    # The interpreter is slow, and the guard tries each choice anew.
-    alone = names[:2] if backend == "triton" else names
+    interpreted = backend == "triton" and device == "cpu"  # and so slow, above all to antialias
+    alone = names if not interpreted else [] if getattr(args, "antialias", False) else names[:2]
     wide = all(t.dtype != torch.float32 for t in args if torch.is_tensor(t))
     wide &= operator.allocate(args)[0].dtype == torch.float64
     for needs in [names, *([name] for name in alone if len(names) > 1)]:

@@ -9,8 +9,8 @@ import random
 import pytest
 import remote_kernels
 import torch
-from helpers import close, rand, shapes, shapes_in, shaping_cases, value_and_gradients
-from matching import NONE, Outliers, assert_example_matches, assert_matches, examples_for
+from helpers import close, examples_for, rand, shapes, shapes_in, shaping_cases, value_and_gradients
+from matching import NONE, Outliers, assert_example_matches, assert_matches
 
 import torchpersp as tp
 from torchpersp.backends.cpu.extension import kernels
@@ -117,6 +117,43 @@ def test_photometric_losses_match_the_reference(seed):
     # for more. A warp followed by the loss in torch is off by the same amount.
     outliers = NONE if image.dtype == torch.float64 else Outliers(1 / 6, 1e-4)
     compare(loss, *inputs, tolerance=tolerance_of(image.dtype), outliers=outliers)
+
+
+@pytest.mark.kernels("sample")
+@pytest.mark.parametrize("seed", range(24))
+def test_antialiased_crops_of_part_of_an_image_match_the_reference(seed):
+    """Only the part of the pyramid that is read exists, and mild shrinking has its own path."""
+    draw, _, _, options = random_case(seed)
+    image, size = relaid(torch.rand(3, 2, 301, 270), draw), (3, 2) if seed % 3 else (40, 50)
+    quads = shapes_in((60, 55), 2) + 330 * rand(2, 1, 2) - 50
+    options |= {"index": [2, 0], "antialias": True, "mode": "bilinear", "fill": 0.5}
+    compare(lambda *a: tp.rectify(*a, size, **options), image, quads, tolerance=4e-5)
+
+
+@pytest.mark.kernels("paste", "premultiply")
+@pytest.mark.parametrize("seed", range(40))
+def test_pasting_matches_the_reference(seed):
+    draw = random.Random(seed)
+    torch.manual_seed(seed)
+    dtype, colours = draw.choice([torch.float32, *DTYPES[:3]]), draw.choice([1, 3, 5])
+    alpha, size = (
+        draw.choice([1, 0.6, "last", "last"]),
+        (draw.choice([9, 70]), draw.choice([5, 99])),
+    )
+    channels = colours + (alpha == "last"), colours + (alpha == "last" and seed % 2)
+    patch, canvas = rand(5, channels[0], draw.choice([1, 30]), 17), rand(2, channels[1], *size)
+    images = [
+        relaid((t * (255 if dtype == torch.uint8 else 1)).to(dtype), draw) for t in (patch, canvas)
+    ]
+    quads = (shapes_in(size, 5) - 4) * (0.1 + rand(5, 1, 1)) + 9 * rand(5, 1, 2)
+    options = {"index": [1, 0, 1, 1, 0], "alpha": alpha, "antialias": seed % 5 == 0}
+    quads = quads.roll(draw.randrange(4), 1)
+    compare(
+        lambda *a: tp.paste(*a, **options),
+        *images,
+        quads,
+        tolerance=max(1e-11, tolerance_of(dtype)),
+    )
 
 
 @pytest.mark.parametrize("seed", range(40))

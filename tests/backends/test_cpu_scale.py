@@ -1,12 +1,16 @@
 """Sizes that a careless index or copy would show up at."""
 
+import signal
 from functools import partial
 
+import pytest
 import torch
 from helpers import close, shapes_in, value_and_gradients
 from matching import NONE, Outliers, assert_matches
 
 import torchpersp as tp
+from torchpersp.backends.operator import launchers
+from torchpersp.backends.operators import sample
 
 
 def test_one_plane_of_more_than_2_to_the_31_pixels():
@@ -72,3 +76,22 @@ def test_the_references_route_for_large_warps_matches_too():
         for n, (a, b) in enumerate(zip(found, expected)):
             scale, jumpy = b.abs().max(), function is curvature and n == 1
             assert_matches(a / scale, (b / scale).float(), 5e-4, jumps if jumpy else NONE)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_signal_ends_a_long_call_with_its_work_unfinished(threads, count):
+    threads(count)
+    matrices = torch.tensor([5.0, 5, 1]).diag().expand(200, 3, 3)
+    inputs = torch.ones(1, 3, 1500, 1500), matrices, torch.zeros(200).long(), None, None, None
+    args = sample.make_args(*inputs, (300, 300), "bicubic", antialias=True)
+    out = sample.allocate(args)
+    out.out[-1] = -1
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.05)
+            launchers(sample, "cpu").forward(args, out)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert (out.out[-1] == -1).all()

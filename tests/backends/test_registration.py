@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from helpers import close, rand, shapes
-from matching import assert_matches, examples_for, gradient_names
+from helpers import close, examples_for, rand, shapes
+from matching import assert_matches, gradient_names
 from torch import Tensor
 
 from torchpersp.backends import operator as routing

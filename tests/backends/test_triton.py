@@ -1,68 +1,31 @@
-"""On a GPU these run there. Without one, Triton's interpreter runs the kernels on the CPU."""
+"""The Triton kernels' values and gradients."""
 
-import subprocess
-import sys
-import warnings
+import math
 
 import pytest
 import torch
 from helpers import (
     INVALID_QUADS,
-    ROOT,
-    Operations,
     close,
     corners,
+    examples_for,
     rand,
     shapes,
     shapes_in,
     shaping_cases,
-    value_and_gradients,
 )
-from matching import assert_example_matches, assert_matches, examples_for
+from matching import assert_example_matches
+from on_triton import DEVICE
 
 import torchpersp as tp
-from torchpersp.backends.operator import OPERATORS
-from torchpersp.backends.selection import TRITON_IF_SOUND
-from torchpersp.backends.triton import guard
 
 pytest.importorskip("triton")
-from torchpersp.backends.triton import launchers
 
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def launches(monkeypatch):
-    """The kernels launched; the interpreter's own tensor operations are hidden from counters."""
-    seen, launch = [], launchers.launch
-
-    def counted(kernel, *args, **constants):
-        seen.append(kernel)
-        with torch.utils._python_dispatch._disable_current_modes():
-            launch(kernel, *args, **constants)
-
-    monkeypatch.setattr(launchers, "launch", counted)
-    return seen
-
-
-@pytest.fixture
-def compare(launches):
-    def check(function, *inputs, tolerance=2e-5):
-        with tp.use_backend("reference"):
-            expected = value_and_gradients(function, *inputs)
-        launches.clear()
-        with tp.use_backend("triton"):
-            found = value_and_gradients(function, *(t.to(DEVICE) for t in inputs))
-        assert launches
-        for a, b in zip(found, expected, strict=True):
-            assert_matches(a, b, tolerance)
-
-    return check
-
-
 @pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
-def test_each_operators_examples_match_the_reference(operator, args, launches):
+def test_each_operators_examples_match_the_reference(operator, args, launches, no_trials):
     assert_example_matches(operator, args, "triton", DEVICE)
     assert launches
 
@@ -108,15 +71,20 @@ def test_thin_cuboids_are_judged_alike(compare):
     compare(tp.is_valid, tp.outline((4, 512, 512)) + noise)
 
 
-def test_invalid_quads_are_found():
+def test_invalid_quads_are_found(launches):
     with tp.use_backend("triton"):
         assert not tp.is_valid(torch.tensor(list(INVALID_QUADS.values()), device=DEVICE)).any()
 
 
 @pytest.mark.kernels("sample")
-@pytest.mark.parametrize("size", [(17, 23), (5, 6, 7)], ids=len)
 @pytest.mark.parametrize("padding", ["constant", "border", "reflection"])
-@pytest.mark.parametrize("mode", ["bilinear", "nearest"])
+@pytest.mark.parametrize(
+    ("mode", "size"),
+    [
+        *((m, s) for m in ("bilinear", "nearest") for s in ((17, 13), (5, 6, 4))),
+        ("bicubic", (9, 11)),
+    ],
+)
 def test_modes_and_paddings(compare, mode, padding, size):
     image, vertices = torch.rand(2, 3, *size), (2 * shapes_in(size, 3) - 4).float()
     options = {"mode": mode, "padding": padding, "fill": (0.1, 0.2, 0.3)}
@@ -139,7 +107,7 @@ def test_dtypes_and_layouts(compare, dtype, size):
 @pytest.mark.kernels("photometric")
 @pytest.mark.parametrize(
     ("mode", "padding"),
-    [("bilinear", "constant"), ("nearest", "reflection"), ("bilinear", "border")],
+    [("bilinear", "constant"), ("nearest", "reflection"), ("bicubic", "border")],
 )
 @pytest.mark.parametrize("kind", ["mse", "l1", "huber", "zncc"])
 def test_photometric_losses(compare, kind, mode, padding):
@@ -165,136 +133,40 @@ def test_the_horizon_is_clipped(compare):
     )
 
 
-def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
-    inputs = (
-        torch.rand(2, 3, 9, 9).half(),
-        shapes_in((9, 9), 2).float(),
-        shapes_in((9, 9), 2).float(),
-    )
-    inputs = [t.to(DEVICE).requires_grad_() for t in inputs]
-    grad = torch.ones_like(inputs[0])
+@pytest.mark.parametrize("last", [False, True])
+@pytest.mark.parametrize(("channels", "size"), [(37, (7, 7)), (6, (17, 19))])
+def test_channels_are_shared_out_in_either_layout(compare, channels, size, last):
+    image = torch.rand(1, 8, 9, channels).movedim(-1, 1)
+    inputs = image if last else image.contiguous(), shapes_in((8, 9)).float(), torch.rand(channels)
+    compare(lambda x, quad, fill: tp.rectify(x, quad, size, fill=fill), *inputs)
+
+
+def test_float32_keeps_its_fractions_in_a_4k_frame(launches, no_trials):
+    image, quad = torch.rand(1, 2160, 3840), shapes_in((20, 20)) + torch.tensor([3800, 2100])
     with tp.use_backend("triton"):
-        torch.autograd.grad(tp.warp(*inputs), inputs, grad)  # lets the guard have its turn
-        launches.clear()
-        with Operations(eager=True) as operations:
-            out = tp.warp(*inputs)
-            assert len(launches) == 2 and len(launches) + len(operations.launched) <= 3
-            torch.autograd.grad(out, inputs, grad)
-    assert len(launches) == 4 and len(launches) + len(operations.launched) <= 8
+        found = tp.rectify(image.to(DEVICE), quad.to(DEVICE), (16, 16))
+    close(found.cpu(), tp.rectify(image.double(), quad, (16, 16)), 1e-6)
 
 
-@pytest.mark.parametrize("learn", ["src", "both"])
-def test_a_modules_step_is_at_most_ten_launches_and_reads_nothing_back(launches, learn):
-    frame = tp.outline((9, 9), device=DEVICE)
-    quad_map = tp.nn.QuadToQuad(frame + 0.3, frame, learn=learn)
-    cube_map = tp.nn.CuboidToCube(tp.outline((3, 4, 5), device=DEVICE))
-    for module, call, data in (
-        (quad_map, quad_map.warp, torch.rand(2, 3, 9, 9, device=DEVICE)),
-        (quad_map, quad_map, torch.rand(9, 2, device=DEVICE)),
-        (cube_map, cube_map, torch.rand(2, 9, 3, device=DEVICE)),
-    ):
-        with tp.use_backend("triton"):
-            torch.autograd.grad(call(data), [*module.parameters()], data)  # the guard's turn
-            launches.clear()
-            with Operations(eager=True) as operations:
-                torch.autograd.grad(call(data), [*module.parameters()], data)
-        assert 6 <= len(launches) <= 10 - len(operations.launched) and not operations.reads
+@pytest.mark.parametrize("padding", ["constant", "border", "reflection"])
+def test_antialiasing_builds_every_part_of_the_pyramid_that_it_reads(compare, padding):
+    """Each crop overhangs a corner of an image whose first level takes a launch of its own."""
+    quads = tp.outline((58, 62)) + torch.tensor([[[-35.2, -20.7]], [[340.1, 330.3]]])
+    options = {"index": [2, 0], "padding": padding, "antialias": True}
+    compare(lambda *a: tp.rectify(*a, (2, 2), **options), torch.rand(3, 1, 365, 371), quads)
 
 
-def test_deterministic_mode_keeps_clear_of_atomics(launches):
-    image, quad = (
-        torch.rand(1, 9, 9, device=DEVICE, requires_grad=True),
-        tp.outline((5, 5), device=DEVICE),
-    )
+@pytest.mark.kernels("paste")
+def test_pasting_more_patches_than_a_tile_looks_through_at_once(compare):
+    quads = shapes_in((6, 6), 140).float() + 1000
+    quads[[3, 127, 128, 139]] -= 997 + torch.rand(4, 1, 2)
+    inputs = torch.rand(140, 6, 3, 3), torch.rand(1, 5, 8, 12), quads
+    compare(lambda *a: tp.paste(*a, index=[0] * 140, alpha="last"), *inputs)
+
+
+@pytest.mark.parametrize("mode", ["nearest", "bilinear", "bicubic"])
+def test_a_neighbour_of_weight_zero_does_not_count(launches, no_trials, mode):
+    image = torch.rand(1, 6, 7, device=DEVICE)
+    image[0, 2, 2], image[0, 4, 5] = math.nan, -math.inf
     with tp.use_backend("triton"):
-        out = tp.rectify(image, quad + 0.3, (7, 7))
-    (expected,) = torch.autograd.grad(out.sum(), image, retain_graph=True)
-    launches.clear()
-    torch.use_deterministic_algorithms(True)
-    try:
-        close(torch.autograd.grad(out.sum(), image)[0], expected, 1e-5)
-    finally:
-        torch.use_deterministic_algorithms(False)
-    assert not launches
-
-
-@pytest.fixture
-def fresh_guard(monkeypatch):
-    monkeypatch.setattr(guard, "verdicts", {})
-    monkeypatch.setattr(guard, "_warned", set())
-
-
-@pytest.fixture(params=["wrong", "wrong backward", "broken"])
-def bad_kernel(request, monkeypatch, fresh_guard):
-    launch = launchers.launch
-
-    def faulty(kernel, *args, **named):
-        if named.get("BACKWARD") == (request.param == "wrong backward"):
-            named |= {"D": "no number"} if request.param == "broken" else {"NEAREST": True}
-        launch(kernel, *args, **named)
-
-    monkeypatch.setattr(launchers, "launch", faulty)
-    inputs = torch.rand(1, 9, 9), shapes_in((9, 9)).float(), tp.outline((9, 9))
-    return [t.to(DEVICE) for t in inputs]
-
-
-@pytest.fixture
-def by_default(monkeypatch):
-    """As on a GPU, where Triton is chosen and not forced."""
-    monkeypatch.setattr("torchpersp.backends.operator.choose", lambda _: TRITON_IF_SOUND)
-
-
-def test_a_bad_kernel_warns_once_and_falls_back(bad_kernel, request):
-    expected = value_and_gradients(tp.warp, *(t.cpu() for t in bad_kernel))
-    request.getfixturevalue("by_default")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(2):
-            found = value_and_gradients(tp.warp, *bad_kernel)
-    assert sum("falling back" in str(warning.message) for warning in caught) == 1
-    for a, b in zip(found, expected):
-        assert_matches(a, b, 2e-5)
-
-
-@pytest.mark.filterwarnings("error:torchpersp's Triton kernel")
-def test_the_warning_can_be_made_an_error(bad_kernel, by_default):
-    for _ in range(2):
-        with pytest.raises(RuntimeWarning, match="falling back"):
-            value_and_gradients(tp.warp, *bad_kernel)
-
-
-def test_a_forced_backend_never_falls_back(bad_kernel):
-    image, *vertices = bad_kernel
-    for _ in range(2):
-        with pytest.raises(RuntimeError, match=r"kernel sample\w* failed"):
-            with tp.use_backend("triton"):
-                out = tp.warp(image.requires_grad_(), *vertices)
-            out.sum().backward()  # outside the block, as on a GPU's own thread
-
-
-@pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
-def test_the_guard_has_a_trial_for_a_call_that_leaves_tensors_out(operator, args):
-    optional = [name for name in operator.tensors if operator.types[name] is not torch.Tensor]
-    for given in (args, *(args._replace(**{name: None}) for name in optional)):
-        trial = guard.example_like(operator, given)
-        assert [t is None for t in trial] == [t is None for t in given]
-
-
-def test_an_untried_kernel_is_not_tried_during_capture(monkeypatch, fresh_guard, launches):
-    monkeypatch.setattr(guard, "is_capturing", lambda: True)
-    with tp.use_backend("triton"):
-        close(tp.square_to_quad(corners(2).to(DEVICE)).cpu(), torch.eye(3))
-    assert not launches and not guard.verdicts
-
-
-def test_every_kernel_compiles_for_three_gpus_without_spills():
-    command = [sys.executable, "-m", "benchmarks.triton_resources"]
-    table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
-    rows = [line.split("|")[2:-1] for line in table.splitlines() if line.startswith("| ")][1:]
-    kernels = sum("triton" in operator.kernels for operator in OPERATORS.values())
-    assert len(rows) >= 2 * kernels and all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows)
-
-
-def test_importing_the_package_does_not_import_triton():
-    code = "import sys, torchpersp; assert 'triton' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
+        close(tp.warp_perspective(image, torch.eye(3, device=DEVICE), mode=mode), image, 0)

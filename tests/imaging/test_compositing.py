@@ -1,7 +1,9 @@
 import cv2
+import numpy as np
 import pytest
 import torch
 from helpers import check_gradients, close, rand, shapes_in, value_and_gradients
+from PIL import Image
 
 import torchpersp as tp
 from torchpersp.backends.reference import paste as reference
@@ -91,3 +93,37 @@ def test_nan_is_hidden_by_what_covers_it_and_by_transparency():
     close(tp.paste(image, holes, frame), image)
     for alpha in (0, torch.zeros(5, 5).bool().numpy()):
         close(tp.paste(holes, image, frame, alpha=alpha), image)
+
+
+@pytest.mark.parametrize("mode", ["RGB", "RGBA"])
+def test_an_rgba_patch_is_laid_on_as_pillow_does(mode):
+    patch, canvas = (torch.randint(256, (n, n, 4), dtype=torch.uint8) for n in (20, 32))
+    patch[:3, :, 3], patch[3:6, :, 3], canvas[:, :9, 3] = 0, 255, 0
+    canvas = canvas[..., : len(mode)]
+    expected = Image.fromarray(canvas.contiguous().numpy()).convert("RGBA")
+    expected.alpha_composite(Image.fromarray(patch.numpy()), (5, 7))
+    quad = tp.outline((20, 20)) + torch.tensor([5, 7])
+    out = tp.paste(patch.permute(2, 0, 1), canvas.permute(2, 0, 1), quad, alpha="last")
+    close(out.permute(1, 2, 0).int(), np.array(expected.convert(mode)), 1)
+
+
+def test_laying_patches_on_a_clear_sheet_first_changes_nothing():
+    patches, canvas, quads = rand(3, 4, 5, 6), rand(1, 3, 20, 20), shapes_in((14, 14), 3) + 3
+    options = {"index": [0, 0, 0], "alpha": "last"}
+    sheet = tp.paste(patches, torch.zeros(1, 4, 20, 20).double(), quads, **options)
+    close(tp.paste(patches, canvas, quads, **options), canvas.lerp(sheet[:, :3], sheet[:, 3:]))
+
+
+@pytest.mark.slow
+def test_gradients_with_alpha_in_patch_and_canvas():
+    check_gradients(
+        lambda *a: tp.paste(*a, alpha="last", index=[0, 0]),
+        *(rand(2, 2, 2, 3), rand(2, 5, 6), shapes_in((3, 3), 2) + 1),
+    )
+
+
+def test_a_fourth_channel_is_not_guessed_at():
+    with pytest.raises(ValueError, match='pass alpha="last"'):
+        tp.paste(rand(4, 2, 2), rand(3, 5, 5), tp.outline((2, 2)))
+    with pytest.raises(ValueError, match="they have 2 and 3 channels"):
+        tp.paste(rand(2, 2, 2), rand(3, 5, 5), tp.outline((2, 2)), alpha="last")

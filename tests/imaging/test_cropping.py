@@ -73,3 +73,36 @@ def test_lines_keep_their_aspect_and_are_padded(max_width, widths):
     check_gradients(
         lambda q: tp.rectify_lines(images[0, :1], q, 2)[0], quads[:1] + rand(1, 4, 2) / 9
     )
+
+
+def test_a_margin_shows_a_share_of_the_height_on_every_side():
+    image, quad = rand(2, 30, 50), tp.outline((8, 20)) + torch.tensor([9, 11])
+    crop, width = tp.rectify_lines(image, quad, 12, margin=0.25)
+    assert width == 24
+    close(crop, image[:, 9:21, 7:31])
+    check_gradients(lambda q: tp.rectify_lines(image[:1], q, 2, margin=0.3)[0], quad + rand(4, 2))
+
+
+def test_only_tall_lines_are_turned():
+    image, quads = rand(2, 30, 50), torch.stack([tp.outline((n, 8)) + 3 for n in (12, 11)])
+    crops, widths = tp.rectify_lines(image, quads, 8, turn=1.5)
+    assert widths.tolist() == [12, 6]
+    close(crops[0], np.rot90(image[:, 3:15, 3:11].numpy(), axes=(1, 2)).copy())
+    close(crops[1, ..., :6], tp.rectify(image, quads[1], (8, 6)))
+
+
+@pytest.mark.parametrize(("max_width", "width"), [(100, 20), (15, 15)])
+def test_with_trim_the_width_is_only_a_cap(max_width, width):
+    image, quads = rand(2, 30, 50), torch.stack([tp.outline((8, n)) + 3 for n in (20, 10)])
+    crops, _ = tp.rectify_lines(image, quads, 8, max_width=max_width, trim=True)
+    assert torch.equal(
+        crops, tp.rectify_lines(image, quads, 8, max_width=max_width)[0][..., :width]
+    )
+
+
+@pytest.mark.parametrize(
+    "option", [{"margin": -1}, {"margin": np.nan}, {"turn": True}, {"turn": 0}]
+)
+def test_a_senseless_margin_or_turn_is_refused(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
+        tp.rectify_lines(rand(1, 9, 9), tp.outline((4, 4)), 4, **option)

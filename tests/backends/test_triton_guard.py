@@ -1,0 +1,128 @@
+"""A Triton kernel is trusted only after a trial."""
+
+import warnings
+
+import pytest
+import torch
+from helpers import (
+    close,
+    corners,
+    examples_for,
+    shapes_in,
+    value_and_gradients,
+)
+from matching import assert_matches
+from on_triton import DEVICE
+
+import torchpersp as tp
+from torchpersp.backends.selection import TRITON_IF_SOUND
+from torchpersp.backends.triton import guard
+
+pytest.importorskip("triton")
+from torchpersp.backends.triton import launchers
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(params=["wrong", "wrong backward", "broken"])
+def bad_kernel(request, monkeypatch, fresh_guard, launches):
+    launch = launchers.launch
+
+    def faulty(kernel, *args, **named):
+        if named.get("BACKWARD") == (request.param == "wrong backward"):
+            named |= {"D": "no number"} if request.param == "broken" else {"TAPS": 1}
+        launch(kernel, *args, **named)
+
+    monkeypatch.setattr(launchers, "launch", faulty)
+    inputs = torch.rand(1, 9, 9), shapes_in((9, 9)).float(), tp.outline((9, 9))
+    return [t.to(DEVICE) for t in inputs]
+
+
+@pytest.fixture
+def by_default(monkeypatch):
+    """As on a GPU, where Triton is chosen and not forced."""
+    monkeypatch.setattr("torchpersp.backends.operator.choose", lambda _: TRITON_IF_SOUND)
+
+
+def test_a_bad_kernel_warns_once_and_falls_back(bad_kernel, request):
+    expected = value_and_gradients(tp.warp, *(t.cpu() for t in bad_kernel))
+    request.getfixturevalue("by_default")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            found = value_and_gradients(tp.warp, *bad_kernel)
+    assert sum("falling back" in str(warning.message) for warning in caught) == 1
+    for a, b in zip(found, expected):
+        assert_matches(a, b, 2e-5)
+
+
+@pytest.mark.filterwarnings("error:torchpersp's Triton kernel")
+def test_the_warning_can_be_made_an_error(bad_kernel, by_default):
+    for _ in range(2):
+        with pytest.raises(RuntimeWarning, match="falling back"):
+            value_and_gradients(tp.warp, *bad_kernel)
+
+
+def test_a_forced_backend_never_falls_back(bad_kernel):
+    image, *vertices = bad_kernel
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match=r"kernel sample\w* failed"):
+            with tp.use_backend("triton"):
+                out = tp.warp(image.requires_grad_(), *vertices)
+            out.sum().backward()  # outside the block, as on a GPU's own thread
+
+
+@pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
+def test_the_guard_has_a_trial_for_a_call_that_leaves_tensors_out(operator, args):
+    optional = [name for name in operator.tensors if operator.types[name] is not torch.Tensor]
+    for given in (args, *(args._replace(**{name: None}) for name in optional)):
+        trial = guard.example_like(operator, given)
+        assert [t is None for t in trial] == [t is None for t in given]
+
+
+def test_an_untried_kernel_is_not_tried_during_capture(monkeypatch, fresh_guard, launches):
+    monkeypatch.setattr(guard, "is_capturing", lambda: True)
+    with tp.use_backend("triton"):
+        close(tp.square_to_quad(corners(2).to(DEVICE)).cpu(), torch.eye(3))
+    assert not launches and not guard.verdicts
+
+
+CALLS = {
+    "antialias": lambda x, q: tp.rectify(x, q, (2, 2), antialias=True, mode="nearest"),
+    "bicubic": lambda x, q: tp.rectify(x.half(), q, (2, 2), mode="bicubic", padding="reflection"),
+    "soft mask": lambda x, q: sum(tp.rectify(x, q, (2, 2), fill=torch.nan, return_mask="soft")),
+    "labels": lambda x, q: tp.rectify(x > 0.5, q, (2, 2), mode="nearest", fill=1),
+    "depths": lambda x, q: tp.rectify((999 * x).to(torch.uint16), q, (2, 2), fill=7),
+    "lines": lambda x, q: tp.rectify_lines(x, q, 2, margin=0.1, turn=1.5)[0],
+    "rgba": lambda x, q: tp.paste(x, x, q, alpha="last"),
+    "rgba bytes": lambda x, q: tp.paste((255 * x).byte(), x[:1].byte(), q, alpha="last"),
+    "loss": lambda x, q: tp.photometric_loss(x, x, q, masked=True),
+    "augmentation": lambda x, q: tp.nn.RandomPerspective()(x) + q.sum(),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_sound_kernels_pass_their_trials(name, fresh_guard, launches):
+    with tp.use_backend("triton"):
+        value_and_gradients(
+            CALLS[name], torch.rand(2, 6, 7).to(DEVICE), shapes_in((6, 7)).float().to(DEVICE)
+        )
+    assert guard.verdicts and not any(guard.verdicts.values())
+
+
+@pytest.mark.parametrize("level", [1, 2])
+@pytest.mark.parametrize("name", ["sample", "paste"])
+def test_the_trial_notices_a_wrong_pyramid(monkeypatch, fresh_guard, launches, name, level):
+    """Even if the call that asks for the trial would read none of it."""
+    from torchpersp.backends.triton.pyramid import Pyramid
+
+    def build(self, build=Pyramid.build):
+        build(self)
+        self.levels[..., sum(self.counts[: level - 1]) :] *= 0.98
+
+    monkeypatch.setattr(Pyramid, "build", build)
+    image, quad = torch.rand(1, 4, 4, device=DEVICE), tp.outline((4, 4), device=DEVICE)
+    with tp.use_backend("triton"), pytest.raises(RuntimeError, match=f"{name} failed.*differ"):
+        if name == "sample":
+            tp.rectify(image, quad, (4, 4), antialias=True)
+        tp.paste(image, image, quad, antialias=True)

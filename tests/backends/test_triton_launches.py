@@ -1,0 +1,176 @@
+"""What the Triton path costs in launches, waits, memory and registers."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import (
+    ROOT,
+    Operations,
+    close,
+    shapes_in,
+)
+from on_triton import DEVICE
+
+import torchpersp as tp
+from torchpersp.backends.operator import OPERATORS
+
+pytest.importorskip("triton")
+from torchpersp.backends.triton import launchers
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def cost(monkeypatch, launches, no_trials):
+    """The launches and tensor operations of a call, which must read nothing back.
+
+    The kernels do not run, so sizes can be real ones.
+    """
+    monkeypatch.setattr(launchers, "launch", lambda *a, **_: launches.append(a[:2]))
+    for module in ("imaging.resampling", "imaging.cropping", "imaging.warping"):
+        monkeypatch.setattr(f"torchpersp.{module}.is_free_to_read", lambda _: False)
+
+    def count(call, *leaves):
+        with tp.use_backend("triton"):
+            grad = torch.ones_like(call())  # which also makes the constants that are kept
+            launches.clear()
+            with Operations(eager=True) as operations:
+                out = call()
+                if leaves:
+                    torch.autograd.grad(out, leaves, grad)
+        assert launches and not operations.reads
+        return len(launches) + len(operations.launched)
+
+    return count
+
+
+def leaf(tensor):
+    return tensor.float().to(DEVICE).requires_grad_()
+
+
+def test_the_readmes_example(cost):
+    photos = torch.empty(8, 3, 480, 640, device=DEVICE)
+    corners = tp.nn.LearnableVertices(tp.outline((200, 300)) + 100).to(DEVICE)
+
+    def loss():
+        return tp.rectify(photos, corners(), (64, 96), antialias=True, on_invalid="mask").mean()
+
+    assert cost(loss, corners.params) <= 30
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({"antialias": True}, 25), ({"mode": "bicubic"}, 10), ({"fill": torch.nan}, 10)],
+)
+def test_warps_with_options(cost, options, most):
+    inputs = [leaf(t) for t in (torch.empty(4, 3, 256, 256), *shapes_in((256, 256), 2, 4))]
+    assert cost(lambda: tp.warp(*inputs, on_invalid="mask", **options), *inputs) <= most
+
+
+def test_a_warp_with_a_soft_mask(cost):
+    image, src, dst = (
+        torch.empty(4, 3, 64, 64, device=DEVICE),
+        *map(leaf, shapes_in((64, 64), 2, 4)),
+    )
+    grads = torch.ones_like(image), torch.ones_like(image[:, :1])
+
+    def step():
+        out = tp.warp(image, src, dst, return_mask="soft", on_invalid="mask")
+        return torch.autograd.grad(out, src, grads)[0]
+
+    assert cost(step) <= 10
+
+
+def test_antialiasing_takes_at_most_four_times_the_images_memory(cost):
+    inputs = [leaf(t) for t in (torch.empty(4, 3, 256, 256), *shapes_in((256, 256), 2, 4))]
+    grad, made = torch.ones_like(inputs[0]), Operations(eager=True)
+    with tp.use_backend("triton"), made:
+        torch.autograd.grad(tp.warp(*inputs, antialias=True, on_invalid="mask"), inputs, grad)
+    assert 2 * grad.nbytes < made.allocated <= 4 * grad.nbytes
+
+
+@pytest.mark.parametrize("count", [32, 700])
+def test_pasting_any_number_of_patches(cost, count):
+    shapes = torch.empty(count, 3, 8, 8), torch.empty(16, 3, 64, 64), shapes_in((20, 20), count)
+    inputs, index = [leaf(t) for t in shapes], torch.arange(count, device=DEVICE) % 16
+    assert cost(lambda: tp.paste(*inputs, index=index, on_invalid="mask"), *inputs) <= 15
+
+
+def test_augmentation_with_masks(cost):
+    images, augment = torch.empty(4, 3, 32, 32, device=DEVICE), tp.nn.RandomPerspective()
+    masks = images[:, 0].long()
+    assert cost(lambda: augment.apply_to(images, masks).masks) <= 25
+
+
+def test_many_channels_make_many_programs(cost, launches):
+    image, quad = torch.empty(1, 256, 64, 64, device=DEVICE), tp.outline((60, 60), device=DEVICE)
+    cost(lambda: tp.rectify(image, quad, (64, 64), on_invalid="mask"))
+    assert launches[-1][1][0] >= 1024
+
+
+def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
+    inputs = (
+        torch.rand(2, 3, 9, 9).half(),
+        shapes_in((9, 9), 2).float(),
+        shapes_in((9, 9), 2).float(),
+    )
+    inputs = [t.to(DEVICE).requires_grad_() for t in inputs]
+    grad = torch.ones_like(inputs[0])
+    with tp.use_backend("triton"):
+        torch.autograd.grad(tp.warp(*inputs), inputs, grad)  # lets the guard have its turn
+        launches.clear()
+        with Operations(eager=True) as operations:
+            out = tp.warp(*inputs)
+            assert len(launches) == 2 and len(launches) + len(operations.launched) <= 3
+            torch.autograd.grad(out, inputs, grad)
+    assert len(launches) == 4 and len(launches) + len(operations.launched) <= 8
+
+
+@pytest.mark.parametrize("learn", ["src", "both"])
+def test_a_modules_step_is_at_most_ten_launches_and_reads_nothing_back(launches, learn):
+    frame = tp.outline((9, 9), device=DEVICE)
+    quad_map = tp.nn.QuadToQuad(frame + 0.3, frame, learn=learn)
+    cube_map = tp.nn.CuboidToCube(tp.outline((3, 4, 5), device=DEVICE))
+    for module, call, data in (
+        (quad_map, quad_map.warp, torch.rand(2, 3, 9, 9, device=DEVICE)),
+        (quad_map, quad_map, torch.rand(9, 2, device=DEVICE)),
+        (cube_map, cube_map, torch.rand(2, 9, 3, device=DEVICE)),
+    ):
+        with tp.use_backend("triton"):
+            torch.autograd.grad(call(data), [*module.parameters()], data)  # the guard's turn
+            launches.clear()
+            with Operations(eager=True) as operations:
+                torch.autograd.grad(call(data), [*module.parameters()], data)
+        assert 6 <= len(launches) <= 10 - len(operations.launched) and not operations.reads
+
+
+def test_deterministic_mode_keeps_clear_of_atomics(launches):
+    image, quad = (
+        torch.rand(1, 9, 9, device=DEVICE, requires_grad=True),
+        tp.outline((5, 5), device=DEVICE),
+    )
+    with tp.use_backend("triton"):
+        out = tp.rectify(image, quad + 0.3, (7, 7))
+    (expected,) = torch.autograd.grad(out.sum(), image, retain_graph=True)
+    launches.clear()
+    torch.use_deterministic_algorithms(True)
+    try:
+        close(torch.autograd.grad(out.sum(), image)[0], expected, 1e-5)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not launches
+
+
+def test_every_kernel_compiles_for_three_gpus_without_spills():
+    command = [sys.executable, "-m", "benchmarks.triton_resources"]
+    table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
+    rows = [line.split("|")[2:-1] for line in table.splitlines() if line.startswith("| ")][1:]
+    assert all(f"| {name} " in table for name, o in OPERATORS.items() if "triton" in o.kernels)
+    assert all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows)
+
+
+def test_importing_the_package_does_not_import_triton():
+    code = "import sys, torchpersp; assert 'triton' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
