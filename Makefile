@@ -10,7 +10,7 @@ PROPERTIES := $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
-.PHONY: demo test quick spoil lint format docs bench bench-align bench-learning sanitize neon check-install gpu
+.PHONY: demo test quick spoil lint format docs bench bench-align bench-learning sanitize neon check-install gpu gpu-offline
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -66,8 +66,13 @@ check-install: $(VENV)/.dev  ## installs the last commit elsewhere, with and wit
 
 gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
-	$(BIN)/pytest tests/backends/test_triton.py tests/backends/test_gpu.py
+	$(BIN)/pytest tests/backends/test_triton*.py tests/backends/test_gpu.py
 	$(BIN)/python -m benchmarks.gpu
+
+gpu-offline:  ## the same in short, with the torch and Triton that PYTHON has; it installs nothing
+	$(PYTHON) -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
+	PYTHONPATH=. $(PYTHON) tests/on_device.py
+	$(PYTHON) -m benchmarks.gpu
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -13,9 +13,7 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .harness import Call, random_vertices, smooth_images, with_gradient
-
-SHAPES = [(32, 3, 256, 256), (1, 3, 1080, 1920), (64, 1, 128, 128), (16, 64, 64, 64)]
+from .harness import SHAPES, Call, label, random_vertices, smooth_images, with_gradient
 
 
 class Case(NamedTuple):
@@ -27,10 +25,6 @@ class Case(NamedTuple):
     data: Tensor  # whose plain copy is the yardstick
     tolerance: float = 2e-3
     as_ours: Callable[[Any], Any] = lambda result: result
-
-
-def label(shape: tuple[int, ...]) -> str:
-    return "x".join(map(str, shape))
 
 
 def stacked(arrays: list[np.ndarray]) -> Tensor:

@@ -2,7 +2,8 @@
 
 import platform
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import torchpersp as tp
 from torchpersp.backends.cpu.extension import kernels
 
 Call = Callable[[], Any]
+SHAPES = [(32, 3, 256, 256), (1, 3, 1080, 1920), (64, 1, 128, 128), (16, 64, 64, 64)]
 
 
 def warm_up() -> None:
@@ -25,6 +27,18 @@ def warm_up() -> None:
     torch.manual_seed(0)
     for _ in range(3):
         torch.zeros(31 * 2**20, dtype=torch.uint8)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    import cv2
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    yield
+    torch.set_num_threads(before)
+    cv2.setNumThreads(before)
 
 
 def machine() -> str:
@@ -89,6 +103,10 @@ def check_agreement(name: str, ours: Any, theirs: Any, tolerance: float) -> None
     error = float((ours - theirs).norm() / theirs.norm())
     if ours.shape != theirs.shape or not error <= tolerance:
         raise SystemExit(f"{name}: the results differ by {error:.2g}, so timing them means nothing")
+
+
+def label(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))
 
 
 def print_row(*cells: object) -> None:

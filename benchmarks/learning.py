@@ -10,8 +10,8 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .cases import Case, kornia_warp, label
-from .harness import Call, random_vertices, smooth_images
+from .cases import Case, kornia_warp
+from .harness import Call, label, random_vertices, smooth_images
 
 
 def _step(loss: Callable[[], Tensor], parameter: Tensor) -> Call:

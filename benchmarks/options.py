@@ -13,8 +13,8 @@ from torch import Tensor
 import torchpersp as tp
 from torchpersp.imaging.options import Mode
 
-from .cases import SHAPES, Case, label, stacked
-from .harness import random_vertices, smooth_images, with_gradient
+from .cases import Case, stacked
+from .harness import SHAPES, label, one_thread, random_vertices, smooth_images, with_gradient
 
 SHAPE = SHAPES[0]
 FLAGS = {"nearest": cv2.INTER_NEAREST, "bilinear": cv2.INTER_LINEAR, "bicubic": cv2.INTER_CUBIC}
@@ -50,7 +50,7 @@ def augmentation() -> Case:
     generator.manual_seed(0)
     src, dst = frame.numpy(), tp.transform_points(augment.apply_to(image).matrix, frame).numpy()
     return Case(
-        "RandomPerspective of one 3x256x256 uint8",
+        "RandomPerspective of one 3x256x256 uint8, one thread",
         "OpenCV",
         1,
         [lambda x=x: ours(x) for x in (image.contiguous(), image)],  # type: ignore[misc]
@@ -140,7 +140,8 @@ def rows() -> Iterator[Case]:
     yield in_mode("bicubic", torch.uint8, True, 1.3)
     yield in_mode("bilinear", torch.uint8, False, 1.3)
     yield in_mode("bilinear", torch.uint8, True, 1.8)
-    yield augmentation()
+    with one_thread():  # as in a DataLoader's worker
+        yield augmentation()
     yield lines()
     yield pasting()
     yield beside_plain("with a soft mask", 1.4, return_mask="soft")

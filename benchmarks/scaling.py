@@ -42,6 +42,28 @@ def peak_bytes(call: Call) -> int:
     return int(torch.tensor([size for _, size in changes]).cumsum(0).max())
 
 
+def image_calls(side: int) -> dict[str, Call]:
+    """Each with its gradient to the vertices, on an image of that side."""
+    image, frame = torch.rand(3, side, side), tp.outline((side, side))
+    torch.manual_seed(0)
+    quad, small = random_vertices(1, (side, side))[0][0].requires_grad_(), side // 8
+    patch, size = torch.rand(4, small, small), (side, side)
+    functions: dict[str, Callable[[Tensor], Tensor]] = {
+        "warp, bicubic": lambda q: tp.warp(image, q, frame, mode="bicubic"),
+        "warp, soft mask": lambda q: tp.warp(image, q, frame, return_mask="soft")[1],
+        "rectify to an eighth, antialiased": lambda q: tp.rectify(
+            image, q, (small, small), antialias=True
+        ),
+        "rectify_lines": lambda q: tp.rectify_lines(image, q, side)[0],
+        "paste, RGBA": lambda q: tp.paste(patch, image, q, alpha="last"),
+        "sample of a sampling_grid": lambda q: tp.sample(image, tp.sampling_grid(q, frame, size)),
+        "photometric_loss": lambda q: tp.photometric_loss(image, image, q),
+    }
+    calls = {n: with_gradient(f, (quad,), f(quad).detach()) for n, f in functions.items()}
+    augment, labels = tp.nn.RandomPerspective(p=1), image[0].long()
+    return calls | {"RandomPerspective, with masks": lambda: augment.apply_to(image, labels)}
+
+
 def main() -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler chatters between the rows
     warm_up()
@@ -61,6 +83,11 @@ def main() -> None:
     ):
         calls = [step(small), step(large)]
         times, sizes = best_times(calls), [peak_bytes(call) for call in calls]
+        print_row(name, f"{times[1] / times[0]:.1f}x", f"{sizes[1] / sizes[0]:.1f}x")
+    smaller, larger = image_calls(1800), image_calls(5692)
+    for name in smaller:
+        calls = [smaller[name], larger[name]]
+        times, sizes = best_times(calls, 2), [peak_bytes(call) for call in calls]
         print_row(name, f"{times[1] / times[0]:.1f}x", f"{sizes[1] / sizes[0]:.1f}x")
 
     threads = torch.get_num_threads()

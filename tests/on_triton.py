@@ -1,4 +1,6 @@
-"""Fixtures for the Triton tests, which run on a GPU if there is one, and else in the interpreter."""
+"""Fixtures for the Triton tests, which run on a GPU if there is one, else in the interpreter."""
+
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,27 +13,41 @@ from torchpersp.backends.triton import guard
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
+def _hasten_interpreter(monkeypatch, patched):
+    """Three times as fast, by leaving out work that has no effect.
+
+    It patches its language for every call, where once for each module in a launch will do; and it
+    computes overflow checks that are only looked at when debugging.
+    """
+    from triton.runtime import interpreter
+
+    call, builder = interpreter.InterpretedFunction.__call__, interpreter.interpreter_builder
+
+    def call_directly(self, *args, **named):
+        if self.fn.__module__ in patched or self.fn.__module__.startswith("torchpersp"):
+            return self.rewrite()(*args, **named)
+        patched.add(self.fn.__module__)
+        return call(self, *args, **named)
+
+    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_directly)
+    monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
+
+
 @pytest.fixture
 def launches(monkeypatch):
     """The kernels launched; the interpreter's own tensor operations are hidden from counters."""
-    interpreter = pytest.importorskip("triton.runtime.interpreter")
     from torchpersp.backends.triton import launchers
 
-    seen, launch, call = [], launchers.launch, interpreter.InterpretedFunction.__call__
+    seen, launch, patched = [], launchers.launch, set()
 
     def counted(kernel, grid, *args, **constants):
         seen.append((kernel, grid))
+        patched.clear()
         with torch.utils._python_dispatch._disable_current_modes():
             launch(kernel, grid, *args, **constants)
 
-    # The interpreter patches its language for each launch, and again for each function called. Ours
-    # see the same language as their kernel, so skipping that halves the time and changes nothing.
-    def call_directly(self, *args, **named):
-        ours = self.fn.__module__.startswith("torchpersp")
-        return self.rewrite()(*args, **named) if ours else call(self, *args, **named)
-
     monkeypatch.setattr(launchers, "launch", counted)
-    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_directly)
+    _hasten_interpreter(monkeypatch, patched)
     return seen
 
 

@@ -110,7 +110,7 @@ def test_many_channels_make_many_programs(cost, launches):
     assert launches[-1][1][0] >= 1024
 
 
-def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
+def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches, no_trials):
     inputs = (
         torch.rand(2, 3, 9, 9).half(),
         shapes_in((9, 9), 2).float(),
@@ -119,7 +119,7 @@ def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
     inputs = [t.to(DEVICE).requires_grad_() for t in inputs]
     grad = torch.ones_like(inputs[0])
     with tp.use_backend("triton"):
-        torch.autograd.grad(tp.warp(*inputs), inputs, grad)  # lets the guard have its turn
+        torch.autograd.grad(tp.warp(*inputs), inputs, grad)  # makes the constants that are kept
         launches.clear()
         with Operations(eager=True) as operations:
             out = tp.warp(*inputs)
@@ -129,7 +129,7 @@ def test_a_warp_is_three_launches_and_eight_with_its_backward_pass(launches):
 
 
 @pytest.mark.parametrize("learn", ["src", "both"])
-def test_a_modules_step_is_at_most_ten_launches_and_reads_nothing_back(launches, learn):
+def test_a_modules_step_is_at_most_ten_launches_and_reads_nothing_back(launches, no_trials, learn):
     frame = tp.outline((9, 9), device=DEVICE)
     quad_map = tp.nn.QuadToQuad(frame + 0.3, frame, learn=learn)
     cube_map = tp.nn.CuboidToCube(tp.outline((3, 4, 5), device=DEVICE))
@@ -139,7 +139,7 @@ def test_a_modules_step_is_at_most_ten_launches_and_reads_nothing_back(launches,
         (cube_map, cube_map, torch.rand(2, 9, 3, device=DEVICE)),
     ):
         with tp.use_backend("triton"):
-            torch.autograd.grad(call(data), [*module.parameters()], data)  # the guard's turn
+            torch.autograd.grad(call(data), [*module.parameters()], data)  # makes constants
             launches.clear()
             with Operations(eager=True) as operations:
                 torch.autograd.grad(call(data), [*module.parameters()], data)

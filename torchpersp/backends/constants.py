@@ -56,7 +56,11 @@ PYRAMID_MARGIN = 5  # in a level's pixels: how far from a probe lie those that i
 
 # `paste`
 PASTE_MARGIN = 2  # pixels round a quad's bounding box, where its soft edge is cut off
+CLEAR = 7e-6  # an opacity up to this, half a 16-bit level, may be rounding: the colour stays
 
 # `jitter`
 LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
 SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this share of it never is
+
+# `overlap`
+LEAST_RUN = 1e-200  # an edge that spans less along x is upright

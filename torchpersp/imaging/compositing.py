@@ -42,8 +42,9 @@ def _check(patch: Tensor, canvas: Tensor, own_alpha: bool) -> None:
     ours, theirs = patch.shape[-3], canvas.shape[-3]
     if own_alpha and (ours < 2 or theirs not in (ours - 1, ours)):
         raise ValueError(
-            f'with alpha="last", patch must have channels of colour and then one of opacity, and canvas '
-            f"the same colours with or without an opacity; but they have {ours} and {theirs} channels"
+            'with alpha="last", patch must have channels of colour and then one of opacity, and '
+            "canvas the same colours with or without an opacity; "
+            f"but they have {ours} and {theirs} channels"
         )
     if not own_alpha and ours != theirs:
         raise ValueError(
@@ -58,9 +59,8 @@ def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Ten
     if is_bytes or (isinstance(alpha, (int, float)) and not 0 <= alpha <= 1):
         raise ValueError("alpha must be from 0 to 1, and not uint8; divide 8-bit values by 255")
     alpha = as_geometry(patch.new_empty(0, dtype=real), alpha=bool_as_numbers(alpha))[0].to(real)
-    if (
-        alpha.ndim == 1 and len(alpha) > 1 and tuple(batch[-1:]) == alpha.shape
-    ):  # for each patch, or for each column?
+    # Is it for each patch, or for each column?
+    if alpha.ndim == 1 and len(alpha) > 1 and tuple(batch[-1:]) == alpha.shape:
         raise ValueError(f"alpha has shape {tuple(alpha.shape)}, which is ambiguous; {_ONE_EACH}")
     full = (*batch, 1, *patch.shape[-2:])
     shape = (1,) * (len(full) - alpha.ndim) + tuple(alpha.shape)
@@ -76,7 +76,7 @@ def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Ten
 def _with_alpha(
     patch: Tensor, alpha: Any, batch: Shape, real: torch.dtype
 ) -> tuple[Tensor, Tensor | None, bool]:
-    """The patches, an opacity ``(K,)`` if each has a uniform one, and whether they are premultiplied."""
+    """The patches, their opacities ``(K,)`` if uniform, and whether they are premultiplied."""
     if isinstance(alpha, (int, float)) and alpha == 1:
         return patch, None, False
     own, maps = patch.shape[:-3], None

@@ -55,7 +55,7 @@ def _has_wild_fill(args: SampleArgs) -> bool:
 
 
 def _split_by_fill(args: SampleArgs) -> tuple[SampleArgs, SampleArgs | None, Tensor]:
-    """The warp for the channels whose fill is not finite; that for any others; and which those are."""
+    """The warp for channels whose fill is not finite; that for any others; and which those are."""
     assert args.fill is not None
     finite = args.fill.isfinite()
     others = args._replace(fill=args.fill.where(finite, 0)) if finite.any() else None

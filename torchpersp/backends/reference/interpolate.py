@@ -132,7 +132,7 @@ def picked(image: Tensor, where: tuple[Tensor, ...]) -> Tensor:
 
 
 def reader(image: Tensor, index: Tensor, dtype: torch.dtype) -> Callable[[list[Tensor]], Tensor]:
-    """A `fetch` for the images ``(B, C, ...)`` that `index` picks, which reads them where they lie."""
+    """A `fetch` for the images ``(B, C, ...)`` that `index` picks; it copies none of them."""
     if image.requires_grad:
         image = image.to(dtype)  # so that its gradient is not added up in half precision
     planes = index[:, None, None], torch.arange(image.shape[1], device=image.device)[:, None]

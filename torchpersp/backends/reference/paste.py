@@ -1,8 +1,8 @@
 """Patches laid over canvases, by the "over" of Porter and Duff.
 
-A pixel's layers are taken from the top down. Each adds its colour to a *total*, weighted by how much
-gets *through* those above it, and lets less through. What is left shows the canvas. So every colour
-has one weight, and one of zero hides even NaN.
+A pixel's layers are taken from the top down. Each adds its colour to a *total*, weighted by how
+much gets *through* those above it, and lets less through. What is left shows the canvas. So every
+colour has one weight, and one of zero hides even NaN.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..constants import PASTE_MARGIN
+from ..constants import CLEAR, PASTE_MARGIN
 from ..layout import in_layout, memory_format, stored
 from ..tracing import can_read
 from .coverage import matrix_coverage
@@ -86,7 +86,7 @@ class _Patches(NamedTuple):
         opaque = 255 if canvas.dtype == torch.uint8 else 1
         under = values[:, colours:] / opaque * through
         alpha = total[:, colours:] + under
-        seen, divisor = alpha != 0, alpha.where(alpha != 0, 1)
+        seen, divisor = alpha > CLEAR, alpha.where(alpha > CLEAR, 1)
         colour = weighted(total[:, :colours], (1 / divisor).where(seen, 0))
         colour = colour + weighted(values[:, :colours], (under / divisor).where(seen, 1))
         alpha = total[:, colours:] * opaque + values[:, colours:] * through
@@ -132,7 +132,7 @@ def _paste_tiles(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Ten
         :, 0
     ]
 
-    # Round r takes the r-th patch of every tile that has so many. With the most covered tiles first,
+    # Round r takes the r-th patch of every tile that has so many. With the busiest tiles first,
     # each round's tiles are a prefix of those of the round before.
     tile, by_tile = tile.sort(stable=True)
     depth = torch.arange(len(tile), device=tile.device) - torch.searchsorted(tile, tile)

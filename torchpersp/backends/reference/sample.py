@@ -73,7 +73,7 @@ def sample(
         widths: ``(K,)`` int64: from that column on, an item is `fill`.
         size: of the output.
         mode: "nearest", "bilinear" or, for images, "bicubic".
-        padding: "constant", "border", "reflection" or "outline", which is "border" up to the outline
+        padding: "constant", "border", "reflection" or "outline": "border" up to the outline
             and `fill` beyond it. That replaces "constant" in a channel whose fill is not finite.
         clip: pixels whose weight is not positive are `fill`.
         antialias: filter over each pixel's footprint; only with matrices.

@@ -14,7 +14,7 @@ from ..declaration import Gradients
 from ..layout import as_dtype
 
 THREADS = 128
-# As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills a little, to fit more threads.
+# As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills, to fit more threads.
 ALL_REGISTERS = 255
 Arguments = dict[str, Any]  # a kernel's, by name
 

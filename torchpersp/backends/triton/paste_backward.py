@@ -2,7 +2,7 @@
 
 Each layer needs both what lies under it and what gets through those above, and there is nowhere to
 keep either. So a tile's layers are swept upwards twice: first multiplying what each lets through,
-and then dividing that out again. Both sweeps run the same instructions, so the factors are the same.
+and then dividing that out again. Both sweeps run the same instructions, so the factors agree.
 """
 
 import triton
@@ -70,7 +70,7 @@ def _pull_to_canvas(
     on_patches: Value,
     TRANSLUCENT: tl.constexpr,
 ) -> tl.tuple:
-    """Writes its gradient. Returns the derivative by `through`, and the factor of the patches' colour."""
+    """Writes its gradient. Returns the derivative by `through`, and the patches' factor."""
     on_under = tl.zeros_like(through)
     over, of_canvas = on_under + 1, through
     if TRANSLUCENT:

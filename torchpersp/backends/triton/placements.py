@@ -17,7 +17,7 @@ from .pixels import image_of, locate
 
 WIDTH, ROWS = tl.constexpr(16), tl.constexpr(8)  # of a tile
 LANES = tl.constexpr(WIDTH.value * ROWS.value)  # and so many items are looked through at once
-_MARGIN = tl.constexpr(constants.PASTE_MARGIN)
+_MARGIN, _CLEAR = tl.constexpr(constants.PASTE_MARGIN), tl.constexpr(constants.CLEAR)
 # Where each part of a row starts. The canvas is -1 for an item that is left out. The box and the
 # first vertex are x, y.
 _CANVAS, _LOW, _HIGH, _VERTEX, SOURCE, OPACITY, MATRIX, _EDGES, ROW = map(
@@ -154,4 +154,6 @@ def factors(through: Value, alpha_sum: Value, canvas_alpha: Value) -> tl.tuple:
     """Of the patches' colour and the canvas's, if the canvas has alpha."""
     under = canvas_alpha * through
     total = alpha_sum + under
-    return tl.where(total != 0, 1 / total, 0.0), tl.where(total != 0, tl.div_rn(under, total), 1.0)
+    return tl.where(total > _CLEAR, 1 / total, 0.0), tl.where(
+        total > _CLEAR, tl.div_rn(under, total), 1.0
+    )

@@ -98,7 +98,10 @@ def _overflow(lengths: Vector, spacing: Value, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _probe(span: Value, count: Value, n: Value) -> tl.tuple:
-    """Its shift along a side and its weight; the shift's derivative by the span, and the weight's over it."""
+    """Its shift along a side, and its weight; then their derivatives by the span.
+
+    The weight's derivative is given over the weight.
+    """
     reach, sign = span / 2 - (n >> 1), 1.0 - 2 * (n & 1)
     shift = sign * tl.maximum(reach - 0.5, 0.0) / span
     both_halves = (n & 1 == 0) & (n == count - 1)  # they meet at the centre
@@ -123,7 +126,7 @@ def _at_level(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """What `read` gives, for one level; then the derivatives by the spans, and gradient times value."""
+    """What `read` gives, for one level; the derivatives by the lengths; gradient times value."""
     sides, start = level_of(extent, level, D)
     sides = in_each_lane(sides, sides[0], share.shape[0])
     zero, spans, counts, ratios, origins, offsets = tl.zeros_like(share), (), (), (), (), ()

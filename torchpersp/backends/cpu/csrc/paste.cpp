@@ -183,8 +183,8 @@ class Stack {
       if (!translucent_) continue;
       canvas_alpha_[p] = block.at[0][p] / opaque_;
       const Vec<R> under = canvas_alpha_[p] * through_[p], total = alpha_sum_[p] + under;
-      of_patches_[p] = zero_unless(total != 0, 1 / total);
-      of_canvas_[p] = total != 0 ? under / total : splat(R(1));
+      of_patches_[p] = zero_unless(total > R(CLEAR), 1 / total);
+      of_canvas_[p] = total > R(CLEAR) ? under / total : splat(R(1));
     }
   }
 
