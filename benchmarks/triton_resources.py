@@ -3,12 +3,13 @@
 The variants are found by recording what the launchers do with each operator's examples.
 """
 
+import argparse
 import os
 import re
 import subprocess
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -29,14 +30,12 @@ TARGETS = {
 }
 
 
-def launches() -> Iterator[tuple[str, Any, dict[str, Any]]]:
+def launches(names: Sequence[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     """A label, a kernel and its arguments."""
     recorded: list[tuple[Any, dict[str, Any]]] = []
     launchers.launch = lambda kernel, grid, like, **named: recorded.append((kernel, named))
-    for name, operator in OPERATORS.items():
-        if "triton" not in operator.kernels:
-            continue
-        module = import_module(f"torchpersp.backends.triton.{name}")
+    for name in names:
+        operator, module = OPERATORS[name], import_module(f"torchpersp.backends.triton.{name}")
         for args in filter(operator.kernels["triton"].when, operator.examples()):
             out = operator.allocate(args)
             module.forward(args, out)
@@ -45,9 +44,9 @@ def launches() -> Iterator[tuple[str, Any, dict[str, Any]]]:
             needs = [n for n in needs if getattr(args, n).is_floating_point()]
             if needs and out[0].is_floating_point():
                 module.backward(args, out, out[0], operator.allocate_gradients(args, needs))
+            d = max(named.get("D", 2) for _, named in recorded)
             for n, (kernel, named) in enumerate(recorded):
-                label = f"{name} {named.get('D', 2)}-D" + ("" if n < forward else ", backward")
-                yield label, kernel, named
+                yield f"{name} {d}-D" + ("" if n < forward else ", backward"), kernel, named
             recorded.clear()
 
 
@@ -78,9 +77,25 @@ def resources(kernel: Any, named: dict[str, Any], target: Any) -> tuple[int, int
 
 
 def main() -> None:
-    found = defaultdict(list)
-    for label, kernel, named in launches():
-        found[label].append([resources(kernel, named, t) for t in TARGETS.values()])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("operators", nargs="*", help="by default, all")
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="for NVIDIA's GPUs, which have registers to spare, compile only the first variant",
+    )
+    args = parser.parse_args()
+    names = args.operators or [name for name, o in OPERATORS.items() if "triton" in o.kernels]
+    found, seen = defaultdict(list), set()
+    for label, kernel, named in launches(names):
+        skips = args.quick and (label, kernel) in seen
+        seen.add((label, kernel))
+        found[label].append(
+            [
+                (0, 0) if skips and t.backend == "cuda" else resources(kernel, named, t)
+                for t in TARGETS.values()
+            ]
+        )
     print(f"Triton {triton.__version__}; the most registers that any variant takes\n")
     print(f"| Kernel | Variants | {' | '.join(TARGETS)} | Bytes spilled |\n" + "|---" * 6 + "|")
     for label, variants in sorted(found.items()):

@@ -81,7 +81,7 @@ def shaping_cases(count, dtype):
 def examples_for(backend):
     """Every operator's examples that have a kernel there, as parameters (operator, args)."""
     return [
-        pytest.param(operator, args, id=f"{name}-{n}", marks=pytest.mark.kernels(name))
+        pytest.param(operator, args, id=f"{name}-{n}")
         for name, operator in OPERATORS.items()
         for n, args in enumerate(operator.examples())
         if backend in operator.kernels and operator.kernels[backend].when(args)

@@ -33,8 +33,7 @@ def _hasten_interpreter(monkeypatch, patched):
     monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
 
 
-@pytest.fixture
-def launches(monkeypatch):
+def count_launches(monkeypatch):
     """The kernels launched; the interpreter's own tensor operations are hidden from counters."""
     from torchpersp.backends.triton import launchers
 
@@ -52,18 +51,27 @@ def launches(monkeypatch):
 
 
 @pytest.fixture
+def launches(monkeypatch):
+    return count_launches(monkeypatch)
+
+
+@pytest.fixture
 def fresh_guard(monkeypatch):
     monkeypatch.setattr(guard, "verdicts", {})
     monkeypatch.setattr(guard, "_warned", set())
 
 
-@pytest.fixture
-def no_trials(monkeypatch, fresh_guard):
+def skip_trials(monkeypatch):
     """The guard's trials have tests of their own, and would double the time of the others."""
     ran = guard.Guarded._ran
     monkeypatch.setattr(
         guard.Guarded, "_ran", lambda self, key, _, kernel: ran(self, key, lambda: True, kernel)
     )
+
+
+@pytest.fixture
+def no_trials(monkeypatch, fresh_guard):
+    skip_trials(monkeypatch)
 
 
 @pytest.fixture

@@ -1,41 +1,35 @@
-"""Spoil each kernel's output in turn, and fail unless its value tests notice. `make spoil` runs it.
+"""Spoil each kernel's output in turn, and fail unless its parity test notices: `make spoil`.
 
 The faults are small: one NaN, a thousandth too much or one level too little, one wrong flag. They
 go in behind the Triton guard, which would otherwise catch them before any test could.
 """
 
-import contextlib
-import io
 import sys
-from pathlib import Path
+import traceback
 
 import conftest  # noqa: F401  (it chooses Triton's interpreter)
 import pytest
 import torch
+from matching import assert_example_matches, gradient_names
+from on_triton import count_launches, skip_trials
 
 from torchpersp.backends.operator import OPERATORS, Operator
 
-TESTS = {"cpu": "test_cpu_properties.py", "triton": "test_triton.py"}
-
 
 def one_nan(tensor):
-    if tensor.is_floating_point():
-        tensor[(-1,) * tensor.ndim] = torch.nan
+    tensor[(-1,) * tensor.ndim] = torch.nan
 
 
 def slightly_more(tensor):
-    if tensor.dtype == torch.float32:
-        tensor *= 1.001
+    tensor *= 1.001
 
 
 def one_level_low(tensor):
-    if tensor.dtype == torch.uint8:
-        tensor -= (tensor > 0).byte()
+    tensor -= (tensor > 0).byte()
 
 
 def one_flag(tensor):
-    if tensor.dtype == torch.bool:
-        tensor[(-1,) * tensor.ndim].logical_not_()
+    tensor[(-1,) * tensor.ndim].logical_not_()
 
 
 FAULTS = {
@@ -45,72 +39,68 @@ FAULTS = {
 }
 
 
-def faults_of(operator, backend):
+def faults_of(operator, args):
     """The name of each output and gradient, with each fault that it can have."""
-    found = {}
-    for args in filter(operator.kernels[backend].when, operator.examples()):
-        gradients = {f"grad_{n}": getattr(args, n) for n in operator.differentiable}
-        gradients = {n: t for n, t in gradients.items() if t is not None and t.is_floating_point()}
-        for name, tensor in (operator.by_reference(args)._asdict() | gradients).items():
-            for fault in () if tensor is None else FAULTS.get(tensor.dtype, ()):
-                found[name, fault] = None
-    return list(found)
+    gradients = {f"grad_{name}": getattr(args, name) for name in gradient_names(operator, args)}
+    return [
+        (name, fault)
+        for name, tensor in (operator.by_reference(args)._asdict() | gradients).items()
+        if tensor is not None and tensor.any()
+        for fault in FAULTS.get(tensor.dtype, ())
+    ]
 
 
-class Spoiler:
-    """A pytest plugin that runs one operator's value tests, with one fault."""
+def is_noticed(operator, args, backend, output, fault, results):
+    """By a comparison of values. `results` keeps the kernels' own, as the interpreter is slow."""
 
-    def __init__(self, operator, output, fault):
-        self.operator, self.output, self.fault, self.failures = operator, output, fault, []
+    def remembered(key, run, call):
+        if key not in results:
+            results[key] = run(*call)
+        return results[key]
 
-    def pytest_collection_modifyitems(self, items):
-        def checks(item):
-            return any(self.operator.name in mark.args for mark in item.iter_markers("kernels"))
+    def spoiled(name, tensor):
+        if name == output:
+            fault(tensor := tensor.clone())
+        return tensor if tensor is None else tensor.detach()
 
-        items[:] = filter(checks, items)
+    def forward(*call, run=Operator.run_forward):
+        out = remembered("forward", run, call)
+        return out._make(map(spoiled, out._fields, out))
 
-    @pytest.fixture(autouse=True)
-    def spoiled(self, monkeypatch):
-        def spoiling(run, named):
-            def wrapper(operator, *args):
-                result = run(operator, *args)
-                tensor = named(result).get(self.output) if operator is self.operator else None
-                if tensor is not None and tensor.numel():
-                    self.fault(tensor)
-                return result
+    def backward(*call, run=Operator.run_backward):
+        grads = remembered(tuple(call[-1]), run, call)
+        return {name: spoiled(f"grad_{name}", tensor) for name, tensor in grads.items()}
 
-            monkeypatch.setattr(Operator, run.__name__, wrapper)
-
-        spoiling(Operator.run_forward, lambda out: out._asdict())
-        spoiling(Operator.run_backward, lambda grads: {f"grad_{n}": t for n, t in grads.items()})
-
-    def pytest_runtest_makereport(self, call):
-        if call.when == "call" and call.excinfo:
-            self.failures.append(call.excinfo)
-
-    def is_noticed(self, backend):
-        """By a comparison of values, and not by an error on the way."""
-        path = Path(__file__).parent / "backends" / TESTS[backend]
-        with contextlib.redirect_stdout(io.StringIO()):
-            pytest.main([str(path), "--exitfirst", "--tb=no", "-p", "no:cacheprovider"], [self])
-        return any(
-            failure.type is AssertionError
-            and any(f.name == "assert_matches" for f in failure.traceback)
-            for failure in self.failures
-        )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Operator, "run_forward", forward)
+        patch.setattr(Operator, "run_backward", backward)
+        try:
+            assert_example_matches(operator, args, backend)
+        except AssertionError as error:
+            return any(
+                f.name == "assert_matches" for f in traceback.extract_tb(error.__traceback__)
+            )
+    return False
 
 
 def main():
-    missed = 0
+    missed, patch = 0, pytest.MonkeyPatch()
+    count_launches(patch)
+    skip_trials(patch)
     for operator in OPERATORS.values():
-        for backend in operator.kernels:
-            for output, fault in faults_of(operator, backend):
-                noticed = Spoiler(operator, output, fault).is_noticed(backend)
-                verdict = "noticed" if noticed else "NOT NOTICED"
-                print(
-                    f"{backend} {operator.name}, {output}, {fault.__name__}: {verdict}", flush=True
-                )
-                missed += not noticed
+        for backend, kernel in operator.kernels.items():
+            tried = set()
+            for args in filter(kernel.when, operator.examples()):
+                results = {}
+                for output, fault in (f for f in faults_of(operator, args) if f not in tried):
+                    tried.add((output, fault))
+                    noticed = is_noticed(operator, args, backend, output, fault, results)
+                    verdict = "noticed" if noticed else "NOT NOTICED"
+                    print(
+                        f"{backend} {operator.name}, {output}, {fault.__name__}: {verdict}",
+                        flush=True,
+                    )
+                    missed += not noticed
     sys.exit(f"{missed} faults went unnoticed" if missed else 0)
 
 

@@ -7,6 +7,7 @@ from . import nn, plot
 from ._version import __version__
 from .alignment import Alignment, align
 from .backends.selection import available_backends, use_backend
+from .geometry.cameras import Pose, aspect_ratio, plane_pose, plane_to_image
 from .geometry.confinement import keep_valid
 from .geometry.construction import Eyepoint, eyepoint
 from .geometry.fitting import fit, fit_cuboid
@@ -30,23 +31,30 @@ from .geometry.matrices import (
     resize_matrix,
     square_to_quad,
 )
+from .geometry.overlap import corner_distance, quad_area, quad_iou, quad_nms
 from .geometry.parameters import decode_vertices, encode_vertices
 from .geometry.points import map_points, transform_hyperplanes, transform_points, transform_quadrics
+from .geometry.robust import RobustFit, robust_fit
 from .geometry.validation import InvalidVerticesError
 from .geometry.vertices import is_valid, natural_size, order_quad, outline
+from .imaging.canvas import enclosing_canvas
 from .imaging.compositing import paste
 from .imaging.cropping import rectify, rectify_lines
 from .imaging.losses import photometric_loss
-from .imaging.warping import enclosing_canvas, sample, sampling_grid, warp, warp_perspective
+from .imaging.warping import sample, sampling_grid, warp, warp_perspective
 
 __all__ = [
     "Alignment",
     "Eyepoint",
     "InvalidVerticesError",
+    "Pose",
+    "RobustFit",
     "__version__",
     "align",
+    "aspect_ratio",
     "available_backends",
     "camera_viewport",
+    "corner_distance",
     "cube_to_cuboid",
     "cube_to_frustum",
     "cuboid_to_cube",
@@ -73,12 +81,18 @@ __all__ = [
     "outline",
     "paste",
     "photometric_loss",
+    "plane_pose",
+    "plane_to_image",
     "plot",
+    "quad_area",
+    "quad_iou",
+    "quad_nms",
     "quad_to_quad",
     "quad_to_square",
     "rectify",
     "rectify_lines",
     "resize_matrix",
+    "robust_fit",
     "sample",
     "sampling_grid",
     "square_to_quad",

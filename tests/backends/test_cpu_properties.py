@@ -76,7 +76,6 @@ def test_each_operators_examples_match_the_reference(operator, args):
     assert_example_matches(operator, args, "cpu")
 
 
-@pytest.mark.kernels("sample")
 @pytest.mark.parametrize("seed", range(120))
 def test_warps_match_the_reference(seed):
     draw, image, size, options = random_case(seed)
@@ -95,7 +94,6 @@ def test_warps_match_the_reference(seed):
     )
 
 
-@pytest.mark.kernels("photometric")
 @pytest.mark.parametrize("seed", range(80))
 def test_photometric_losses_match_the_reference(seed):
     draw, image, size, options = random_case(seed)
@@ -119,7 +117,6 @@ def test_photometric_losses_match_the_reference(seed):
     compare(loss, *inputs, tolerance=tolerance_of(image.dtype), outliers=outliers)
 
 
-@pytest.mark.kernels("sample")
 @pytest.mark.parametrize("seed", range(24))
 def test_antialiased_crops_of_part_of_an_image_match_the_reference(seed):
     """Only the part of the pyramid that is read exists, and mild shrinking has its own path."""
@@ -130,7 +127,6 @@ def test_antialiased_crops_of_part_of_an_image_match_the_reference(seed):
     compare(lambda *a: tp.rectify(*a, size, **options), image, quads, tolerance=4e-5)
 
 
-@pytest.mark.kernels("paste", "premultiply")
 @pytest.mark.parametrize("seed", range(40))
 def test_pasting_matches_the_reference(seed):
     draw = random.Random(seed)
@@ -181,7 +177,6 @@ def test_wild_matrices_show_only_the_image_and_the_fill(seed):
     close(out.float(), torch.ones(out.shape), 1e-4)
 
 
-@pytest.mark.kernels("decode", "keep_valid")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("count", [1, 7, 1030])
 def test_shaping_matches_the_reference(count, dtype):
@@ -190,7 +185,6 @@ def test_shaping_matches_the_reference(count, dtype):
         compare(function, *(relaid(t, draw) for t in inputs), tolerance=tolerance)
 
 
-@pytest.mark.kernels("solve", "project", "invert")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("count", [1, 7, 1030])

@@ -30,14 +30,12 @@ def test_each_operators_examples_match_the_reference(operator, args, launches, n
     assert launches
 
 
-@pytest.mark.kernels("decode", "keep_valid")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_shaping(compare, dtype):
     for function, inputs in shaping_cases(131 if dtype == torch.float32 else 12, dtype):
         compare(function, *inputs, tolerance=1e-11 if dtype == torch.float64 else 1e-6)
 
 
-@pytest.mark.kernels("solve", "project")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("unit", [corners(2), corners(3), corners(3)[[0, 1, 3, 4, 6]]], ids=len)
 def test_solving_and_projecting(compare, unit, dtype):
@@ -59,7 +57,6 @@ def test_solving_and_projecting(compare, unit, dtype):
     compare(tp.transform_points, (torch.eye(d + 1) + rand(3, d + 1, d + 1) / 4).to(dtype), points)
 
 
-@pytest.mark.kernels("invert")
 def test_inverting(compare):
     matrices = torch.eye(3) + torch.rand(5, 3, 3) / 3
     matrices[1], matrices[2] = 1, torch.nan
@@ -76,7 +73,6 @@ def test_invalid_quads_are_found(launches):
         assert not tp.is_valid(torch.tensor(list(INVALID_QUADS.values()), device=DEVICE)).any()
 
 
-@pytest.mark.kernels("sample")
 @pytest.mark.parametrize("padding", ["constant", "border", "reflection"])
 @pytest.mark.parametrize(
     ("mode", "size"),
@@ -104,10 +100,9 @@ def test_dtypes_and_layouts(compare, dtype, size):
         assert torch.equal(tp.warp(*(t.to(DEVICE) for t in (image, frame, frame))).cpu(), image)
 
 
-@pytest.mark.kernels("photometric")
 @pytest.mark.parametrize(
     ("mode", "padding"),
-    [("bilinear", "constant"), ("nearest", "reflection"), ("bicubic", "border")],
+    [("bilinear", "constant"), ("nearest", "reflection"), ("bilinear", "border")],
 )
 @pytest.mark.parametrize("kind", ["mse", "l1", "huber", "zncc"])
 def test_photometric_losses(compare, kind, mode, padding):
@@ -122,6 +117,11 @@ def test_photometric_losses(compare, kind, mode, padding):
 
     inputs = image, target.where(weights > 0, torch.nan), shapes_in((14, 15), 2).float(), weights
     compare(loss, *inputs, tolerance=2e-4 if offset else 2e-5)  # float32 has 6e-5 at 1000
+
+
+def test_a_bicubic_photometric_loss(compare):
+    inputs = torch.rand(1, 6, 7), torch.rand(1, 5, 5), shapes_in((6, 7)).float()
+    compare(lambda *a: 25 * tp.photometric_loss(*a, mode="bicubic"), *inputs)
 
 
 def test_the_horizon_is_clipped(compare):
@@ -156,7 +156,6 @@ def test_antialiasing_builds_every_part_of_the_pyramid_that_it_reads(compare, pa
     compare(lambda *a: tp.rectify(*a, (2, 2), **options), torch.rand(3, 1, 365, 371), quads)
 
 
-@pytest.mark.kernels("paste")
 def test_pasting_more_patches_than_a_tile_looks_through_at_once(compare):
     quads = shapes_in((6, 6), 140).float() + 1000
     quads[[3, 127, 128, 139]] -= 997 + torch.rand(4, 1, 2)

@@ -73,11 +73,18 @@ def test_a_forced_backend_never_falls_back(bad_kernel):
 
 
 @pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
-def test_the_guard_has_a_trial_for_a_call_that_leaves_tensors_out(operator, args):
+def test_the_guard_has_a_trial_for_a_call_with_other_tensors_and_flags(operator, args):
     optional = [name for name in operator.tensors if operator.types[name] is not torch.Tensor]
-    for given in (args, *(args._replace(**{name: None}) for name in optional)):
+    changes = [{name: None} for name in optional]
+    changes += [{name: not v} for name, v in args._asdict().items() if isinstance(v, bool)]
+    for given in (args, *(args._replace(**change) for change in changes)):
+        if getattr(given, "antialias", False) and given.mapping.ndim > 3:
+            continue  # a grid has no footprints
         trial = guard.example_like(operator, given)
         assert [t is None for t in trial] == [t is None for t in given]
+        assert operator.variant(trial) == operator.variant(given)
+        if any(t is not None for t in trial[: len(operator.tensors)]):
+            assert operator.by_reference(trial)[0].shape == operator.allocate(trial)[0].shape
 
 
 def test_an_untried_kernel_is_not_tried_during_capture(monkeypatch, fresh_guard, launches):

@@ -163,12 +163,12 @@ def test_deterministic_mode_keeps_clear_of_atomics(launches):
     assert not launches
 
 
-def test_every_kernel_compiles_for_three_gpus_without_spills():
-    command = [sys.executable, "-m", "benchmarks.triton_resources"]
+@pytest.mark.parametrize("name", [name for name, o in OPERATORS.items() if "triton" in o.kernels])
+def test_the_kernels_compile_for_three_gpus_without_spills(name):
+    command = [sys.executable, "-m", "benchmarks.triton_resources", "--quick", name]
     table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
     rows = [line.split("|")[2:-1] for line in table.splitlines() if line.startswith("| ")][1:]
-    assert all(f"| {name} " in table for name, o in OPERATORS.items() if "triton" in o.kernels)
-    assert all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows)
+    assert rows and all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows), table
 
 
 def test_importing_the_package_does_not_import_triton():

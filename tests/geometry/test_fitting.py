@@ -43,7 +43,7 @@ def test_map_control_points_fit_no_worse_than_in_opencv():
         assert rms(tp.fit(src, dst), src, dst) <= rms(theirs, src, dst) + 1e-9
 
 
-STUCK = pytest.mark.xfail(strict=True, reason="from its two starts, fit can end in a local minimum")
+STUCK = ()
 
 
 @pytest.mark.parametrize("noise", [0.001, pytest.param(0.005, marks=STUCK)])

@@ -64,3 +64,41 @@ SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this shar
 
 # `overlap`
 LEAST_RUN = 1e-200  # an edge that spans less along x is upright
+
+# `fit`. Its faults, in the order in which they are looked for; 0 is none.
+BAD_WEIGHTS = 1
+TOO_FEW = 2
+SRC_NOT_FINITE = 3
+SRC_DEGENERATE = 4
+DST_NOT_FINITE = 5
+DST_DEGENERATE = 6
+FOLDED = 7
+NO_ROTATION = 8
+NO_MINIMUM = 9
+# Its search. A tilt is the last row of a matrix, in whitened coordinates.
+MOST_DESCENTS = 40  # steps from one start
+GAUSS_STEPS = 3  # the first ones, which leave out the residuals' curvature
+STILL_GAIN = 1e-9  # of the cost: a descent ends when a step would gain less,
+SETTLED_GAIN = 1e-14  # and has found a minimum if Newton's second step from there does
+ZERO_COST = 1e-26  # is rounding
+CLOSE_FIT = 1e-3  # of the least variance of the destination: a smaller cost needs no other start
+START_TILT = 0.5  # of the starts along each axis
+NEAR_HORIZON = 1e-3  # an unused point of less weight is given 1, since it may lie anywhere
+SQUARINGS = 56  # isolate an eigenvector, however near float64 lets the next eigenvalue be
+CLEAR_GAIN = 0.99  # a later start's cost must be below this share of the best
+
+# `consensus`. Lengths are in thresholds.
+CELL = 2.0  # matches in the four cells of this side round a point share one vote
+LEAST_TRIANGLE = 4.0  # twice the area of any three points of a sample
+SCORE_REACH = 1.5  # beyond this error a match adds nothing to a map's score
+LINE_WIDTH = 1.5
+LINE_SHARE = 0.6  # of the inliers: if more lie on a line, the search is repeated without its votes
+MISS_CHANCE = 1e-3  # of not having drawn a sample of inliers, at which a search stops
+FALSE_ALARMS = 1e-2  # the expected number of chance maps with as much support as one that is found
+MOST_MAPS = 1e6  # that a search can be said to have tried
+LEAST_TRIALS = 96.0
+PROMISING = 0.8  # a sample's map is refined if it scores this share of the record
+SETTLING = 8  # the most rounds of fitting to the inliers and choosing them anew
+LINE_TRIALS = 24
+LEAST_TIER = 16  # matches, in the smallest set of best-scored ones that is sampled
+SRC_SPREAD = 64.0  # the source is scaled to the destination's spread, or to at least this

@@ -5,7 +5,7 @@ items along their first axis. The first output is the result; the others have no
 be None.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Generic, NamedTuple, ParamSpec, Protocol, TypeVar, get_type_hints
 
@@ -62,6 +62,10 @@ class Declaration(Generic[P, Args, Out]):
     """Inputs whose shape after the first axis picks the code that a kernel runs."""
     tried_with: tuple[str, ...] = ()
     """Options whose code only some examples reach, so that the guard's example must have them."""
+    variant: Callable[[Args], Hashable] = lambda args: None
+    """Anything else about a call that picks the code that a kernel runs."""
+    as_variant: Callable[[Args, Hashable], Args] = lambda example, variant: example
+    """An example that has been given a call's options, made that variant."""
     shared: tuple[str, ...] = ()
     """Inputs that serve all the items, and so have no axis for them."""
     indexed: Mapping[str, str] = field(default_factory=dict)

@@ -1,33 +1,74 @@
 """Least-squares maps."""
 
 import operator
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from .algebra import identity, without_autocast
+from ..backends import constants, operators
+from ..backends.reference.fit import least_pairs
+from ..backends.tracing import can_read
 from .arguments import (
     TensorLike,
     as_geometry,
     bool_as_numbers,
     broadcast,
+    check_choice,
     check_rows,
     check_vertices,
     from_items,
     to_items,
     unit_vertices,
 )
-from .least_squares import best_matrix, is_determined
+from .moves import MOTIONS, Motion
 from .points import transform_points
 from .validation import (
+    POLICIES,
     InvalidVerticesError,
     OnInvalid,
     apply_policy,
     both,
+    enforce,
     or_else,
     or_identity,
 )
 from .vertices import is_valid
+
+
+def check_pairs(src: Tensor, dst: Tensor) -> tuple[int, int]:
+    """Their number and dimension."""
+    check_rows("src_points", src, src.shape[-1] if src.ndim >= 2 else 2)
+    if dst.shape[-2:] != src.shape[-2:]:
+        raise ValueError(
+            f"src_points and dst_points must pair off, but have shapes {tuple(src.shape)} and "
+            f"{tuple(dst.shape)}"
+        )
+    return src.shape[-2], operator.index(src.shape[-1])
+
+
+def _messages(motion: Motion, d: int) -> dict[int, str]:
+    flat = "collinear" if d == 2 else "collinear or coplanar"
+    degenerate = (
+        f"{{}} is degenerate: too many of the points are repeated or {flat} to fix a map; add "
+        "points away from the others"
+    )
+    not_finite = "{} is not finite; give such points zero weight"
+    least = least_pairs(motion, d)
+    return {
+        constants.BAD_WEIGHTS: "weights{} must be finite and not negative",
+        constants.TOO_FEW: f"weights{{}} leaves too few points: at least {least} must be positive",
+        constants.SRC_NOT_FINITE: "src_points" + not_finite,
+        constants.SRC_DEGENERATE: "src_points" + degenerate,
+        constants.DST_NOT_FINITE: "dst_points" + not_finite,
+        constants.DST_DEGENERATE: "dst_points" + degenerate,
+        constants.FOLDED: "dst_points{} is folded over, so that the horizon would pass through the "
+        "centroid of src_points; check that the points are paired in the same order",
+        constants.NO_ROTATION: "src_points{} and dst_points fix no rotation: the points are "
+        "repeated, or in space collinear, or one side mirrors the other; add points away "
+        "from the others",
+        constants.NO_MINIMUM: "src_points{} and dst_points have no best map, as they look "
+        'unrelated; for matches with outliers call robust_fit, or pass on_invalid="mask"',
+    }
 
 
 def fit(
@@ -35,88 +76,61 @@ def fit(
     dst_points: TensorLike,
     *,
     weights: TensorLike | None = None,
+    motion: Motion = "perspective",
     on_invalid: OnInvalid = "raise",
 ) -> Tensor:
     """The matrix that minimises the weighted sum of squared distances in the destination.
 
-    It is differentiable in all three arguments. It is not robust: give outliers zero weight.
+    It is differentiable in points and weights. One outlier can ruin it; `robust_fit` finds those.
 
     Args:
-        src_points: ``(..., N, d)`` with N >= d + 2.
+        src_points: ``(..., N, d)``. A perspective map needs d + 2, and an affine one d + 1.
         dst_points: ``(..., N, d)``, where they should go.
         weights: ``(..., N)``, not negative. A pair of zero weight is left out, even if it is NaN.
-        on_invalid: for points that are not finite, or too nearly collinear to fix a map:
-            ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
+        motion: ``"perspective"``, ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``.
+            A similarity or a rigid map never mirrors.
+        on_invalid: for points that are not finite, too nearly collinear to fix a map, or so
+            unrelated that none is best: ``"raise"``, ``"mask"`` (the identity, with no gradient)
+            or ``"ignore"``.
 
     Returns:
         ``(..., d + 1, d + 1)``, with weight 1 at the weighted centroid of `src_points`.
+
+    Example:
+        >>> tp.fit([[0, 0], [2, 0]], [[5, 1], [7, 3]], motion="translation")[:2, 2].tolist()
+        [5.0, 2.0]
     """
-    given = {} if weights is None else {"weights": bool_as_numbers(weights)}
-    src, dst, *rest = as_geometry(src_points=src_points, dst_points=dst_points, **given)
-    check_rows("src_points", src, src.shape[-1] if src.ndim >= 2 else 2)
-    count, d = src.shape[-2], operator.index(src.shape[-1])
-    if dst.shape[-2:] != src.shape[-2:]:
-        raise ValueError(
-            f"src_points and dst_points must pair off, but have shapes {tuple(src.shape)} and "
-            f"{tuple(dst.shape)}"
-        )
-    if count < d + 2:
+    check_choice("motion", motion, MOTIONS)
+    check_choice("on_invalid", on_invalid, POLICIES)
+    given: dict[str, Any] = {} if weights is None else {"weights": bool_as_numbers(weights)}
+    src, dst, *mass = as_geometry(src_points=src_points, dst_points=dst_points, **given)
+    count, d = check_pairs(src, dst)
+    if count < (least := least_pairs(motion, d)):
         raise InvalidVerticesError(
-            f"too few points: a map in {d} dimensions needs at least {d + 2} pairs, not {count}"
+            f"too few points: a {motion} map in {d} dimensions needs at least {least} pairs, "
+            f"not {count}"
         )
-    mass = rest[0] if rest else src.new_ones(count)
-    if mass.shape[-1:] != (count,):
-        raise ValueError(f"weights must have shape (..., {count}), not {tuple(mass.shape)}")
-    batch = broadcast(src_points=src.shape[:-2], dst_points=dst.shape[:-2], weights=mass.shape[:-1])
-    src, dst, mass = (to_items(t, batch, 2) for t in (src, dst, mass[..., None]))
-    src, dst = (t.where((mass != 0) | t.isfinite(), 0) for t in (src, dst))
-
-    with without_autocast(src.device):
-        valid = None
-        if on_invalid != "ignore":
-            for ok, message in _conditions(src.detach(), dst.detach(), mass.detach(), d):
-                valid = both(valid, apply_policy(from_items(ok, batch), on_invalid, message))
-        if valid is not None:
-            valid = to_items(valid, batch, 0)
-            rows = torch.arange(count, device=src.device) % (d + 2)
-            frame = torch.cat([src.new_zeros(1, d), identity(d, src), src.new_full((1, d), 2)])[
-                rows
-            ]
-            src, dst = or_else(valid, src, frame), or_else(valid, dst, frame)
-            mass = or_else(valid, mass, 1)
-        matrix = best_matrix(src, dst, mass / mass.sum(1, keepdim=True))
-    return from_items(or_identity(valid, matrix), batch)
-
-
-def _conditions(src: Tensor, dst: Tensor, mass: Tensor, d: int) -> list[tuple[Tensor, str]]:
-    conditions = [
-        (
-            (mass.isfinite() & (mass >= 0)).all(2).all(1),
-            "weights{} must be finite and not negative",
-        ),
-        (
-            (mass > 0).sum((1, 2)) >= d + 2,
-            f"weights{{}} leaves too few points: at least {d + 2} must be positive",
-        ),
-    ]
-    flat = "collinear" if d == 2 else "collinear or coplanar"
-    for name, points in (("src_points", src), ("dst_points", dst)):
-        conditions += [
-            (
-                points.isfinite().all(2).all(1),
-                f"{name}{{}} is not finite; give such points zero weight",
-            ),
-            (
-                is_determined(points, points, mass / mass.sum(1, keepdim=True)),
-                f"{name}{{}} is degenerate: too many of the points are repeated or {flat} to fix "
-                "a map; add points away from the others",
-            ),
-        ]
-    folded = (
-        "dst_points{} is folded over, so that the horizon would pass through the centroid of "
-        "src_points; check that the points are paired in the same order"
+    if mass and mass[0].shape[-1:] != (count,):
+        raise ValueError(f"weights must have shape (..., {count}), not {tuple(mass[0].shape)}")
+    batch = broadcast(
+        src_points=src.shape[:-2],
+        dst_points=dst.shape[:-2],
+        weights=mass[0].shape[:-1] if mass else (),
     )
-    return [*conditions, (is_determined(src, dst, mass / mass.sum(1, keepdim=True)), folded)]
+    matrix, fault, _ = operators.fit(
+        to_items(src, batch, 2),
+        to_items(dst, batch, 2),
+        to_items(mass[0], batch, 1) if mass else None,
+        motion,
+        on_invalid != "ignore",
+    )
+    matrix = from_items(matrix, batch)
+    if on_invalid != "raise" or (can_read(fault) and not any(fault.tolist())):
+        return matrix
+    valid = None
+    for code, message in _messages(motion, d).items():
+        valid = both(valid, enforce(from_items(fault != code, batch), message))
+    return or_identity(valid, matrix)
 
 
 def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
@@ -133,18 +147,20 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
     (cuboid,) = as_geometry(cuboid=cuboid)
     check_vertices("cuboid", cuboid, "cuboid")
     cube = unit_vertices(8, 3, cuboid)
-    origin = cuboid.detach()[..., :1, :]
-    matrix = fit(cube, cuboid - origin, on_invalid="ignore" if on_invalid == "ignore" else "mask")
-    fitted = transform_points(matrix, cube) + origin
+    origin, batch = cuboid.detach()[..., :1, :], cuboid.shape[:-2]
+    matrix, fault, _ = operators.fit(
+        to_items(cube, batch, 2),
+        to_items(cuboid - origin, batch, 2),
+        None,
+        check=on_invalid != "ignore",
+    )
+    fitted = transform_points(from_items(matrix, batch), cube) + origin
     if on_invalid == "ignore":
         return fitted
-    items = to_items(cuboid.detach(), cuboid.shape[:-2], 2)
-    with without_autocast(cuboid.device):
-        spread = is_determined(items, items, torch.full_like(items[..., :1], 1 / 8))
     # A twisted cuboid's best fit is a sliver, which may be valid yet is near nothing.
     extent = (cuboid - cuboid.mean(-2, keepdim=True)).detach().square().sum((-2, -1))
     near = (fitted - cuboid).detach().square().sum((-2, -1)) < extent / 5
-    ok = from_items(spread, cuboid.shape[:-2]) & is_valid(fitted) & near
+    ok = from_items(fault == 0, batch) & is_valid(fitted) & near
     message = (
         "cuboid{} is near no convex cuboid: it is flat, not finite, or out of order. Faces go "
         "round their perimeter; from binary order, pass cuboid[..., [0, 1, 3, 2, 4, 5, 7, 6], :]"

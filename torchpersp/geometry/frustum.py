@@ -25,6 +25,7 @@ from .arguments import (
     from_items,
     unit_vertices,
 )
+from .cameras import check_intrinsics
 from .matrices import invert, solve
 from .points import map_named, transform_points
 from .validation import OnInvalid, apply_policy, both, or_else, or_identity
@@ -87,11 +88,7 @@ def camera_viewport(
         ``(..., 4, 2)``.
     """
     intrinsics, near = as_geometry(intrinsics=intrinsics, near=near)
-    if intrinsics.shape[-2:] != (3, 3):
-        raise ValueError(
-            f"intrinsics must have shape (..., 3, 3), not {tuple(intrinsics.shape)}; of a 3x4 "
-            "projection K [I | t], pass the first three columns, and add t to the points"
-        )
+    check_intrinsics(intrinsics)
     broadcast(intrinsics=intrinsics.shape[:-2], near=near.shape)
     pixels = outline(as_size("size", size, 2), dtype=near.dtype, device=near.device)
     rays = transform_points(invert(intrinsics, on_invalid=on_invalid), pixels)

@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 
 from ..backends.constants import MOST_SHEAR, MOST_SHIFT, MOST_SIZE, SATURATED
+from ..backends.operators.fit import Motion as Motion
 from ..backends.reference.decode import LOG_SIZE, squash
 from ..backends.tracing import constant, widened
 from .algebra import identity, inverse, times
 from .validation import or_else
 from .vertices import is_valid
 
-Motion = Literal["perspective", "affine", "similarity", "rigid", "translation"]
 MOTIONS = get_args(Motion)
 _MOST_TILT = 0.7  # by which one step changes a vertex's weight
 _FAR = 1e6  # stands for no limit on a parameter

@@ -40,6 +40,10 @@ def is_valid(vertices: TensorLike) -> Tensor:
     """
     (vertices,) = as_geometry(vertices=vertices)
     check_vertices("vertices", vertices)
+    return are_valid(vertices)
+
+
+def are_valid(vertices: Tensor) -> Tensor:
     batch = vertices.shape[:-2]
     valid = operators.solve(None, to_items(vertices.detach(), batch, 2), check=True).valid
     assert valid is not None
@@ -109,7 +113,10 @@ def order_quad(points: TensorLike) -> Tensor:
 
 
 def natural_size(vertices: TensorLike) -> Tensor:
-    """The longest edge along each axis: the size at which `rectify` loses no detail.
+    """The longest edge along each axis: a size at which `rectify` keeps about the same scale.
+
+    Under strong perspective the near end is still sampled several pixels apart, so antialias. It is
+    not the shape's true proportions either; `aspect_ratio` gives those.
 
     Args:
         vertices: quads, cuboids or hypercuboids. Of a hypercuboid's edges, only those at the first

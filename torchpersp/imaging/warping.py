@@ -9,7 +9,6 @@ from torch import Tensor
 from ..backends import operators
 from ..backends.reference.sample import pixel_coordinates
 from ..backends.tracing import is_free_to_read
-from ..geometry.algebra import times, translation
 from ..geometry.arguments import (
     MaybeMasked,
     Size,
@@ -26,9 +25,9 @@ from ..geometry.arguments import (
 )
 from ..geometry.diagnosis import first_failure
 from ..geometry.matrices import solve
-from ..geometry.points import map_named, transform_points
-from ..geometry.validation import OnInvalid, enforce, or_else
-from ..geometry.vertices import is_valid, outline
+from ..geometry.points import map_named
+from ..geometry.validation import OnInvalid, or_else
+from ..geometry.vertices import is_valid
 from .options import (
     Fill,
     Mode,
@@ -305,43 +304,3 @@ def sampling_grid(
     if not clip_horizon:
         seen = (is_valid(src) & is_valid(dst))[..., None] if on_invalid == "mask" else None
     return or_else(seen, grid, torch.nan, rank=1).unflatten(-2, size)
-
-
-def enclosing_canvas(matrix: TensorLike, size: Size) -> tuple[Tensor, tuple[int, ...]]:
-    """Shift a matrix, and find the output size, so that the whole warped image is in view.
-
-    The shift is by whole pixels, so that warps into one frame stay aligned.
-
-    Args:
-        matrix: ``(..., 3, 3)`` or ``(..., 4, 4)``, of either sign.
-        size: the size of the image that it will warp.
-
-    Returns:
-        The shifted matrices, and one size that holds each of their images.
-
-    Raises:
-        ValueError: if the horizon crosses the image, which then has no bound.
-
-    Example:
-        >>> tp.enclosing_canvas([[0, -1, 0], [1, 0, 0], [0, 0, 1]], (20, 30))[1]
-        (30, 20)
-    """
-    (matrix,) = as_geometry(matrix=matrix)
-    d = check_matrix("matrix", matrix)
-    if d not in (2, 3):
-        raise ValueError(f"matrix must be 3x3 or 4x4, but has shape {tuple(matrix.shape)}")
-    frame = outline(as_size("size", size, d), dtype=matrix.dtype, device=matrix.device)
-    corners, in_front = transform_points(matrix.detach(), frame, return_mask=True)
-    _, behind = transform_points(-matrix.detach(), frame, return_mask=True)
-    bounded = (in_front.all(-1) | behind.all(-1)) & (corners.abs() < 2**30).all(-1).all(-1)
-    message = (
-        "matrix{} sends part of the image to infinity, as its horizon crosses the image (or it is "
-        "not finite); crop the image, or choose a size yourself and clip the horizon"
-    )
-    corners = or_else(enforce(bounded, message), corners, 0)
-    # Rounding must not add a row to an image that fits exactly.
-    slack = 8 * torch.finfo(corners.dtype).eps * corners.abs().amax(-2) + 1e-6
-    first = (corners.amin(-2) + 0.5 + slack).floor()
-    sides = (corners.amax(-2) + 0.5 - slack).ceil() - first
-    sides = torch.cat([sides.reshape(-1, d), sides.new_ones(1, d)]).amax(0).long()
-    return times(translation(-first), matrix), tuple(sides.tolist()[::-1])

@@ -1,33 +1,41 @@
 """Each operator's declaration, in a module of its name. Its reference documents its arguments."""
 
+from .consensus import consensus
 from .coverage import coverage
 from .decode import decode
 from .descend import descend
 from .features import features
+from .fit import fit
 from .invert import invert
 from .jitter import jitter
 from .keep_valid import keep_valid
 from .lines import lines
+from .overlap import overlap
 from .paste import paste
 from .photometric import photometric
 from .premultiply import premultiply
 from .project import project
 from .sample import sample
 from .solve import solve
+from .suppress import suppress
 
 __all__ = [
+    "consensus",
     "coverage",
     "decode",
     "descend",
     "features",
+    "fit",
     "invert",
     "jitter",
     "keep_valid",
     "lines",
+    "overlap",
     "paste",
     "photometric",
     "premultiply",
     "project",
     "sample",
     "solve",
+    "suppress",
 ]

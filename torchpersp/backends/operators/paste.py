@@ -1,13 +1,13 @@
 """Patches laid over canvases, in order."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..declaration import Kernel
-from ..layout import dense_like, image_gradient, image_like
+from ..layout import dense_like, image_gradient, image_like, in_layout, memory_format
 from ..operator import Operator
 from ..reference.paste import paste as reference
 from ..reference.solve import solve
@@ -72,6 +72,12 @@ def _examples() -> Iterator[PasteArgs]:
     yield full._replace(patch=full.patch.double(), canvas=canvas[:2].double(), opacity=None)
 
 
+def _as_variant(example: PasteArgs, translucent: Hashable) -> PasteArgs:
+    channels = example.patch.shape[1] - (example.premultiplied and not translucent)
+    canvas = example.canvas.repeat(1, channels, 1, 1)[:, :channels]
+    return example._replace(canvas=in_layout(canvas, memory_format(example.canvas)))
+
+
 paste = Operator(
     "paste",
     PasteArgs,
@@ -93,6 +99,8 @@ paste = Operator(
     },
     examples=_examples,
     tried_with=("antialias",),
+    variant=PasteArgs.is_translucent,
+    as_variant=_as_variant,
     indexed={"patch": "source", "canvas": "index"},
     written="canvas",
 )

@@ -67,8 +67,12 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
             for example in operator.examples()
             if all(alike(example, [*sized, *operator.tried_with]))
         ]
+    fitting = [e for e in fitting if operator.variant(e) == operator.variant(args)] or fitting
     nearest = max(fitting, key=lambda example: sum(alike(example, operator.fields)))
-    return operator.args_from(
+    for name, index in operator.indexed.items():  # without it, they pair off with the items
+        if getattr(args, index) is None and (picks := getattr(nearest, index)) is not None:
+            nearest = nearest._replace(**{name: getattr(nearest, name)[picks]})
+    example = operator.args_from(
         _stored_like(small, given)
         if isinstance(given, Tensor)
         else small
@@ -76,6 +80,7 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
         else given
         for name, small, given in zip(operator.fields, nearest, args)
     )
+    return operator.as_variant(example, operator.variant(args))
 
 
 def moved(values: Tensors, device: torch.device) -> Tensors:
@@ -160,7 +165,7 @@ class Guarded:
             )
             for name, value in zip(self.operator.fields, args)
         ]
-        return Key(kernel, device, (*traits, *needs))
+        return Key(kernel, device, (*traits, self.operator.variant(args), *needs))
 
     def _ran(self, key: Key, trial: Callable[[], bool], kernel: Callable[[], None]) -> bool:
         """Run the kernel if it is sound. False asks for the reference instead."""

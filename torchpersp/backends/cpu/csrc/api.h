@@ -18,6 +18,8 @@ enum class Mode { nearest, linear, cubic };
 enum class Padding { constant, border, reflection, outline };
 enum class Kind { mse, l1, huber, zncc };
 enum class Describe { plain, standardised, contrast };
+enum class Overlap { iou, giou, diou };
+enum class Motion { perspective, affine, similarity, rigid, translation };
 
 // In the order of the enumerations.
 inline constexpr const char* kInstructionSetNames[] = {"baseline", "avx2", "neon"};
@@ -27,6 +29,9 @@ inline constexpr const char* kModeNames[] = {"nearest", "bilinear", "bicubic"};
 inline constexpr const char* kPaddingNames[] = {"constant", "border", "reflection", "outline"};
 inline constexpr const char* kKindNames[] = {"mse", "l1", "huber", "zncc"};
 inline constexpr const char* kDescribeNames[] = {"plain", "standardised", "contrast"};
+inline constexpr const char* kOverlapNames[] = {"iou", "giou", "diou"};
+inline constexpr const char* kMotionNames[] = {"perspective", "affine", "similarity", "rigid",
+                                               "translation"};
 
 // Each sets an enumeration from its name, and returns whether there is such a name.
 template <class Enum, int N>
@@ -47,6 +52,12 @@ inline bool set_by_name(Kind& kind, std::string_view name) {
 }
 inline bool set_by_name(Describe& describe, std::string_view name) {
   return set_by_name(describe, kDescribeNames, name);
+}
+inline bool set_by_name(Overlap& kind, std::string_view name) {
+  return set_by_name(kind, kOverlapNames, name);
+}
+inline bool set_by_name(Motion& motion, std::string_view name) {
+  return set_by_name(motion, kMotionNames, name);
 }
 
 constexpr int64_t size_of(Type type) {
@@ -389,6 +400,77 @@ struct DescendJob {
   void run(Threads) const;
 };
 
+struct OverlapJob {
+  static constexpr const char* kName = "overlap";
+  Array a, b;              // (K, N, 4, 2), (K, M, 4, 2)
+  Array valid_a, valid_b;  // (K, N), (K, M)
+  Overlap kind = Overlap::iou;
+  Output iou;
+  Array grad;
+  Output grad_a, grad_b;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(a), FIELD(b), FIELD(valid_a), FIELD(valid_b), FIELD(kind), FIELD(iou);
+    FIELD(grad), FIELD(grad_a), FIELD(grad_b);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct SuppressJob {
+  static constexpr const char* kName = "suppress";
+  Array quads, labels, valid;  // (K, N, 4, 2), and (K, N)
+  double threshold = 0;
+  Array kept;  // out
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(quads), FIELD(labels), FIELD(valid), FIELD(threshold), FIELD(kept);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct FitJob {
+  static constexpr const char* kName = "fit";
+  Array src, dst, weights;  // (K, N, d), and (K, N) of their type or of flags
+  Motion motion = Motion::perspective;
+  bool check = true, unfolded = false;
+  Output matrix;
+  Array fault, solution;  // (K) uint8 and (K, d+1, d+1) double; out, and in in the backward pass
+  Array grad;
+  Output grad_src, grad_dst, grad_weights;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(src), FIELD(dst), FIELD(weights), FIELD(motion), FIELD(check), FIELD(unfolded);
+    FIELD(matrix), FIELD(fault), FIELD(solution);
+    FIELD(grad), FIELD(grad_src), FIELD(grad_dst), FIELD(grad_weights);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct ConsensusJob {
+  static constexpr const char* kName = "consensus";
+  Array src, dst;      // (K, N, 2)
+  Array scores, mask;  // (K, N)
+  Array seeds;         // (K) int64
+  double threshold = 1;
+  Motion motion = Motion::perspective;
+  int64_t trials = 0;
+  Array inliers;  // out
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(src), FIELD(dst), FIELD(scores), FIELD(mask), FIELD(seeds), FIELD(threshold);
+    FIELD(motion), FIELD(trials), FIELD(inliers);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
 #undef FIELD
 
 // Calls `use` with an empty job of each kind.
@@ -397,6 +479,7 @@ void for_each_job(Use use) {
   use(SolveJob{}), use(InvertJob{}), use(ProjectJob{}), use(DecodeJob{}), use(KeepValidJob{});
   use(SampleJob{}), use(PhotometricJob{}), use(FeaturesJob{}), use(DescendJob{});
   use(CoverageJob{}), use(PremultiplyJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
+  use(OverlapJob{}), use(SuppressJob{}), use(FitJob{}), use(ConsensusJob{});
 }
 
 }  // namespace torchpersp

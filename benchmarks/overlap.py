@@ -1,0 +1,97 @@
+"""IoU and non-maximum suppression of quads."""
+
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+import shapely
+import torch
+from torch import Tensor
+
+import torchpersp as tp
+
+from .cases import Case
+from .harness import with_gradient
+
+
+def aerial(count: int, spacing: float = 45) -> Tensor:
+    """Rectangles as x, y, width, height and degrees, at one to each square of that side."""
+    places = torch.rand(count, 2) * spacing * count**0.5
+    return torch.cat(
+        [places, 10 + torch.rand(count, 2) * torch.tensor([40, 10]), 180 * torch.rand(count, 1)], 1
+    )
+
+
+def quads_of(rectangles: Tensor) -> Tensor:
+    centres, sides, degrees = rectangles[:, None].split(2, -1)
+    corners = torch.view_as_complex(tp.outline((1, 1)) * sides)
+    return centres + torch.view_as_real(corners * (1j * degrees[..., 0].deg2rad()).exp())
+
+
+def paired(count: int, gradient: bool) -> Case:
+    rectangles = aerial(count, 3)
+    a, b = (quads_of(rectangles + 3 * torch.rand(count, 5)) + torch.rand(count, 4, 2) for _ in "ab")
+    arrays = list(zip(a.numpy(), b.numpy()))
+
+    def by_opencv() -> Tensor:
+        shared = torch.tensor([cv2.intersectConvexConvex(*pair)[0] for pair in arrays])
+        return shared / (areas - shared)
+
+    areas = tp.quad_area(a) + tp.quad_area(b)
+    step = with_gradient(
+        tp.quad_iou, (a.clone().requires_grad_(), b.clone().requires_grad_()), areas
+    )
+    return Case(
+        f"quad_iou of {count:,} overlapping pairs" + ", and our gradient" * gradient,
+        "OpenCV",
+        12 if gradient else 30,
+        [(lambda: step()[0]) if gradient else lambda: tp.quad_iou(a, b)],
+        by_opencv,
+        a,
+        0.01,  # OpenCV gets a few pairs wrong
+    )
+
+
+def all_pairs(count: int) -> Case:
+    quads = quads_of(aerial(count))
+
+    def by_shapely() -> Tensor:
+        polygons, iou = shapely.polygons(quads.numpy()), np.zeros((count, count))
+        rows, columns = shapely.STRtree(polygons).query(polygons, "intersects")
+        shared = shapely.area(shapely.intersection(polygons[rows], polygons[columns]))
+        areas = shapely.area(polygons)
+        iou[rows, columns] = shared / (areas[rows] + areas[columns] - shared)
+        return torch.from_numpy(iou)
+
+    name, ours = (
+        f"quad_iou of all pairs of {count}",
+        lambda: tp.quad_iou(quads[:, None], quads[None]),
+    )
+    return Case(name, "shapely", 20, [ours], by_shapely, ours())
+
+
+def detections(count: int) -> tuple[Tensor, Tensor]:
+    """Ten to an object, as rectangles; and their scores."""
+    return aerial(count // 10).repeat(10, 1) + 3 * torch.rand(count, 5), torch.rand(count)
+
+
+def suppression(count: int) -> Case:
+    rectangles, scores = detections(count)
+    quads, boxes = quads_of(rectangles), [(r[:2], r[2:4], r[4]) for r in rectangles.tolist()]
+    return Case(
+        f"quad_nms of {count:,}",
+        "OpenCV",
+        30,
+        [lambda: tp.quad_nms(quads, scores, 0.3)],
+        lambda: cv2.dnn.NMSBoxesRotated(boxes, scores.numpy(), 0, 0.3),
+        quads,
+        0,
+        torch.from_numpy,
+    )
+
+
+def rows() -> Iterator[Case]:
+    yield paired(100_000, False)
+    yield paired(100_000, True)
+    yield all_pairs(500)
+    yield suppression(5000)

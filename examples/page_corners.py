@@ -1,0 +1,77 @@
+"""Train a small network to find the corners of a page, with an overlap loss.
+
+The pages are pasted on photographs as training goes. The score is on one that it never saw.
+"""
+
+from collections.abc import Sequence
+
+import common
+import torch
+from torch import Tensor, nn
+
+import torchpersp as tp
+
+SIZE = (64, 64)
+BASE = tp.outline((34, 34)) + 15
+
+
+def scenes(page: Tensor, photos: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Images of the page on random backgrounds, and its corners in them."""
+    places = tp.outline(SIZE) + 64 * torch.rand(count, 1, 2)
+    backgrounds = tp.rectify(photos, places, SIZE, index=torch.randint(len(photos), (count,)))
+    moves = 14 * (torch.rand(count, 1, 2) - 0.5) + 16 * (torch.rand(count, 4, 2) - 0.5)
+    quads = tp.keep_valid(BASE + moves, BASE)
+    images = tp.paste(page, backgrounds, quads) * (0.6 + 0.4 * torch.rand(count, 3, 1, 1))
+    return images, quads
+
+
+def shrunk(size: tuple[int, int], *names: str) -> Tensor:
+    images = [common.photograph(name) for name in names]
+    return torch.stack(
+        [tp.rectify(x, tp.outline(x.shape[1:]), size, antialias=True) for x in images]
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
+    parser = common.parser_for(__doc__, "page_corners.png")
+    parser.add_argument("--steps", type=int, default=1200)
+    args = parser.parse_args(argv)
+    torch.manual_seed(0)
+    layers: list[nn.Module] = []
+    for inputs, outputs in ((3, 12), (12, 24), (24, 32), (32, 48)):
+        layers += [nn.Conv2d(inputs, outputs, 4, 2, 1), nn.BatchNorm2d(outputs), nn.ReLU()]
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(48 * 16, 8))
+    optimiser = torch.optim.Adam(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.005, total_steps=args.steps)
+
+    def predict(images: Tensor) -> Tensor:
+        return tp.keep_valid(BASE + 2 * model(images).view(-1, 4, 2), BASE)
+
+    page = shrunk((40, 40), "page")[0]
+    photos = shrunk((128, 128), "astronaut", "coffee", "camera", "immunohistochemistry")
+    for step in range(args.steps):
+        images, truth = scenes(page, photos, 32)
+        found = predict(images)
+        # Overlap cannot tell which corner is which; the distance can.
+        loss = 1 - tp.quad_iou(found, truth, kind="giou") + tp.corner_distance(found, truth) / 20
+        optimiser.zero_grad()
+        loss.mean().backward()
+        optimiser.step()
+        schedule.step()
+        if step % 200 == 0:
+            print(f"step {step:5}  loss {loss.mean():.3f}", flush=True)
+
+    model.eval()
+    images, truth = scenes(page, shrunk((128, 128), "chelsea"), 256)
+    found = predict(images).detach()
+    guess, iou = tp.quad_iou(BASE, truth), tp.quad_iou(found, truth)
+    print(f"mean IoU: {iou.mean():.3f}, against {guess.mean():.3f} for always guessing the middle")
+    figure, axes = common.panels(*[(f"IoU {a:.2f}", x) for a, x in zip(iou[:4], images)])
+    for ax, quad in zip(axes, found):
+        tp.plot.vertices(quad, ax=ax, color="red")
+    common.save(figure, args.out)
+    return float(guess.mean()), float(iou.mean())
+
+
+if __name__ == "__main__":
+    common.run(main)

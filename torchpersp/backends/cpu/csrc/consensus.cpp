@@ -1,0 +1,309 @@
+// The matches that agree on one map. reference/consensus.py has the reasoning.
+#include "least_squares.h"
+#include "matches.h"
+#include "procrustes.h"
+
+namespace torchpersp {
+namespace {
+
+template <class R>
+class Searcher {
+ public:
+  using Map = typename Ballot<R>::Map;
+
+  Searcher(const ConsensusJob& job, const Matches& matches, Random random, Threads threads)
+      : job_(job),
+        matches_(matches),
+        count_(matches.count),
+        size_(least_pairs(job.motion, 2)),
+        threads_(threads),
+        random_(random),
+        ballot_(matches),
+        pairs_(count_),
+        ranked_(count_),
+        pool_(kPoolSlots * count_),
+        chosen_(count_),
+        on_line_(count_) {}
+
+  void run(std::uint8_t* inliers) {
+    rank();
+    for (int round = 0; round < 3; ++round) {
+      search();
+      if (best_score_ == 0) return;
+      if (!discount_line()) break;
+    }
+    settle();
+    if (!is_significant()) return;
+    for (int64_t n = 0; n < count_; ++n) inliers[matches_[n].row] = chosen_[n];
+  }
+
+ private:
+  static constexpr int kPoolSlots = 4, kWidth = kLanes<R>, kFewest = 16, kMostTiers = 32;
+  struct Ranked {
+    double score;
+    int64_t n;
+  };
+  const ConsensusJob& job_;
+  const Matches& matches_;
+  const int64_t count_;
+  const int size_;  // of a sample
+  const Threads threads_;
+  Random random_;
+  Ballot<R> ballot_;
+  Pairs<2> pairs_;
+  Scratch<Ranked> ranked_;
+  Scratch<std::int32_t> pool_;
+  Scratch<bool> chosen_, on_line_;
+  Map best_ = {};
+  double best_score_ = 0;
+
+  // Far enough that the better half, quarter and so on come first.
+  void rank() {
+    for (int64_t n = 0; n < count_; ++n) ranked_[n] = {matches_[n].score, n};
+    Ranked* first = &ranked_[0];
+    for (int64_t end = count_; job_.scores && end / 2 >= kFewest; end /= 2) {
+      std::nth_element(first, first + end / 2, first + end,
+                       [](const Ranked& a, const Ranked& b) { return a.score > b.score; });
+    }
+  }
+
+  // A map in each lane, through a sample from the first slots of the pool. Returns which are sound.
+  int draw(int64_t slots, Vec<R> (&m)[3][3]) {
+    Vec<R> p[2][4][2] = {};
+    for (int i = 0; i < size_; ++i) {
+      for (int l = 0; l < kWidth; ++l) {
+        const int64_t n = pool_[random_.below(slots)];
+        UNROLL for (int e = 0; e < 4; ++e) p[e / 2][i][e % 2][l] =
+            ballot_.coordinate(n, e / 2, e % 2);
+      }
+    }
+    if (size_ < 4) complete(p);
+    Vec<R> areas[2][4];
+    Ints<R> sound = ~Ints<R>{};
+    UNROLL for (int i = 3; i >= 0;
+                --i) {  // of the first three points, with the fourth for the i-th
+      UNROLL for (int side = 0; side < 2; ++side) {
+        const Vec<R>*a = p[side][i == 0 ? 3 : 0], *b = p[side][i == 1 ? 3 : 1],
+              *c = p[side][i == 2 ? 3 : 2];
+        areas[side][i] = (b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]);
+      }
+      // Unless all the triangles keep their winding, or none does, the horizon parts the sample.
+      sound &= (abs(areas[1][i]) > R(LEAST_TRIANGLE)) &
+               ((areas[0][i] * areas[1][i]) * (areas[0][3] * areas[1][3]) > 0);
+    }
+    if (!any(sound)) return 0;
+    UNROLL for (int e = 0; e < 9; ++e) m[e / 3][e % 3] = Vec<R>{};
+    UNROLL for (int i = 0; i < 3; ++i) {
+      const Vec<R>*a = p[0][(i + 1) % 3], *b = p[0][(i + 2) % 3],
+            factor = areas[1][i] / (areas[0][i] * areas[1][3]);
+      const Vec<R> line[] = {a[1] - b[1], b[0] - a[0], (a[0] - b[0]) * b[1] - (a[1] - b[1]) * b[0]};
+      UNROLL for (int e = 0; e < 9; ++e) m[e / 3][e % 3] +=
+          (e < 6 ? p[1][i][e / 3] * factor : factor) * line[e % 3];
+    }
+    return lane_bits(sound);
+  }
+
+  // Adds the points that a smaller sample implies, up to a parallelogram.
+  void complete(Vec<R> (&p)[2][4][2]) const {
+    for (int side = 0; size_ == 1 && side < 2; ++side)
+      p[side][1][0] = p[side][0][0] + 64, p[side][1][1] = p[side][0][1];
+    if (job_.motion == Motion::rigid) {
+      auto square = [&](int side, int a) {
+        return (p[side][1][a] - p[side][0][a]) * (p[side][1][a] - p[side][0][a]);
+      };
+      const Vec<R> excess =
+          (sqrt((square(0, 0) + square(0, 1)) / (square(1, 0) + square(1, 1))) - 1) / 2;
+      for (int a = 0; a < 2; ++a) {
+        const Vec<R> more = excess * (p[1][1][a] - p[1][0][a]);
+        p[1][0][a] -= more, p[1][1][a] += more;
+      }
+    }
+    for (auto& q : p) {
+      if (size_ < 3)
+        q[2][0] = q[0][0] - (q[1][1] - q[0][1]), q[2][1] = q[0][1] + (q[1][0] - q[0][0]);
+      for (int a = 0; a < 2; ++a) q[3][a] = q[1][a] + q[2][a] - q[0][a];
+    }
+  }
+
+  void search() {
+    // Each match has slots in the pool in proportion to its vote. A tier is the pool's start.
+    double votes = 0;
+    int64_t slots = 0, tiers[kMostTiers], tier_count = 0;
+    for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
+    while (job_.scores && count_ >> (tier_count + 1) >= kFewest) ++tier_count;
+    double owed = 0.5;
+    for (int64_t place = 0, tier = tier_count; place < count_; ++place) {
+      const int64_t n = ranked_[place].n;
+      owed += ballot_.vote(n) * (kPoolSlots * double(count_) / votes);
+      while (double(slots + 1) <= owed && slots < kPoolSlots * count_)
+        pool_[slots++] = std::int32_t(n);
+      if (tier > 0 && place + 1 == count_ >> tier) tiers[--tier] = max<int64_t>(slots, 1);
+    }
+
+    double record = 0, needed = double(job_.trials);
+    auto consider = [&](const Map& map, double score) {
+      if (score <= best_score_) return;
+      best_ = map, best_score_ = score;
+      const double clean = std::pow(min(score / votes, 0.99), size_);
+      needed =
+          min(double(job_.trials), max(LEAST_TRIALS, std::log(MISS_CHANCE) / std::log1p(-clean)));
+    };
+    if (best_score_ > 0) best_score_ = 0, consider(best_, ballot_.score(best_));
+    for (int64_t batch = 0;
+         double(batch * kWidth) < needed && (batch % 64 || !threads_.must_stop()); ++batch) {
+      Vec<R> maps[3][3];
+      const bool guided = tier_count && batch % 3 != 2;
+      for (int bits = draw(guided ? tiers[random_.below(tier_count)] : slots, maps); bits;
+           bits &= bits - 1) {
+        Map map;
+        UNROLL for (int e = 0; e < 9; ++e) map.at[e / 3][e % 3] =
+            maps[e / 3][e % 3][__builtin_ctz(bits)];
+        const double promising = PROMISING * max(record - size_, 0.0);
+        double score = ballot_.score(map, promising);
+        consider(map, score);
+        if (score - size_ <= max(promising, 0.5)) continue;
+        record = max(record, score);
+        for (double reach : {4.0, 3.0, 2.0, SCORE_REACH, SCORE_REACH}) {
+          if (!refit(map, reach, 96, true)) break;
+        }
+        consider(map, ballot_.score(map));
+      }
+    }
+  }
+
+  // One step towards the best map of the matches within reach, or of the first `most` of them.
+  bool refit(Map& map, double reach, int64_t most, bool softly) {
+    pairs_.clear();
+    ballot_.for_each_within(map, reach, [&](int64_t n, double error) {
+      const double near = 1 - 0.999 * error / (reach * reach);
+      pairs_.add(matches_[n].at[0], matches_[n].at[1], softly ? near * ballot_.vote(n) : 1);
+      return pairs_.count < most;
+    });
+    if (pairs_.count < size_) return false;
+    const Normaliser<2> normaliser(pairs_, job_.motion);
+    Matrix<3> m;
+    if (job_.motion == Motion::perspective) {
+      m = plus(untilted<2>(), algebraic_step(pairs_, kSrc, kDst).change, -1);
+      const Equations<2> equations(pairs_, m, Hessian::gauss);
+      if (!(equations.least_weight > 0)) return false;
+      m = plus(m, equations.solve(equations.gradient).change, -1);
+    } else {
+      m = best_linear(pairs_, job_.motion);
+    }
+    m = normaliser.restored(m);
+    if (!std::isfinite(inner(m, m))) return false;
+    for (int e = 0; e < 9; ++e) map.at[e / 3][e % 3] = R(m.at[e / 3][e % 3]);
+    return true;
+  }
+
+  // Marks the best map's inliers, and returns whether that changed any.
+  bool choose() {
+    int64_t before = 0, same = 0, now = 0;
+    for (int64_t n = 0; n < count_; ++n) before += chosen_[n];
+    ballot_.for_each_within(best_, 1, [&](int64_t n, double) { return same += chosen_[n], ++now; });
+    std::memset(&chosen_[0], 0, count_);
+    ballot_.for_each_within(best_, 1, [&](int64_t n, double) { return chosen_[n] = true; });
+    return same != before || same != now;
+  }
+
+  void settle() {
+    for (int n = 0; n < 3; ++n) refit(best_, SCORE_REACH, count_, true);
+    choose();
+    for (int n = 0; n < SETTLING && refit(best_, 1, count_, false) && choose(); ++n) {
+    }
+  }
+
+  // A line fixes only so much of a map. If most inliers are on one, it is left that many votes.
+  bool discount_line() {
+    if (size_ < 3) return false;
+    int64_t inliers = 0;
+    double total = 0, most = 0, best[3] = {};
+    std::int32_t* list = &pool_[0];
+    ballot_.for_each_within(best_, 1, [&](int64_t n, double) {
+      if (!on_line_[n]) list[inliers++] = std::int32_t(n);
+      return true;
+    });
+    const int64_t few = min<int64_t>(inliers, 128);
+    auto is_on = [&](const double* line, int64_t n) {
+      return std::abs(line[0] * matches_[n].at[1][0] + line[1] * matches_[n].at[1][1] + line[2]) <=
+             LINE_WIDTH;
+    };
+    for (int64_t i = 0; i < few; ++i) total += ballot_.vote(list[i]);
+    for (int trial = 0; inliers > size_ && trial < 24; ++trial) {
+      const double *a = matches_[list[random_.below(few)]].at[1],
+                   *b = matches_[list[random_.below(few)]].at[1];
+      const double over =
+          1 / std::sqrt((a[0] - b[0]) * (a[0] - b[0]) + (a[1] - b[1]) * (a[1] - b[1]));
+      const double line[] = {(a[1] - b[1]) * over, (b[0] - a[0]) * over,
+                             (a[0] * b[1] - a[1] * b[0]) * over};
+      double votes = 0;
+      for (int64_t i = 0; i < few; ++i) votes += is_on(line, list[i]) * ballot_.vote(list[i]);
+      if (votes > most) most = votes, std::memcpy(best, line, sizeof best);
+    }
+    if (most <= max(LINE_SHARE * total, double(size_))) return false;
+    double votes = 0;
+    for (int64_t i = 0; i < inliers; ++i) votes += is_on(best, list[i]) * ballot_.vote(list[i]);
+    for (int64_t i = 0; i < inliers; ++i) {
+      if (!is_on(best, list[i])) continue;
+      on_line_[list[i]] = true,
+      ballot_.set_vote(list[i], ballot_.vote(list[i]) * (size_ - 1) / votes);
+    }
+    return ++lines_;
+  }
+  int lines_ = 0;
+
+  bool is_significant() {
+    int64_t inliers = 0, off_line = 0;
+    for (int64_t n = 0; n < count_; ++n)
+      inliers += chosen_[n], off_line += chosen_[n] && !on_line_[n];
+    if (inliers == count_ && (!lines_ || off_line > size_ - 3)) return true;
+    double distinct = inliers > off_line ? lines_ * (size_ - 1) : 0;
+    matches_.share_votes([&](int64_t n) { return chosen_[n] && !on_line_[n]; },
+                         [&](int64_t, double vote) { distinct += vote; });
+
+    // The inliers that it would have by chance, if the matches were paired off at random.
+    Crowd crowd(count_, CELL);
+    double nearby = 0;
+    for (int64_t n = 0; n < count_; ++n) crowd.add(matches_[n].at[1]);
+    for (int64_t n = 0; n < count_; ++n) {
+      double h[3];
+      for (int r = 0; r < 3; ++r)
+        h[r] = best_.at[r][0] * matches_[n].at[0][0] + best_.at[r][1] * matches_[n].at[0][1] +
+               best_.at[r][2];
+      const double image[] = {h[0] / h[2], h[1] / h[2]};
+      if (h[2] > 0) nearby += crowd.near(image) - chosen_[n];
+    }
+    constexpr double kPi = 3.141592653589793;
+    const double n = double(count_),
+                 evenly = n * kPi / (2 * matches_.spread[1] * matches_.spread[1]);
+    const double mean = max(nearby * kPi / (4 * CELL * CELL) / n, evenly) *
+                        min(1.0, distinct / double(max<int64_t>(off_line, 1)));
+    const double excess = distinct - size_,
+                 maps = min(MOST_MAPS, std::pow(n, size_) / std::tgamma(size_ + 1));
+    // Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
+    const double log_chance =
+        excess * (1 + std::log(mean / excess)) - mean - std::log(2 * kPi * excess) / 2;
+    return excess > mean && log_chance < std::log(FALSE_ALARMS / maps);
+  }
+};
+
+}  // namespace
+
+template <InstructionSet>
+void ConsensusJob::run(Threads threads) const {
+  run_tasks(threads, src.size[0], src.size[0] * (100 * trials + 200 * src.size[1]),
+            [&](int64_t item) {
+              std::uint8_t* flags = inliers.item<std::uint8_t>(item);
+              for (int64_t n = 0; n < src.size[1]; ++n) flags[n] = 0;
+              Random random{std::uint64_t(*seeds.item<int64_t>(item))};
+              const Matches matches(*this, item, random);
+              if (matches.count < least_pairs(motion, 2)) return;
+              // Floats would lose a threshold that is tiny beside the points' spread.
+              if (matches.spread[1] > 1e4)
+                return Searcher<double>(*this, matches, random, threads).run(flags);
+              Searcher<float>(*this, matches, random, threads).run(flags);
+            });
+}
+template void ConsensusJob::run<kThisSet>(Threads) const;
+
+}  // namespace torchpersp

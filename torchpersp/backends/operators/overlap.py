@@ -1,0 +1,52 @@
+"""The intersection over union of convex quads, and its variants."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..declaration import Kernel
+from ..layout import dense_like
+from ..operator import Operator
+from ..reference.overlap import overlap as reference
+from .examples import ITEMS, QUAD, flags, scattered, shapes
+
+Kind = Literal["iou", "giou", "diou"]
+
+
+class OverlapArgs(NamedTuple):
+    a: Tensor
+    b: Tensor
+    valid_a: Tensor | None
+    valid_b: Tensor | None
+    kind: Kind = "iou"
+
+
+class OverlapOut(NamedTuple):
+    iou: Tensor
+
+
+def _examples() -> Iterator[OverlapArgs]:
+    a = shapes(QUAD) + scattered(ITEMS, 1, 2)
+    b = shapes(QUAD, seed=1).flip(1) + 2 * scattered(ITEMS, 1, 2, seed=1)
+    b[2] = a[2].roll(1, 0)
+    a[4] = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]])
+    b[4] = a[4] + torch.tensor([0.25, 0])
+    lost = b.clone()
+    lost[3, 1, 0] = torch.nan
+    for kind in ("iou", "giou", "diou"):
+        yield OverlapArgs(a[None].float(), lost[None].float(), flags()[None], flags()[None], kind)
+    yield OverlapArgs(a[:, None], b[:, None], None, None, "giou")
+
+
+overlap = Operator(
+    "overlap",
+    OverlapArgs,
+    OverlapOut,
+    reference=reference,
+    allocate=lambda args: OverlapOut(args.a.new_empty(*args.a.shape[:2], args.b.shape[1])),
+    differentiable={"a": dense_like, "b": dense_like},
+    kernels={"cpu": Kernel(), "triton": Kernel()},
+    examples=_examples,
+)

@@ -1,0 +1,214 @@
+"""The matches that agree on one map, by RANSAC with many samples at once.
+
+Samples are drawn in proportion to votes, and two in three of them from among the best-scored half,
+quarter, and so on. Promising maps are refitted to the matches near them, as in Lebeda, Matas and
+Chum's "Fixing the Locally Optimized RANSAC". It reads the device once for each round of samples.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import constants
+from ..tracing import can_read
+from .fit import least_pairs
+from .matches import Matches, crowding, matches_of
+
+_DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; most samples with an outlier are unsound
+Fit = Callable[..., Any]  # the operator
+
+
+def _maps_through(src: Tensor, dst: Tensor) -> tuple[Tensor, Tensor]:
+    """From samples ``(..., 4, 2)``; and whether each is spread out, and all before the horizon."""
+    sides = torch.stack([src, dst])
+    a, b, c = (sides[..., [3 if i == n else n for i in range(4)], :] for n in range(3))
+    b, c = b - a, c - a
+    before, after = b[..., 0] * c[..., 1] - b[..., 1] * c[..., 0]
+    winding = (before * after).sign()
+    sound = ((after.abs() > constants.LEAST_TRIANGLE) & (winding * winding[..., 3:] > 0)).all(-1)
+    points, images = (F.pad(side[..., :3, :], (0, 1), value=1) for side in sides)
+    lines = torch.linalg.cross(points.roll(-1, -2), points.roll(1, -2))
+    images = images * (after / (before * after[..., 3:]))[..., :3, None]
+    return (images[..., None] * lines[..., None, :]).sum(-3), sound
+
+
+def _completed(sides: Tensor, motion: str) -> Tensor:
+    """``(2, ..., n, 2)``, with the points that a smaller sample implies, up to a parallelogram."""
+    points = list(sides.unbind(-2))
+    if len(points) == 1:
+        points.append(points[0] + constants.SRC_SPREAD)
+    if motion == "rigid":
+        edges = points[1] - points[0]
+        lengths = edges.norm(dim=-1, keepdim=True)
+        more = edges * (lengths[0] / lengths - 1) / 2
+        points = [points[0] - more, points[1] + more]
+    if len(points) == 2:
+        x, y = (points[1] - points[0]).unbind(-1)
+        points.append(points[0] + torch.stack([-y, x], -1))
+    if len(points) == 3:
+        points.append(points[1] + points[2] - points[0])
+    return torch.stack(points, -2)
+
+
+class _Search:
+    def __init__(
+        self, matches: Matches, scores: Tensor | None, seeds: Tensor, motion: str, fit: Fit
+    ) -> None:
+        self.matches, self.seeds, self.motion, self.fit = matches, seeds, motion, fit
+        self.size, self.drawn = least_pairs(motion, 2), 0
+        self.votes, self.count = matches.votes(matches.usable), matches.usable.sum(1, keepdim=True)
+        self.best = matches.src.new_zeros(len(seeds), 1, 3, 3)
+        self.on_line, self.lines = torch.zeros_like(matches.usable), torch.zeros_like(seeds)
+        self.ranked = None
+        if scores is not None:
+            ranks = scores.nan_to_num(-torch.inf).clamp(min=torch.finfo(scores.dtype).min)
+            self.ranked = ranks.where(matches.usable, -torch.inf).argsort(
+                dim=1, descending=True, stable=True
+            )
+
+    def uniform(self, count: int) -> Tensor:
+        """``(K, count)``, by hashing a counter, so that the seeds stay on their device."""
+        x = self.seeds[:, None] + torch.arange(
+            self.drawn, self.drawn + count, device=self.seeds.device
+        )
+        self.drawn += count
+        for factor in (0x21F0AAAD, 0x735A2D97, 0x21F0AAAD):
+            x = x & 0xFFFFFFFF
+            x = (x ^ (x >> 15)) * factor
+        return (x >> 8 & 0xFFFFFF).to(self.votes.dtype) / 2**24
+
+    def draw(self, votes: Tensor, count: int, size: int, guided: bool) -> Tensor:
+        """Samples ``(2, K, count, size, 2)``."""
+        ranked = self.ranked if guided else None
+        totals = (votes if ranked is None else votes.gather(1, ranked)).cumsum(1)
+        ends = totals[:, -1:]
+        if ranked is not None:
+            tiers = (self.count / constants.LEAST_TIER).log2().floor().clamp(min=0)
+            tier = (1.5 * self.uniform(count) - 0.5) * tiers
+            ends = totals.gather(
+                1, ((self.count >> tier.ceil().long().clamp(min=0)) - 1).clamp(min=0)
+            )
+        places = self.uniform(count * size).view(-1, count, size) * ends[..., None]
+        rows = torch.searchsorted(totals, places.flatten(1), right=True).clamp(
+            max=votes.shape[1] - 1
+        )
+        rows = (rows if ranked is None else ranked.gather(1, rows))[..., None].expand(-1, -1, 2)
+        return torch.stack([side.gather(1, rows) for side in self.matches[:2]]).unflatten(
+            2, (count, size)
+        )
+
+    def refitted(self, maps: Tensor, reach: float, softly: bool = True) -> Tensor:
+        near = self.matches.nearness(maps, reach)
+        weights = near.relu() * self.votes[:, None] if softly else near >= 0
+        src, dst = (side.repeat_interleave(maps.shape[1], 0) for side in self.matches[:2])
+        fitted, fault, _ = self.fit(src, dst, weights.flatten(0, 1), self.motion, unfolded=True)
+        return fitted.where(fault[:, None, None] == 0, maps.flatten(0, 1)).view(maps.shape)
+
+    def top(self, maps: Tensor, scores: Tensor, count: int) -> Tensor:
+        order = scores.argsort(dim=1, descending=True, stable=True)[:, :count]
+        return maps.take_along_dim(order[..., None, None], 1)
+
+    def search(self, trials: int) -> None:
+        for done in range(0, trials, _DRAWN):
+            samples = self.draw(self.votes, min(_DRAWN, trials - done), self.size, True)
+            maps, sound = _maps_through(*_completed(samples, self.motion))
+            maps = self.top(maps.where(sound[..., None, None], 0), sound.byte(), _SCORED)
+            drawn = maps = self.top(maps, self.matches.scores(maps, self.votes), _REFINED)
+            for reach in (4, 2, constants.SCORE_REACH):
+                maps = self.refitted(maps, reach)
+            maps = torch.cat([self.best, maps, drawn], 1)
+            scores = self.matches.scores(maps, self.votes)
+            self.best = self.top(maps, scores, 1)
+            clean = (scores.amax(1) / self.votes.sum(1)).nan_to_num(1) ** self.size
+            missed = (1 - clean) ** (done + _DRAWN)
+            if can_read(missed) and (missed < constants.MISS_CHANCE).all():
+                break
+
+    def inliers(self) -> Tensor:
+        return self.matches.nearness(self.best, 1)[:, 0] >= 0
+
+    def discount_line(self) -> Tensor:
+        """A line fixes only so much of a map. If it has most inliers, it keeps that many votes."""
+        votes = self.votes * (self.inliers() & ~self.on_line)
+        start, end = self.draw(votes, int(constants.LINE_TRIALS), 2, False)[1, :, :, None].unbind(3)
+        along, offsets = end - start, self.matches.dst[:, None] - start
+        across = along[..., 0] * offsets[..., 1] - along[..., 1] * offsets[..., 0]
+        on = (across.abs() / along.norm(dim=3) <= constants.LINE_WIDTH) & (votes[:, None] > 0)
+        most, which = (on * votes[:, None]).sum(2).max(1)
+        dominates = most > (constants.LINE_SHARE * votes.sum(1)).clamp(min=self.size)
+        on = on.take_along_dim(which[:, None, None], 1)[:, 0] & dominates[:, None]
+        self.votes = (self.votes * (self.size - 1) / most[:, None]).where(on, self.votes)
+        self.on_line, self.lines = self.on_line | on, self.lines + dominates
+        return dominates
+
+    def settle(self) -> Tensor:
+        """The inliers, once the map that is fitted to them has the same ones."""
+        for _ in range(3):
+            self.best = self.refitted(self.best, constants.SCORE_REACH)
+        inliers = self.inliers()
+        for _ in range(constants.SETTLING):
+            self.best = self.refitted(self.best, 1, False)
+            before, inliers = inliers, self.inliers()
+            if can_read(inliers) and torch.equal(before, inliers):
+                break
+        return inliers
+
+    def is_significant(self, inliers: Tensor) -> Tensor:
+        """Whether matches paired off at random would seldom give a map as many distinct inliers."""
+        matches, count, size = self.matches, self.count[:, 0].to(self.votes.dtype), self.size
+        off_line = inliers & ~self.on_line
+        distinct = matches.votes(off_line).sum(1) + self.lines * (size - 1) * (
+            inliers & self.on_line
+        ).any(1)
+        images = matches.images(self.best)[:, 0]
+        nearby = crowding(images, matches.dst, matches.usable) - inliers.long()
+        nearby = nearby.where(matches.usable & images.isfinite().all(2), 0).sum(1)
+        densities = nearby / (2 * constants.CELL) ** 2 / count, count / (2 * matches.spread**2)
+        mean = math.pi * torch.maximum(*densities) * (distinct / off_line.sum(1)).clamp(max=1)
+        excess, maps = (
+            distinct - size,
+            (count**size / math.factorial(size)).clamp(max=constants.MOST_MAPS),
+        )
+        # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
+        log_chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
+        unlikely = (excess > mean) & (log_chance < (constants.FALSE_ALARMS / maps).log())
+        unanimous = (inliers.sum(1) == count) & ((self.lines == 0) | (off_line.sum(1) > size - 3))
+        return unlikely | unanimous
+
+
+def consensus(
+    src: Tensor,
+    dst: Tensor,
+    scores: Tensor | None,
+    mask: Tensor | None,
+    seeds: Tensor,
+    threshold: float,
+    motion: str,
+    trials: int,
+    fit: Fit,
+) -> tuple[Tensor]:
+    """The inliers ``(K, N)`` of the best map; none if chance would explain them.
+
+    Args:
+        src: ``(K, N, 2)``. Pairs that are not finite are left out.
+        dst: likewise.
+        scores: ``(K, N)``; higher is better.
+        mask: ``(K, N)``: the pairs that take part.
+        seeds: int64 ``(K,)``.
+        threshold: the largest error of an inlier.
+        motion: as for `fit`.
+        trials: the most samples in one search.
+        fit: the operator of that name.
+    """
+    matches = matches_of(src, dst, mask, threshold, motion not in ("rigid", "translation"))
+    search = _Search(matches, scores, seeds, motion, fit)
+    for _ in range(3):
+        search.search(trials)
+        if search.size < 3 or (can_read(again := search.discount_line()) and not again.any()):
+            break
+    inliers = search.settle()
+    return (inliers & search.is_significant(inliers)[:, None],)

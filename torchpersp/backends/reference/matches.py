@@ -1,0 +1,77 @@
+"""Matches between two images, with outliers: their votes, and their errors under maps.
+
+Lengths in the destination are in thresholds. Matches that crowd together on either side share a
+vote, so that repeats, and many points matched to one, count once.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constants import CELL, SCORE_REACH, SRC_SPREAD
+
+_ROW = 2**31
+_MOST_ERRORS = 2**22  # computed at once
+
+
+def _keys(points: Tensor, back: float) -> Tensor:
+    x, y = ((points / CELL - back).nan_to_num(0).clamp(-1e9, 1e9).floor().long() + 2**30).unbind(-1)
+    return x + y * _ROW
+
+
+def crowding(points: Tensor, others: Tensor, chosen: Tensor) -> Tensor:
+    """``(K, N)``: how many of the chosen `others` are in the four cells nearest to each point."""
+    keys, first = _keys(others, 0).where(chosen, -1).sort(1).values, _keys(points, 0.5)
+    ends = [torch.searchsorted(keys, first + step) for step in (0, 2, _ROW, _ROW + 2)]
+    return ends[1] - ends[0] + ends[3] - ends[2]
+
+
+class Matches(NamedTuple):
+    src: Tensor  # (K, N, 2), centred on their medians; zero unless usable
+    dst: Tensor
+    usable: Tensor  # (K, N)
+    spread: Tensor  # (K,): of the destination
+
+    def votes(self, chosen: Tensor) -> Tensor:
+        crowds = [crowding(side, side, chosen) for side in (self.src, self.dst)]
+        return chosen.to(self.src.dtype) / torch.maximum(*crowds).clamp(min=1)
+
+    def images(self, maps: Tensor) -> Tensor:
+        """``(K, M, N, 2)`` under ``(K, M, 3, 3)``; NaN behind the horizon."""
+        x, y = self.src[:, None, :, :, None].unbind(3)
+        columns = maps[:, :, None].unbind(4)
+        tops, w = (columns[0] * x + columns[1] * y + columns[2]).split(2, 3)
+        return tops / w.where(w > 0, torch.nan)
+
+    def nearness(self, maps: Tensor, reach: float) -> Tensor:
+        """``(K, M, N)``: from 1 for no error, to 0 at `reach` and -1 if it is not usable."""
+        errors = (self.images(maps) - self.dst[:, None]).square().sum(3)
+        return (1 - errors / reach**2).nan_to_num(-1).where(self.usable[:, None], -1)
+
+    def scores(self, maps: Tensor, votes: Tensor) -> Tensor:
+        parts = maps.split(max(1, _MOST_ERRORS // max(1, votes.numel())), 1)
+        return torch.cat(
+            [
+                (self.nearness(p, SCORE_REACH).relu().square() * votes[:, None]).sum(2)
+                for p in parts
+            ],
+            1,
+        )
+
+
+def matches_of(
+    src: Tensor, dst: Tensor, mask: Tensor | None, threshold: float, rescales: bool
+) -> Matches:
+    """Unless it `rescales`, both sides are taken to have one unit."""
+    usable = src.isfinite().all(2) & dst.isfinite().all(2)
+    usable = usable if mask is None else usable & mask
+    sides = torch.stack([src, dst]).where(usable[..., None], torch.nan)
+    sides = sides - sides.nanmedian(2, keepdim=True).values
+    distances = sides.abs().sum(3).nan_to_num(torch.inf, torch.inf).sort(2).values
+    place = (0.9 * usable.sum(1, keepdim=True)).long()
+    spreads = distances.gather(2, place.expand(2, -1, -1))[..., None]
+    unit = spreads[0] / (spreads[1] / threshold).clamp(min=SRC_SPREAD)
+    unit = unit.where((unit > 0) & rescales, threshold)
+    src, dst = (t.where(usable[..., None], 0) for t in (sides[0] / unit, sides[1] / threshold))
+    return Matches(src, dst, usable, spreads[1].flatten() / threshold)

@@ -1,0 +1,374 @@
+"""Least-squares maps, an item in each program. reference/fit.py has the mathematics.
+
+least_squares.py says what clouds and pairs are.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .. import constants
+from ..declaration import Gradients
+from ..operators.fit import FitArgs, FitOut
+from ..reference.fit import least_pairs
+from . import launchers
+from .common import OWN_EPS, Pointer, Strides, Value
+from .least_squares import (
+    ALGEBRAIC,
+    BLOCK,
+    NEWTON,
+    applied,
+    block_at,
+    equations,
+    free_entries,
+    given_at,
+    last_of,
+    normalised,
+    search,
+    untilted,
+    weights_at,
+    with_last,
+)
+from .procrustes import best_rotation, turn_for
+from .tiles import (
+    entries_of,
+    indices,
+    inverse,
+    largest_on_diagonal,
+    product,
+    sum_where,
+    trace,
+    unit,
+)
+
+_NONE = tl.constexpr(255)  # a fault later than any
+_BAD_WEIGHTS, _TOO_FEW = tl.constexpr(constants.BAD_WEIGHTS), tl.constexpr(constants.TOO_FEW)
+_NOT_FINITE = tl.constexpr((constants.SRC_NOT_FINITE, constants.DST_NOT_FINITE))
+_SRC_DEGENERATE, _DST_DEGENERATE = (
+    tl.constexpr(constants.SRC_DEGENERATE),
+    tl.constexpr(constants.DST_DEGENERATE),
+)
+_FOLDED, _NO_ROTATION = tl.constexpr(constants.FOLDED), tl.constexpr(constants.NO_ROTATION)
+_NO_MINIMUM, _NEAR_HORIZON = (
+    tl.constexpr(constants.NO_MINIMUM),
+    tl.constexpr(constants.NEAR_HORIZON),
+)
+
+
+@triton.jit
+def _unless(ok: Value, fault: Value) -> Value:
+    return tl.where(ok, _NONE, fault)
+
+
+@triton.jit
+def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
+    """And any fault."""
+    total, used, fault = (
+        tl.zeros((), tl.float64),
+        tl.zeros((), tl.int32),
+        tl.full((), _NONE, tl.int32),
+    )
+    for first in range(0, pairs[5], BLOCK):
+        weights = weights_at(pairs, first + tl.arange(0, BLOCK))
+        total, used = total + tl.sum(weights), used + tl.sum((weights > 0).to(tl.int32))
+        fault = tl.minimum(
+            fault, tl.min(_unless((weights >= 0) & (weights < float("inf")), _BAD_WEIGHTS))
+        )
+    return total, tl.minimum(fault, _unless(used >= LEAST, _TOO_FEW))
+
+
+@triton.jit
+def _centred(pairs: tl.tuple, SIDE: tl.constexpr, D: tl.constexpr) -> tl.tuple:
+    """A cloud; the size of its coordinates' rounding, over epsilon; any fault."""
+    cloud = pairs[SIDE]
+    centre, size, fault = (
+        tl.zeros((4,), tl.float64),
+        tl.zeros((), tl.float64),
+        tl.full((), _NONE, tl.int32),
+    )
+    for _ in range(2):  # the second round mends the first's rounding
+        offset, size = tl.zeros((4,), tl.float64), tl.zeros((), tl.float64)
+        for first in range(0, pairs[5], BLOCK):
+            rows = first + tl.arange(0, BLOCK)[:, None]
+            weights = weights_at(pairs, rows)
+            given = given_at(cloud, rows, weights != 0, D)
+            centred = tl.where(weights != 0, given - centre[None, :], 0.0)
+            offset, size = (
+                offset + tl.sum(weights * centred, 0),
+                tl.maximum(size, tl.max(tl.abs(given) + 16 * tl.abs(centred))),
+            )
+            fault = tl.minimum(
+                fault, tl.min(_unless(tl.abs(given) < float("inf"), _NOT_FINITE[SIDE]))
+            )
+        centre += offset
+    return (cloud[0], cloud[1], centre, unit()), size, fault
+
+
+@triton.jit
+def _between(pairs: tl.tuple, src: tl.tuple, dst: tl.tuple) -> tl.tuple:
+    return src, dst, pairs[2], pairs[3], pairs[4], pairs[5]
+
+
+@triton.jit
+def _moments(pairs: tl.tuple, src: tl.tuple, dst: tl.tuple, D: tl.constexpr) -> Value:
+    """The mean of y x^T."""
+    r, c = indices(4)
+    total = tl.zeros((4, 4), tl.float64)
+    for first in range(0, pairs[5], BLOCK):
+        x, y, weights = block_at(_between(pairs, src, dst), first, D)
+        total += product(tl.trans(weights * y), x)
+    return tl.where((r < D) & (c < D), total, 0.0)
+
+
+@triton.jit
+def _whitened(pairs: tl.tuple, cloud: tl.tuple, D: tl.constexpr) -> tl.tuple:
+    r, c = indices(4)
+    whole = unit()
+    for _ in range(2):  # the second round recovers the digits of a thin set
+        now = cloud[0], cloud[1], cloud[2], whole
+        given = _moments(pairs, now, now, D)
+        covariance = given
+        for i in range(D):
+            own = (r == i) & (c == i)
+            pivot = tl.maximum(sum_where(own, covariance), sum_where(own, given) * OWN_EPS)
+            step = tl.where(
+                own,
+                1 / tl.sqrt(pivot),
+                unit() - tl.where((c == i) & (r > i), covariance / pivot, 0.0),
+            )
+            covariance, whole = (
+                product(product(step, covariance), tl.trans(step)),
+                product(step, whole),
+            )
+    return cloud[0], cloud[1], cloud[2], whole
+
+
+@triton.jit
+def _perspective(
+    pairs: tl.tuple,
+    rounding: tl.tuple,
+    fault: Value,
+    CHECK: tl.constexpr,
+    UNFOLDED: tl.constexpr,
+    D: tl.constexpr,
+) -> tl.tuple:
+    """The solution and any fault. `rounding` is each side's."""
+    src, dst, axes = pairs[0], _whitened(pairs, pairs[1], D), tl.arange(0, 4) < D
+    thinness = largest_on_diagonal(dst[3], axes)
+    if CHECK:
+        blurs = rounding[0] * largest_on_diagonal(src[3], axes), rounding[1] * thinness
+        for n in tl.static_range(3):
+            sides = _between(pairs, (src, dst, src)[n], (src, dst, dst)[n])
+            softness, _ = inverse(
+                equations(sides, untilted(), ALGEBRAIC, D)[3], free_entries(True, D)
+            )
+            blur = (blurs[0], blurs[1], tl.maximum(blurs[0], blurs[1]))[n]
+            determined = (
+                largest_on_diagonal(softness, free_entries(True, D)) * (blur * blur + 64 * OWN_EPS)
+                < 1
+            )
+            fault = tl.minimum(
+                fault, _unless(determined, (_SRC_DEGENERATE, _DST_DEGENERATE, _FOLDED)[n])
+            )
+    m, least_spread = unit(), largest_on_diagonal(pairs[1][3], axes) / thinness
+    if (fault == _NONE) | (not CHECK):
+        m, settled = search(pairs, least_spread * least_spread, UNFOLDED, D)
+        fault = _unless(settled, _NO_MINIMUM)
+    return m, fault
+
+
+@triton.jit
+def _rotation_of(pairs: tl.tuple, SCALES: tl.constexpr, D: tl.constexpr) -> tl.tuple:
+    """The rotation, the scale, the softness of the angles, and the source's variance."""
+    rotation, stretch, softness = best_rotation(_moments(pairs, pairs[0], pairs[1], D), D)
+    variance = trace(_moments(pairs, pairs[0], pairs[0], D))
+    return rotation, stretch / variance if SCALES else 1.0, softness, variance
+
+
+@triton.jit
+def _solved(
+    pairs: tl.tuple, m: Value, gradient: Value, MOTION: tl.constexpr, D: tl.constexpr
+) -> Value:
+    """The inverse Hessian, within the motion's matrices, times a gradient."""
+    r, c = indices(4)
+    way = tl.where((r < D) & ((c == 3) | (MOTION == "affine")), gradient, 0.0)
+    if MOTION == "perspective":
+        way = applied(
+            inverse(equations(pairs, m, NEWTON, D)[3], free_entries(True, D))[0], gradient
+        )
+    elif MOTION == "rigid" or MOTION == "similarity":
+        rotation, scale, softness, variance = _rotation_of(pairs, MOTION == "similarity", D)
+        way += scale * turn_for(gradient, rotation, softness)
+        if MOTION == "similarity":
+            way += rotation * (tl.sum(rotation * gradient) / variance)
+    return way
+
+
+@triton.jit
+def _pull_to_pairs(
+    pairs: tl.tuple,
+    m: Value,
+    way: Value,
+    of_scale: Value,
+    sound: Value,
+    grad_src: Pointer,
+    grad_dst: Pointer,
+    grad_weights: Pointer,
+    D: tl.constexpr,
+) -> None:
+    """The gradient of the cost's slope along `way`, as in cpu/csrc/fit.cpp."""
+    axes = tl.arange(0, 4)[None, :]
+    tilt = with_last(of_scale * tl.sum(tl.where(indices(4)[0] == 3, m, 0.0), 0)[None, :], 0.0)
+    for first in range(0, pairs[5], BLOCK):
+        rows, sides = first + tl.arange(0, BLOCK)[:, None], ()
+        exists, weights = rows < pairs[5], weights_at(pairs, rows)
+        for side in tl.static_range(2):
+            given = given_at(pairs[side], rows, exists, D)
+            sides = sides + (
+                normalised(pairs[side], tl.where(tl.abs(given) < float("inf"), given, 0.0)),
+            )
+        h, u = product(sides[0], tl.trans(m)), product(sides[0], tl.trans(way))
+        w = last_of(h)
+        over = tl.where((weights > 0) | (tl.abs(w) > _NEAR_HORIZON), 1 / w, 1.0)
+        images = with_last(h * over, 0.0)
+        moves, pulls = (
+            with_last((u - images * last_of(u)) * over, 0.0),
+            with_last(images - sides[1], 0.0) * over,
+        )
+        slope, bends = tl.sum(pulls * moves, 1)[:, None], (moves - pulls * last_of(u)) * over
+        bends = with_last(bends, -tl.sum(bends * images, 1)[:, None] - slope)
+        pulls = with_last(pulls, -tl.sum(pulls * images, 1)[:, None])
+        of_x = with_last(product(pulls, way) + product(bends, m) + tilt, 0.0)
+        places, used = tl.program_id(0).to(tl.int64) * pairs[5] + rows, sound & (weights != 0)
+        if grad_src is not None:
+            tl.store(
+                grad_src + places * D + axes,
+                tl.where(used, weights * product(of_x, pairs[0][3]), 0.0),
+                exists & (axes < D),
+            )
+        if grad_dst is not None:
+            tl.store(
+                grad_dst + places * D + axes,
+                tl.where(used, -weights * product(moves, pairs[1][3]), 0.0),
+                exists & (axes < D),
+            )
+        if grad_weights is not None:
+            of_weights = (slope / over + tl.sum(tilt * sides[0], 1)[:, None]) * pairs[4]
+            tl.store(grad_weights + places, tl.where(sound, of_weights, 0.0), exists)
+
+
+@triton.jit
+def fit_kernel(
+    src: Pointer,
+    src_strides: Strides,
+    dst: Pointer,
+    dst_strides: Strides,
+    weights: Pointer,
+    weights_strides: Strides,
+    count: Value,
+    matrix: Pointer,
+    matrix_strides: Strides,
+    solution: Pointer,
+    solution_strides: Strides,
+    faults: Pointer,
+    grad_src: Pointer,
+    grad_dst: Pointer,
+    grad_weights: Pointer,
+    BACKWARD: tl.constexpr,
+    MOTION: tl.constexpr,
+    CHECK: tl.constexpr,
+    UNFOLDED: tl.constexpr,
+    LEAST: tl.constexpr,
+    EPS: tl.constexpr,
+    D: tl.constexpr,
+) -> None:
+    """Writes the outputs; or, in the backward pass, reads them, with a gradient for `matrix`."""
+    item = tl.program_id(0).to(tl.int64)
+    r, c = indices(4)
+    clouds = (src + item * src_strides[0], src_strides), (dst + item * dst_strides[0], dst_strides)
+    at, step = (
+        None if weights is None else weights + item * weights_strides[0],
+        0 if weights is None else weights_strides[1],
+    )
+    total, fault = _total_weight((clouds[0], clouds[1], at, step, 1.0, count), LEAST)
+    given = clouds[0], clouds[1], at, step, 1 / total, count
+    x, x_size, x_fault = _centred(given, 0, D)
+    y, y_size, y_fault = _centred(given, 1, D)
+    fault, spread = (
+        tl.minimum(fault, tl.minimum(x_fault, y_fault)),
+        tl.sqrt(trace(_moments(given, y, y, D))),
+    )
+    if MOTION == "perspective" or MOTION == "affine":
+        x = _whitened(given, x, D)
+    after = unit() + tl.where(c == 3, y[2][:, None], 0.0)
+    if MOTION == "perspective":
+        y, after = (y[0], y[1], y[2], unit() / spread), tl.where(c == 3, after, after * spread)
+    before = product(x[3], unit() - tl.where(c == 3, x[2][:, None], 0.0))
+    pairs = _between(given, x, y)
+    places, exists = entries_of(matrix, matrix_strides, D)
+    solutions, _ = entries_of(solution, solution_strides, D)
+
+    if BACKWARD:
+        m, grad = tl.load(solutions, exists, 0.0), tl.load(places, exists, 0.0).to(tl.float64)
+        grad = product(product(tl.trans(after), grad), tl.trans(before))
+        way, sound = -_solved(pairs, m, grad, MOTION, D), tl.load(faults + item) == 0
+        _pull_to_pairs(pairs, m, way, -tl.sum(grad * m), sound, grad_src, grad_dst, grad_weights, D)
+    else:
+        m = unit()
+        if MOTION == "perspective":
+            m, fault = _perspective(
+                pairs, (x_size * EPS, y_size * EPS / spread), fault, CHECK, UNFOLDED, D
+            )
+        elif MOTION == "affine":
+            m = _moments(pairs, x, y, D) + untilted()
+            blur = x_size * EPS * largest_on_diagonal(x[3], tl.arange(0, 4) < D)
+            fault = tl.minimum(
+                fault,
+                _unless((blur < 1) & (trace(_moments(pairs, x, x, D)) > D - 0.5), _SRC_DEGENERATE),
+            )
+        elif MOTION != "translation":
+            rotation, scale, softness, variance = _rotation_of(pairs, MOTION == "similarity", D)
+            noise = (x_size * spread + y_size * tl.sqrt(variance)) * EPS
+            fault = tl.minimum(
+                fault, _unless(noise * tl.sqrt(tl.sum(softness * softness)) < 1, _NO_ROTATION)
+            )
+            m = scale * rotation + untilted()
+        fault = tl.where((fault == _NONE) | (not CHECK), 0, fault)
+        tl.store(faults + item, fault)
+        tl.store(solutions, m, exists)
+        tl.store(
+            places,
+            tl.where(fault == 0, product(after, product(m, before)), (r == c).to(tl.float64)),
+            exists,
+        )
+
+
+def _launch(args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gradients) -> None:
+    items, count, d = args.src.shape
+    launchers.launch(
+        fit_kernel,
+        (items,),
+        matrix,
+        maxnreg=launchers.ALL_REGISTERS,
+        **launchers.strided(src=args.src, dst=args.dst, weights=args.weights),
+        **launchers.strided(matrix=matrix, solution=saved.solution),
+        count=count,
+        faults=saved.fault,
+        **{f"grad_{name}": grads.get(name) for name in ("src", "dst", "weights")},
+        BACKWARD=bool(grads),
+        MOTION=args.motion,
+        CHECK=args.check,
+        UNFOLDED=args.unfolded,
+        LEAST=least_pairs(args.motion, d),
+        EPS=torch.finfo(args.src.dtype).eps,
+        D=d,
+    )
+
+
+def forward(args: FitArgs, out: FitOut) -> None:
+    _launch(args, out.matrix, out, {})
+
+
+def backward(args: FitArgs, saved: FitOut, grad: Tensor, grads: Gradients) -> None:
+    _launch(args, grad, saved, grads)

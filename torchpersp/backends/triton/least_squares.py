@@ -1,0 +1,177 @@
+"""The best perspective map of one item's pairs, as in reference/least_squares.py.
+
+A *cloud* is where the points are and their strides, their centre, and the matrix that normalises
+them from there. *Pairs* are two clouds, then where the weights are, their stride, one over their
+sum, and their number. Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
+"""
+
+import triton
+import triton.language as tl
+
+from .. import constants
+from .common import Value
+from .tiles import indices, inverse, product, sum_where
+
+BLOCK = tl.constexpr(32)
+ALGEBRAIC, GAUSS, NEWTON = map(tl.constexpr, (-1, 0, 1))  # the kinds of Hessian
+_MOST_DESCENTS, _GAUSS_STEPS = (
+    tl.constexpr(constants.MOST_DESCENTS),
+    tl.constexpr(constants.GAUSS_STEPS),
+)
+_STILL_GAIN, _SETTLED_GAIN = (
+    tl.constexpr(constants.STILL_GAIN),
+    tl.constexpr(constants.SETTLED_GAIN),
+)
+_ZERO_COST, _CLOSE_FIT = tl.constexpr(constants.ZERO_COST), tl.constexpr(constants.CLOSE_FIT)
+_START_TILT, _CLEAR_GAIN = tl.constexpr(constants.START_TILT), tl.constexpr(constants.CLEAR_GAIN)
+
+
+@triton.jit
+def weights_at(pairs: tl.tuple, rows: Value) -> Value:
+    """``(BLOCK, 1)``, like `rows`."""
+    if pairs[2] is None:
+        weights = (rows < pairs[5]).to(tl.float64)
+    else:
+        weights = tl.load(pairs[2] + rows * pairs[3], rows < pairs[5], 0).to(tl.float64)
+    return weights * pairs[4]
+
+
+@triton.jit
+def given_at(cloud: tl.tuple, rows: Value, wanted: Value, D: tl.constexpr) -> Value:
+    axes = tl.arange(0, 4)[None, :]
+    at = cloud[0] + rows.to(tl.int64) * cloud[1][1] + axes * cloud[1][2]
+    return tl.load(at, wanted & (axes < D), 0.0).to(tl.float64)
+
+
+@triton.jit
+def normalised(cloud: tl.tuple, given: Value) -> Value:
+    points = product(given - cloud[2][None, :], tl.trans(cloud[3]))
+    return tl.where(tl.arange(0, 4)[None, :] == 3, 1.0, points)
+
+
+@triton.jit
+def block_at(pairs: tl.tuple, first: Value, D: tl.constexpr) -> tl.tuple:
+    """Both sides, and the weights. Unused pairs are at the centre."""
+    rows = first + tl.arange(0, BLOCK)[:, None]
+    weights, sides = weights_at(pairs, rows), ()
+    for side in tl.static_range(2):
+        given = given_at(pairs[side], rows, weights != 0, D)
+        sides = sides + (
+            normalised(pairs[side], tl.where(weights != 0, given, pairs[side][2][None, :])),
+        )
+    return sides[0], sides[1], weights
+
+
+@triton.jit
+def last_of(points: Value) -> Value:
+    return tl.sum(tl.where(tl.arange(0, 4)[None, :] == 3, points, 0.0), 1)[:, None]
+
+
+@triton.jit
+def with_last(points: Value, last: Value) -> Value:
+    return tl.where(tl.arange(0, 4)[None, :] == 3, last, points)
+
+
+@triton.jit
+def equations(pairs: tl.tuple, m: Value, kind: Value, D: tl.constexpr) -> tl.tuple:
+    """The cost, the least weight, and the gradient and Hessian of half the cost."""
+    r, c = indices(4)
+    cost, least = tl.zeros((), tl.float64), tl.full((), 1, tl.float64)
+    gradient, blocks = tl.zeros((4, 4), tl.float64), tl.zeros((16, 16), tl.float64)
+    for first in range(0, pairs[5], BLOCK):
+        x, y, weights = block_at(pairs, first, D)
+        h = product(x, tl.trans(m))
+        w = last_of(h)
+        residuals = with_last(h / w - y, 0.0)
+        images, bends = (
+            with_last(tl.where(kind == ALGEBRAIC, y, h / w), 0.0),
+            residuals * (kind == NEWTON),
+        )
+        cost, least = cost + tl.sum(weights * residuals * residuals), tl.minimum(least, tl.min(w))
+        pulls = with_last(residuals, -tl.sum(residuals * images, 1)[:, None]) * (weights / w)
+        gradient += product(tl.trans(pulls), x)
+        sides = with_last(-images - bends, tl.sum(images * (images + 2 * bends), 1)[:, None])
+        by_rows = tl.where(
+            (r == 3)[None],
+            sides[:, None, :],
+            tl.where((c == 3)[None], sides[:, :, None], (r == c).to(tl.float64)[None]),
+        )
+        by_rows = tl.reshape(by_rows, (BLOCK, 16)) * (weights / (w * w))
+        blocks += product(tl.trans(by_rows), tl.reshape(x[:, :, None] * x[:, None, :], (BLOCK, 16)))
+    hessian = tl.reshape(tl.permute(tl.reshape(blocks, (4, 4, 4, 4)), (0, 2, 1, 3)), (16, 16))
+    return tl.where(cost == cost, cost, float("inf")), least, gradient, hessian
+
+
+@triton.jit
+def free_entries(with_tilt: Value, D: tl.constexpr) -> Value:
+    entries = tl.arange(0, 16)
+    r, c = entries // 4, entries % 4
+    return tl.where(r == 3, (c < D) & with_tilt, (r < D) & ((c < D) | (c == 3)))
+
+
+@triton.jit
+def applied(inverse_hessian: Value, gradient: Value) -> Value:
+    return tl.reshape(tl.sum(inverse_hessian * tl.reshape(gradient, (16,))[None, :], 1), (4, 4))
+
+
+@triton.jit
+def untilted() -> Value:
+    r, c = indices(4)
+    return ((r == 3) & (c == 3)).to(tl.float64)
+
+
+@triton.jit
+def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
+    """The matrix and its cost; whether that is a minimum, and whether it folds."""
+    r, c = indices(16)
+    m, zero = trial, tl.zeros((), tl.float64)
+    cost, least, damping = zero + float("inf"), zero, zero + 0.1
+    gradient, hessian = tl.zeros((4, 4), tl.float64), tl.zeros((16, 16), tl.float64)
+    n, positive = tl.zeros((), tl.int32), tl.full((), 1, tl.int1)
+    while n <= _MOST_DESCENTS:
+        _, _, pull, stiffness = equations(pairs, trial, GAUSS, D)
+        trial -= applied(inverse(stiffness, free_entries(False, D))[0], pull)
+        there = equations(pairs, trial, tl.where(n < _GAUSS_STEPS, GAUSS, NEWTON), D)
+        better = (n == 0) | (positive & (there[0] < cost))
+        if better:
+            m, cost, least, gradient, hessian = trial, there[0], there[1], there[2], there[3]
+        damping = tl.where(better, damping / 10, tl.maximum(10 * damping, 0.1))
+        added = damping * cost / sum_where(indices(4)[0] == 3, m * m)
+        softness, positive = inverse(
+            hessian + tl.where((r == c) & (r >= 12), added, 0.0), free_entries(True, D)
+        )
+        step = applied(softness, gradient)
+        still = (
+            positive & (damping <= 1) & (tl.sum(step * gradient) <= cost * _STILL_GAIN + _ZERO_COST)
+        )
+        trial, n = m - step, tl.where(still, _MOST_DESCENTS, n) + 1
+    trial, settled = m, positive
+    for _ in range(2):
+        own, _, gradient, hessian = equations(pairs, trial, NEWTON, D)
+        softness, positive = inverse(hessian, free_entries(True, D))
+        step = applied(softness, gradient)
+        still = tl.sum(step * gradient) <= own * _SETTLED_GAIN + 100 * _ZERO_COST
+        trial, settled = trial - step, positive & still & (own <= cost * 1.001 + 100 * _ZERO_COST)
+    return tl.where(settled, trial, m), cost, settled, least <= 0
+
+
+@triton.jit
+def search(
+    pairs: tl.tuple, least_variance: Value, UNFOLDED: tl.constexpr, D: tl.constexpr
+) -> tl.tuple:
+    """The best matrix, and whether it is a minimum."""
+    r, c = indices(4)
+    _, _, gradient, hessian = equations(pairs, untilted(), ALGEBRAIC, D)
+    start = untilted() - applied(inverse(hessian, free_entries(True, D))[0], gradient)
+    best, lowest, n = start, tl.full((), float("inf"), tl.float64), tl.zeros((), tl.int32)
+    while n < 2 * D + 2:
+        m, cost, usable, folds = _descend(pairs, start, D)
+        if UNFOLDED:
+            usable &= ~folds
+        cost = tl.where(usable, cost, float("inf"))
+        if (n == 0) | (cost < lowest * _CLEAR_GAIN):
+            best, lowest = m, cost
+        tilt = tl.where(n == 0, 0.0, tl.where(n <= D, _START_TILT, -_START_TILT))
+        start = untilted() + tl.where((r == 3) & (c == (n + D - 1) % D), tilt, 0.0)
+        n = tl.where((n == 0) & ~folds & (cost < least_variance * _CLOSE_FIT), 2 * D + 2, n + 1)
+    return best, lowest < float("inf")

@@ -1,0 +1,73 @@
+"""Small matrices as tiles, for kernels in which a whole program works on one item.
+
+A homogeneous matrix is 4 by 4, with the weight last; in two dimensions the third axis is unused.
+"""
+
+import triton
+import triton.language as tl
+
+from .common import Pointer, Strides, Value
+
+
+@triton.jit
+def indices(SIDE: tl.constexpr) -> tl.tuple:
+    return tl.arange(0, SIDE)[:, None], tl.arange(0, SIDE)[None, :]
+
+
+@triton.jit
+def unit() -> Value:
+    r, c = indices(4)
+    return (r == c).to(tl.float64)
+
+
+@triton.jit
+def sum_where(chosen: Value, m: Value) -> Value:
+    return tl.sum(tl.where(chosen, m, 0.0))
+
+
+@triton.jit
+def trace(m: Value) -> Value:
+    r, c = indices(4)
+    return sum_where(r == c, m)
+
+
+@triton.jit
+def product(a: Value, b: Value) -> Value:
+    """`a` may have any number of rows."""
+    return tl.sum(a[:, :, None] * b[None, :, :], 1)
+
+
+@triton.jit
+def largest_on_diagonal(m: Value, among: Value) -> Value:
+    """In magnitude; infinite if any is NaN."""
+    r, c = indices(m.shape[0])
+    return tl.max(
+        tl.where((r == c) & among[:, None], tl.where(m == m, tl.abs(m), float("inf")), 0.0)
+    )
+
+
+@triton.jit
+def inverse(m: Value, free: Value) -> tl.tuple:
+    """Within the free rows and columns, by elimination; and whether it is positive definite."""
+    r, c = indices(m.shape[0])
+    within, numbers = free[:, None] & free[None, :], tl.arange(0, m.shape[0])
+    m, positive = tl.where(within, m, (r == c).to(tl.float64)), tl.full((), 1, tl.int1)
+    k = tl.min(tl.where(free, numbers, m.shape[0]))
+    while k < m.shape[0]:
+        row, column = tl.sum(tl.where(r == k, m, 0.0), 0), tl.sum(tl.where(c == k, m, 0.0), 1)
+        pivot = sum_where(numbers == k, row)
+        row = (tl.where(numbers == k, 1.0, row) / pivot)[None, :]
+        m = tl.where(r == k, row, tl.where(c == k, 0.0, m) - column[:, None] * row)
+        positive &= pivot > 0
+        k = tl.min(tl.where(free & (numbers > k), numbers, m.shape[0]))
+    return tl.where(within, m, 0.0), positive
+
+
+@triton.jit
+def entries_of(matrices: Pointer, strides: Strides, D: tl.constexpr) -> tl.tuple:
+    """Where a tile lies in this program's matrix, and which of its entries exist."""
+    r, c = indices(4)
+    at = matrices + tl.program_id(0).to(tl.int64) * strides[0]
+    return at + tl.minimum(r, D) * strides[1] + tl.minimum(c, D) * strides[2], (
+        (r < D) | (r == 3)
+    ) & ((c < D) | (c == 3))
