@@ -153,6 +153,7 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
         to_items(cuboid - origin, batch, 2),
         None,
         check=on_invalid != "ignore",
+        unfolded=True,
     )
     fitted = transform_points(from_items(matrix, batch), cube) + origin
     if on_invalid == "ignore":

@@ -110,8 +110,10 @@ def _perspective(x: _Side, y: _Side, weights: Tensor, unfolded: bool) -> tuple[T
     whitening, spread = _whitening(x.points, weights)[0], _spread(y, weights)
     problem = Problem(F.pad(x.points @ whitening, (0, 1), value=1), y.points / spread, weights)
     fixed = Problem(*(part.detach() for part in problem))
-    least_variance = (_whitening(y.points, weights)[1][:, None, None] / spread).square()
-    found = search(*fixed, least_variance, torch.full_like(spread, not unfolded, dtype=torch.bool))
+    y_whitening, least_spread = _whitening(fixed.y, weights)
+    may_fold = torch.full_like(spread, not unfolded, dtype=torch.bool)
+    variance = least_spread.square()[:, None, None]
+    found = search(fixed.x, fixed.y, fixed.y @ y_whitening, fixed.weights, variance, may_fold)
     matrix, settled = problem.polished(found)
     settled = settled & ~fixed.folds(found) if unfolded else settled
     if not (is_free_to_read(settled) and settled.all()):  # keep those others' NaN from the gradient

@@ -6,6 +6,7 @@ solve linear equations, so only the tilt is searched for. Unlike a search in all
 can move the horizon past a point.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,15 +16,23 @@ from torch import Tensor
 from ..constants import (
     CLEAR_GAIN,
     CLOSE_FIT,
+    FAIR_FIT,
     GAUSS_STEPS,
+    HOMOGENEOUS_SHIFT,
+    HOMOGENEOUS_STEPS,
     MOST_DESCENTS,
+    MOST_SURE,
     NEAR_HORIZON,
     SETTLED_GAIN,
-    START_TILT,
+    SPIRAL_GROWTH,
+    SPIRAL_START,
+    SPIRAL_STARTS,
+    SPIRAL_TURN,
+    SPIRAL_WORK,
     STILL_GAIN,
     ZERO_COST,
 )
-from ..tracing import is_free_to_read, is_recording_for_export, opaque_when_compiled
+from ..tracing import constant, is_free_to_read, is_recording_for_export, opaque_when_compiled
 
 _UNROLLED_DESCENTS = 8  # in a recorded graph, which has every step
 
@@ -70,7 +79,11 @@ class Problem(NamedTuple):
         return (pulls * (self.weights / w)).mT @ self.x
 
     def hessian(self, images: Tensor, w: Tensor | float, residuals: Tensor | float) -> Tensor:
-        """Of half the cost, in the free entries; with zero residuals, Gauss and Newton's."""
+        """In the free entries."""
+        return self.whole_hessian(images, w, residuals)[..., :-1, :-1]
+
+    def whole_hessian(self, images: Tensor, w: Tensor | float, residuals: Tensor | float) -> Tensor:
+        """Of half the cost; with zero residuals, Gauss and Newton's."""
         n, side = self.x.shape[-1], -(images + residuals)
         corner = (images * (images + 2 * residuals)).sum(-1, keepdim=True)
         unit = torch.eye(n - 1, dtype=side.dtype, device=side.device)
@@ -78,7 +91,7 @@ class Problem(NamedTuple):
         by_rows = torch.cat([top.flatten(-2), side, corner], -1) * (self.weights / w**2)
         by_columns = (self.x[..., None] * self.x[..., None, :]).flatten(-2)
         blocks = (by_rows.mT @ by_columns).unflatten(-1, (n, n)).unflatten(-3, (n, n))
-        return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2)[..., :-1, :-1]
+        return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2)
 
     def equations(self, matrix: Tensor, curved: bool = True) -> tuple[Tensor, Tensor]:
         images, w = self.images(matrix)
@@ -130,38 +143,65 @@ def _descend(problem: Problem, matrix: Tensor) -> Tensor:
     return matrix
 
 
+def _homogeneous_tilt(x: Tensor, white: Tensor, weights: Tensor) -> Tensor:
+    """``(K, d + 1)``: that of the linear equations' solution of unit norm, by inverse iteration."""
+    hessian = Problem(x, white, weights).whole_hessian(white, 1, 0)
+    unit = torch.eye(hessian.shape[1], dtype=x.dtype, device=x.device)
+    inverse, entries = torch.linalg.inv_ex(hessian + HOMOGENEOUS_SHIFT * unit).inverse, unit[:, -1:]
+    for _ in range(HOMOGENEOUS_STEPS):
+        entries = inverse @ entries
+        entries = entries / entries[:, -1:]
+    return entries[:, -x.shape[2] :, 0]
+
+
+def _spiral(d: int) -> tuple[tuple[float, ...], ...]:
+    def entry(n: int, a: int) -> float:
+        wave = math.sin if a % 2 else math.cos
+        return SPIRAL_START * SPIRAL_GROWTH**n * wave(SPIRAL_TURN * n * (1 + a // 2))
+
+    return tuple((*(entry(n, a) for a in range(d)), 1) for n in range(int(SPIRAL_STARTS)))
+
+
+def _judged(problem: Problem, starts: Tensor, may_fold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Where they lead; its cost, or infinity if it will not do; and whether it folds."""
+    found = _descend(problem, starts)
+    folds = problem.folds(found)
+    usable = problem.polished(found)[1] & (may_fold | ~folds)
+    return found, problem.cost(found).where(usable, torch.inf), folds
+
+
 @opaque_when_compiled("fit_search", lambda x, *_: x.new_empty(x.shape[0], x.shape[2], x.shape[2]))
 def search(
-    x: Tensor, y: Tensor, weights: Tensor, least_variance: Tensor, may_fold: Tensor
+    x: Tensor, y: Tensor, white: Tensor, weights: Tensor, least_variance: Tensor, may_fold: Tensor
 ) -> Tensor:
-    """From the algebraic fit; and, unless that comes close, from no tilt and along each axis.
+    """From the algebraic fit; and from more starts, the worse that turns out.
 
-    The last two arguments are ``(K, 1, 1)``; the variance is that of `y`.
+    `white` is `y` whitened. The last two arguments are ``(K, 1, 1)``; the variance is that of `y`.
     """
-    problem, d = Problem(x, y, weights), y.shape[-1]
-    level = F.pad(x.new_ones(len(x), 1, 1), (d, 0, d, 0))
-
-    def judged(problem: Problem, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        found = _descend(problem, starts)
-        folds = problem.folds(found)
-        usable = problem.polished(found)[1] & (may_fold | ~folds)
-        return found, problem.cost(found).where(usable, torch.inf), folds
-
-    best, cost, folds = judged(
-        problem, level - _solved(problem.hessian(y, 1, 0), problem.gradient(y, 1, -y))
-    )
-    close = ~folds & (cost < CLOSE_FIT * least_variance)
-    rows: Tensor | slice = slice(None)
-    if is_free_to_read(close):
-        rows = (~close).flatten().nonzero()[:, 0]
-        problem, may_fold = Problem(*(part[rows] for part in problem)), may_fold[rows]
-    axes = START_TILT * torch.eye(d, d + 1, dtype=x.dtype, device=x.device)
-    tilts = F.pad(torch.cat([0 * axes[:1], axes, -axes])[:, None, None], (0, 0, d, 0))
-    chosen, cost = best[rows], cost[rows]
-    for other, its_cost, _ in zip(*judged(problem, level[rows] + tilts)):
-        better = ~close[rows] & (its_cost < CLEAR_GAIN * cost)
-        chosen, cost = other.where(better, chosen), its_cost.where(better, cost)
-    return chosen if isinstance(rows, slice) else best.index_copy(0, rows, chosen)
+    problem, d, count = Problem(x, y, weights), y.shape[-1], _total(weights > 0)
+    level = F.pad(torch.ones_like(least_variance), (d, 0, d, 0))
+    start = level - _solved(problem.hessian(y, 1, 0), problem.gradient(y, 1, -y))
+    spiral = constant(_spiral(d), x.dtype, x.device)[:, None].expand(-1, x.shape[0], -1)
+    tilts = torch.cat([level[None, :, -1], _homogeneous_tilt(x, white, weights)[None], spiral])
+    starts = torch.cat([start[None], F.pad(tilts[:, :, None], (0, 0, d, 0))])
+    may_skip = is_free_to_read(x)  # otherwise all the starts go at once
+    found, costs, folds = _judged(problem, starts[:1] if may_skip else starts, may_fold)
+    best, cost = found[0], costs[0]
+    misfit = (cost / (count.clamp(max=MOST_SURE) * least_variance)).where(~folds[0], torch.inf)
+    more = (2 + (SPIRAL_WORK / count).floor() * (misfit >= FAIR_FIT)) * (misfit >= CLOSE_FIT)
+    if may_skip and more.any():
+        rows, last = more.flatten().nonzero()[:, 0], 1 + int(more.max())
+        some = _judged(
+            Problem(*(part[rows] for part in problem)), starts[:last, rows], may_fold[rows]
+        )
+        found, costs = (
+            t.repeat(len(some[0]), 1, 1, 1).index_copy(1, rows, own)
+            for t, own in zip((best, cost), some)
+        )
+    for n in range(1, found.shape[0]):
+        better = (n <= more) & (costs[n] < CLEAR_GAIN * cost)
+        best, cost = found[n].where(better, best), costs[n].where(better, cost)
+    return best
 
 
 def softness(x: Tensor, y: Tensor, weights: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ def _unless(ok: Value, fault: Value) -> Value:
 
 @triton.jit
 def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
-    """And any fault."""
+    """And the number of pairs that have any, and any fault."""
     total, used, fault = (
         tl.zeros((), tl.float64),
         tl.zeros((), tl.int32),
@@ -75,7 +75,7 @@ def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
         fault = tl.minimum(
             fault, tl.min(_unless((weights >= 0) & (weights < float("inf")), _BAD_WEIGHTS))
         )
-    return total, tl.minimum(fault, _unless(used >= LEAST, _TOO_FEW))
+    return total, used, tl.minimum(fault, _unless(used >= LEAST, _TOO_FEW))
 
 
 @triton.jit
@@ -147,6 +147,7 @@ def _whitened(pairs: tl.tuple, cloud: tl.tuple, D: tl.constexpr) -> tl.tuple:
 @triton.jit
 def _perspective(
     pairs: tl.tuple,
+    used: Value,
     rounding: tl.tuple,
     fault: Value,
     CHECK: tl.constexpr,
@@ -173,7 +174,9 @@ def _perspective(
             )
     m, least_spread = unit(), largest_on_diagonal(pairs[1][3], axes) / thinness
     if (fault == _NONE) | (not CHECK):
-        m, settled = search(pairs, least_spread * least_spread, UNFOLDED, D)
+        m, settled = search(
+            pairs, _between(pairs, src, dst), used, least_spread * least_spread, UNFOLDED, D
+        )
         fault = _unless(settled, _NO_MINIMUM)
     return m, fault
 
@@ -291,7 +294,7 @@ def fit_kernel(
         None if weights is None else weights + item * weights_strides[0],
         0 if weights is None else weights_strides[1],
     )
-    total, fault = _total_weight((clouds[0], clouds[1], at, step, 1.0, count), LEAST)
+    total, used, fault = _total_weight((clouds[0], clouds[1], at, step, 1.0, count), LEAST)
     given = clouds[0], clouds[1], at, step, 1 / total, count
     x, x_size, x_fault = _centred(given, 0, D)
     y, y_size, y_fault = _centred(given, 1, D)
@@ -318,7 +321,7 @@ def fit_kernel(
         m = unit()
         if MOTION == "perspective":
             m, fault = _perspective(
-                pairs, (x_size * EPS, y_size * EPS / spread), fault, CHECK, UNFOLDED, D
+                pairs, used, (x_size * EPS, y_size * EPS / spread), fault, CHECK, UNFOLDED, D
             )
         elif MOTION == "affine":
             m = _moments(pairs, x, y, D) + untilted()

@@ -5,6 +5,8 @@ them from there. *Pairs* are two clouds, then where the weights are, their strid
 sum, and their number. Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
 """
 
+import math
+
 import triton
 import triton.language as tl
 
@@ -22,8 +24,18 @@ _STILL_GAIN, _SETTLED_GAIN = (
     tl.constexpr(constants.STILL_GAIN),
     tl.constexpr(constants.SETTLED_GAIN),
 )
-_ZERO_COST, _CLOSE_FIT = tl.constexpr(constants.ZERO_COST), tl.constexpr(constants.CLOSE_FIT)
-_START_TILT, _CLEAR_GAIN = tl.constexpr(constants.START_TILT), tl.constexpr(constants.CLEAR_GAIN)
+_ZERO_COST = tl.constexpr(constants.ZERO_COST)
+_MOST_SURE = tl.constexpr(constants.MOST_SURE)
+_CLOSE_FIT = tl.constexpr(constants.CLOSE_FIT)
+_FAIR_FIT = tl.constexpr(constants.FAIR_FIT)
+_CLEAR_GAIN = tl.constexpr(constants.CLEAR_GAIN)
+_HOMOGENEOUS_SHIFT = tl.constexpr(constants.HOMOGENEOUS_SHIFT)
+_HOMOGENEOUS_STEPS = tl.constexpr(constants.HOMOGENEOUS_STEPS)
+_SPIRAL_STARTS = tl.constexpr(constants.SPIRAL_STARTS)
+_SPIRAL_WORK = tl.constexpr(constants.SPIRAL_WORK)
+_SPIRAL_START = tl.constexpr(constants.SPIRAL_START)
+_SPIRAL_TURN = tl.constexpr(constants.SPIRAL_TURN)
+_LOG_GROWTH = tl.constexpr(math.log(constants.SPIRAL_GROWTH))
 
 
 @triton.jit
@@ -156,22 +168,63 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def search(
-    pairs: tl.tuple, least_variance: Value, UNFOLDED: tl.constexpr, D: tl.constexpr
-) -> tl.tuple:
-    """The best matrix, and whether it is a minimum."""
+def _homogeneous_start(white: tl.tuple, D: tl.constexpr) -> Value:
+    r, c = indices(16)
+    hessian = equations(white, untilted(), ALGEBRAIC, D)[3] + tl.where(
+        r == c, _HOMOGENEOUS_SHIFT, 0.0
+    )
+    softness, _ = inverse(hessian, free_entries(True, D) | (tl.arange(0, 16) == 15))
+    m = untilted()
+    for _ in range(_HOMOGENEOUS_STEPS):
+        m = applied(softness, m)
+        m /= tl.sum(m * untilted())
+    return tl.where(indices(4)[0] == 3, m, 0.0)
+
+
+@triton.jit
+def _spiral_start(n: Value, D: tl.constexpr) -> Value:
     r, c = indices(4)
+    angle = (n * (1 + c // 2)).to(tl.float32) * _SPIRAL_TURN
+    tilt = (
+        tl.where(c % 2 == 1, tl.sin(angle), tl.cos(angle)) * _SPIRAL_START * tl.exp(n * _LOG_GROWTH)
+    )
+    return untilted() + tl.where((r == 3) & (c < D), tilt, 0.0)
+
+
+@triton.jit
+def search(
+    pairs: tl.tuple,
+    white: tl.tuple,
+    used: Value,
+    least_variance: Value,
+    UNFOLDED: tl.constexpr,
+    D: tl.constexpr,
+) -> tl.tuple:
+    """The best matrix, and whether it is a minimum. `white` has the destination whitened."""
     _, _, gradient, hessian = equations(pairs, untilted(), ALGEBRAIC, D)
     start = untilted() - applied(inverse(hessian, free_entries(True, D))[0], gradient)
     best, lowest, n = start, tl.full((), float("inf"), tl.float64), tl.zeros((), tl.int32)
-    while n < 2 * D + 2:
+    more = n
+    while n <= more:
+        if n == 1:
+            start = untilted()
+        elif n == 2:
+            start = _homogeneous_start(white, D)
+        elif n > 2:
+            start = _spiral_start(n - 3, D)
         m, cost, usable, folds = _descend(pairs, start, D)
         if UNFOLDED:
             usable &= ~folds
         cost = tl.where(usable, cost, float("inf"))
+        if n == 0:
+            misfit = tl.where(
+                folds, float("inf"), cost / (tl.minimum(used, _MOST_SURE) * least_variance)
+            )
+            spiral = tl.where(
+                misfit < _FAIR_FIT, 0, tl.minimum(_SPIRAL_WORK / used, _SPIRAL_STARTS).to(tl.int32)
+            )
+            more = tl.where(misfit < _CLOSE_FIT, 0, 2 + spiral)
         if (n == 0) | (cost < lowest * _CLEAR_GAIN):
             best, lowest = m, cost
-        tilt = tl.where(n == 0, 0.0, tl.where(n <= D, _START_TILT, -_START_TILT))
-        start = untilted() + tl.where((r == 3) & (c == (n + D - 1) % D), tilt, 0.0)
-        n = tl.where((n == 0) & ~folds & (cost < least_variance * _CLOSE_FIT), 2 * D + 2, n + 1)
+        n += 1
     return best, lowest < float("inf")

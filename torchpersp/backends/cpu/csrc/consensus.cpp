@@ -38,7 +38,7 @@ class Searcher {
   }
 
  private:
-  static constexpr int kPoolSlots = 4, kWidth = kLanes<R>, kFewest = 16, kMostTiers = 32;
+  static constexpr int kPoolSlots = 4, kWidth = kLanes<R>, kMostTiers = 32;
   struct Ranked {
     double score;
     int64_t n;
@@ -56,23 +56,25 @@ class Searcher {
   Scratch<bool> chosen_, on_line_;
   Map best_ = {};
   double best_score_ = 0;
+  int64_t inliers_ = 0;
+  int lines_ = 0;  // that have been discounted
 
   // Far enough that the better half, quarter and so on come first.
   void rank() {
     for (int64_t n = 0; n < count_; ++n) ranked_[n] = {matches_[n].score, n};
     Ranked* first = &ranked_[0];
-    for (int64_t end = count_; job_.scores && end / 2 >= kFewest; end /= 2) {
+    for (int64_t end = count_; job_.scores && end / 2 >= LEAST_TIER; end /= 2) {
       std::nth_element(first, first + end / 2, first + end,
                        [](const Ranked& a, const Ranked& b) { return a.score > b.score; });
     }
   }
 
   // A map in each lane, through a sample from the first slots of the pool. Returns which are sound.
-  int draw(int64_t slots, Vec<R> (&m)[3][3]) {
+  int draw(int64_t slots, Vec<R> (&m)[3][3], std::int32_t (&samples)[4][kWidth]) {
     Vec<R> p[2][4][2] = {};
     for (int i = 0; i < size_; ++i) {
       for (int l = 0; l < kWidth; ++l) {
-        const int64_t n = pool_[random_.below(slots)];
+        const int64_t n = samples[i][l] = pool_[random_.below(slots)];
         UNROLL for (int e = 0; e < 4; ++e) p[e / 2][i][e % 2][l] =
             ballot_.coordinate(n, e / 2, e % 2);
       }
@@ -106,7 +108,7 @@ class Searcher {
   // Adds the points that a smaller sample implies, up to a parallelogram.
   void complete(Vec<R> (&p)[2][4][2]) const {
     for (int side = 0; size_ == 1 && side < 2; ++side)
-      p[side][1][0] = p[side][0][0] + 64, p[side][1][1] = p[side][0][1];
+      p[side][1][0] = p[side][0][0] + R(SRC_SPREAD), p[side][1][1] = p[side][0][1];
     if (job_.motion == Motion::rigid) {
       auto square = [&](int side, int a) {
         return (p[side][1][a] - p[side][0][a]) * (p[side][1][a] - p[side][0][a]);
@@ -130,7 +132,7 @@ class Searcher {
     double votes = 0;
     int64_t slots = 0, tiers[kMostTiers], tier_count = 0;
     for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
-    while (job_.scores && count_ >> (tier_count + 1) >= kFewest) ++tier_count;
+    while (job_.scores && count_ >> (tier_count + 1) >= LEAST_TIER) ++tier_count;
     double owed = 0.5;
     for (int64_t place = 0, tier = tier_count; place < count_; ++place) {
       const int64_t n = ranked_[place].n;
@@ -143,7 +145,7 @@ class Searcher {
     double record = 0, needed = double(job_.trials);
     auto consider = [&](const Map& map, double score) {
       if (score <= best_score_) return;
-      best_ = map, best_score_ = score;
+      best_ = map, best_score_ = score, choose();
       const double clean = std::pow(min(score / votes, 0.99), size_);
       needed =
           min(double(job_.trials), max(LEAST_TRIALS, std::log(MISS_CHANCE) / std::log1p(-clean)));
@@ -152,8 +154,9 @@ class Searcher {
     for (int64_t batch = 0;
          double(batch * kWidth) < needed && (batch % 64 || !threads_.must_stop()); ++batch) {
       Vec<R> maps[3][3];
+      std::int32_t samples[4][kWidth];
       const bool guided = tier_count && batch % 3 != 2;
-      for (int bits = draw(guided ? tiers[random_.below(tier_count)] : slots, maps); bits;
+      for (int bits = draw(guided ? tiers[random_.below(tier_count)] : slots, maps, samples); bits;
            bits &= bits - 1) {
         Map map;
         UNROLL for (int e = 0; e < 9; ++e) map.at[e / 3][e % 3] =
@@ -162,6 +165,9 @@ class Searcher {
         double score = ballot_.score(map, promising);
         consider(map, score);
         if (score - size_ <= max(promising, 0.5)) continue;
+        bool known = score <= record;  // its sample is of the best map's inliers
+        for (int i = 0; i < size_; ++i) known &= chosen_[samples[i][__builtin_ctz(bits)]];
+        if (known) continue;
         record = max(record, score);
         for (double reach : {4.0, 3.0, 2.0, SCORE_REACH, SCORE_REACH}) {
           if (!refit(map, reach, 96, true)) break;
@@ -198,12 +204,12 @@ class Searcher {
 
   // Marks the best map's inliers, and returns whether that changed any.
   bool choose() {
-    int64_t before = 0, same = 0, now = 0;
-    for (int64_t n = 0; n < count_; ++n) before += chosen_[n];
+    int64_t same = 0, now = 0;
     ballot_.for_each_within(best_, 1, [&](int64_t n, double) { return same += chosen_[n], ++now; });
+    if (same == now && same == inliers_) return false;
     std::memset(&chosen_[0], 0, count_);
     ballot_.for_each_within(best_, 1, [&](int64_t n, double) { return chosen_[n] = true; });
-    return same != before || same != now;
+    return inliers_ = now, true;
   }
 
   void settle() {
@@ -229,7 +235,7 @@ class Searcher {
              LINE_WIDTH;
     };
     for (int64_t i = 0; i < few; ++i) total += ballot_.vote(list[i]);
-    for (int trial = 0; inliers > size_ && trial < 24; ++trial) {
+    for (int trial = 0; inliers > size_ && trial < LINE_TRIALS; ++trial) {
       const double *a = matches_[list[random_.below(few)]].at[1],
                    *b = matches_[list[random_.below(few)]].at[1];
       const double over =
@@ -250,7 +256,6 @@ class Searcher {
     }
     return ++lines_;
   }
-  int lines_ = 0;
 
   bool is_significant() {
     int64_t inliers = 0, off_line = 0;

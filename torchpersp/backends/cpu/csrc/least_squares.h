@@ -10,6 +10,18 @@ namespace {
 // equations, in which the points are taken to land where they should with weight 1.
 enum class Hessian { algebraic, gauss, newton };
 
+// An inverse Hessian times the first `count` entries of a gradient.
+template <int N>
+Matrix<N> applied(const Matrix<N * N>& inverse, const Matrix<N>& gradient, int count) {
+  double sums[N * N] = {};
+  for (int k = 0; k < count; ++k) {
+    for (int e = 0; e < N * N; ++e) sums[e] += inverse.at[k][e] * gradient.at[k / N][k % N];
+  }
+  Matrix<N> result = {};
+  std::memcpy(result.at, sums, count * sizeof(double));
+  return result;
+}
+
 // Of half the cost, in a matrix's entries row by row. Its last entry stays 1.
 template <int D>
 struct Equations {
@@ -54,10 +66,10 @@ struct Equations {
     }
     cost = min(sum_of_lanes(sum), kInfinity<double>), least_weight = -most_of_lanes(-least),
     hessian = {};
-    for (int e = 0; e < N * N; ++e) {
+    UNROLL for (int e = 0; e < N * N; ++e) {
       const int c = e / N, k = e % N, n = max(c, k) * (max(c, k) + 1) / 2 + min(c, k);
       gradient.at[c][k] = sum_of_lanes(pulls[c][k]);
-      for (int r = 0; r < D; ++r) {
+      UNROLL for (int r = 0; r < D; ++r) {
         hessian.at[r * N + c][r * N + k] = sum_of_lanes(blocks[0][n]);
         hessian.at[r * N + c][kTop + k] = hessian.at[kTop + k][r * N + c] =
             sum_of_lanes(blocks[1 + r][n]);
@@ -72,20 +84,44 @@ struct Equations {
     bool positive;     // whether that is positive definite
   };
 
-  // In the first `count` entries. `damping` is added to the tilt's.
-  Step solve(const Matrix<N>& right, int count = kAll, double damping = 0) const {
+  // `damping` is added to the tilt's entries.
+  Step solve(const Matrix<N>& right, double damping = 0) const {
     Matrix<N * N> inverse = hessian;
     for (int e = kTop; e < kAll; ++e) inverse.at[e][e] += damping;
-    Step step = {};
-    step.positive = invert_leading(inverse, count),
-    step.softness = largest_on_diagonal(inverse, count);
-    for (int e = 0; e < count; ++e) {
-      for (int k = 0; k < count; ++k)
-        step.change.at[e / N][e % N] += inverse.at[e][k] * right.at[k / N][k % N];
-    }
-    return step;
+    const bool positive = invert_leading(inverse, kAll);
+    return {applied(inverse, right, kAll), largest_on_diagonal(inverse, kAll), positive};
   }
 };
+
+// With the top rows that are best for its tilt.
+template <int D>
+Matrix<D + 1> with_best_top(const Pairs<D>& pairs, const Matrix<D + 1>& m) {
+  constexpr int N = D + 1;
+  Doubles products[N][N] = {}, pulls[D][N] = {};
+  for (const auto& p : pairs) {
+    auto row = [&](int r) INLINE_LAMBDA {
+      Doubles sum = splat(m.at[r][D]);
+      UNROLL for (int a = 0; a < D; ++a) sum = fma(splat(m.at[r][a]), p.at[kSrc][a], sum);
+      return sum;
+    };
+    Doubles x[N];
+    x[D] = 1 / row(D);
+    UNROLL for (int a = 0; a < D; ++a) x[a] = p.at[kSrc][a] * x[D];
+    UNROLL for (int e = 0; e < N * N; ++e) {
+      const int r = e / N, c = e % N;
+      if (c <= r) products[r][c] = fma(p.weight * x[r], x[c], products[r][c]);
+      if (r < D) pulls[r][c] = fma(p.weight * (row(r) * x[D] - p.at[kDst][r]), x[c], pulls[r][c]);
+    }
+  }
+  Matrix<N> inverse, gradient = {};
+  UNROLL for (int e = 0; e < N * N; ++e) {
+    const int r = e / N, c = e % N;
+    inverse.at[r][c] = sum_of_lanes(products[max(r, c)][min(r, c)]);
+    if (r < D) gradient.at[r][c] = sum_of_lanes(pulls[r][c]);
+  }
+  invert_leading(inverse, N);
+  return plus(m, product(gradient, inverse), -1);
+}
 
 template <int D>
 Matrix<D + 1> untilted() {
@@ -111,21 +147,17 @@ struct Minimum {
 // Only the tilt is searched for: given that, the best top rows solve linear equations.
 template <int D>
 Minimum<D> descend_from(const Pairs<D>& pairs, Matrix<D + 1> m) {
-  auto with_best_top = [&](const Matrix<D + 1>& given) {
-    const Equations<D> there(pairs, given, Hessian::gauss);
-    return plus(given, there.solve(there.gradient, there.kTop).change, -1);
-  };
-  m = with_best_top(m);
+  m = with_best_top(pairs, m);
   Equations<D> here(pairs, m, Hessian::gauss);
   double damping = 1e-2;
   for (int n = 0; n < MOST_DESCENTS; ++n) {
     double tilt = 0;
     for (double entry : m.at[D]) tilt += entry * entry;
-    const auto step = here.solve(here.gradient, here.kAll, damping * here.cost / tilt);
+    const auto step = here.solve(here.gradient, damping * here.cost / tilt);
     if (step.positive && damping <= 1 &&
         inner(step.change, here.gradient) <= STILL_GAIN * here.cost + ZERO_COST)
       break;
-    const Matrix<D + 1> trial = with_best_top(plus(m, step.change, -1));
+    const Matrix<D + 1> trial = with_best_top(pairs, plus(m, step.change, -1));
     const Equations<D> there(pairs, trial, n + 1 < GAUSS_STEPS ? Hessian::gauss : Hessian::newton);
     const bool better = step.positive && there.cost < here.cost;
     if (better) m = trial, here = there;
@@ -145,17 +177,44 @@ Minimum<D> descend_from(const Pairs<D>& pairs, Matrix<D + 1> m) {
   return found;
 }
 
+// The tilt of the linear equations' solution of unit norm, by inverse iteration.
+template <int D>
+Matrix<D + 1> homogeneous_start(const Pairs<D>& pairs) {
+  constexpr int N = D + 1;
+  Equations<D> linear(pairs, untilted<D>(), Hessian::algebraic, kSrc, kWhiteDst);
+  Matrix<N * N> inverse = plus(linear.hessian, identity<N * N>(), HOMOGENEOUS_SHIFT);
+  invert_leading(inverse, N * N);
+  Matrix<N> m = untilted<D>();
+  for (int n = 0; n < HOMOGENEOUS_STEPS; ++n)
+    m = applied(inverse, m, N * N), m = plus({}, m, 1 / m.at[D][D]);
+  std::memset(m.at, 0, D * sizeof m.at[0]);
+  return m;
+}
+
+template <int D>
+Matrix<D + 1> spiral_start(int n) {
+  Matrix<D + 1> start = untilted<D>();
+  for (int a = 0; a < D; ++a) {
+    const double angle = SPIRAL_TURN * n * (1 + a / 2);
+    start.at[D][a] =
+        SPIRAL_START * std::pow(SPIRAL_GROWTH, n) * (a % 2 ? std::sin(angle) : std::cos(angle));
+  }
+  return start;
+}
+
 // `least_variance` is the normalised destination's.
 template <int D>
 Minimum<D> search(const Pairs<D>& pairs, double least_variance, bool unfolded) {
   auto usable = [&](const Minimum<D>& m) { return m.settled && !(unfolded && m.folds); };
   Minimum<D> best =
       descend_from(pairs, plus(untilted<D>(), algebraic_step(pairs, kSrc, kDst).change, -1));
-  if (best.settled && !best.folds && best.cost < CLOSE_FIT * least_variance) return best;
-  for (int n = -1; n < 2 * D; ++n) {
-    Matrix<D + 1> start = untilted<D>();
-    if (n >= 0) start.at[D][n % D] = n < D ? START_TILT : -START_TILT;
-    const Minimum<D> other = descend_from(pairs, start);
+  const double count = double(pairs.count), unit = min(count, MOST_SURE) * least_variance;
+  const double misfit = best.settled && !best.folds ? best.cost / unit : kInfinity<double>;
+  const int spiral = misfit < FAIR_FIT ? 0 : int(min(SPIRAL_STARTS, SPIRAL_WORK / count));
+  for (int n = -2; n < spiral && misfit >= CLOSE_FIT; ++n) {
+    const Minimum<D> other = descend_from(pairs, n == -2   ? untilted<D>()
+                                                 : n == -1 ? homogeneous_start(pairs)
+                                                           : spiral_start<D>(n));
     if (usable(other) && (!usable(best) || other.cost < CLEAR_GAIN * best.cost)) best = other;
   }
   best.settled = usable(best);

@@ -140,7 +140,7 @@ class Matches {
     // Only a motion that keeps lengths says that both sides have one unit.
     const bool rescales = job.motion < Motion::rigid && spread[0] > 0;
     const double src_unit =
-        rescales ? spread[0] / max(spread[1] / job.threshold, 64.0) : job.threshold;
+        rescales ? spread[0] / max(spread[1] / job.threshold, SRC_SPREAD) : job.threshold;
     const double over[] = {1 / src_unit, 1 / job.threshold};
     for (int64_t n = 0; n < count; ++n) {
       UNROLL for (int e = 0; e < 4; ++e) {

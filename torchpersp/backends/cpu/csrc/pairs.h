@@ -44,14 +44,13 @@ bool invert_leading(Matrix<N>& m, int count) {
     positive &= m.at[k][k] > 0;
     const double over = 1 / m.at[k][k];
     double row[N];
-    m.at[k][k] = 1;
-    for (int c = 0; c < N; ++c) row[c] = m.at[k][c] * over;
+    UNROLL for (int c = 0; c < N; ++c) row[c] = (c == k ? 1 : m.at[k][c]) * over;
     for (int r = 0; r < count; ++r) {
       const double factor = m.at[r][k];
-      m.at[r][k] = 0;
       for (int c = 0; c < N; ++c) m.at[r][c] -= factor * row[c];
+      m.at[r][k] = -factor * over;
     }
-    for (int c = 0; c < N; ++c) m.at[k][c] = row[c];
+    std::memcpy(m.at[k], row, sizeof row);
   }
   return positive;
 }
