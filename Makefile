@@ -10,7 +10,7 @@ PROPERTIES := $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
-.PHONY: demo test quick spoil lint format docs bench bench-align bench-learning sanitize neon check-install gpu gpu-offline
+.PHONY: demo test quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install gpu gpu-offline
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -45,6 +45,9 @@ bench: $(VENV)/.dev
 
 bench-align: $(VENV)/.dev  ## DATA is a folder that holds the Oxford sequences graf and boat
 	$(BIN)/python -m benchmarks.alignment $(or $(DATA),../shared/data) $(ARGS)
+
+bench-matches: $(VENV)/.dev  ## DATA is a folder of sets of matches; benchmarks/matches.py has the format
+	$(BIN)/python -m benchmarks.matches $(or $(DATA),../shared/data/matches)
 
 bench-learning: $(VENV)/.dev  ## which head and which optimiser learn best
 	$(BIN)/python -m benchmarks.optimisers

@@ -5,7 +5,7 @@ import statistics
 from itertools import chain
 from pathlib import Path
 
-from . import cases, learning, options
+from . import cases, fitting, learning, options, overlap
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
 
@@ -56,6 +56,8 @@ def main() -> None:
             cases.against_kornia(),
             learning.steps(),
             options.rows(),
+            overlap.rows(),
+            fitting.rows(),
             cases.others(),
             reference,
         )

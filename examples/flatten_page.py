@@ -18,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     parser = common.parser_for(__doc__, "flatten_page.png")
     parser.add_argument("photo", nargs="?", type=Path)
     common.add_corners(parser, "--corners", "the page, as it is read")
-    parser.add_argument("--aspect", type=float, help="height over width, such as 1.414 for A4")
+    parser.add_argument(
+        "--aspect", type=float, help="height over width, such as 1.414 for A4; else estimated"
+    )
     parser.add_argument("--page", type=Path, help="the flat page to save; by default beside --out")
     args = parser.parse_args(argv)
     if args.photo or args.corners:
@@ -30,7 +32,9 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
         raise ValueError("the corners run anticlockwise, which would mirror the page; reverse them")
 
     height, width = tp.natural_size(corners).tolist()
-    size = round(width * args.aspect if args.aspect else height), round(width)
+    aspect = args.aspect or 1 / float(tp.aspect_ratio(corners, photo.shape[1:]))
+    width = max(width, height / aspect)
+    size = round(width * aspect), round(width)
     page = tp.rectify(photo, corners, size, mode="bicubic", antialias=True, fill=1).clamp(0, 1)
 
     figure, axes = common.panels(("photograph", photo), ("page", page))

@@ -64,6 +64,18 @@ def test_homography_network(example):
     assert learned < 0.8 * guess
 
 
+def test_page_corners(example):
+    guess, learned = example("page_corners", "--steps", 300)
+    assert learned > max(0.75, guess + 0.1)
+
+
+def test_panorama(example):
+    matrices, views = example("panorama"), importlib.import_module("panorama").VIEWS
+    frame = tp.outline((300, 260))
+    found = tp.transform_points(tp.invert(matrices[1]) @ matrices, frame)
+    close(found, tp.map_points(views, views[1], frame), 2)
+
+
 def test_picture_on_wall(example):
     error, opacity = example("picture_on_wall", "--steps", 150)
     assert error < 0.3 and abs(opacity - 0.9) < 0.02

@@ -2,10 +2,14 @@ import cv2
 import numpy as np
 import pytest
 import scipy.optimize
+import skimage.transform
 import torch
 from helpers import CUBE, SQUARE, apply, check_gradients, close, rand, shared_data
 
 import torchpersp as tp
+
+pytestmark = pytest.mark.usefixtures("backend")
+MOTIONS = ["affine", "similarity", "rigid", "translation"]
 
 
 def noisy_pairs(d, count=20, noise=0.02):
@@ -43,10 +47,7 @@ def test_map_control_points_fit_no_worse_than_in_opencv():
         assert rms(tp.fit(src, dst), src, dst) <= rms(theirs, src, dst) + 1e-9
 
 
-STUCK = ()
-
-
-@pytest.mark.parametrize("noise", [0.001, pytest.param(0.005, marks=STUCK)])
+@pytest.mark.parametrize("noise", [0.001, 0.005])
 def test_strong_perspective_and_noise_fit_no_worse_than_in_opencv(noise):
     matrix = torch.tensor([[1, 0, 0], [0, 1, 0], [0, 20, 1]]).double()
     src = rand(100, 12, 2)
@@ -128,3 +129,59 @@ def test_float32_copes_with_a_point_near_the_horizon_and_a_bool_mask():
     dst = torch.stack([src[:, 0] - 500, torch.full((50,), 1000)], 1) / src[:, 1:]
     src[-1] = 1e20
     close(apply(tp.fit(src, dst, weights=torch.arange(50) < 49), src[:-1]), dst[:-1], 0.02)
+
+
+@pytest.mark.parametrize("motion", MOTIONS)
+@pytest.mark.parametrize("d", [2, 3, 4])
+def test_other_motions_are_the_known_closed_forms(d, motion):
+    """A whole weight is so many repeats. The second item is mirrored, which no rotation follows."""
+    src, counts = rand(2, 12, d) + 1000, torch.randint(1, 4, (12,))
+    dst = src @ torch.linalg.qr(torch.randn(d, d).double()).Q * 1.5 + 0.2 * rand(2, 12, d)
+    dst[1, :, 0] *= -1
+    for ours, a, b in zip(tp.fit(src, dst, weights=counts, motion=motion), src, dst):
+        a, b = (t.repeat_interleave(counts, 0).numpy() for t in (a, b))
+        linear = np.eye(d)
+        if motion == "affine":
+            linear = np.linalg.lstsq(a - a.mean(0), b - b.mean(0))[0].T
+        elif motion != "translation":
+            kind = "euclidean" if motion == "rigid" else motion
+            linear = skimage.transform.estimate_transform(kind, a, b).params[:d, :d]
+        close(ours[:d], np.c_[linear, b.mean(0) - linear @ a.mean(0)], 1e-7)
+        assert ours[d].tolist() == [0] * d + [1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("motion", MOTIONS)
+@pytest.mark.parametrize("unit", [SQUARE, CUBE], ids=len)
+def test_gradients_of_other_motions_where_singular_values_are_equal(unit, motion):
+    for dst in (unit, unit.flip(1).roll(1, 0) + rand(*unit.shape)):
+        inputs = unit, dst, torch.ones(len(unit)).double()
+        check_gradients(lambda a, b, w: tp.fit(a, b, weights=w, motion=motion), *inputs)
+
+
+@pytest.mark.parametrize(
+    ("motion", "src", "cause"),
+    [
+        ("affine", LINE, "collinear"),
+        ("similarity", torch.full((3, 2), 0.1), "no rotation"),
+        ("rigid", torch.arange(5.0)[:, None] * torch.tensor([0.1, 0.2, 0.3]), "no rotation"),
+    ],
+)
+def test_each_motion_knows_what_fixes_it(motion, src, cause):
+    with pytest.raises(tp.InvalidVerticesError, match=cause):
+        tp.fit(src, torch.rand(src.shape), motion=motion)
+    close(
+        apply(tp.fit(LINE[:2], 3 * LINE[:2].flip(1), motion="similarity"), LINE[1]),
+        [0.9, 0.3],
+        1e-6,
+    )
+
+
+def test_the_gradient_is_right_on_unrelated_points():
+    """As an untrained matcher gives them."""
+    src, dst, way = rand(20, 10, 2), rand(20, 10, 2).requires_grad_(), 1e-8 * torch.randn(20, 10, 2)
+    matrices = tp.fit(src, dst)
+    probe = torch.randn(20, 3, 3) / matrices.detach().norm(dim=(1, 2), keepdim=True)
+    (grad,) = torch.autograd.grad(matrices, dst, probe)
+    change = (tp.fit(src, dst + way) - tp.fit(src, dst - way)).detach() / 2
+    close((change * probe).sum((1, 2)) / (grad * way).sum((1, 2)), torch.ones(20), 1e-3)

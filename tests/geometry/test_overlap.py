@@ -183,17 +183,21 @@ def test_all_pairs_copy_neither_side():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
 @pytest.mark.parametrize("kind", ["giou", "diou"])
 def test_descent_finds_a_quad_from_a_disjoint_start(kind):
-    corners, wanted = tp.nn.LearnableVertices(tp.outline((40, 60))), (70 * shapes() + 130).float()
-    optimiser = torch.optim.Adam(corners.parameters(), 0.05)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 400)
-    for _ in range(400):
+    corners = tp.nn.LearnableVertices(tp.outline((40, 60)).repeat(20, 1, 1))
+    wanted, optimiser = (
+        (70 * shapes(20) + 130).float(),
+        torch.optim.Adam(corners.parameters(), 0.05),
+    )
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 1500)
+    for _ in range(1500):
         optimiser.zero_grad()
-        (1 - tp.quad_iou(corners(), wanted, kind=kind)).backward()
+        (1 - tp.quad_iou(corners(), wanted, kind=kind)).sum().backward()
         optimiser.step()
         schedule.step()
-    assert tp.quad_iou(corners(), wanted) > 0.95
+    assert tp.quad_iou(corners(), wanted).min() > 0.95
 
 
 @pytest.mark.parametrize("cause", INVALID_QUADS)

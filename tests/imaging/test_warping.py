@@ -206,3 +206,15 @@ def test_the_enclosing_canvas_is_tight_and_refuses_a_horizon():
     assert tp.enclosing_canvas(tp.resize_matrix((30, 70), (100, 100)), (30, 70))[1] == (100, 100)
     with pytest.raises(ValueError, match="horizon"):
         tp.enclosing_canvas(tp.quad_to_quad(ROAD, MAP), (16, 16))
+
+
+def test_a_shared_canvas_keeps_images_of_different_sizes_aligned():
+    scene, sizes = rand(1, 30, 50), [(20, 30), (25, 26)]
+    matrices = torch.eye(3).repeat(2, 1, 1)
+    matrices[:, :2, 2] = torch.tensor([[-7, 100], [17, 105]])
+    shifted, size = tp.enclosing_canvas(matrices, sizes, shared=True)
+    assert size == (30, 50) and tp.enclosing_canvas(matrices, torch.tensor(sizes))[1] == (25, 30)
+    for part, matrix in zip((scene[:, :20, :30], scene[:, 5:, 24:]), shifted):
+        out, mask = tp.warp_perspective(part, matrix, size, return_mask=True)
+        assert mask.sum() == part.numel()
+        close(out[mask], scene[mask])

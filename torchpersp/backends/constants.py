@@ -81,7 +81,7 @@ GAUSS_STEPS = 3  # the first ones, which leave out the residuals' curvature
 STILL_GAIN = 1e-9  # of the cost: a descent ends when a step would gain less,
 SETTLED_GAIN = 1e-14  # and has found a minimum if Newton's second step from there does
 ZERO_COST = 1e-26  # is rounding
-# The first start's misfit is its cost over the destination's least variance and the number of pairs.
+# The first start's misfit is its cost over the destination's least variance and the pairs' number.
 MOST_SURE = 1000.0  # the most pairs that count for that
 CLOSE_FIT = 1e-4  # a smaller misfit needs no other start,
 FAIR_FIT = 1e-3  # and one below this only two: no tilt, and the homogeneous linear solution's
@@ -97,7 +97,7 @@ SQUARINGS = 56  # isolate an eigenvector, however near float64 lets the next eig
 CLEAR_GAIN = 0.99  # a later start's cost must be below this share of the best
 
 # `consensus`. Lengths are in thresholds.
-CELL = 2.0  # matches in the four cells of this side round a point share one vote
+CELL = 1.0  # matches in the four cells of this side round a point share one vote
 LEAST_TRIANGLE = 4.0  # twice the area of any three points of a sample
 SCORE_REACH = 1.5  # beyond this error a match adds nothing to a map's score
 LINE_WIDTH = 1.5
@@ -105,9 +105,10 @@ LINE_SHARE = 0.6  # of the inliers: if more lie on a line, the search is repeate
 MISS_CHANCE = 1e-3  # of not having drawn a sample of inliers, at which a search stops
 FALSE_ALARMS = 1e-2  # the expected number of chance maps with as much support as one that is found
 MOST_MAPS = 1e6  # that a search can be said to have tried
-LEAST_TRIALS = 96.0
-PROMISING = 0.8  # a sample's map is refined if it scores this share of the record
-SETTLING = 8  # the most rounds of fitting to the inliers and choosing them anew
+LEAST_TRIALS = 64.0
+WIDEST_REACH = 8.0  # of the first refit of a sample's map, which may be right only near the sample
+PROMISING = 0.9  # a sample's map is refined if it scores this share of the record
+SETTLING = 4  # the most rounds of fitting to the inliers and choosing them anew
 LINE_TRIALS = 24
 LEAST_TIER = 16  # matches, in the smallest set of best-scored ones that is sampled
 SRC_SPREAD = 64.0  # the source is scaled to the destination's spread, or to at least this

@@ -58,7 +58,7 @@ def robust_fit(
     mask: TensorLike | None = None,
     motion: Motion = "perspective",
     generator: torch.Generator | None = None,
-    trials: int = 20_000,
+    trials: int = 8000,
     on_invalid: OnInvalid = "mask",
 ) -> RobustFit:
     """The map between two images that most matches agree on, however wrong the others are.
@@ -116,8 +116,8 @@ def robust_fit(
         if generator is not None:  # torch.compile cannot take even None for it
             source = {"generator": generator, "device": generator.device}
         (inliers,) = operators.consensus(
-            src.detach(),
-            dst.detach(),
+            src.detach() if src.requires_grad else src,
+            dst.detach() if dst.requires_grad else dst,
             None if ranks is None else to_items(ranks.to(src.dtype), batch, 1),
             None if flags is None else to_items(flags.bool(), batch, 1),
             torch.randint(2**62, src.shape[:1], **source).to(src.device),
@@ -126,11 +126,13 @@ def robust_fit(
             int(trials),
         )
     matrix, fault, _ = operators.fit(src, dst, inliers, motion, unfolded=True)
-    matrix, found = from_items(matrix, batch), from_items(fault == 0, batch)
+    found = fault.logical_not()
+    inliers = (inliers if inliers.shape[1] == count else inliers[:, :count]) & found.unsqueeze(1)
+    matrix, found = from_items(matrix, batch), from_items(found, batch)
     if on_invalid == "raise":
         message = (
             "src_points{} and dst_points agree on no map beyond chance; check the matches and "
             "the threshold"
         )
         matrix = or_identity(enforce(found, message), matrix)
-    return RobustFit(matrix, from_items(inliers, batch)[..., :count] & found[..., None], found)
+    return RobustFit(matrix, from_items(inliers, batch), found)

@@ -118,7 +118,7 @@ class _Search:
             maps, sound = _maps_through(*_completed(samples, self.motion))
             maps = self.top(maps.where(sound[..., None, None], 0), sound.byte(), _SCORED)
             drawn = maps = self.top(maps, self.matches.scores(maps, self.votes), _REFINED)
-            for reach in (4, 2, constants.SCORE_REACH):
+            for reach in (constants.WIDEST_REACH, 3, constants.SCORE_REACH):
                 maps = self.refitted(maps, reach)
             maps = torch.cat([self.best, maps, drawn], 1)
             scores = self.matches.scores(maps, self.votes)
@@ -147,7 +147,7 @@ class _Search:
 
     def settle(self) -> Tensor:
         """The inliers, once the map that is fitted to them has the same ones."""
-        for _ in range(3):
+        for _ in range(2):
             self.best = self.refitted(self.best, constants.SCORE_REACH)
         inliers = self.inliers()
         for _ in range(constants.SETTLING):

@@ -21,7 +21,8 @@ class Searcher {
         ballot_(matches),
         pairs_(count_),
         ranked_(count_),
-        pool_(kPoolSlots * count_),
+        pool_(capacity_),
+        pooled_(4 * capacity_),
         chosen_(count_),
         on_line_(count_) {}
 
@@ -38,7 +39,7 @@ class Searcher {
   }
 
  private:
-  static constexpr int kPoolSlots = 4, kWidth = kLanes<R>, kMostTiers = 32;
+  static constexpr int kWidth = kLanes<R>, kMostTiers = 32;
   struct Ranked {
     double score;
     int64_t n;
@@ -52,7 +53,10 @@ class Searcher {
   Ballot<R> ballot_;
   Pairs<2> pairs_;
   Scratch<Ranked> ranked_;
+  const int64_t capacity_ = max<int64_t>(2 * count_, 256) + kWidth;
   Scratch<std::int32_t> pool_;
+  Scratch<R> pooled_;  // each coordinate of the pool's matches
+  int64_t tiers_[kMostTiers], tier_count_ = 0;
   Scratch<bool> chosen_, on_line_;
   Map best_ = {};
   double best_score_ = 0;
@@ -69,16 +73,37 @@ class Searcher {
     }
   }
 
-  // A map in each lane, through a sample from the first slots of the pool. Returns which are sound.
-  int draw(int64_t slots, Vec<R> (&m)[3][3], std::int32_t (&samples)[4][kWidth]) {
-    Vec<R> p[2][4][2] = {};
-    for (int i = 0; i < size_; ++i) {
-      for (int l = 0; l < kWidth; ++l) {
-        const int64_t n = samples[i][l] = pool_[random_.below(slots)];
-        UNROLL for (int e = 0; e < 4; ++e) p[e / 2][i][e % 2][l] =
-            ballot_.coordinate(n, e / 2, e % 2);
+  // Each match has slots in the pool in proportion to its vote, and a tier is the pool's start.
+  // Returns the sum of the votes.
+  double fill_pool() {
+    double votes = 0, owed = 0.5;
+    for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
+    for (tier_count_ = 1; job_.scores && count_ >> tier_count_ >= LEAST_TIER;) ++tier_count_;
+    const double slots_per_vote = double(capacity_ - kWidth) / votes;
+    int64_t slots = 0, start = 0;
+    for (int64_t place = 0, tier = tier_count_ - 1; place < count_; ++place) {
+      const int64_t n = ranked_[place].n;
+      for (owed += ballot_.vote(n) * slots_per_vote;
+           double(slots + 1) <= owed && slots < capacity_ - kWidth; ++slots) {
+        const int64_t other = start + random_.below(slots + 1 - start);
+        pool_[slots] = pool_[other], pool_[other] = std::int32_t(n);
       }
+      if (place + 1 == count_ >> tier) tiers_[tier--] = max<int64_t>(start = slots, 1);
     }
+    for (int64_t slot = 0; slot < slots + kWidth; ++slot) {
+      if (slot >= slots) pool_[slot] = pool_[slot - slots];
+      UNROLL for (int e = 0; e < 4; ++e) pooled_[e * capacity_ + slot] =
+          R(matches_[pool_[slot]].at[e / 2][e % 2]);
+    }
+    return votes;
+  }
+
+  // A map in each lane, through a sample; returns which are sound. The pool is shuffled, so a run
+  // of slots from each of `starts` is as good as a draw for each lane.
+  int maps_through(const int64_t* starts, Vec<R> (&m)[3][3]) const {
+    Vec<R> p[2][4][2];
+    UNROLL for (int e = 0; e < 16; ++e) p[e % 4 / 2][e / 4][e % 2] =
+        load<Vec<R>>(&pooled_[e % 4 * capacity_ + starts[e / 4]]);
     if (size_ < 4) complete(p);
     Vec<R> areas[2][4];
     Ints<R> sound = ~Ints<R>{};
@@ -128,20 +153,7 @@ class Searcher {
   }
 
   void search() {
-    // Each match has slots in the pool in proportion to its vote. A tier is the pool's start.
-    double votes = 0;
-    int64_t slots = 0, tiers[kMostTiers], tier_count = 0;
-    for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
-    while (job_.scores && count_ >> (tier_count + 1) >= LEAST_TIER) ++tier_count;
-    double owed = 0.5;
-    for (int64_t place = 0, tier = tier_count; place < count_; ++place) {
-      const int64_t n = ranked_[place].n;
-      owed += ballot_.vote(n) * (kPoolSlots * double(count_) / votes);
-      while (double(slots + 1) <= owed && slots < kPoolSlots * count_)
-        pool_[slots++] = std::int32_t(n);
-      if (tier > 0 && place + 1 == count_ >> tier) tiers[--tier] = max<int64_t>(slots, 1);
-    }
-
+    const double votes = fill_pool();
     double record = 0, needed = double(job_.trials);
     auto consider = [&](const Map& map, double score) {
       if (score <= best_score_) return;
@@ -154,10 +166,11 @@ class Searcher {
     for (int64_t batch = 0;
          double(batch * kWidth) < needed && (batch % 64 || !threads_.must_stop()); ++batch) {
       Vec<R> maps[3][3];
-      std::int32_t samples[4][kWidth];
-      const bool guided = tier_count && batch % 3 != 2;
-      for (int bits = draw(guided ? tiers[random_.below(tier_count)] : slots, maps, samples); bits;
-           bits &= bits - 1) {
+      const bool guided = tier_count_ > 1 && batch % 3 != 2;
+      const int64_t slots = tiers_[guided ? 1 + random_.below(tier_count_ - 1) : 0];
+      int64_t starts[4];
+      for (int64_t& start : starts) start = random_.below(slots);
+      for (int bits = maps_through(starts, maps); bits; bits &= bits - 1) {
         Map map;
         UNROLL for (int e = 0; e < 9; ++e) map.at[e / 3][e % 3] =
             maps[e / 3][e % 3][__builtin_ctz(bits)];
@@ -166,11 +179,11 @@ class Searcher {
         consider(map, score);
         if (score - size_ <= max(promising, 0.5)) continue;
         bool known = score <= record;  // its sample is of the best map's inliers
-        for (int i = 0; i < size_; ++i) known &= chosen_[samples[i][__builtin_ctz(bits)]];
+        for (int i = 0; i < size_; ++i) known &= chosen_[pool_[starts[i] + __builtin_ctz(bits)]];
         if (known) continue;
         record = max(record, score);
-        for (double reach : {4.0, 3.0, 2.0, SCORE_REACH, SCORE_REACH}) {
-          if (!refit(map, reach, 96, true)) break;
+        for (double reach : {WIDEST_REACH, WIDEST_REACH / 2, 2.5, SCORE_REACH, SCORE_REACH}) {
+          if (!refit(map, reach, 64, true)) break;
         }
         consider(map, ballot_.score(map));
       }
@@ -190,9 +203,11 @@ class Searcher {
     Matrix<3> m;
     if (job_.motion == Motion::perspective) {
       m = plus(untilted<2>(), algebraic_step(pairs_, kSrc, kDst).change, -1);
-      const Equations<2> equations(pairs_, m, Hessian::gauss);
-      if (!(equations.least_weight > 0)) return false;
-      m = plus(m, equations.solve(equations.gradient).change, -1);
+      if (reach <= SCORE_REACH) {  // farther out, the algebraic fit is near enough
+        const Equations<2> equations(pairs_, m, Hessian::gauss);
+        if (!(equations.least_weight > 0)) return false;
+        m = plus(m, equations.solve(equations.gradient).change, -1);
+      }
     } else {
       m = best_linear(pairs_, job_.motion);
     }
@@ -213,7 +228,7 @@ class Searcher {
   }
 
   void settle() {
-    for (int n = 0; n < 3; ++n) refit(best_, SCORE_REACH, count_, true);
+    for (int n = 0; n < 2; ++n) refit(best_, SCORE_REACH, count_, true);
     choose();
     for (int n = 0; n < SETTLING && refit(best_, 1, count_, false) && choose(); ++n) {
     }
@@ -229,7 +244,7 @@ class Searcher {
       if (!on_line_[n]) list[inliers++] = std::int32_t(n);
       return true;
     });
-    const int64_t few = min<int64_t>(inliers, 128);
+    const int64_t few = min<int64_t>(inliers, 48);
     auto is_on = [&](const double* line, int64_t n) {
       return std::abs(line[0] * matches_[n].at[1][0] + line[1] * matches_[n].at[1][1] + line[2]) <=
              LINE_WIDTH;
@@ -262,6 +277,9 @@ class Searcher {
     for (int64_t n = 0; n < count_; ++n)
       inliers += chosen_[n], off_line += chosen_[n] && !on_line_[n];
     if (inliers == count_ && (!lines_ || off_line > size_ - 3)) return true;
+    double sure = 0;  // chance gives a map a few votes at most, however the matches crowd
+    for (int64_t n = 0; n < count_; ++n) sure += chosen_[n] * ballot_.vote(n);
+    if (sure > 32) return true;
     double distinct = inliers > off_line ? lines_ * (size_ - 1) : 0;
     matches_.share_votes([&](int64_t n) { return chosen_[n] && !on_line_[n]; },
                          [&](int64_t, double vote) { distinct += vote; });

@@ -179,9 +179,6 @@ class Ballot {
 
   R vote(int64_t n) const { return data_[n / kWidth].votes[n % kWidth]; }
   void set_vote(int64_t n, double vote) { data_[n / kWidth].votes[n % kWidth] = R(vote); }
-  INLINE R coordinate(int64_t n, int side, int a) const {
-    return data_[n / kWidth].at[side][a][n % kWidth];
-  }
 
   // Squared; infinite or NaN for a match behind the horizon.
   INLINE Vec<R> errors(const Map& m, int64_t packet) const {

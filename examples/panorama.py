@@ -1,0 +1,80 @@
+"""Stitch overlapping photographs into a panorama, from feature matches, with feathered seams.
+
+Give them in order, each overlapping the next. With none, three views of one photograph are used.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import common
+import torch
+from skimage.feature import SIFT, match_descriptors
+from torch import Tensor
+
+import torchpersp as tp
+
+VIEWS = [
+    [[10, 60], [270, 30], [260, 370], [20, 330]],
+    [[170, 50], [430, 50], [430, 350], [170, 350]],
+    [[330, 25], [590, 70], [580, 340], [340, 380]],
+]
+
+
+def features(photo: Tensor) -> tuple[Tensor, object]:
+    """Points in the photograph's pixels, and their descriptors; found at 800 pixels at most."""
+    size = [round(side * min(1, 800 / max(photo.shape))) for side in photo.shape[1:]]
+    small, sift = tp.rectify(photo, tp.outline(photo.shape[1:]), size, antialias=True), SIFT()
+    try:
+        sift.detect_and_extract(small.mean(0).numpy())
+    except RuntimeError:
+        raise ValueError("a photograph is too plain to find features in") from None
+    points = torch.from_numpy(sift.positions).flip(1).float()
+    return tp.transform_points(tp.resize_matrix(size, photo.shape[1:]), points), sift.descriptors
+
+
+def to_middle(photos: Sequence[Tensor]) -> Tensor:
+    """The matrices from each photograph to the middle one."""
+    found, matrices = [features(photo) for photo in photos], [torch.eye(3)]
+    for n, ((before, known), (after, described)) in enumerate(pairwise(found), 1):
+        pairs = match_descriptors(described, known, max_ratio=0.8)
+        threshold = 3 * max(1, max(photos[n - 1].shape) / 800)
+        result = tp.robust_fit(after[pairs[:, 0]], before[pairs[:, 1]], threshold=threshold)
+        if not result.found:
+            raise ValueError(f"photographs {n} and {n + 1} do not seem to overlap")
+        print(f"photographs {n} and {n + 1}: {result.inliers.sum()} of {len(pairs)} matches agree")
+        matrices.append(matrices[-1] @ result.matrix)
+    return tp.invert(matrices[len(photos) // 2]) @ torch.stack(matrices)
+
+
+def feather(size: Sequence[int]) -> Tensor:
+    """Weights that fall from the middle of a photograph to nothing at its outline."""
+    down, across = (torch.bartlett_window(side + 2, periodic=False)[1:-1] for side in size)
+    return (down[:, None] * across)[None]
+
+
+def main(argv: Sequence[str] | None = None) -> Tensor:
+    parser = common.parser_for(__doc__, "panorama.png")
+    parser.add_argument("photos", nargs="*", type=Path)
+    args = parser.parse_args(argv)
+    torch.manual_seed(0)
+    photos = [common.read_image(path) for path in args.photos]
+    photos = photos or list(tp.rectify(common.photograph("coffee"), VIEWS, (300, 260)))
+
+    sizes = [photo.shape[1:] for photo in photos]
+    matrices, size = tp.enclosing_canvas(to_middle(photos), sizes, shared=True)
+    total = torch.zeros(4, *size)
+    for photo, matrix in zip(photos, matrices):
+        weights = feather(photo.shape[1:])
+        total += tp.warp_perspective(torch.cat([photo * weights, weights]), matrix, size)
+    panorama = (total[:3] / total[3:]).nan_to_num(1)
+
+    figure, axes = common.panels(("the first photograph", photos[0]), ("panorama", panorama))
+    for matrix, own in zip(matrices, sizes):
+        tp.plot.vertices(tp.transform_points(matrix, tp.outline(own)), ax=axes[1], color="cyan")
+    common.save(figure, args.out)
+    return matrices
+
+
+if __name__ == "__main__":
+    common.run(main)
