@@ -6,6 +6,7 @@ It needs only torch and Triton. Without kornia, the peer is `grid_sample` and `t
 import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -118,6 +119,25 @@ def geometry(peer: Any, count: int) -> Iterator[Work]:
         params,
         None,
     )
+    noisy = mapped(src)[:64] + torch.randn(64, 256, 2) / 2
+
+    def fitted(fit: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
+        return lambda x: peer.transform_points(fit(points[:64], x), points[:64])
+
+    yield Work(
+        "fit, 64x256",
+        fitted(partial(tp.fit, on_invalid="mask")),
+        fitted(peer.find_homography_dlt),
+        noisy,
+        None,
+    )
+    yield Work(
+        f"quad_iou, {count}x64",
+        lambda q: tp.quad_iou(q[:, None], src[None, :64], on_invalid="mask"),
+        lambda q: plain_torch.box_iou(q[:, None], src[None, :64]),
+        src,
+        None,
+    )
     matrices = torch.eye(3) + torch.rand(count, 3, 3) / 4
     yield Work("invert", partial(tp.invert, on_invalid="mask"), torch.linalg.inv, matrices)
 
@@ -140,9 +160,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
     device = torch.device(parser.parse_args().device)
-    peer: Any = plain_torch
-    if find_spec("kornia"):
-        import kornia.geometry as peer
+    peer = import_module("kornia.geometry") if find_spec("kornia") else plain_torch
     print(
         torch.cuda.get_device_name(device) if device.type == "cuda" else device, torch.__version__
     )

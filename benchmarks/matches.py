@@ -62,7 +62,7 @@ def main() -> None:
     warm_up()
     print(machine())
     print_header("Set", "Pairs", "Ours, %", "MAGSAC, %", "Ours, ms", "MAGSAC, ms", "Ratio")
-    pairs = []
+    pairs: list[list[np.ndarray]] = []
     for name, paths in sets.items():
         own = [[side.copy() for side in np.hsplit(np.load(p)["matches"], 2)] for p in paths]
         times = []

@@ -83,7 +83,7 @@ def suppression(count: int) -> Case:
         "OpenCV",
         30,
         [lambda: tp.quad_nms(quads, scores, 0.3)],
-        lambda: cv2.dnn.NMSBoxesRotated(boxes, scores.numpy(), 0, 0.3),
+        lambda: cv2.dnn.NMSBoxesRotated(boxes, scores.tolist(), 0, 0.3),
         quads,
         0,
         torch.from_numpy,

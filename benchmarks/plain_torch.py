@@ -7,12 +7,33 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def get_perspective_transform(src: Tensor, dst: Tensor) -> Tensor:
+def _equations(src: Tensor, dst: Tensor) -> tuple[Tensor, Tensor]:
     points = F.pad(src, (0, 1), value=1)
     rows = [F.pad(points, (3 * a, 3 - 3 * a)) for a in range(2)]
     system = torch.cat([torch.cat([r, -src * dst[..., a, None]], 2) for a, r in enumerate(rows)], 1)
-    entries = torch.linalg.solve_ex(system, dst.mT.flatten(1)).result
-    return F.pad(entries, (0, 1), value=1).view(-1, 3, 3)
+    return system, dst.mT.flatten(1)[..., None]
+
+
+def _solved(system: Tensor, right: Tensor) -> Tensor:
+    return F.pad(torch.linalg.solve_ex(system, right).result[..., 0], (0, 1), value=1).view(
+        -1, 3, 3
+    )
+
+
+def get_perspective_transform(src: Tensor, dst: Tensor) -> Tensor:
+    return _solved(*_equations(src, dst))
+
+
+def find_homography_dlt(src: Tensor, dst: Tensor) -> Tensor:
+    system, right = _equations(src.double(), dst.double())
+    return _solved(system.mT @ system, system.mT @ right).to(src.dtype)
+
+
+def box_iou(a: Tensor, b: Tensor) -> Tensor:
+    """Of the upright boxes round quads."""
+    (a_low, a_high), (b_low, b_high) = ((q.amin(-2), q.amax(-2)) for q in (a, b))
+    shared = (torch.minimum(a_high, b_high) - torch.maximum(a_low, b_low)).relu().prod(-1)
+    return shared / ((a_high - a_low).prod(-1) + (b_high - b_low).prod(-1) - shared)
 
 
 def transform_points(matrix: Tensor, points: Tensor) -> Tensor:

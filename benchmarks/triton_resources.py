@@ -53,8 +53,7 @@ def launches(names: Sequence[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
 def resources(kernel: Any, named: dict[str, Any], target: Any) -> tuple[int, int]:
     """Registers for each thread, and bytes spilled."""
     backend = make_backend(target)
-    if target.backend == "hip":
-        named = {name: value for name, value in named.items() if name != "maxnreg"}
+    named = launchers.for_gpu(named, target.backend == "hip")
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     options, signature, constexprs, attributes = kernel._pack_args(backend, named, *bind(**named))
     source = ASTSource(kernel, signature, constexprs, attributes)

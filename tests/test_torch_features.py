@@ -50,6 +50,16 @@ CALLS = {
     "encode": (tp.encode_vertices, shapes(B), QUADS),
     "eyepoint": (lambda q, **kw: tp.eyepoint(q, **kw).rotation, QUADS),
     "fit": (lambda p, noise, **kw: tp.fit(p, p + noise, **kw), POINTS, rand(B, 9, 2) / 30),
+    "fit_rigid": (lambda p, q, **kw: tp.fit(p, q, motion="rigid", **kw), CUBOIDS, shapes(B, d=3)),
+    "overlap": (
+        lambda a, b, **kw: (
+            tp.quad_iou(a, b, kind="diou", **kw) * tp.quad_area(a, **kw)
+            + tp.corner_distance(a, b, any_start=True, **kw)
+        ),
+        QUADS,
+        shapes(B) + 0.3,
+    ),
+    "aspect_ratio": (lambda q, **kw: tp.aspect_ratio(q, (5, 6), **kw), IN_IMAGE),
     "fit_cuboid": (tp.fit_cuboid, CUBE + rand(B, 8, 3) / 30),
     "viewport": (
         lambda k, **kw: tp.frustum_vertices(tp.camera_viewport(k, (2, 3), 1, **kw), 1, 3, **kw),
@@ -154,6 +164,25 @@ def test_jacobians_and_hessians(call):
 
     expected = torch.autograd.functional.hessian(loss, inputs[-1])
     same([torch.func.hessian(loss)(inputs[-1])], [expected], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda q: tp.quad_iou(q[:, None], QUADS[None, :2] + 0.3, kind="giou"),
+        lambda q: tp.plane_to_image(MATRICES[0], *tp.plane_pose(q / 5, (1, 1), MATRICES[0])),
+        lambda q: tp.robust_fit(q, 2 * q, threshold=0.01).matrix,
+    ],
+    ids=["giou", "pose", "robust_fit"],
+)
+def test_long_formulas_trace_and_map(function):
+    """Inductor would take minutes over them."""
+    torch.compiler.reset()
+    compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
+    expected = value_and_gradients(function, QUADS)
+    same(value_and_gradients(compiled, QUADS), expected, 1e-6)
+    mapped = torch.vmap(function, randomness="different")
+    same([mapped(QUADS[None])[0]], expected[:1], 1e-6)
 
 
 def test_dual_tensors():

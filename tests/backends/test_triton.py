@@ -124,6 +124,24 @@ def test_a_bicubic_photometric_loss(compare):
     compare(lambda *a: 25 * tp.photometric_loss(*a, mode="bicubic"), *inputs)
 
 
+def test_fits_that_need_several_starts_or_have_faults(compare):
+    src = rand(4, 40, 2)
+    dst = src / (1 + 20 * src[..., 1:]) + 0.004 * torch.randn(4, 40, 2)
+    weights = torch.ones(4, 40).double()
+    weights[1, 3:], weights[2, 0], dst[3, :, 1] = 0, -1, 0.5
+    compare(
+        lambda *a: tp.fit(*a[:2], weights=a[2], on_invalid="mask"),
+        src,
+        dst,
+        weights,
+        tolerance=1e-9,
+    )
+
+
+def test_suppression_measures_with_the_kernel(compare):
+    compare(lambda q: tp.quad_nms(q, q[:, 0, 0], 0.3), shapes(30) + 3 * rand(30, 1, 2))
+
+
 def test_the_horizon_is_clipped(compare):
     road, plan = torch.tensor(
         [[[6, 10], [10, 10], [14, 14], [2, 14.0]], [[6, 0], [10, 0], [10, 4], [6, 4]]]

@@ -80,6 +80,8 @@ def test_the_guard_has_a_trial_for_a_call_with_other_tensors_and_flags(operator,
     for given in (args, *(args._replace(**change) for change in changes)):
         if getattr(given, "antialias", False) and given.mapping.ndim > 3:
             continue  # a grid has no footprints
+        if getattr(given, "show_nan", False) and not given.image.is_floating_point():
+            continue
         trial = guard.example_like(operator, given)
         assert [t is None for t in trial] == [t is None for t in given]
         assert operator.variant(trial) == operator.variant(given)
@@ -104,6 +106,8 @@ CALLS = {
     "rgba": lambda x, q: tp.paste(x, x, q, alpha="last"),
     "rgba bytes": lambda x, q: tp.paste((255 * x).byte(), x[:1].byte(), q, alpha="last"),
     "loss": lambda x, q: tp.photometric_loss(x, x, q, masked=True),
+    "fit": lambda x, q: tp.fit(q, q.square() + q, weights=x[0, 0, :4], motion="affine"),
+    "overlap": lambda x, q: tp.quad_iou(q, q + x[0, 0, 0], on_invalid="ignore"),
     "augmentation": lambda x, q: tp.nn.RandomPerspective()(x) + q.sum(),
 }
 

@@ -9,6 +9,8 @@ from helpers import (
     ROOT,
     Operations,
     close,
+    rand,
+    shapes,
     shapes_in,
 )
 from on_triton import DEVICE
@@ -93,8 +95,8 @@ def test_antialiasing_takes_at_most_four_times_the_images_memory(cost):
 
 @pytest.mark.parametrize("count", [32, 700])
 def test_pasting_any_number_of_patches(cost, count):
-    shapes = torch.empty(count, 3, 8, 8), torch.empty(16, 3, 64, 64), shapes_in((20, 20), count)
-    inputs, index = [leaf(t) for t in shapes], torch.arange(count, device=DEVICE) % 16
+    given = torch.empty(count, 3, 8, 8), torch.empty(16, 3, 64, 64), shapes_in((20, 20), count)
+    inputs, index = [leaf(t) for t in given], torch.arange(count, device=DEVICE) % 16
     assert cost(lambda: tp.paste(*inputs, index=index, on_invalid="mask"), *inputs) <= 15
 
 
@@ -102,6 +104,17 @@ def test_augmentation_with_masks(cost):
     images, augment = torch.empty(4, 3, 32, 32, device=DEVICE), tp.nn.RandomPerspective()
     masks = images[:, 0].long()
     assert cost(lambda: augment.apply_to(images, masks).masks) <= 25
+
+
+@pytest.mark.parametrize("motion", ["perspective", "rigid"])
+def test_a_fit(cost, motion):
+    inputs = [leaf(t) for t in rand(2, 4, 100, 2)]
+    assert cost(lambda: tp.fit(*inputs, motion=motion, on_invalid="mask"), *inputs) <= 3
+
+
+def test_the_overlap_of_all_pairs(cost):
+    a, b = leaf(shapes(50, 1)), leaf(shapes(1, 70))
+    assert cost(lambda: tp.quad_iou(a, b, kind="giou", on_invalid="mask"), a, b) <= 7
 
 
 def test_many_channels_make_many_programs(cost, launches):

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends.reference.overlap import signed_area
 from ..backends.tracing import constant, widened
 from .algebra import identity, inverse, times, with_ones
 from .arguments import (
@@ -25,9 +26,10 @@ from .pose import best_pose
 from .validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import are_valid
 
-_USUAL_FOCAL = 0.8  # over the image's diagonal: 35 mm on a full-frame camera
-_FOCAL_RANGE = 4.0  # an estimate is kept within this factor of that
-_SKEW_DOUBT = 0.02  # the cosine between a page's sides that errors in its corners and the lens give
+_USUAL_FOCAL = 0.7  # over the image's diagonal: 30 mm on a full-frame camera
+_FOCAL_RANGE = 0.4, 4.0  # of an estimate, over that
+# How much errors in the corners and the lens may skew a page, over how much lenses differ.
+_LENS_DOUBT, _CORNER_DOUBT = 0.01, 0.005
 
 
 class Pose(NamedTuple):
@@ -54,17 +56,19 @@ def _from_square(quad: Tensor) -> Tensor:
     return from_items(matrix, batch)
 
 
-def _likely_focal(across: Tensor, down: Tensor) -> Tensor:
-    """Over the usual one, from the directions ``(..., 3)`` that the sides have under that.
+def _likely_focal(across: Tensor, down: Tensor, area: Tensor) -> Tensor:
+    """Over the usual one, from the sides' directions ``(..., 3)`` and the area under that.
 
     Zhang and He's is the one that puts them at right angles. It says nothing if a side is parallel
-    to the image, so it counts only as much as the focal length changes that angle.
+    to the image, so it counts only as far as the focal length changes that angle more than errors
+    do. Those weigh most on a small quad.
     """
-    parts = F.normalize(across, dim=-1) * F.normalize(down, dim=-1)
-    flat, deep = parts[..., :2].sum(-1), parts[..., 2]
-    trust = deep.square() / (deep.square() + _SKEW_DOUBT**2)
-    square = -flat * deep / deep.square().clamp(min=1e-12)
-    return square.clamp(_FOCAL_RANGE**-2, _FOCAL_RANGE**2) ** (trust / 2)
+    across, down = F.normalize(across, dim=-1), F.normalize(down, dim=-1)
+    cosine, deep = (across * down).sum(-1), across[..., 2] * down[..., 2]
+    tilt = across[..., 2].square() + down[..., 2].square()
+    doubt = _LENS_DOUBT**2 + tilt * (_CORNER_DOUBT / area).square()
+    square = 1 - cosine * deep / (deep.square() + doubt)
+    return square.clamp(_FOCAL_RANGE[0] ** 2, _FOCAL_RANGE[1] ** 2).sqrt()
 
 
 def aspect_ratio(
@@ -99,10 +103,9 @@ def aspect_ratio(
     valid = _valid(quad, on_invalid, positive)
     centre = constant(((width - 1) / 2, (height - 1) / 2), quad.dtype, quad.device)
     rays = widened(or_else(valid, quad, unit_vertices(4, 2, quad))) - centre
-    across, down, _ = _from_square(
-        rays / or_else(valid, length, 1, rank=0)[..., None, None]
-    ).unbind(-1)
-    depth = _likely_focal(across, down) if focal is None else 1
+    rays = rays / or_else(valid, length, 1, rank=0)[..., None, None]
+    across, down, _ = _from_square(rays).unbind(-1)
+    depth = _likely_focal(across, down, signed_area(rays)) if focal is None else 1
     squares = [
         side[..., :2].square().sum(-1) + (depth * side[..., 2]).square() for side in (across, down)
     ]

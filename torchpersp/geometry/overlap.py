@@ -32,7 +32,7 @@ def _checked(name: str, quads: Tensor, on_invalid: OnInvalid) -> Tensor | None:
     if on_invalid == "ignore":
         return None
     valid = are_valid(quads)
-    return valid if on_invalid == "mask" else enforce(valid, **{name: quads})
+    return valid if on_invalid == "mask" else enforce(valid, "", False, **{name: quads})
 
 
 def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:

@@ -79,7 +79,8 @@ def _with_alpha(
     """The patches, their opacities ``(K,)`` if uniform, and whether they are premultiplied."""
     if isinstance(alpha, (int, float)) and alpha == 1:
         return patch, None, False
-    own, maps = patch.shape[:-3], None
+    own: Shape = patch.shape[:-3]
+    maps = None
     if not isinstance(alpha, str):
         alpha = _as_alpha(alpha, patch, batch, real)
         if count_of(alpha.shape[-2:]) == 1:

@@ -58,7 +58,7 @@ def _examples() -> Iterator[PasteArgs]:
     full = placed(4, 5)
     yield full
     yield full._replace(premultiplied=True)
-    shrunk, some = placed(28, 37), [1, 2]
+    shrunk, some = placed(28, 67), [1, 2]
     few = {name: getattr(shrunk, name)[some] for name in ("mapping", "quads", "opacity", "source")}
     shrunk = shrunk._replace(**few, index=picks[some], valid=flags()[2:4])
     yield shrunk._replace(

@@ -58,13 +58,14 @@ def _first_fault(*checks: tuple[Tensor, int]) -> Tensor:
     return fault
 
 
-def _or_harmless(sound: Tensor, *tensors: Tensor) -> list[Tensor]:
-    """Source, destination and weights; for the other items, ones that have an exact fit."""
-    src, (count, d) = tensors[0], tensors[0].shape[1:]
+def _or_harmless(sound: Tensor, src: Tensor, dst: Tensor, mass: Tensor) -> list[Tensor]:
+    """For the items that are not sound, pairs that have an exact fit."""
+    count, d = src.shape[1:]
     unit = torch.eye(d, dtype=src.dtype, device=src.device)
     frame = torch.cat([0 * unit[:1], unit, 0 * unit[:1] + 2])
     frame = frame[torch.arange(count, device=src.device) % (d + 2)]
-    return [t.where(sound[:, None, None], other) for t, other in zip(tensors, (frame, frame, 1))]
+    sound = sound[:, None, None]
+    return [src.where(sound, frame), dst.where(sound, frame), mass.where(sound, 1)]
 
 
 def _sides(src: Tensor, dst: Tensor, mass: Tensor, eps: float) -> tuple[_Side, _Side, Tensor]:

@@ -154,7 +154,7 @@ def _homogeneous_tilt(x: Tensor, white: Tensor, weights: Tensor) -> Tensor:
     return entries[:, -x.shape[2] :, 0]
 
 
-def _spiral(d: int) -> tuple[tuple[float, ...], ...]:
+def spiral_of_tilts(d: int) -> tuple[tuple[float, ...], ...]:
     def entry(n: int, a: int) -> float:
         wave = math.sin if a % 2 else math.cos
         return SPIRAL_START * SPIRAL_GROWTH**n * wave(SPIRAL_TURN * n * (1 + a // 2))
@@ -181,7 +181,7 @@ def search(
     problem, d, count = Problem(x, y, weights), y.shape[-1], _total(weights > 0)
     level = F.pad(torch.ones_like(least_variance), (d, 0, d, 0))
     start = level - _solved(problem.hessian(y, 1, 0), problem.gradient(y, 1, -y))
-    spiral = constant(_spiral(d), x.dtype, x.device)[:, None].expand(-1, x.shape[0], -1)
+    spiral = constant(spiral_of_tilts(d), x.dtype, x.device)[:, None].expand(-1, x.shape[0], -1)
     tilts = torch.cat([level[None, :, -1], _homogeneous_tilt(x, white, weights)[None], spiral])
     starts = torch.cat([start[None], F.pad(tilts[:, :, None], (0, 0, d, 0))])
     may_skip = is_free_to_read(x)  # otherwise all the starts go at once

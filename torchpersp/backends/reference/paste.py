@@ -72,9 +72,10 @@ class _Patches(NamedTuple):
         return total, torch.ones_like(total[:, :1])
 
     def under(
-        self, total: Tensor, through: Tensor, values: Tensor, weight: Tensor
+        self, above: Sequence[Tensor], values: Tensor, weight: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The same, after one more."""
+        total, through = above
         alpha = weighted(values[:, -1:], weight) if self.premultiplied else weight
         return total + weighted(values, through * weight), through * (1 - alpha)
 
@@ -103,7 +104,7 @@ def _paste_whole(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Ten
     for k in reversed(range(index.shape[0])):
         one = slice(k, k + 1)
         above = [t.index_select(0, index[one]) for t in state]
-        total, through = patches.under(*above, *patches.layers(every[one], corners[one], size))
+        total, through = patches.under(above, *patches.layers(every[one], corners[one], size))
         state = state[0].index_put((index[one],), total), state[1].index_put((index[one],), through)
     return patches.on(canvas, *state)
 
@@ -146,7 +147,7 @@ def _paste_tiles(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Ten
     for values, weight in zip(*(t.split(rounds) for t in layers)):
         going, done = zip(*(t.split([len(values), len(t) - len(values)]) for t in state))
         finished.append(done)
-        state = patches.under(*going, values, weight)
+        state = patches.under(going, values, weight)
     out = F.pad(canvas, (0, across * _TILE - width, 0, down * _TILE - height))
     tiles = out.view(count, channels, down, _TILE, across, _TILE).permute(0, 2, 4, 1, 3, 5)
     where = touched // (down * across), touched // across % down, touched % across

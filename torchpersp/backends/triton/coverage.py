@@ -160,9 +160,8 @@ def coverage_kernel(
     elif GRID:
         g, slopes = tl.load(cover, covered, 0.0).to(tl.float32) * value, ()
         for a in tl.static_range(D):
-            rise = (distances[a] + 0.5 <= 1).to(tl.float32) - (distances[D + a] + 0.5 <= 1).to(
-                tl.float32
-            )
+            rise = tl.where(distances[a] + 0.5 <= 1, 1.0, 0.0)
+            rise -= tl.where(distances[D + a] + 0.5 <= 1, 1.0, 0.0)
             slopes = slopes + (
                 tl.where(covered & (rise != 0), g * rise / _between(distances, 1, a, D), 0.0),
             )

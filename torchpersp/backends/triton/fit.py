@@ -12,8 +12,10 @@ from .. import constants
 from ..declaration import Gradients
 from ..operators.fit import FitArgs, FitOut
 from ..reference.fit import least_pairs
+from ..reference.least_squares import spiral_of_tilts
+from ..tracing import constant
 from . import launchers
-from .common import OWN_EPS, Pointer, Strides, Value
+from .common import OWN_EPS, Pointer, Value
 from .least_squares import (
     ALGEBRAIC,
     BLOCK,
@@ -26,6 +28,7 @@ from .least_squares import (
     last_of,
     normalised,
     search,
+    store_starts,
     untilted,
     weights_at,
     with_last,
@@ -69,7 +72,7 @@ def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
         tl.zeros((), tl.int32),
         tl.full((), _NONE, tl.int32),
     )
-    for first in range(0, pairs[5], BLOCK):
+    for first in range(0, pairs[4], BLOCK):
         weights = weights_at(pairs, first + tl.arange(0, BLOCK))
         total, used = total + tl.sum(weights), used + tl.sum((weights > 0).to(tl.int32))
         fault = tl.minimum(
@@ -89,7 +92,7 @@ def _centred(pairs: tl.tuple, SIDE: tl.constexpr, D: tl.constexpr) -> tl.tuple:
     )
     for _ in range(2):  # the second round mends the first's rounding
         offset, size = tl.zeros((4,), tl.float64), tl.zeros((), tl.float64)
-        for first in range(0, pairs[5], BLOCK):
+        for first in range(0, pairs[4], BLOCK):
             rows = first + tl.arange(0, BLOCK)[:, None]
             weights = weights_at(pairs, rows)
             given = given_at(cloud, rows, weights != 0, D)
@@ -102,12 +105,12 @@ def _centred(pairs: tl.tuple, SIDE: tl.constexpr, D: tl.constexpr) -> tl.tuple:
                 fault, tl.min(_unless(tl.abs(given) < float("inf"), _NOT_FINITE[SIDE]))
             )
         centre += offset
-    return (cloud[0], cloud[1], centre, unit()), size, fault
+    return (cloud[0], centre, unit()), size, fault
 
 
 @triton.jit
 def _between(pairs: tl.tuple, src: tl.tuple, dst: tl.tuple) -> tl.tuple:
-    return src, dst, pairs[2], pairs[3], pairs[4], pairs[5]
+    return src, dst, pairs[2], pairs[3], pairs[4]
 
 
 @triton.jit
@@ -115,7 +118,7 @@ def _moments(pairs: tl.tuple, src: tl.tuple, dst: tl.tuple, D: tl.constexpr) -> 
     """The mean of y x^T."""
     r, c = indices(4)
     total = tl.zeros((4, 4), tl.float64)
-    for first in range(0, pairs[5], BLOCK):
+    for first in range(0, pairs[4], BLOCK):
         x, y, weights = block_at(_between(pairs, src, dst), first, D)
         total += product(tl.trans(weights * y), x)
     return tl.where((r < D) & (c < D), total, 0.0)
@@ -126,7 +129,7 @@ def _whitened(pairs: tl.tuple, cloud: tl.tuple, D: tl.constexpr) -> tl.tuple:
     r, c = indices(4)
     whole = unit()
     for _ in range(2):  # the second round recovers the digits of a thin set
-        now = cloud[0], cloud[1], cloud[2], whole
+        now = cloud[0], cloud[1], whole
         given = _moments(pairs, now, now, D)
         covariance = given
         for i in range(D):
@@ -141,44 +144,27 @@ def _whitened(pairs: tl.tuple, cloud: tl.tuple, D: tl.constexpr) -> tl.tuple:
                 product(product(step, covariance), tl.trans(step)),
                 product(step, whole),
             )
-    return cloud[0], cloud[1], cloud[2], whole
+    return cloud[0], cloud[1], whole
 
 
 @triton.jit
-def _perspective(
-    pairs: tl.tuple,
-    used: Value,
-    rounding: tl.tuple,
-    fault: Value,
-    CHECK: tl.constexpr,
-    UNFOLDED: tl.constexpr,
-    D: tl.constexpr,
-) -> tl.tuple:
-    """The solution and any fault. `rounding` is each side's."""
-    src, dst, axes = pairs[0], _whitened(pairs, pairs[1], D), tl.arange(0, 4) < D
-    thinness = largest_on_diagonal(dst[3], axes)
-    if CHECK:
-        blurs = rounding[0] * largest_on_diagonal(src[3], axes), rounding[1] * thinness
-        for n in tl.static_range(3):
-            sides = _between(pairs, (src, dst, src)[n], (src, dst, dst)[n])
-            softness, _ = inverse(
-                equations(sides, untilted(), ALGEBRAIC, D)[3], free_entries(True, D)
-            )
-            blur = (blurs[0], blurs[1], tl.maximum(blurs[0], blurs[1]))[n]
-            determined = (
-                largest_on_diagonal(softness, free_entries(True, D)) * (blur * blur + 64 * OWN_EPS)
-                < 1
-            )
-            fault = tl.minimum(
-                fault, _unless(determined, (_SRC_DEGENERATE, _DST_DEGENERATE, _FOLDED)[n])
-            )
-    m, least_spread = unit(), largest_on_diagonal(pairs[1][3], axes) / thinness
-    if (fault == _NONE) | (not CHECK):
-        m, settled = search(
-            pairs, _between(pairs, src, dst), used, least_spread * least_spread, UNFOLDED, D
+def _indeterminacy(pairs: tl.tuple, dst: tl.tuple, rounding: tl.tuple, D: tl.constexpr) -> Value:
+    """The fault of pairs that fix no perspective map. `dst` is whitened."""
+    src, fault = pairs[0], _NONE
+    axes, free = tl.arange(0, 4) < D, free_entries(True, D)
+    blurs = (
+        rounding[0] * largest_on_diagonal(src[2], axes),
+        rounding[1] * largest_on_diagonal(dst[2], axes),
+    )
+    for n in tl.static_range(3):
+        sides = _between(pairs, (src, dst, src)[n], (src, dst, dst)[n])
+        softness, _ = inverse(equations(sides, untilted(), ALGEBRAIC, D)[3], free)
+        blur = (blurs[0], blurs[1], tl.maximum(blurs[0], blurs[1]))[n]
+        determined = largest_on_diagonal(softness, free) * (blur * blur + 64 * OWN_EPS) < 1
+        fault = tl.minimum(
+            fault, _unless(determined, (_SRC_DEGENERATE, _DST_DEGENERATE, _FOLDED)[n])
         )
-        fault = _unless(settled, _NO_MINIMUM)
-    return m, fault
+    return fault
 
 
 @triton.jit
@@ -223,9 +209,9 @@ def _pull_to_pairs(
     """The gradient of the cost's slope along `way`, as in cpu/csrc/fit.cpp."""
     axes = tl.arange(0, 4)[None, :]
     tilt = with_last(of_scale * tl.sum(tl.where(indices(4)[0] == 3, m, 0.0), 0)[None, :], 0.0)
-    for first in range(0, pairs[5], BLOCK):
+    for first in range(0, pairs[4], BLOCK):
         rows, sides = first + tl.arange(0, BLOCK)[:, None], ()
-        exists, weights = rows < pairs[5], weights_at(pairs, rows)
+        exists, weights = rows < pairs[4], weights_at(pairs, rows)
         for side in tl.static_range(2):
             given = given_at(pairs[side], rows, exists, D)
             sides = sides + (
@@ -243,42 +229,38 @@ def _pull_to_pairs(
         bends = with_last(bends, -tl.sum(bends * images, 1)[:, None] - slope)
         pulls = with_last(pulls, -tl.sum(pulls * images, 1)[:, None])
         of_x = with_last(product(pulls, way) + product(bends, m) + tilt, 0.0)
-        places, used = tl.program_id(0).to(tl.int64) * pairs[5] + rows, sound & (weights != 0)
+        places, used = tl.program_id(0).to(tl.int64) * pairs[4] + rows, sound & (weights != 0)
         if grad_src is not None:
             tl.store(
                 grad_src + places * D + axes,
-                tl.where(used, weights * product(of_x, pairs[0][3]), 0.0),
+                tl.where(used, weights * product(of_x, pairs[0][2]), 0.0),
                 exists & (axes < D),
             )
         if grad_dst is not None:
             tl.store(
                 grad_dst + places * D + axes,
-                tl.where(used, -weights * product(moves, pairs[1][3]), 0.0),
+                tl.where(used, -weights * product(moves, pairs[1][2]), 0.0),
                 exists & (axes < D),
             )
         if grad_weights is not None:
-            of_weights = (slope / over + tl.sum(tilt * sides[0], 1)[:, None]) * pairs[4]
+            of_weights = (slope / over + tl.sum(tilt * sides[0], 1)[:, None]) * pairs[3]
             tl.store(grad_weights + places, tl.where(sound, of_weights, 0.0), exists)
 
 
 @triton.jit
 def fit_kernel(
     src: Pointer,
-    src_strides: Strides,
     dst: Pointer,
-    dst_strides: Strides,
     weights: Pointer,
-    weights_strides: Strides,
     count: Value,
     matrix: Pointer,
-    matrix_strides: Strides,
     solution: Pointer,
-    solution_strides: Strides,
     faults: Pointer,
+    spiral: Pointer,
     grad_src: Pointer,
     grad_dst: Pointer,
     grad_weights: Pointer,
-    BACKWARD: tl.constexpr,
+    STAGE: tl.constexpr,
     MOTION: tl.constexpr,
     CHECK: tl.constexpr,
     UNFOLDED: tl.constexpr,
@@ -286,16 +268,17 @@ def fit_kernel(
     EPS: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Writes the outputs; or, in the backward pass, reads them, with a gradient for `matrix`."""
+    """The "forward" stage writes the outputs; "backward" reads them, with a gradient for `matrix`.
+
+    For a perspective map, "prepare" first leaves the faults, and in `solution` the starts and the
+    destination's least variance. One kernel for both would run out of registers.
+    """
     item = tl.program_id(0).to(tl.int64)
     r, c = indices(4)
-    clouds = (src + item * src_strides[0], src_strides), (dst + item * dst_strides[0], dst_strides)
-    at, step = (
-        None if weights is None else weights + item * weights_strides[0],
-        0 if weights is None else weights_strides[1],
-    )
-    total, used, fault = _total_weight((clouds[0], clouds[1], at, step, 1.0, count), LEAST)
-    given = clouds[0], clouds[1], at, step, 1 / total, count
+    clouds = (src + item * count * D,), (dst + item * count * D,)
+    at = None if weights is None else weights + item * count
+    total, used, fault = _total_weight((clouds[0], clouds[1], at, 1.0, count), LEAST)
+    given = clouds[0], clouds[1], at, 1 / total, count
     x, x_size, x_fault = _centred(given, 0, D)
     y, y_size, y_fault = _centred(given, 1, D)
     fault, spread = (
@@ -304,28 +287,43 @@ def fit_kernel(
     )
     if MOTION == "perspective" or MOTION == "affine":
         x = _whitened(given, x, D)
-    after = unit() + tl.where(c == 3, y[2][:, None], 0.0)
+    after = unit() + tl.where(c == 3, y[1][:, None], 0.0)
     if MOTION == "perspective":
-        y, after = (y[0], y[1], y[2], unit() / spread), tl.where(c == 3, after, after * spread)
-    before = product(x[3], unit() - tl.where(c == 3, x[2][:, None], 0.0))
+        y, after = (y[0], y[1], unit() / spread), tl.where(c == 3, after, after * spread)
+    before = product(x[2], unit() - tl.where(c == 3, x[1][:, None], 0.0))
     pairs = _between(given, x, y)
-    places, exists = entries_of(matrix, matrix_strides, D)
-    solutions, _ = entries_of(solution, solution_strides, D)
+    starts = solution + item * (D + 1) * (D + 1)
 
-    if BACKWARD:
-        m, grad = tl.load(solutions, exists, 0.0), tl.load(places, exists, 0.0).to(tl.float64)
+    if STAGE == "prepare":
+        white = _whitened(pairs, y, D)
+        if CHECK:
+            fault = tl.minimum(
+                fault, _indeterminacy(pairs, white, (x_size * EPS, y_size * EPS / spread), D)
+            )
+        tl.store(faults + item, fault if CHECK else _NONE)
+        store_starts(starts, pairs, _between(pairs, x, white), D)
+        thinness = spread * largest_on_diagonal(white[2], tl.arange(0, 4) < D)
+        tl.store(starts + 3 * D, 1 / (thinness * thinness))
+    elif STAGE == "backward":
+        entries, exists = entries_of(D)
+        m, grad = (
+            tl.load(solution + entries, exists, 0.0),
+            tl.load(matrix + entries, exists, 0.0).to(tl.float64),
+        )
         grad = product(product(tl.trans(after), grad), tl.trans(before))
         way, sound = -_solved(pairs, m, grad, MOTION, D), tl.load(faults + item) == 0
         _pull_to_pairs(pairs, m, way, -tl.sum(grad * m), sound, grad_src, grad_dst, grad_weights, D)
     else:
         m = unit()
         if MOTION == "perspective":
-            m, fault = _perspective(
-                pairs, used, (x_size * EPS, y_size * EPS / spread), fault, CHECK, UNFOLDED, D
-            )
+            fault = tl.load(faults + item).to(tl.int32)
+            variance = tl.load(starts + 3 * D)
+            m, settled = search(pairs, starts, spiral, used, variance, fault == _NONE, UNFOLDED, D)
+            fault = tl.minimum(fault, _unless(settled, _NO_MINIMUM))
+            tl.debug_barrier()  # every thread has read what is about to be overwritten
         elif MOTION == "affine":
             m = _moments(pairs, x, y, D) + untilted()
-            blur = x_size * EPS * largest_on_diagonal(x[3], tl.arange(0, 4) < D)
+            blur = x_size * EPS * largest_on_diagonal(x[2], tl.arange(0, 4) < D)
             fault = tl.minimum(
                 fault,
                 _unless((blur < 1) & (trace(_moments(pairs, x, x, D)) > D - 0.5), _SRC_DEGENERATE),
@@ -339,27 +337,35 @@ def fit_kernel(
             m = scale * rotation + untilted()
         fault = tl.where((fault == _NONE) | (not CHECK), 0, fault)
         tl.store(faults + item, fault)
-        tl.store(solutions, m, exists)
+        entries, exists = entries_of(D)
+        tl.store(solution + entries, m, exists)
         tl.store(
-            places,
+            matrix + entries,
             tl.where(fault == 0, product(after, product(m, before)), (r == c).to(tl.float64)),
             exists,
         )
 
 
-def _launch(args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gradients) -> None:
+def _launch(stage: str, args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gradients) -> None:
     items, count, d = args.src.shape
     launchers.launch(
         fit_kernel,
         (items,),
         matrix,
+        threads=256,  # one for each entry of a Hessian
         maxnreg=launchers.ALL_REGISTERS,
-        **launchers.strided(src=args.src, dst=args.dst, weights=args.weights),
-        **launchers.strided(matrix=matrix, solution=saved.solution),
+        src=args.src,
+        dst=args.dst,
+        weights=args.weights,
+        matrix=matrix,
+        solution=saved.solution,
         count=count,
         faults=saved.fault,
-        **{f"grad_{name}": grads.get(name) for name in ("src", "dst", "weights")},
-        BACKWARD=bool(grads),
+        spiral=constant(spiral_of_tilts(d), torch.float64, matrix.device),
+        grad_src=grads.get("src"),
+        grad_dst=grads.get("dst"),
+        grad_weights=grads.get("weights"),
+        STAGE=stage,
         MOTION=args.motion,
         CHECK=args.check,
         UNFOLDED=args.unfolded,
@@ -369,9 +375,18 @@ def _launch(args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gradients) -> N
     )
 
 
+def _dense(args: FitArgs) -> FitArgs:
+    """Strides would take more scalar registers than an AMD GPU has left."""
+    weights = None if args.weights is None else args.weights.contiguous()
+    return args._replace(src=args.src.contiguous(), dst=args.dst.contiguous(), weights=weights)
+
+
 def forward(args: FitArgs, out: FitOut) -> None:
-    _launch(args, out.matrix, out, {})
+    args = _dense(args)
+    if args.motion == "perspective":
+        _launch("prepare", args, out.matrix, out, {})
+    _launch("forward", args, out.matrix, out, {})
 
 
 def backward(args: FitArgs, saved: FitOut, grad: Tensor, grads: Gradients) -> None:
-    _launch(args, grad, saved, grads)
+    _launch("backward", _dense(args), grad.contiguous(), saved, grads)

@@ -19,26 +19,28 @@ ALL_REGISTERS = 255
 Arguments = dict[str, Any]  # a kernel's, by name
 
 
-def launch(
-    kernel: triton.JITFunction,
-    grid: tuple[int, ...],
-    like: Tensor,
-    num_warps: int = 4,
-    **named: object,
-) -> None:
+def for_gpu(named: Arguments, is_amd: bool) -> Arguments:
+    """With `threads` as warps, which are twice as wide on AMD's; and those take no `maxnreg`."""
+    named = dict(named)
+    if "threads" in named:
+        named["num_warps"] = named.pop("threads") // (64 if is_amd else 32)
+    if is_amd:
+        named.pop("maxnreg", None)
+    return named
+
+
+def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **named: Any) -> None:
     if math.prod(grid) == 0:
         return
     # The interpreter computes with NumPy, which would warn of every masked lane's NaN.
     context: AbstractContextManager
     context = torch.cuda.device(like.device) if like.is_cuda else np.errstate(all="ignore")
-    if torch.version.hip:
-        named.pop("maxnreg", None)
     with context:
-        kernel[grid](**named, num_warps=num_warps)
+        kernel[grid](**for_gpu(named, bool(torch.version.hip)))
 
 
 def launch_per_item(
-    kernel: triton.JITFunction, like: Tensor, threads: int = 1, sides: int = 1, **named: object
+    kernel: triton.JITFunction, like: Tensor, threads: int = 1, sides: int = 1, **named: Any
 ) -> None:
     """A kernel that gives each of `like`'s items some threads, in each of `sides` programs."""
     grid = math.ceil(len(like) * threads / THREADS), sides

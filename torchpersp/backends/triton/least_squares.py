@@ -1,20 +1,18 @@
 """The best perspective map of one item's pairs, as in reference/least_squares.py.
 
-A *cloud* is where the points are and their strides, their centre, and the matrix that normalises
-them from there. *Pairs* are two clouds, then where the weights are, their stride, one over their
-sum, and their number. Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
+A *cloud* is where the points are, their centre, and the matrix that normalises them from there.
+*Pairs* are two clouds, then where the weights are, one over their sum, and their number.
+Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
 """
-
-import math
 
 import triton
 import triton.language as tl
 
 from .. import constants
-from .common import Value
-from .tiles import indices, inverse, product, sum_where
+from .common import Pointer, Value
+from .tiles import indices, inverse, product, unit
 
-BLOCK = tl.constexpr(32)
+BLOCK = tl.constexpr(16)
 ALGEBRAIC, GAUSS, NEWTON = map(tl.constexpr, (-1, 0, 1))  # the kinds of Hessian
 _MOST_DESCENTS, _GAUSS_STEPS = (
     tl.constexpr(constants.MOST_DESCENTS),
@@ -33,32 +31,28 @@ _HOMOGENEOUS_SHIFT = tl.constexpr(constants.HOMOGENEOUS_SHIFT)
 _HOMOGENEOUS_STEPS = tl.constexpr(constants.HOMOGENEOUS_STEPS)
 _SPIRAL_STARTS = tl.constexpr(constants.SPIRAL_STARTS)
 _SPIRAL_WORK = tl.constexpr(constants.SPIRAL_WORK)
-_SPIRAL_START = tl.constexpr(constants.SPIRAL_START)
-_SPIRAL_TURN = tl.constexpr(constants.SPIRAL_TURN)
-_LOG_GROWTH = tl.constexpr(math.log(constants.SPIRAL_GROWTH))
 
 
 @triton.jit
 def weights_at(pairs: tl.tuple, rows: Value) -> Value:
     """``(BLOCK, 1)``, like `rows`."""
     if pairs[2] is None:
-        weights = (rows < pairs[5]).to(tl.float64)
+        weights = (rows < pairs[4]).to(tl.float64)
     else:
-        weights = tl.load(pairs[2] + rows * pairs[3], rows < pairs[5], 0).to(tl.float64)
-    return weights * pairs[4]
+        weights = tl.load(pairs[2] + rows, rows < pairs[4], 0).to(tl.float64)
+    return weights * pairs[3]
 
 
 @triton.jit
 def given_at(cloud: tl.tuple, rows: Value, wanted: Value, D: tl.constexpr) -> Value:
     axes = tl.arange(0, 4)[None, :]
-    at = cloud[0] + rows.to(tl.int64) * cloud[1][1] + axes * cloud[1][2]
+    at = cloud[0] + rows.to(tl.int64) * D + axes
     return tl.load(at, wanted & (axes < D), 0.0).to(tl.float64)
 
 
 @triton.jit
 def normalised(cloud: tl.tuple, given: Value) -> Value:
-    points = product(given - cloud[2][None, :], tl.trans(cloud[3]))
-    return tl.where(tl.arange(0, 4)[None, :] == 3, 1.0, points)
+    return with_last(product(given - cloud[1][None, :], tl.trans(cloud[2])), 1.0)
 
 
 @triton.jit
@@ -69,7 +63,7 @@ def block_at(pairs: tl.tuple, first: Value, D: tl.constexpr) -> tl.tuple:
     for side in tl.static_range(2):
         given = given_at(pairs[side], rows, weights != 0, D)
         sides = sides + (
-            normalised(pairs[side], tl.where(weights != 0, given, pairs[side][2][None, :])),
+            normalised(pairs[side], tl.where(weights != 0, given, pairs[side][1][None, :])),
         )
     return sides[0], sides[1], weights
 
@@ -90,7 +84,7 @@ def equations(pairs: tl.tuple, m: Value, kind: Value, D: tl.constexpr) -> tl.tup
     r, c = indices(4)
     cost, least = tl.zeros((), tl.float64), tl.full((), 1, tl.float64)
     gradient, blocks = tl.zeros((4, 4), tl.float64), tl.zeros((16, 16), tl.float64)
-    for first in range(0, pairs[5], BLOCK):
+    for first in range(0, pairs[4], BLOCK):
         x, y, weights = block_at(pairs, first, D)
         h = product(x, tl.trans(m))
         w = last_of(h)
@@ -103,11 +97,8 @@ def equations(pairs: tl.tuple, m: Value, kind: Value, D: tl.constexpr) -> tl.tup
         pulls = with_last(residuals, -tl.sum(residuals * images, 1)[:, None]) * (weights / w)
         gradient += product(tl.trans(pulls), x)
         sides = with_last(-images - bends, tl.sum(images * (images + 2 * bends), 1)[:, None])
-        by_rows = tl.where(
-            (r == 3)[None],
-            sides[:, None, :],
-            tl.where((c == 3)[None], sides[:, :, None], (r == c).to(tl.float64)[None]),
-        )
+        by_rows = tl.where((c == 3)[None], sides[:, :, None], unit()[None])
+        by_rows = tl.where((r == 3)[None], sides[:, None, :], by_rows)
         by_rows = tl.reshape(by_rows, (BLOCK, 16)) * (weights / (w * w))
         blocks += product(tl.trans(by_rows), tl.reshape(x[:, :, None] * x[:, None, :], (BLOCK, 16)))
     hessian = tl.reshape(tl.permute(tl.reshape(blocks, (4, 4, 4, 4)), (0, 2, 1, 3)), (16, 16))
@@ -142,15 +133,16 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
     n, positive = tl.zeros((), tl.int32), tl.full((), 1, tl.int1)
     while n <= _MOST_DESCENTS:
         _, _, pull, stiffness = equations(pairs, trial, GAUSS, D)
-        trial -= applied(inverse(stiffness, free_entries(False, D))[0], pull)
+        top = free_entries(n < 0, D)  # constant masks would hold scalar registers throughout
+        trial -= applied(inverse(stiffness, top)[0], pull)
         there = equations(pairs, trial, tl.where(n < _GAUSS_STEPS, GAUSS, NEWTON), D)
         better = (n == 0) | (positive & (there[0] < cost))
         if better:
             m, cost, least, gradient, hessian = trial, there[0], there[1], there[2], there[3]
         damping = tl.where(better, damping / 10, tl.maximum(10 * damping, 0.1))
-        added = damping * cost / sum_where(indices(4)[0] == 3, m * m)
+        added = damping * cost / tl.sum(tl.where(indices(4)[0] == 3, m * m, 0.0))
         softness, positive = inverse(
-            hessian + tl.where((r == c) & (r >= 12), added, 0.0), free_entries(True, D)
+            hessian + tl.where((r == c) & (r >= 12), added, 0.0), free_entries(n >= 0, D)
         )
         step = applied(softness, gradient)
         still = (
@@ -158,9 +150,9 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
         )
         trial, n = m - step, tl.where(still, _MOST_DESCENTS, n) + 1
     trial, settled = m, positive
-    for _ in range(2):
+    for last in range(2):
         own, _, gradient, hessian = equations(pairs, trial, NEWTON, D)
-        softness, positive = inverse(hessian, free_entries(True, D))
+        softness, positive = inverse(hessian, free_entries(last >= 0, D))
         step = applied(softness, gradient)
         still = tl.sum(step * gradient) <= own * _SETTLED_GAIN + 100 * _ZERO_COST
         trial, settled = trial - step, positive & still & (own <= cost * 1.001 + 100 * _ZERO_COST)
@@ -168,51 +160,48 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def _homogeneous_start(white: tl.tuple, D: tl.constexpr) -> Value:
-    r, c = indices(16)
+def store_starts(starts: Pointer, pairs: tl.tuple, white: tl.tuple, D: tl.constexpr) -> None:
+    """The tilts of the algebraic fit, of none, and of the homogeneous one, D entries each.
+
+    `white` has the destination whitened.
+    """
+    rows, columns = indices(16)
+    _, _, gradient, hessian = equations(pairs, untilted(), ALGEBRAIC, D)
+    algebraic = -applied(inverse(hessian, free_entries(True, D))[0], gradient)
     hessian = equations(white, untilted(), ALGEBRAIC, D)[3] + tl.where(
-        r == c, _HOMOGENEOUS_SHIFT, 0.0
+        rows == columns, _HOMOGENEOUS_SHIFT, 0.0
     )
     softness, _ = inverse(hessian, free_entries(True, D) | (tl.arange(0, 16) == 15))
     m = untilted()
     for _ in range(_HOMOGENEOUS_STEPS):
         m = applied(softness, m)
         m /= tl.sum(m * untilted())
-    return tl.where(indices(4)[0] == 3, m, 0.0)
-
-
-@triton.jit
-def _spiral_start(n: Value, D: tl.constexpr) -> Value:
     r, c = indices(4)
-    angle = (n * (1 + c // 2)).to(tl.float32) * _SPIRAL_TURN
-    tilt = (
-        tl.where(c % 2 == 1, tl.sin(angle), tl.cos(angle)) * _SPIRAL_START * tl.exp(n * _LOG_GROWTH)
-    )
-    return untilted() + tl.where((r == 3) & (c < D), tilt, 0.0)
+    for n in tl.static_range(3):
+        tl.store(starts + n * D + c + 0 * r, (algebraic, 0.0, m)[n], (r == 3) & (c < D))
 
 
 @triton.jit
 def search(
     pairs: tl.tuple,
-    white: tl.tuple,
+    starts: Pointer,
+    spiral: Pointer,
     used: Value,
     least_variance: Value,
+    wanted: Value,
     UNFOLDED: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """The best matrix, and whether it is a minimum. `white` has the destination whitened."""
-    _, _, gradient, hessian = equations(pairs, untilted(), ALGEBRAIC, D)
-    start = untilted() - applied(inverse(hessian, free_entries(True, D))[0], gradient)
-    best, lowest, n = start, tl.full((), float("inf"), tl.float64), tl.zeros((), tl.int32)
-    more = n
+    """The best matrix, and whether it is a minimum."""
+    r, c = indices(4)
+    best, lowest, n = untilted(), tl.full((), float("inf"), tl.float64), tl.zeros((), tl.int32)
+    more, places = tl.where(wanted, n, -1), tl.minimum(c, D - 1) + 0 * r
+    starts, spiral = starts + places, spiral + places
     while n <= more:
-        if n == 1:
-            start = untilted()
-        elif n == 2:
-            start = _homogeneous_start(white, D)
-        elif n > 2:
-            start = _spiral_start(n - 3, D)
-        m, cost, usable, folds = _descend(pairs, start, D)
+        tilt = tl.load(starts + n * D) if n < 3 else tl.load(spiral + (n - 3) * (D + 1))
+        m, cost, usable, folds = _descend(
+            pairs, untilted() + tilt * (r // 3 * tl.minimum(tl.maximum(D - c, 0), 1)), D
+        )
         if UNFOLDED:
             usable &= ~folds
         cost = tl.where(usable, cost, float("inf"))
@@ -220,11 +209,11 @@ def search(
             misfit = tl.where(
                 folds, float("inf"), cost / (tl.minimum(used, _MOST_SURE) * least_variance)
             )
-            spiral = tl.where(
-                misfit < _FAIR_FIT, 0, tl.minimum(_SPIRAL_WORK / used, _SPIRAL_STARTS).to(tl.int32)
+            others = tl.minimum(tl.full((), _SPIRAL_WORK, tl.float32) / used, _SPIRAL_STARTS).to(
+                tl.int32
             )
-            more = tl.where(misfit < _CLOSE_FIT, 0, 2 + spiral)
-        if (n == 0) | (cost < lowest * _CLEAR_GAIN):
-            best, lowest = m, cost
+            more = tl.where(misfit < _CLOSE_FIT, 0, tl.where(misfit < _FAIR_FIT, 2, 2 + others))
+        better = (n == 0) | (cost < lowest * _CLEAR_GAIN)
+        best, lowest = tl.where(better, m, best), tl.where(better, cost, lowest)
         n += 1
     return best, lowest < float("inf")

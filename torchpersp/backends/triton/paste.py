@@ -4,6 +4,7 @@ reference/paste.py has the formulas and the names.
 """
 
 import math
+from typing import Any
 
 import torch
 import triton
@@ -133,7 +134,7 @@ def paste_kernel(
 
 
 def _launch(
-    kernel: triton.JITFunction, args: PasteArgs, pyramid: Pyramid | None, **named: object
+    kernel: triton.JITFunction, args: PasteArgs, pyramid: Pyramid | None, **named: Any
 ) -> None:
     patch, canvas = args.patch, args.canvas
     count, _, height, width = canvas.shape

@@ -93,7 +93,7 @@ def _pull_to_canvas(
 @triton.jit
 def _add_in_lanes(at: Pointer, values: tl.tuple) -> None:
     """To adjacent places, in one operation. Ramps pick the lanes, as masks would take registers."""
-    lanes, own = tl.arange(0, LANES), 0.0
+    lanes, own = tl.arange(0, LANES), tl.zeros((LANES,), tl.float32)
     for n in tl.static_range(len(values)):
         own += values[n] * tl.maximum(1 - tl.abs(lanes.to(tl.float32) - n), 0.0)
     wanted = (lanes < len(values)) & (own != 0)

@@ -15,7 +15,7 @@ from .. import constants
 from ..declaration import Gradients
 from ..operators.photometric import PhotometricArgs, PhotometricOut, Statistics
 from . import launchers
-from .common import Pointer, Strides, Value, is_finite, only, plus, scaled
+from .common import Pointer, Strides, Value, in_each_lane, is_finite, only, plus, scaled
 from .coverage import coverage, coverage_gradient, edges_of
 from .pixels import (
     TAPS,
@@ -173,6 +173,8 @@ def photometric_kernel(
             tl.load(grad + item * grad_strides[0]), tl.load(stats + 1) * channels, 0.0
         ).to(tl.float32)
 
+    if grad_image is not None:
+        grad_image_strides = in_each_lane(grad_image_strides, tl.program_id(0), BLOCK)
     target += offset_of(pixel, item, target_strides, 2, D)
     total, slopes, moments = zero, (zero, zero, zero), (zero, zero, zero, zero, zero)
     channel = tl.zeros((), tl.int64)

@@ -6,7 +6,7 @@ A homogeneous matrix is 4 by 4, with the weight last; in two dimensions the thir
 import triton
 import triton.language as tl
 
-from .common import Pointer, Strides, Value
+from .common import Value
 
 
 @triton.jit
@@ -64,10 +64,8 @@ def inverse(m: Value, free: Value) -> tl.tuple:
 
 
 @triton.jit
-def entries_of(matrices: Pointer, strides: Strides, D: tl.constexpr) -> tl.tuple:
-    """Where a tile lies in this program's matrix, and which of its entries exist."""
+def entries_of(D: tl.constexpr) -> tl.tuple:
+    """Where a tile lies in this program's dense matrix, and which of its entries exist."""
     r, c = indices(4)
-    at = matrices + tl.program_id(0).to(tl.int64) * strides[0]
-    return at + tl.minimum(r, D) * strides[1] + tl.minimum(c, D) * strides[2], (
-        (r < D) | (r == 3)
-    ) & ((c < D) | (c == 3))
+    row = tl.program_id(0).to(tl.int64) * (D + 1) + tl.minimum(r, D)
+    return row * (D + 1) + tl.minimum(c, D), ((r < D) | (r == 3)) & ((c < D) | (c == 3))
