@@ -338,7 +338,7 @@ def fit_kernel(
         fault = tl.where((fault == _NONE) | (not CHECK), 0, fault)
         tl.store(faults + item, fault)
         entries, exists = entries_of(D)
-        tl.store(solution + entries, m, exists)
+        tl.store(solution + entries, tl.where(fault == 0, m, unit()), exists)
         tl.store(
             matrix + entries,
             tl.where(fault == 0, product(after, product(m, before)), (r == c).to(tl.float64)),

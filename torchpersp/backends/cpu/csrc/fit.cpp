@@ -24,7 +24,7 @@ class Fitter {
       matrix = plus(matrix, matrix, kNaN<double>);
     }
     *job_.fault.item<std::uint8_t>(item_) = std::uint8_t(fault = job_.check ? fault : 0);
-    store_matrix(job_.solution, item_, solution);
+    store_matrix(job_.solution, item_, fault ? identity<N>() : solution);
     store_matrix(job_.matrix, item_, fault ? identity<N>() : matrix);
   }
 
