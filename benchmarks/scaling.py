@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from .harness import (
     warm_up,
     with_gradient,
 )
+from .overlap import detections, quads_of
 
 
 def step(
@@ -89,6 +91,12 @@ def main() -> None:
         calls = [smaller[name], larger[name]]
         times, sizes = best_times(calls, 2), [peak_bytes(call) for call in calls]
         print_row(name, f"{times[1] / times[0]:.1f}x", f"{sizes[1] / sizes[0]:.1f}x")
+    found = map(detections, (10_000, 100_000))
+    calls = [partial(tp.quad_nms, quads_of(boxes), scores, 0.3) for boxes, scores in found]
+    times, sizes = best_times(calls), [peak_bytes(call) for call in calls]
+    print_row(
+        "quad_nms, 10,000 to 100,000", f"{times[1] / times[0]:.1f}x", f"{sizes[1] / sizes[0]:.1f}x"
+    )
 
     threads = torch.get_num_threads()
     print_header("One image of 1x3000x3000", f"{threads} threads over 1")

@@ -18,7 +18,9 @@ from .arguments import (
     check_vertices,
     common_device,
     count_of,
+    from_items,
 )
+from .matrices import solve
 from .validation import POLICIES, OnInvalid, both, enforce, or_else
 from .vertices import are_valid
 
@@ -33,6 +35,16 @@ def _checked(name: str, quads: Tensor, on_invalid: OnInvalid) -> Tensor | None:
         return None
     valid = are_valid(quads)
     return valid if on_invalid == "mask" else enforce(valid, "", False, **{name: quads})
+
+
+def _both_checked(
+    a: Tensor, b: Tensor, on_invalid: OnInvalid
+) -> tuple[Tensor | None, Tensor | None]:
+    if a.shape != b.shape or on_invalid == "ignore":
+        return _checked("a", a, on_invalid), _checked("b", b, on_invalid)
+    check_vertices("a", a, "quad")  # pairs are checked in one pass
+    _, valid, batch = solve(a.detach(), b.detach(), on_invalid, ("a", "b"))
+    return None if valid is None else from_items(valid, batch), None
 
 
 def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
@@ -73,7 +85,7 @@ def quad_iou(
     """
     a, b = as_geometry(a=a, b=b)
     check_choice("kind", kind, get_args(Kind))
-    valid = _checked("a", a, on_invalid), _checked("b", b, on_invalid)
+    valid = _both_checked(a, b, on_invalid)
     batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
 
     # The operator has three axes: along which both vary, only a does, and only b does.
@@ -113,7 +125,7 @@ def corner_distance(
         [5.0, 0.0]
     """
     a, b = as_geometry(a=a, b=b)
-    valid_a, valid_b = _checked("a", a, on_invalid), _checked("b", b, on_invalid)
+    valid_a, valid_b = _both_checked(a, b, on_invalid)
     broadcast(a=a.shape[:-2], b=b.shape[:-2])
     offsets, valid = a - b, both(valid_a, valid_b)
     if any_start:

@@ -126,9 +126,10 @@ class Points {
 };
 
 // The result; and, if asked, its gradient by the own quads.
-Doubles measure(const Corners& own, const Corners& other, Overlap kind, Corners* gradient) {
+Doubles measure(const Corners& own, const Corners& other, Doubles shared, Overlap kind,
+                Corners* gradient) {
   const Doubles areas = abs(own.signed_area()) + abs(other.signed_area());
-  const Doubles shared = shared_area(own, other), both = areas - shared;
+  const Doubles both = areas - shared;
   Doubles result = ratio(shared, both), of_union = -ratio(result, both), of_size{},
           of_offset[2] = {};
   Corners by_size;  // the gradient of the hull, or of the squared diagonal
@@ -162,6 +163,7 @@ struct Pass {
   Array pairs;  // (K, own, other): the result, or its gradient
   Array sums;   // the gradient of the own quads, in the backward pass
   Overlap kind;
+  Array other_sums = {};  // that of the others, if each row has one of its own
 
   void run(Threads threads) const {
     const int64_t rows = own.size[0] * own.size[1], count = other.size[1];
@@ -174,31 +176,33 @@ struct Pass {
     // A row's gradient is added up by one task.
     const int64_t width = sums ? max<int64_t>(count, 1) : 4096,
                   across = max<int64_t>(ceil_div(count, width), 1);
-    const int64_t height = max<int64_t>((sifts ? 16384 : 1024) / max<int64_t>(count, 1), 1);
-    run_tasks(threads, ceil_div(rows, height) * across, rows * count * (sifts ? 1 : 40),
-              [&](int64_t task) {
-                const int64_t top = task / across * height, end = min(rows, top + height);
-                const int64_t left = task % across * width, right = min(count, left + width);
-                Queue queue(*this, top, end - top);
-                for (int64_t row = top, k = top / own.size[1], n = top % own.size[1]; row < end;
-                     ++row) {
-                  if (!sums)
-                    std::memset(pairs.item<char>(0) + (row * count + left) * size_of(pairs.type), 0,
-                                (right - left) * size_of(pairs.type));
-                  const Box box = sifts ? box_of(own, k, n, 1) : Box{};
-                  for (int64_t m = left; m < right && is_valid(own_valid, k, n); m += kPairs) {
-                    int near = sifts ? lane_bits(box.meets(boxes[k * groups + m / kPairs]))
-                                     : (1 << kPairs) - 1;
-                    for (; near; near &= near - 1) {
-                      const int64_t column = m + __builtin_ctz(near);
-                      if (column < right && is_valid(other_valid, k, column))
-                        queue.add(row, k, n, column);
-                    }
-                  }
-                  if (++n == own.size[1]) n = 0, ++k;
-                }
-                queue.finish();
-              });
+    const int64_t height =
+        across > 1 ? 1 : max<int64_t>((sifts ? 16384 : 512) / max<int64_t>(count, 1), 1);
+    run_tasks(
+        threads, ceil_div(rows, height) * across, rows * count * (sifts ? 1 : 40),
+        [&](int64_t task) {
+          const int64_t top = task / across * height, end = min(rows, top + height);
+          const int64_t left = task % across * width, right = min(count, left + width);
+          Queue queue(*this, top, end - top);
+          const int64_t bytes = size_of(pairs.type),
+                        length = (end - 1 - top) * count + right - left;
+          if (!sums)
+            std::memset(pairs.item<char>(0) + (top * count + left) * bytes, 0, length * bytes);
+          for (int64_t row = top, k = top / own.size[1], n = top % own.size[1]; row < end; ++row) {
+            const Box box = sifts ? box_of(own, k, n, 1) : Box{};
+            for (int64_t m = left; m < right && is_valid(own_valid, k, n); m += kPairs) {
+              int near =
+                  sifts ? lane_bits(box.meets(boxes[k * groups + m / kPairs])) : (1 << kPairs) - 1;
+              for (; near; near &= near - 1) {
+                const int64_t column = m + __builtin_ctz(near);
+                if (column < right && is_valid(other_valid, k, column))
+                  queue.add(row, k, n, column);
+              }
+            }
+            if (++n == own.size[1]) n = 0, ++k;
+          }
+          queue.finish();
+        });
   }
 
  private:
@@ -239,7 +243,10 @@ struct Pass {
   class Queue {
    public:
     Queue(const Pass& pass, int64_t top, int64_t rows)
-        : pass_(pass), top_(top), entries_(pass.sums ? 8 * rows : 0), totals_(entries_) {}
+        : pass_(pass),
+          top_(top),
+          entries_(pass.sums ? 8 * rows : 0),
+          totals_(entries_ * (pass.other_sums ? 2 : 1)) {}
 
     INLINE void add(int64_t row, int64_t k, int64_t n, int64_t m) {
       own_.read(count_, pass_.own, k, n), other_.read(count_, pass_.other, k, m);
@@ -250,18 +257,29 @@ struct Pass {
     void finish() {
       flush();
       for (int64_t e = 0; e < entries_; ++e) set(pass_.sums, 8 * top_ + e, totals_[e]);
+      for (int64_t e = 0; pass_.other_sums && e < entries_; ++e)
+        set(pass_.other_sums, 8 * top_ + e, totals_[entries_ + e]);
     }
 
    private:
-    void flush() {
+    void pull(const Corners& own, const Corners& other, Doubles shared, double* totals) const {
       Corners gradient;
-      const Doubles result = measure(own_, other_, pass_.kind, entries_ ? &gradient : nullptr);
+      const Doubles result = measure(own, other, shared, pass_.kind, &gradient);
       for (int l = 0; l < count_; ++l) {
-        if (!entries_) set(pass_.pairs, places_[l], result[l]);
-        if (!entries_ || std::isnan(result[l])) continue;
-        const double grad = real_at(pass_.pairs, places_[l]);
-        UNROLL for (int e = 0; e < 8; ++e) totals_[8 * (rows_[l] - top_) + e] +=
+        const double grad = std::isnan(result[l]) ? 0 : real_at(pass_.pairs, places_[l]);
+        UNROLL for (int e = 0; e < 8; ++e) totals[8 * (rows_[l] - top_) + e] +=
             grad * gradient.at[e % 2][e / 2][l];
+      }
+    }
+
+    void flush() {
+      const Doubles shared = shared_area(own_, other_);
+      if (entries_) {
+        pull(own_, other_, shared, &totals_[0]);
+        if (pass_.other_sums) pull(other_, own_, shared, &totals_[entries_]);
+      } else {
+        const Doubles result = measure(own_, other_, shared, pass_.kind, nullptr);
+        for (int l = 0; l < count_; ++l) set(pass_.pairs, places_[l], result[l]);
       }
       count_ = 0;
     }
@@ -280,6 +298,8 @@ struct Pass {
 template <InstructionSet>
 void OverlapJob::run(Threads threads) const {
   if (!grad) return Pass{a, b, valid_a, valid_b, iou, {}, kind}.run(threads);
+  if (grad_a && grad_b && a.size[1] == 1 && b.size[1] == 1)
+    return Pass{a, b, valid_a, valid_b, grad, grad_a, kind, grad_b}.run(threads);
   Array turned = grad;
   turned.stride[1] = grad.stride[2], turned.stride[2] = grad.stride[1];
   if (grad_a) Pass{a, b, valid_a, valid_b, grad, grad_a, kind}.run(threads);

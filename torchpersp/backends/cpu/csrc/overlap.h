@@ -55,8 +55,6 @@ INLINE Ints64 lies_beyond_an_edge(const Corners& own, const Corners& other) {
 }
 
 inline Doubles shared_area(const Corners& a, const Corners& b) {
-  const Ints64 apart = lies_beyond_an_edge(a, b) | lies_beyond_an_edge(b, a);
-  if (all(apart)) return Doubles{};
   struct Strip {
     Doubles low, high, slope, sign;
   } strips[2][4];
@@ -66,7 +64,7 @@ inline Doubles shared_area(const Corners& a, const Corners& b) {
     const Doubles slope = zero_unless(abs(run) > LEAST_RUN, quad.edge(1, e % 4) / run);
     strips[e / 4][e % 4] = {min(start, end), max(start, end), slope, sign_of(run)};
   }
-  Doubles sum{};
+  Doubles sum{}, size{};
   for (int i = 0; i < 4; ++i) {
     UNROLL for (int j = 0; j < 4; ++j) {
       const Strip &p = strips[0][i], &q = strips[1][j];
@@ -76,11 +74,14 @@ inline Doubles shared_area(const Corners& a, const Corners& b) {
       };
       const Doubles first = gap(low), last = gap(high), total = abs(first) + abs(last);
       const Doubles twice = first * last < 0 ? (first * first + last * last) / total : total;
-      sum += zero_unless(high > low, p.sign * q.sign * (high - low) * twice);
+      const Doubles part = zero_unless(high > low, (high - low) * twice);
+      sum = fma(p.sign * q.sign, part, sum), size += part;
     }
   }
   const Doubles most = min(abs(a.signed_area()), abs(b.signed_area()));
-  return zero_unless(~apart, min(abs(sum) / 4, most));
+  const Doubles area = min(abs(sum) / 4, most);
+  if (all(abs(sum) > 1e-9 * size)) return area;  // far more than rounding
+  return zero_unless(~(lies_beyond_an_edge(a, b) | lies_beyond_an_edge(b, a)), area);
 }
 
 }  // namespace
