@@ -8,9 +8,12 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py torchpersp/
 TESTS := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 PROPERTIES := $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
+WHEELS := $(abspath $(VENV))/wheels
+WHEEL := $(WHEELS)/*.whl
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
-.PHONY: demo test quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install gpu gpu-offline
+.PHONY: demo test quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
+.PHONY: compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -64,8 +67,26 @@ neon: $(VENV)/.dev  ## the property tests on emulated Arm; needs cmake, g++-aarc
 	$(BUILD) build/neon --parallel 2
 	TORCHPERSP_RUNNER="qemu-aarch64 build/neon/runner" $(PROPERTIES)
 
-check-install: $(VENV)/.dev  ## installs the last commit elsewhere, with and without a compiler
-	bash .ci/check-install $(abspath $(BIN)/python)
+check-install: $(WHEELS)  ## installs the last commit elsewhere, with and without a compiler
+	bash .ci/check-install $(abspath $(BIN)/python) $(WHEEL)
+
+compat: .oldest-torch .newest-torch .macos  ## other versions of torch, Clang, and macOS; needs clang
+
+.oldest-torch: $(WHEELS)
+	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) torch==2.10.0 torchvision==0.25.0
+
+.newest-torch: $(WHEELS)
+	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) torch==2.14.1 torchvision==0.29.1
+
+.macos: $(VENV)/.dev
+	$(PIP) ziglang==ZIG
+	ZIG_PYTHON=$(abspath $(BIN)/python) CXX=$(abspath .ci/zig-c++) $(RUNNER) -B build/macos \
+		-DCMAKE_SYSTEM_NAME=Generic -DCMAKE_SYSTEM_PROCESSOR=arm64 -DCMAKE_CXX_COMPILER_WORKS=ON
+	ZIG_PYTHON=$(abspath $(BIN)/python) $(BUILD) build/macos --target neon
+
+$(WHEELS): $(VENV)/.dev  # of the last commit, built with Clang
+	rm -rf $@
+	CXX=clang++ TORCHPERSP_REQUIRE_KERNELS=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir $@ git+file://$(CURDIR)
 
 gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"

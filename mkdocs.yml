@@ -25,5 +25,5 @@ plugins:
 nav:
   - index.md
   - conventions.md
-  - How to: [learning.md, images.md, overlap.md, fitting.md, geometry.md, alignment.md, examples.md, pytorch.md, migrating.md]
+  - How to: [learning.md, images.md, augmentation.md, overlap.md, fitting.md, geometry.md, alignment.md, examples.md, pytorch.md, migrating.md]
   - Reference: [api.md, performance.md, mathematics.md, limits.md, architecture.md]

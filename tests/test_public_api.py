@@ -15,7 +15,10 @@ def plain(function):
 def surface():
     for name, thing in sorted(public_names().items()):
         is_error = inspect.isclass(thing) and issubclass(thing, Exception)
-        yield f"{name}: {thing.__base__.__name__}" if is_error else name + plain(thing)
+        if name == "nn.Draw":  # only `draw` makes one
+            yield name
+        else:
+            yield f"{name}: {thing.__base__.__name__}" if is_error else name + plain(thing)
         for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
             function = value.fget if isinstance(value, property) else value
             if (

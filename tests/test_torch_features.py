@@ -6,6 +6,7 @@ from helpers import CUBE, INVALID_QUADS, SQUARE, close, rand, shapes, shapes_in,
 from torch.utils.checkpoint import checkpoint
 
 import torchpersp as tp
+from torchpersp.backends.operator import Operator
 
 pytestmark = pytest.mark.slow
 
@@ -131,6 +132,17 @@ def test_inductor_with_a_full_graph_and_dynamic_shapes(call):
     more = [torch.cat([t, t[:3]]) for t in inputs]
     with torch.compiler.set_stance("fail_on_recompile"):
         same(value_and_gradients(compiled, *more), value_and_gradients(function, *more), 1e-6)
+
+
+@pytest.mark.everywhere
+def test_a_compiled_warp_runs_on_the_kernels(monkeypatch):
+    ran, run = [], Operator.run_forward
+    monkeypatch.setattr(Operator, "run_forward", lambda *a: ran.append(a[0].name) or run(*a))
+    torch.compiler.reset()
+    function, *inputs = CALLS["warp"]
+    found = value_and_gradients(torch.compile(function, fullgraph=True), *inputs)
+    assert ran == ["solve", "sample"]
+    same(found, value_and_gradients(function, *inputs))
 
 
 def test_export_with_a_dynamic_batch_holds_only_torchs_operators(call):

@@ -1,7 +1,11 @@
 """Differentiable perspective mappings for PyTorch.
 
-The names in `__all__`, here and in `nn` and `plot`, are the public API. Other modules are internal.
+The names in `__all__`, here and in `nn`, `plot` and `transforms`, are the public API. Other modules
+are internal.
 """
+
+from importlib import import_module
+from types import ModuleType
 
 from . import nn, plot
 from ._version import __version__
@@ -103,3 +107,10 @@ __all__ = [
     "warp",
     "warp_perspective",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`transforms` imports torchvision, so it waits until it is asked for."""
+    if name != "transforms":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(".transforms", __name__)

@@ -1,8 +1,10 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from helpers import SQUARE, Operations, rand, shapes
+from torch.utils.checkpoint import checkpoint
 
 import torchpersp as tp
 from torchpersp.backends import cpu, selection
@@ -52,3 +54,24 @@ def test_the_reference_uses_no_linalg_and_no_matrix_product(d):
         matrix = (tp.quad_to_quad if d == 2 else tp.cuboid_to_cuboid)(moved, vertices)
         torch.autograd.grad(tp.warp_perspective(image, matrix).sum(), vertices)
     assert not [name for name in operations.launched if "linalg" in name or "mm." in name]
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_checkpointing_keeps_its_backend_on_another_thread_and_after_the_block(inside):
+    """On CUDA the backward pass has a thread of its own."""
+    quad, image = (8 * shapes()).requires_grad_(), rand(1, 8, 8)
+
+    def loss(quad):
+        return tp.rectify(image, quad, (5, 5)).square().sum()
+
+    with ThreadPoolExecutor(1) as other, tp.use_backend("reference"):
+        value, (expected,) = (
+            checkpoint(loss, quad, use_reentrant=False),
+            torch.autograd.grad(loss(quad), quad),
+        )
+        if inside:
+            other.submit(value.backward).result()
+    if not inside:
+        value.backward()
+    assert torch.equal(quad.grad, expected)
+    checkpoint(loss, quad, use_reentrant=False).backward()  # and a later one has the default

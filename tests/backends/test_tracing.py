@@ -51,6 +51,28 @@ def test_transforms_are_told_apart(transform, expected):
     assert seen_under(transform) == expected
 
 
+def test_compiling_is_not_taken_for_exporting():
+    def function(x):
+        return x + tracing.is_recording_for_export()
+
+    class Model(torch.nn.Module):
+        forward = staticmethod(function)
+
+    assert torch.compile(function, fullgraph=True, backend="eager")(ONE) == 1
+    for strict in (False, True):
+        assert torch.export.export(Model(), (ONE,), strict=strict).module()(ONE) == 2
+
+
+def test_a_backward_pass_knows_the_number_of_its_node():
+    seen, first = [], tracing.nodes_made()
+    out = 2 * torch.ones((), requires_grad=True)
+    out.register_hook(lambda _: seen.append(tracing.node_in_backward()))
+    out.backward()
+    assert (
+        seen == [first] and tracing.nodes_made() == first + 1 and tracing.node_in_backward() is None
+    )
+
+
 def test_a_batch_of_gradients_is_noticed():
     seen, x = [], torch.ones(2, requires_grad=True)
     out = 2 * x

@@ -71,7 +71,22 @@ def test_empty_batches_work_forwards_and_backwards(backend):
         (lambda: tp.cube_to_cuboid(SQUARE), "must be a cuboid"),
         (lambda: tp.map_points(rand(5, 2), SQUARE, CUBE), "same dimension"),
         (lambda: tp.map_points(rand(2), SQUARE, SQUARE), r"points\[None\]"),
-        (lambda: tp.transform_points(rand(2, 3), rand(5, 2)), "must be square"),
+        (lambda: tp.transform_points(rand(3, 2), rand(5, 2)), "must be square"),
+        (lambda: tp.transform_points(rand(3, 4), rand(5, 3)), "append the row.*plane_to_image"),
+        (lambda: tp.rectify(IMAGE, np.zeros((4, 1, 2), "i4"), (4, 4)), r"vertices\[..., 0, :\]"),
+        (lambda: tp.quad_iou(rand(7, 8), rand(7, 8)), r"a.reshape\(.*4, 2\)"),
+        (lambda: tp.rectify(IMAGE, rand(10, 8), (4, 4)), "rows of eight"),
+        (lambda: tp.fit(rand(9, 1, 2), rand(9, 1, 2)), r"src_points\[..., 0, :\]"),
+        (lambda: tp.robust_fit(rand(9, 1, 2), rand(9, 1, 2)), r"src_points\[..., 0, :\]"),
+        (
+            lambda: tp.warp(IMAGE, *shapes(2)[:, [0, 1, 3, 2]]),
+            r"both alike.*src\[..., \[0, 1, 3, 2",
+        ),
+        (lambda: tp.camera_viewport(torch.zeros(3, 3), (4, 4), 1), "^intrinsics is singular"),
+        (lambda: tp.rectify_lines(IMAGE, SQUARE, 0), "^height must"),
+        (lambda: tp.paste(IMAGE, IMAGE, SQUARE.to("meta")), "^canvas is on"),
+        (lambda: tp.nn.RandomPerspective().apply_to(IMAGE, points=rand(2, 5, 2)), "^image has"),
+        (lambda: tp.nn.RandomPerspective(mask_fill=0.5).apply_to(IMAGE, IMAGE.int()), "^mask_fill"),
         (lambda: tp.quad_to_quad(shapes(2), shapes(3)), "do not broadcast"),
         (lambda: tp.rectify(IMAGE, shapes(3, 3), (4, 4)), r"image\[:, None\]"),
         (lambda: tp.quad_to_quad(SQUARE, SQUARE.to("meta")), "src is on device cpu but dst"),
@@ -102,3 +117,48 @@ def test_empty_batches_work_forwards_and_backwards(backend):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_an_affine_matrix_may_have_two_rows():
+    short = torch.eye(2, 3) + rand(3, 2, 3) / 4
+    full = torch.cat([short, torch.eye(3)[2].expand(3, 1, 3)], 1)
+    for call in (
+        tp.invert,
+        lambda m: tp.transform_points(m, SQUARE),
+        lambda m: tp.transform_hyperplanes(m, CUBE),
+        lambda m: tp.transform_quadrics(m, full),
+        lambda m: tp.warp_perspective(IMAGE, m),
+        lambda m: tp.enclosing_canvas(m, (8, 8))[0],
+    ):
+        assert torch.equal(call(short), call(full))
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_is_almost_surely_not_meant_gives_a_warning():
+    with pytest.warns(UserWarning, match="permute"):
+        tp.rectify(torch.ones(120, 160, 3), SQUARE, (4, 4))
+    with pytest.warns(UserWarning, match="pass -matrix"):
+        tp.warp_perspective(IMAGE, -torch.eye(3), clip_horizon=True)
+    for features in (torch.ones(64, 3, 3), torch.ones(512, 16, 4), torch.ones(3, 200, 3)):
+        tp.warp_perspective(features, [[1, 0, 0], [0, 1, 0], [0, -1, 2]], clip_horizon=True)
+
+
+def test_lists_follow_the_default_device_unless_there_is_a_tensor():
+    with torch.device("meta"):
+        assert tp.quad_to_square(SQUARE.tolist(), on_invalid="mask").is_meta
+        assert tp.quad_to_quad(list(SQUARE.numpy()), SQUARE).is_cpu
+        modules = tp.nn.QuadToQuad(*[SQUARE.tolist()] * 2), tp.nn.CuboidToCube(CUBE.tolist())
+    for module, vertices in zip(modules, (SQUARE, CUBE)):
+        assert all(t.is_meta for t in module.state_dict().values())
+        module.to_empty(device="cpu").reset_parameters()
+        assert torch.equal(module.src, vertices)
+
+
+def test_a_module_made_from_lists_moves_to_a_device_without_float64():
+    def as_to_mps(tensor):
+        if tensor.dtype == torch.float64:
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+        return tensor.clone()
+
+    module = tp.nn.QuadToQuad(SQUARE.tolist(), SQUARE.tolist())._apply(as_to_mps)
+    assert module.matrix().dtype == torch.float32

@@ -58,7 +58,7 @@ def test_the_aspect_stays_sane_when_two_sides_are_parallel():
     quad = (
         seen(np.array([0.87, 0, 0]), np.array([-0.1, -0.1, 0.6])) + torch.randn(200, 4, 2).numpy()
     )
-    assert (tp.aspect_ratio(quad, (720, 1280)) / (210 / 297) - 1).abs().max() < 0.15
+    assert (tp.aspect_ratio(quad, (720, 1280)) / (210 / 297) - 1).abs().max() < 0.2  # as documented
 
 
 @pytest.mark.parametrize("tilt", [0, 0.9])

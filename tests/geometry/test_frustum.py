@@ -131,3 +131,26 @@ def test_a_nan_point_leaves_the_planes_gradients_finite(function):
     out, mask = function(points, TRAPEZOID, near, 5, return_mask=True)
     assert mask.tolist() == [True, False]
     assert torch.autograd.grad(out[mask].sum(), near)[0].isfinite()
+
+
+@pytest.mark.parametrize(
+    ("function", "lost", "far", "depth"),
+    [
+        (tp.cube_to_frustum, 1, torch.inf, "inverse"),
+        (tp.frustum_to_cube, 0.5, 10, (lambda z: (z - 0.9).sqrt(), lambda s: s**2 + 0.9)),
+        (tp.cube_to_frustum, -5, 10, (torch.square, torch.sqrt)),
+    ],
+)
+def test_a_masked_point_spoils_no_gradient(function, lost, far, depth):
+    def gradients(*depths):
+        viewport = torch.tensor([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
+        given = torch.tensor([[0.2, 0.3, z] for z in depths]), viewport, torch.tensor(1.0)
+        inputs = [t.requires_grad_() for t in given]
+        out, mask = function(*inputs, far, depth=depth, return_mask=True)
+        assert mask.sum() == 1
+        return torch.autograd.grad(out[mask].sum(), inputs)
+
+    (points, *rest), (alone, *expected) = gradients(0.95, lost), gradients(0.95)
+    assert torch.equal(points, torch.cat([alone, 0 * alone])) and all(
+        map(torch.equal, rest, expected)
+    )

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from helpers import apply, close, rand, shared_data, value_and_gradients
+from helpers import ROOT, apply, close, rand, shared_data, value_and_gradients
 
 import torchpersp as tp
-from benchmarks.matches import by_magsac, by_ours, shares
 
 pytestmark = pytest.mark.usefixtures("backend")
 TRUTH = torch.tensor([[0.9, 0.2, 30], [-0.1, 1.1, 12], [4e-4, -2e-4, 1]]).double()
@@ -136,7 +135,10 @@ def test_random_matches_have_no_map(count, side):
 
 @pytest.mark.slow
 @on_cpu_only
-def test_real_matches_are_fitted_as_well_as_by_magsac():
+def test_real_matches_are_fitted_as_well_as_by_magsac(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from benchmarks.matches import by_magsac, by_ours, shares
+
     sets = [sorted(folder.glob("*.npz")) for folder in sorted(shared_data("matches").glob("*/"))]
     ours, theirs = (
         [shares(paths, estimate) for paths in sets] for estimate in (by_ours, by_magsac)

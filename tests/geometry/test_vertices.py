@@ -1,6 +1,8 @@
+import itertools
 from itertools import permutations
 from xml.etree import ElementTree
 
+import pytest
 import torch
 from helpers import CUBE, SQUARE, close, corners, shapes, shared_data
 
@@ -34,3 +36,13 @@ def test_natural_size_is_in_the_order_of_a_size():
     close(tp.natural_size(tp.outline((3, 4, 5))), [3, 4, 5])
     close(tp.natural_size(corners(4) * torch.tensor([1, 2, 3, 4])), [4, 3, 2, 1])
     close(tp.natural_size(tp.frustum_vertices(SQUARE, 1, 3)), [12**0.5, 3, 3])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_order_quad_does_not_depend_on_the_order_given(dtype):
+    diamond = torch.tensor([[0, -1], [1, 0], [0, 1], [-1, 0]])
+    quads = diamond * 50 * torch.rand(200, 1, 1, dtype=dtype) + 99 * torch.rand(
+        200, 1, 2, dtype=dtype
+    )
+    for order in itertools.permutations(range(4)):
+        assert torch.equal(tp.order_quad(quads[:, order]), quads)

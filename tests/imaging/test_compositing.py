@@ -127,3 +127,13 @@ def test_a_fourth_channel_is_not_guessed_at():
         tp.paste(rand(4, 2, 2), rand(3, 5, 5), tp.outline((2, 2)))
     with pytest.raises(ValueError, match="they have 2 and 3 channels"):
         tp.paste(rand(2, 2, 2), rand(3, 5, 5), tp.outline((2, 2)), alpha="last")
+
+
+def test_a_soft_mask_on_whole_pixels_has_the_gradient_of_its_area():
+    def area(quad):
+        return tp.warp(rand(1, 8, 8), tp.outline((8, 8)), quad, (20, 20), return_mask="soft")[
+            1
+        ].sum()
+
+    quad = (tp.outline((8, 8)).double() + 5).requires_grad_()
+    close(torch.autograd.grad(area(quad), quad)[0], 4 * (quad.detach() - 8.5).sign(), 0.3)

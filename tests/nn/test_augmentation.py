@@ -63,3 +63,103 @@ def test_enlarging_is_interpolation_with_no_dark_frame():
     expected = torch.nn.functional.interpolate(image, (40, 30), mode="bilinear")
     close(tp.nn.RandomPerspective(size=(40, 30)).eval()(image), expected, 1e-5)
     assert seeded(p=1, size=(40, 30), fill=-1)(image).min() == -1
+
+
+def test_the_released_draws_are_kept():
+    found = seeded(p=1).apply_to(torch.zeros(1, 20, 30), points=tp.outline((20, 30))).points
+    moves = torch.rand(9, generator=torch.Generator().manual_seed(3))[:8].view(4, 2)
+    inwards = torch.tensor([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * torch.tensor([7.5, 5])
+    close(found, tp.outline((20, 30)) + moves * inwards, 1e-4)
+
+
+def test_turning_scaling_and_shifting_keep_to_their_ranges():
+    options = {"degrees": (10, 30), "scale": (0.5, 2), "translate": (0.1, 0)}
+    moved, _ = (
+        seeded(0, p=1, **options)
+        .draw(torch.zeros(2000, 1, 41, 61))
+        .points(torch.tensor([[30.0, 20], [31, 20]]))
+    )
+    centre, arm = moved[:, 0], torch.view_as_complex(moved[:, 1] - moved[:, 0])
+    for values, ends in (
+        (arm.angle().rad2deg(), (10, 30)),
+        (arm.abs(), (0.5, 2)),
+        (centre[:, 0], (23.9, 36.1)),
+        (centre[:, 1], (20, 20)),
+    ):
+        close(torch.stack(values.aminmax()), ends, 0.05)
+    image = torch.rand(1, 9, 9)
+    close(seeded(0, p=1, degrees=(90, 90))(image), image.rot90(-1, (1, 2)), 1e-5)
+    assert torch.equal(seeded(p=0, **options)(image), image)
+
+
+@pytest.mark.parametrize("size", [None, (50, 20)])
+def test_cover_shows_no_fill_and_labels_follow(size):
+    options = {"degrees": 180, "scale": (0.3, 2), "translate": 0.5, "size": size, "mask_fill": 9}
+    ramps = pixel_grid((30, 40)).float().permute(2, 0, 1).expand(300, 2, 30, 40)
+    draw = seeded(1, p=1, cover=True, fill=-99, **options).draw(ramps)
+    seen = draw.image(ramps).flatten(2).mT
+    expected = apply(draw.matrix.double().inverse(), pixel_grid(size or (30, 40)).flatten(0, 1))
+    assert (expected >= -0.501).all() and (expected <= torch.tensor([39.501, 29.501])).all()
+    close(seen, expected.clamp(torch.zeros(2), torch.tensor([39, 29])), 2e-3)
+    assert not draw.mask(torch.zeros(300, 30, 40).byte()).any()
+
+
+@pytest.mark.parametrize("cover", [False, True])
+def test_a_box_holds_what_is_seen_of_its_object_even_across_the_horizon(cover):
+    """Its mask tells where that is, and whether there is any."""
+    corners = torch.randint(-20, 45, (400, 1, 2))
+    boxes = torch.cat([corners, corners + torch.randint(4, 60, (400, 1, 2))], 2)
+    grid = pixel_grid((50, 50))
+    masks = ((grid >= boxes[:, None, :, :2]) & (grid < boxes[:, None, :, 2:])).all(3)
+    draw = seeded(1, p=1, cover=cover, translate=0.4, origin="corner").draw(masks[:, None])
+    (moved, visible), seen = draw.boxes(boxes), draw.mask(masks)
+    inside = (
+        (grid + 0.5 >= moved[:, None, :, :2] - 1e-3) & (grid + 0.5 <= moved[:, None, :, 2:] + 1e-3)
+    ).all(3)
+    assert not (seen & ~inside).any() and moved.isfinite().all()
+    shows = seen.flatten(1).any(1)
+    assert visible[shows].all() and 20 < (~visible).sum() >= (~shows).sum() - 15
+
+
+def test_ragged_labels_equal_a_loop():
+    draw = seeded(p=1, translate=0.5).draw(torch.zeros(3, 1, 20, 20))
+    quads = [tp.outline((4, 4)) + 30 * torch.rand(n, 1, 2) - 5 for n in (6, 0, 2)]
+    for method, labels in (
+        (draw.quads, quads),
+        (draw.points, [q[:, 0] for q in quads]),
+        (draw.boxes, [q[:, ::2].flatten(1) for q in quads]),
+    ):
+        for n, (moved, visible) in enumerate(zip(*method(labels))):
+            expected = method(labels[n])
+            assert torch.equal(moved, expected[0][n]) and torch.equal(visible, expected[1][n])
+    assert [len(own) for own in draw.points([[], [[1, 2]], []])[0]] == [0, 1, 0]
+    with pytest.raises(ValueError, match="list for 2 images"):
+        draw.quads(quads[:2])
+
+
+def test_a_point_is_visible_only_from_the_image_and_in_the_output():
+    draw = seeded(0, p=1, scale=0.5).draw(torch.zeros(1, 21, 21))
+    assert draw.points([[0, 0], [-5, 10], [torch.nan, 3]])[1].tolist() == [True, False, False]
+    draw = seeded(0, p=1, scale=2).draw(torch.zeros(1, 21, 21))
+    assert draw.points([[0, 0], [6, 6]])[1].tolist() == [False, True]
+
+
+def test_with_the_origin_at_the_corner_a_whole_image_box_stays_whole():
+    module = tp.nn.RandomPerspective(size=(40, 80), origin="corner").eval()
+    close(
+        module.apply_to(torch.zeros(1, 10, 20), boxes=[[0, 0, 20, 10]]).boxes,
+        [[0, 0, 80, 40]],
+        1e-4,
+    )
+
+
+@pytest.mark.parametrize("options", [{"mode": "bicubic"}, {"antialias": True}], ids=str)
+def test_resizing_keeps_a_plain_image_plain(options):
+    plain = torch.full((1, 64, 64), 128, dtype=torch.uint8)
+    for size in ((48, 48), (5, 70), (60, 3)):
+        assert (tp.nn.RandomPerspective(size=size, **options).eval()(plain) == 128).all()
+
+
+@pytest.mark.parametrize("padding", ["reflection", "border"])
+def test_padding_shows_no_fill_at_high_distortion(padding):
+    assert seeded(1, p=1, padding=padding)(torch.ones(200, 1, 32, 32)).min() > 0.99

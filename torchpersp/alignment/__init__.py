@@ -22,6 +22,7 @@ from ..geometry.arguments import (
 )
 from ..geometry.matrices import quad_to_quad
 from ..geometry.moves import MOTIONS, Motion
+from ..geometry.precision import keeping_digits
 from ..geometry.validation import POLICIES, OnInvalid, enforce, or_else
 from ..geometry.vertices import is_valid, shared_outline
 from ..imaging.resampling import Maps, check_image, check_is_tensor, pair
@@ -80,6 +81,7 @@ def _start(
     return start, valid
 
 
+@keeping_digits("image", "image", "quad")
 def align(
     template: Tensor,
     image: Tensor,

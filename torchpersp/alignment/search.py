@@ -13,7 +13,7 @@ from ..backends.operators.descend import DescendOut, Describe
 from ..backends.reference.descend import from_pixels, view_matrices
 from ..backends.reference.features import standardised, total
 from ..backends.tracing import constant
-from ..geometry.algebra import identity
+from ..geometry.algebra import identity, times
 from ..geometry.arguments import unit_vertices
 from ..geometry.matrices import quad_to_quad
 from ..geometry.moves import Motion
@@ -106,7 +106,7 @@ class Search:
     def _starts(self) -> Tensor:
         """The given quad, its parallelogram, and others round that."""
         spread = constant(((0,) * 6, *_SPREAD), self.quads.dtype, self.quads.device).view(-1, 3, 2)
-        moves = 0.3 * spread[:, :1] + 0.2 * self.square @ spread[:, 1:]
+        moves = 0.3 * spread[:, :1] + 0.2 * times(self.square, spread[:, 1:])
         others = nearest_quads(
             self.flat + moves * self.radius[..., None, None], self.motion, self.size
         )
@@ -115,7 +115,7 @@ class Search:
         return quad_to_quad(self.square, corners, on_invalid="mask").float()
 
     def _corners(self, poses: Tensor) -> Tensor:
-        return transform_points(self.frame @ poses.to(self.frame.dtype), self.square)
+        return transform_points(times(self.frame, poses.to(self.frame.dtype)), self.square)
 
     def found(self, poses: Tensor) -> Tensor:
         """The quads of one pose a template."""
@@ -124,7 +124,9 @@ class Search:
     def _surrounds(self, poses: Tensor, size: tuple[int, int], margin: float) -> Resampled:
         """The image round each pose at a level's resolution, and where that exists."""
         padded = tuple(side + 2 * math.ceil(side * margin) for side in size)
-        matrices = self.frame @ poses.to(self.frame.dtype) @ from_pixels(padded, size, self.frame)
+        matrices = times(
+            times(self.frame, poses.to(self.frame.dtype)), from_pixels(padded, size, self.frame)
+        )
         index = _each(self.index, poses)
         cut, inside = operators.sample(
             self.images,
@@ -237,7 +239,7 @@ class Search:
                 local.shape[1] > stage.survivors,
             )
             out = self._descend(n, stage, views, local, assess=last or too_many)
-            poses = poses @ out.moved.view(local.shape)
+            poses = times(poses, out.moved.view(local.shape))
             if too_many:
                 assert out.match is not None and out.edge_match is not None
                 # In a thumbnail broad shading matches too easily; edges must agree as well.

@@ -1,13 +1,18 @@
 """Which backend serves a call."""
 
+import math
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Literal
 
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from . import cpu, triton
+from .tracing import node_in_backward, nodes_made
 
 BackendName = Literal["reference", "cpu", "triton"]
 FAST = {"cpu": cpu, "triton": triton}
@@ -20,7 +25,25 @@ class _State(threading.local):
         self.forced: str | None = None
 
 
+@dataclass(eq=False)
+class _Block:
+    """A `use_backend` block, and the nodes of autograd's graph that were made in it."""
+
+    backend: str
+    first: int
+    end: float = math.inf
+
+
 _state = _State()
+# Checkpointing runs a forward pass again in the backward pass: maybe later, or on another thread.
+_blocks: deque[_Block] = deque(maxlen=1024)
+
+
+def _forced_in_forward() -> str | None:
+    node = node_in_backward()
+    if node is None:
+        return None
+    return next((b.backend for b in list(_blocks)[::-1] if b.first <= node < b.end), None)
 
 
 def available_backends() -> list[str]:
@@ -32,9 +55,9 @@ def available_backends() -> list[str]:
 def use_backend(name: BackendName) -> Iterator[None]:
     """Force a backend for the calls that this thread makes inside the block.
 
-    A backward pass uses the backend of its forward pass. What the backend has no kernel for, such
-    as a second derivative, still goes to the reference. But a kernel that fails is an error here,
-    where by default the reference would take its place.
+    A backward pass uses the backend of its forward pass, under checkpointing too. What the
+    backend has no kernel for, such as a second derivative, still goes to the reference. But a
+    kernel that fails is an error here, where by default the reference would take its place.
 
     Args:
         name: ``"reference"``, ``"cpu"`` or ``"triton"``.
@@ -49,15 +72,24 @@ def use_backend(name: BackendName) -> Iterator[None]:
         if reason := FAST[name].why_unavailable():
             raise RuntimeError(f"the {name} backend is unavailable: {reason}")
     previous, _state.forced = _state.forced, name
+    block = None if is_compiling() else _Block(name, nodes_made())
+    if block is not None:
+        _blocks.append(block)
     try:
         yield
     finally:
         _state.forced = previous
+        if block is not None:
+            block.end = nodes_made()
+            if block.end == block.first and block in _blocks:
+                _blocks.remove(block)
 
 
 def choose(tensor: Tensor) -> str:
     """The backend for a call on this tensor's device."""
     forced = _state.forced
+    if forced is None and not is_compiling() and _blocks:
+        forced = _forced_in_forward()
     if forced is None:
         if tensor.is_cpu:
             return "cpu" if cpu.is_built_or_warn() else "reference"

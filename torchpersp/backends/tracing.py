@@ -15,7 +15,7 @@ from torch import Tensor
 from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
 from torch._C._functorch import is_legacy_batchedtensor
 from torch.autograd import Function, forward_ad
-from torch.compiler import is_compiling, is_exporting
+from torch.compiler import is_compiling
 
 TORCH_LIBRARY = torch._C.__file__  # through which its C functions can be found
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -36,7 +36,8 @@ def is_eager() -> bool:
 
 def is_recording_for_export() -> bool:
     """Whether the graph being recorded has to run without this package."""
-    return is_exporting() or (not is_compiling() and _is_tracing())
+    # Before torch 2.12, Dynamo takes `is_exporting()` to be true under torch.compile as well.
+    return torch.compiler._is_exporting_flag or (not is_compiling() and _is_tracing())
 
 
 def needs_plain_torch() -> bool:
@@ -55,6 +56,17 @@ def needs_plain_torch() -> bool:
 def is_batched(grad: Tensor) -> bool:
     """Whether a backward pass is being run for many gradients at once."""
     return _are_functorch_transforms_active() or is_legacy_batchedtensor(grad)
+
+
+def nodes_made() -> int:
+    """A counter that numbers the nodes that this thread adds to autograd's graphs."""
+    return torch._C._autograd._get_sequence_nr()
+
+
+def node_in_backward() -> int | None:
+    """That number of the node whose backward pass is running, if any."""
+    node = torch._C._current_autograd_node()
+    return None if node is None else node._sequence_nr()
 
 
 def direct_apply(function: type[Function]) -> Callable[..., Tensor]:

@@ -2,6 +2,8 @@
 
 import operator
 import os
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -20,14 +22,28 @@ MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` deci
 _REALS = (torch.float32, torch.float64)
 
 
-def _holds_arrays(value: Any) -> bool:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchpersp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def leaves(value: Any) -> list[Any]:
+    """The tensors and arrays in nested lists."""
     if isinstance(value, (list, tuple)):
-        return any(_holds_arrays(part) for part in value)
-    return isinstance(value, (Tensor, np.ndarray))
+        return [
+            leaf for part in value if not isinstance(part, (int, float)) for leaf in leaves(part)
+        ]
+    return [value] if isinstance(value, (Tensor, np.ndarray)) else []
 
 
-def _from_arrays(name: str, value: Any, on_mps: bool) -> tuple[Any, bool]:
-    """A tensor if `value` is or holds arrays, and whether the user chose its device."""
+def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, bool]:
+    """A tensor if `value` is or holds arrays, and whether the user chose its device.
+
+    `wide` is whether another argument is float64.
+    """
     if isinstance(value, Tensor):
         return value.resolve_neg(), True
     if isinstance(value, np.ndarray):
@@ -35,22 +51,30 @@ def _from_arrays(name: str, value: Any, on_mps: bool) -> tuple[Any, bool]:
             return torch.as_tensor(value), False
         if value.dtype.kind not in "fiub":
             raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-        wide = value.dtype.kind == "f" and value.dtype.itemsize >= 8
-        dtype = np.dtype("f4" if on_mps else "f8") if wide else value.dtype.newbyteorder("=")
+        is_wide = value.dtype.kind == "f" and value.dtype.itemsize >= 8
+        dtype = np.dtype("f4" if on_mps else "f8") if is_wide else value.dtype.newbyteorder("=")
         return torch.from_numpy(np.array(value, dtype=dtype, order="C")), False
-    if not _holds_arrays(value):
+    inside = leaves(value)
+    if not inside:
         return value, False
     # Stacking keeps the gradient of a list of tensors, which torch.tensor would drop.
-    parts = as_geometry(**{f"{name}[{i}]": part for i, part in enumerate(value)})
+    tensors = [leaf for leaf in inside if isinstance(leaf, Tensor)]
+    device = tensors[0].device if tensors else "cpu"
+    like = torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
+    named = {f"{name}[{i}]": part for i, part in enumerate(value)}
+    parts = as_geometry(like, **named)
     if any(part.shape != parts[0].shape for part in parts):
         raise ValueError(f"the parts of {name} differ in shape")
     return torch.stack(parts), not parts[0].is_cpu
 
 
-def as_geometry(image: Tensor | None = None, /, **named: Any) -> list[Tensor]:
+def as_geometry(
+    image: Tensor | None = None, called: str = "image", /, **named: Any
+) -> list[Tensor]:
     """The named arguments as float32 or float64 tensors of one dtype, on one device.
 
-    An `image` takes part in choosing the device, and asks for float64 if it is that itself.
+    An `image` takes part in choosing the device, and asks for float64 if it is that itself. Errors
+    give it the name `called`.
     """
     values = list(named.values())
     first = values[0]
@@ -63,19 +87,21 @@ def as_geometry(image: Tensor | None = None, /, **named: Any) -> list[Tensor]:
             else:
                 return values
 
-    anchors = {n: v for n, v in {"image": image, **named}.items() if isinstance(v, Tensor)}
+    anchors = {n: v for n, v in {called: image, **named}.items() if isinstance(v, Tensor)}
     on_mps = any(v.is_mps for v in anchors.values())
+    wide = any(v is not None and v.dtype == torch.float64 for v in (image, *anchors.values()))
     for position, (name, value) in enumerate(named.items()):
-        values[position], placed = _from_arrays(name, value, on_mps)
+        values[position], placed = _from_arrays(name, value, on_mps, wide)
         if placed:
             anchors[name] = values[position]
-    device = common_device(anchors)
+    device = common_device(anchors) if anchors else torch.empty(0).device  # torch's default
     tensors = [v for v in values if isinstance(v, Tensor)]
     for name, value in zip(named, values):
         if isinstance(value, Tensor) and (value.is_complex() or value.dtype == torch.bool):
             raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    wide = any(t.dtype == torch.float64 for t in (*tensors, *anchors.values()))
-    dtype = torch.float64 if wide or (not tensors and device.type == "cpu") else torch.float32
+    wide = wide or any(t.dtype == torch.float64 for t in tensors)
+    wide = wide or (not tensors and (device.type == "cpu" or not anchors))
+    dtype = torch.float64 if wide and device.type != "mps" else torch.float32
     return [
         v.to(device, dtype) if isinstance(v, Tensor) else _from_numbers(name, v, dtype, device)
         for name, v in zip(named, values)
@@ -101,7 +127,7 @@ def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.devic
 
 
 def common_device(tensors: dict[str, Tensor]) -> torch.device:
-    """The one device that the named tensors are on; the CPU if there are none."""
+    """The one device that the named tensors are on."""
     names = list(tensors)
     for name in names[1:]:
         if tensors[name].device != tensors[names[0]].device:
@@ -109,7 +135,11 @@ def common_device(tensors: dict[str, Tensor]) -> torch.device:
                 f"{names[0]} is on device {tensors[names[0]].device} but {name} is on "
                 f"{tensors[name].device}; move one of them with .to()"
             )
-    return tensors[names[0]].device if names else torch.device("cpu")
+    return tensors[names[0]].device
+
+
+def rows_of_eight(name: str) -> str:
+    return f"for quads as rows of eight numbers, pass {name}.reshape(*{name}.shape[:-1], 4, 2)"
 
 
 def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
@@ -127,7 +157,14 @@ def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
         fits = is_cuboid or is_hypercuboid
         wanted = "a quad (..., 4, 2), a cuboid (..., 8, 3) or a hypercuboid (..., d + 2, d)"
     if not fits:
-        raise ValueError(f"{name} must be {wanted}, but has shape {tuple(shape)}")
+        hint = ""
+        if shape[-3:] == (4, 1, 2):
+            hint = f"; for a contour from OpenCV, pass {name}[..., 0, :]"
+        elif shape[-1:] == (8,) and kind != "cuboid":
+            hint = f"; {rows_of_eight(name)}"
+        elif shape[-1:] == (4,) and kind != "cuboid":
+            hint = "; a box of four numbers must be given as its four corners"
+        raise ValueError(f"{name} must be {wanted}, but has shape {tuple(shape)}{hint}")
     return operator.index(d)  # a compiler must not treat it as dynamic
 
 
@@ -138,6 +175,19 @@ def check_matrix(name: str, matrix: Tensor) -> int:
             f"{name} must be square, (..., d + 1, d + 1), but has shape {tuple(matrix.shape)}"
         )
     return operator.index(matrix.shape[-1]) - 1
+
+
+def as_square(matrix: Tensor) -> tuple[Tensor, int]:
+    """A map's matrix, with the last row of a 2x3 affine one added; and its dimension."""
+    if matrix.shape[-2:] == (3, 4):
+        raise ValueError(
+            "matrix must be square or 2x3, but is 3x4. For an affine map of space, append the row "
+            "0, 0, 0, 1; for a camera's projection, plane_to_image gives the matrix of a plane"
+        )
+    if matrix.shape[-2:] == (2, 3):
+        last = constant((0, 0, 1), matrix.dtype, matrix.device)
+        matrix = torch.cat([matrix, last.expand(*matrix.shape[:-2], 1, 3)], -2)
+    return matrix, check_matrix("matrix", matrix)
 
 
 def check_rows(name: str, rows: Tensor, width: int) -> None:
@@ -217,6 +267,15 @@ def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
         if side >= 2**31:
             raise ValueError(f"{name} {tuple(sides)} is too large: a side must be below 2**31")
     return tuple(sides) if whole else tuple(int(side) for side in sides)
+
+
+def as_side(name: str, side: Any) -> int:
+    try:
+        return as_size(name, (side, 1))[0]
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a positive whole number below 2**31, not {side!r}"
+        ) from None
 
 
 def _host_memory() -> int:

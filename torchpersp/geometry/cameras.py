@@ -23,6 +23,7 @@ from .arguments import (
 )
 from .matrices import solve
 from .pose import best_pose
+from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import are_valid
 
@@ -71,6 +72,7 @@ def _likely_focal(across: Tensor, down: Tensor, area: Tensor) -> Tensor:
     return square.clamp(_FOCAL_RANGE[0] ** 2, _FOCAL_RANGE[1] ** 2).sqrt()
 
 
+@keeping_digits("other", "quad", "focal")
 def aspect_ratio(
     quad: TensorLike,
     image_size: Size,
@@ -112,6 +114,7 @@ def aspect_ratio(
     return (squares[0] / squares[1]).sqrt().to(quad.dtype)
 
 
+@keeping_digits("other", "quad", "size", "intrinsics")
 def plane_pose(
     quad: TensorLike, size: TensorLike, intrinsics: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Pose:
@@ -173,6 +176,7 @@ def check_intrinsics(intrinsics: Tensor) -> None:
         )
 
 
+@keeping_digits("other", "intrinsics", "rotation", "translation")
 def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: TensorLike) -> Tensor:
     """The matrix that takes (x, y) on the plane z = 0 to a camera's pixels.
 

@@ -15,9 +15,11 @@ from .arguments import (
     from_items,
     to_items,
 )
+from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, enforce, or_else
 
 
+@keeping_digits("points", "vertices", "base")
 def keep_valid(
     vertices: TensorLike,
     base: TensorLike,

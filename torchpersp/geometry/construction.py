@@ -10,6 +10,7 @@ from ..backends.reference.algebra import inverse_as_fraction
 from .algebra import identity, inverse, times
 from .arguments import TensorLike, as_geometry, check_vertices, from_items
 from .matrices import solve
+from .precision import keeping_digits
 from .validation import OnInvalid
 
 _ANGLE = math.radians(60)
@@ -30,6 +31,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
+@keeping_digits("other", "vertices")
 def eyepoint(vertices: TensorLike, *, on_invalid: OnInvalid = "raise") -> Eyepoint:
     """An eye from which the shape, suitably placed, looks like the unit square or cube.
 

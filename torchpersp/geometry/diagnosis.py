@@ -36,6 +36,25 @@ def describe_invalid(name: str, vertices: Tensor) -> str | None:
     return f'{text} ({count} items are invalid; on_invalid="mask" passes over them)'
 
 
+def describe_both_crossed(shapes: dict[str, Tensor]) -> str | None:
+    """For two quads that one reordering mends. Ordering each by itself could change the map."""
+    quads = [vertices.detach() for vertices in shapes.values() if vertices.shape[-2:] == (4, 2)]
+    if len(quads) != 2:
+        return None
+    sound = _is_valid(quads[0]) | _is_valid(quads[1])
+    for order in ([0, 1, 3, 2], [0, 2, 1, 3]):
+        mended = ~sound & _is_valid(quads[0][..., order, :]) & _is_valid(quads[1][..., order, :])
+        if mended.any():
+            (first, second), subscript = sorted(shapes, reverse=True), first_failure(~mended)[1]
+            first_subscript = subscript if shapes[first].ndim > 2 else ""
+            return (
+                f"{first}{first_subscript} crosses itself, and so does {second}: their corners "
+                "must go round the perimeter. Index both alike, as in "
+                f"{first}[..., {order}, :] and {second}[..., {order}, :]"
+            )
+    return None
+
+
 def _cause(vertices: Tensor) -> str:
     points = vertices.cpu().double()
     if not points.isfinite().all():

@@ -22,6 +22,7 @@ from .arguments import (
 )
 from .moves import MOTIONS, Motion
 from .points import transform_points
+from .precision import keeping_digits
 from .validation import (
     POLICIES,
     InvalidVerticesError,
@@ -44,6 +45,15 @@ def check_pairs(src: Tensor, dst: Tensor) -> tuple[int, int]:
             f"{tuple(dst.shape)}"
         )
     return src.shape[-2], operator.index(src.shape[-1])
+
+
+def check_not_from_opencv(src: Tensor) -> None:
+    if src.ndim >= 3 and src.shape[-2] == 1 and src.shape[-3] > 1:
+        raise InvalidVerticesError(
+            f"too few points: src_points has shape {tuple(src.shape)}, which is a batch of single "
+            "pairs; for points as OpenCV has them, pass src_points[..., 0, :] and "
+            "dst_points[..., 0, :]"
+        )
 
 
 def _messages(motion: Motion, d: int) -> dict[int, str]:
@@ -71,6 +81,7 @@ def _messages(motion: Motion, d: int) -> dict[int, str]:
     }
 
 
+@keeping_digits("matrix", "src_points", "dst_points", "weights", source="src_points")
 def fit(
     src_points: TensorLike,
     dst_points: TensorLike,
@@ -106,6 +117,7 @@ def fit(
     src, dst, *mass = as_geometry(src_points=src_points, dst_points=dst_points, **given)
     count, d = check_pairs(src, dst)
     if count < (least := least_pairs(motion, d)):
+        check_not_from_opencv(src)
         raise InvalidVerticesError(
             f"too few points: a {motion} map in {d} dimensions needs at least {least} pairs, "
             f"not {count}"
@@ -133,6 +145,7 @@ def fit(
     return or_identity(valid, matrix)
 
 
+@keeping_digits("points", "cuboid")
 def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The projective cuboid nearest to eight noisy vertices, with gradients to all of them.
 

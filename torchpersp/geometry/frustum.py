@@ -26,8 +26,9 @@ from .arguments import (
     unit_vertices,
 )
 from .cameras import check_intrinsics
-from .matrices import invert, solve
+from .matrices import inverse_of, solve
 from .points import map_named, transform_points
+from .precision import keeping_digits
 from .validation import OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import is_valid, outline
 
@@ -65,6 +66,7 @@ def _checked(
     return viewport, near[..., None, None], far[..., None, None], valid
 
 
+@keeping_digits("other", "intrinsics", "near")
 def camera_viewport(
     intrinsics: TensorLike,
     size: Size,
@@ -91,7 +93,7 @@ def camera_viewport(
     check_intrinsics(intrinsics)
     broadcast(intrinsics=intrinsics.shape[:-2], near=near.shape)
     pixels = outline(as_size("size", size, 2), dtype=near.dtype, device=near.device)
-    rays = transform_points(invert(intrinsics, on_invalid=on_invalid), pixels)
+    rays = transform_points(inverse_of("intrinsics", intrinsics, on_invalid), pixels)
     if _facing(looking) < 0:
         rays = rays.flip(-2) * constant((1, -1), rays.dtype, rays.device)
     valid = apply_policy(
@@ -100,6 +102,7 @@ def camera_viewport(
     return rays * or_else(valid, near, 1, rank=0)[..., None, None]
 
 
+@keeping_digits("points", "viewport", "near", "far")
 def frustum_vertices(
     viewport: TensorLike,
     near: Distance,
@@ -130,6 +133,7 @@ def frustum_vertices(
     return or_else(valid, torch.cat(faces, -2), 0)
 
 
+@keeping_digits("other", "viewport", "near", "far")
 def frustum_projection(
     viewport: TensorLike,
     near: Distance,
@@ -177,6 +181,14 @@ def frustum_projection(
     return or_identity(valid, torch.cat([xy, depth, w], -2) * signs)
 
 
+def _where_finite(
+    function: Callable[..., Tensor], z: Tensor, harmless: Tensor | float, *rest: Tensor
+) -> Tensor:
+    """`function` of depths; where that is not finite it has no gradient, and spoils no other."""
+    raw = function(z.detach(), *(part.detach() for part in rest))
+    return function(z.where(raw.isfinite(), harmless), *rest).where(raw.isfinite(), raw)
+
+
 def _along_frustum(
     arguments: dict[str, Any],
     to_cube: bool,
@@ -203,12 +215,21 @@ def _along_frustum(
         ahead = finite & (z > 0)
         seen = z.where(ahead, near)
         xy, mask = map_named(xy * (near / seen), viewport, square, ("viewport", ""), True, "ignore")
-        out = torch.cat([xy, (forward(seen) - start) / (end - start)], -1).where(ahead, torch.nan)
+        z = _where_finite(
+            lambda z, start, end: (forward(z) - start) / (end - start), seen, near, start, end
+        )
+        out = torch.cat([xy, z], -1).where(ahead, torch.nan)
     else:
-        z = backward(start * (1 - z) + end * z)
+        z = _where_finite(
+            lambda z, start, end: backward(start * (1 - z) + end * z), z, 0.5, start, end
+        )
         ahead = z > 0
         xy, mask = map_named(xy, square, viewport, ("", "viewport"), True, "ignore")
-        out = torch.cat([xy * (z / near), z * _facing(looking)], -1).where(finite, torch.nan)
+        sound = xy.isfinite() & z.isfinite()
+        scaled = (xy.where(sound, 0) * (z.where(sound, 0) / near)).where(
+            sound, (xy * z / near).detach()
+        )
+        out = torch.cat([scaled, z * _facing(looking)], -1).where(finite, torch.nan)
     out = or_else(valid, out, points)
     if not masked:
         return out
@@ -251,6 +272,7 @@ def frustum_to_cube(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
+@keeping_digits("points", "points", "viewport", "near", "far")
 def frustum_to_cube(
     points: TensorLike,
     viewport: TensorLike,
@@ -318,6 +340,7 @@ def cube_to_frustum(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
+@keeping_digits("points", "points", "viewport", "near", "far")
 def cube_to_frustum(
     points: TensorLike,
     viewport: TensorLike,

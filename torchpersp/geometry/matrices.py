@@ -12,13 +12,14 @@ from .arguments import (
     TensorLike,
     as_geometry,
     as_size,
+    as_square,
     broadcast,
     check_choice,
-    check_matrix,
     check_vertices,
     from_items,
     to_items,
 )
+from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, enforce, or_identity
 
 
@@ -80,6 +81,7 @@ def _with_unit(name: str, vertices: Any, kind: str, on_invalid: OnInvalid, to_un
     return from_items(matrix, batch)
 
 
+@keeping_digits("matrix", "quad")
 def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes the unit square to a convex quad (Eberly, eq. 29).
 
@@ -97,6 +99,7 @@ def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tens
     return _with_unit("quad", quad, "quad", on_invalid, False)
 
 
+@keeping_digits("matrix", "quad", source="quad")
 def quad_to_square(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes a convex quad to the unit square (Eberly, eq. 28).
 
@@ -110,6 +113,7 @@ def quad_to_square(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tens
     return _with_unit("quad", quad, "quad", on_invalid, True)
 
 
+@keeping_digits("matrix", "src", "dst", source="src")
 def quad_to_quad(src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes one convex quad to another (Eberly, eq. 12).
 
@@ -132,6 +136,7 @@ def quad_to_quad(src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "r
     return _between(src, dst, "quad", on_invalid)
 
 
+@keeping_digits("matrix", "cuboid")
 def cube_to_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes the unit cube to a projective cuboid (Eberly, eq. 42, corrected).
 
@@ -148,6 +153,7 @@ def cube_to_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
     return _with_unit("cuboid", cuboid, "cuboid", on_invalid, False)
 
 
+@keeping_digits("matrix", "cuboid", source="cuboid")
 def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes a projective cuboid to the unit cube (Eberly, eq. 43).
 
@@ -161,6 +167,7 @@ def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
     return _with_unit("cuboid", cuboid, "cuboid", on_invalid, True)
 
 
+@keeping_digits("matrix", "src", "dst", source="src")
 def cuboid_to_cuboid(
     src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -177,6 +184,7 @@ def cuboid_to_cuboid(
     return _between(src, dst, "cuboid", on_invalid)
 
 
+@keeping_digits("matrix", "v")
 def hypercube_to_hypercuboid(v: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes the unit hypercube to a hypercuboid (Eberly, eq. 59).
 
@@ -191,6 +199,7 @@ def hypercube_to_hypercuboid(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
     return _with_unit("v", v, "hypercuboid", on_invalid, False)
 
 
+@keeping_digits("matrix", "v", source="v")
 def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes a hypercuboid to the unit hypercube (Eberly, eq. 61).
 
@@ -204,6 +213,7 @@ def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
     return _with_unit("v", v, "hypercuboid", on_invalid, True)
 
 
+@keeping_digits("matrix", "src", "dst", source="src")
 def hypercuboid_to_hypercuboid(
     src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -255,21 +265,27 @@ def real_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+@keeping_digits("matrix", "matrix", source="matrix")
 def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The true inverse, not a multiple of it: what was in front of the horizon stays there.
 
     Args:
-        matrix: ``(..., d + 1, d + 1)``.
+        matrix: ``(..., d + 1, d + 1)``, or an affine ``(..., 2, 3)``.
         on_invalid: for a matrix that is singular or not finite: ``"raise"``, ``"mask"`` (the
             identity, with no gradient) or ``"ignore"``.
     """
     (matrix,) = as_geometry(matrix=matrix)
-    check_matrix("matrix", matrix)
+    return inverse_of("matrix", as_square(matrix)[0], on_invalid)
+
+
+def inverse_of(name: str, matrix: Tensor, on_invalid: OnInvalid) -> Tensor:
     check_choice("on_invalid", on_invalid, POLICIES)
     batch = matrix.shape[:-2]
     inverse, valid = operators.invert(to_items(matrix, batch, 2), check=on_invalid != "ignore")
     inverse = from_items(inverse, batch)
     if valid is not None and on_invalid == "raise":
-        message = "matrix{} is singular or not finite, so it has no inverse; check what produced it"
+        message = (
+            name + "{} is singular or not finite, so it has no inverse; check what produced it"
+        )
         inverse = or_identity(enforce(from_items(valid, batch), message), inverse)
     return inverse

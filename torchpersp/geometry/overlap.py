@@ -21,6 +21,7 @@ from .arguments import (
     from_items,
 )
 from .matrices import solve
+from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, both, enforce, or_else
 from .vertices import are_valid
 
@@ -47,6 +48,7 @@ def _both_checked(
     return None if valid is None else from_items(valid, batch), None
 
 
+@keeping_digits("other", "quads")
 def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The area of convex quads of either winding.
 
@@ -63,6 +65,7 @@ def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     return signed_area(widened(or_else(valid, quads, 0))).abs().to(quads.dtype)
 
 
+@keeping_digits("other", "a", "b")
 def quad_iou(
     a: TensorLike, b: TensorLike, *, kind: Kind = "iou", on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -106,6 +109,7 @@ def quad_iou(
     return iou if in_order else iou.movedim(list(range(len(order))), order).contiguous()
 
 
+@keeping_digits("other", "a", "b")
 def corner_distance(
     a: TensorLike, b: TensorLike, *, any_start: bool = False, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -152,6 +156,7 @@ def _one_for_each(name: str, values: TensorLike, quads: Tensor) -> Tensor:
 
 
 @torch.compiler.disable(reason="the number of quads kept depends on their values")
+@keeping_digits("other", "quads")
 def quad_nms(
     quads: TensorLike,
     scores: TensorLike,
@@ -180,6 +185,7 @@ def quad_nms(
     """
     (quads,) = as_geometry(
         scores if isinstance(scores, Tensor) and not isinstance(quads, Tensor) else None,
+        "scores",
         quads=quads,
     )
     quads = quads.detach().view(0, 4, 2) if quads.shape == (0,) else quads.detach()

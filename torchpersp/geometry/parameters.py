@@ -30,6 +30,7 @@ from .arguments import (
     to_items,
     unit_vertices,
 )
+from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
 from .vertices import is_valid
 
@@ -45,6 +46,7 @@ def decode(params: Tensor, base: Tensor, on_invalid: OnInvalid) -> Tensor:
     return from_items(items, batch)
 
 
+@keeping_digits("points", "params", "base")
 def decode_vertices(
     params: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -143,6 +145,7 @@ def _encode(vertices: Tensor, base_vertices: Tensor, d: int) -> tuple[Tensor, Te
     return torch.cat(pieces, -1).to(vertices.dtype), torch.stack(definite).all(0)
 
 
+@keeping_digits("other", "vertices", "base")
 def encode_vertices(
     vertices: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:

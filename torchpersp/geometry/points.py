@@ -11,6 +11,7 @@ from .arguments import (
     Shape,
     TensorLike,
     as_geometry,
+    as_square,
     broadcast,
     check_matrix,
     check_rows,
@@ -19,6 +20,7 @@ from .arguments import (
     to_items,
 )
 from .matrices import invert, solve
+from .precision import keeping_digits
 from .validation import OnInvalid
 
 
@@ -59,6 +61,7 @@ def transform_points(
 def transform_points(
     matrix: TensorLike, points: TensorLike, *, return_mask: bool
 ) -> MaybeMasked: ...
+@keeping_digits("points", "matrix", "points")
 def transform_points(
     matrix: TensorLike, points: TensorLike, *, return_mask: bool = False
 ) -> MaybeMasked:
@@ -67,7 +70,7 @@ def transform_points(
     A point on the horizon comes out as infinity or NaN, and has no gradient.
 
     Args:
-        matrix: ``(..., d + 1, d + 1)``, acting on column vectors.
+        matrix: ``(..., d + 1, d + 1)``, acting on column vectors; or an affine ``(..., 2, 3)``.
         points: ``(..., N, d)``, as x, y, z.
         return_mask: also return bool ``(..., N)``: finite, and of positive weight beyond rounding.
 
@@ -76,7 +79,8 @@ def transform_points(
         [[3.0, 2.0]]
     """
     matrix, points = as_geometry(matrix=matrix, points=points)
-    check_rows("points", points, check_matrix("matrix", matrix))
+    matrix, d = as_square(matrix)
+    check_rows("points", points, d)
     batch = broadcast(matrix=matrix.shape[:-2], points=points.shape[:-2])
     return _project(points, matrix, batch, bool(return_mask))
 
@@ -108,6 +112,7 @@ def map_points(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
+@keeping_digits("points", "points", "src", "dst")
 def map_points(
     points: TensorLike,
     src: TensorLike,
@@ -158,6 +163,7 @@ def map_named(
     return _project(points, from_items(matrix, maps), batch, masked, origins, valid)
 
 
+@keeping_digits("other", "matrix", "planes")
 def transform_hyperplanes(
     matrix: TensorLike, planes: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -171,11 +177,13 @@ def transform_hyperplanes(
         on_invalid: as for `invert`.
     """
     matrix, planes = as_geometry(matrix=matrix, planes=planes)
-    check_rows("planes", planes, check_matrix("matrix", matrix) + 1)
+    matrix, d = as_square(matrix)
+    check_rows("planes", planes, d + 1)
     broadcast(matrix=matrix.shape[:-2], planes=planes.shape[:-2])
     return times(planes, invert(matrix, on_invalid=on_invalid))
 
 
+@keeping_digits("other", "matrix", "quadrics")
 def transform_quadrics(
     matrix: TensorLike, quadrics: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -187,7 +195,8 @@ def transform_quadrics(
         on_invalid: as for `invert`.
     """
     matrix, quadrics = as_geometry(matrix=matrix, quadrics=quadrics)
-    if check_matrix("matrix", matrix) != check_matrix("quadrics", quadrics):
+    matrix, d = as_square(matrix)
+    if d != check_matrix("quadrics", quadrics):
         raise ValueError(
             f"matrix and quadrics must be the same size, but have shapes {tuple(matrix.shape)} "
             f"and {tuple(quadrics.shape)}"

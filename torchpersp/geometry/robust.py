@@ -18,8 +18,9 @@ from .arguments import (
     from_items,
     to_items,
 )
-from .fitting import check_pairs
+from .fitting import check_not_from_opencv, check_pairs
 from .moves import MOTIONS, Motion
+from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, enforce, or_identity
 
 
@@ -49,6 +50,7 @@ def _for_each_pair(name: str, values: Any, points: Tensor) -> Tensor | None:
     return values.detach()
 
 
+@keeping_digits("matrix", "src_points", "dst_points", source="src_points")
 def robust_fit(
     src_points: TensorLike,
     dst_points: TensorLike,
@@ -89,6 +91,8 @@ def robust_fit(
     if src.shape == dst.shape == (0,):  # a matcher that found nothing
         src, dst = src.view(0, 2), dst.view(0, 2)
     count, d = check_pairs(src, dst)
+    if mask is None:
+        check_not_from_opencv(src)
     if d != 2:
         raise ValueError(
             f"src_points must have shape (..., N, 2), not {tuple(src.shape)}; in other "

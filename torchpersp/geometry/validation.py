@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backends.tracing import assert_in_graph, can_read, is_recording_for_export
 from .arguments import check_choice
-from .diagnosis import describe_invalid, first_failure
+from .diagnosis import describe_both_crossed, describe_invalid, first_failure
 
 OnInvalid = Literal["raise", "mask", "ignore"]
 POLICIES = ("raise", "mask", "ignore")
@@ -77,8 +77,9 @@ def or_identity(valid: Tensor | None, matrix: Tensor) -> Tensor:
 
 
 def _fail(ok: Tensor, shapes: Sequence[Tensor], names: str, message: str, plain: bool) -> NoReturn:
-    for name, vertices in zip(names.split(), shapes):
-        if description := describe_invalid(name, vertices):
+    given = dict(zip(names.split(), shapes))
+    for name, vertices in given.items():
+        if description := describe_both_crossed(given) or describe_invalid(name, vertices):
             raise InvalidVerticesError(description)
     text = (message or "item{} is too nearly degenerate for its dtype").format(first_failure(ok)[1])
     raise ValueError(text) if plain else InvalidVerticesError(text)

@@ -19,8 +19,10 @@ from .arguments import (
     to_items,
 )
 from .matrices import real_dtype
+from .precision import keeping_digits
 
 
+@keeping_digits("other", "vertices")
 def is_valid(vertices: TensorLike) -> Tensor:
     """Whether each shape is a perspective image of the unit square or cube.
 
@@ -89,6 +91,7 @@ def outline(
     return _outline(as_size("size", size), align_corners, real_dtype(dtype), device)
 
 
+@keeping_digits("points", "points")
 def order_quad(points: TensorLike) -> Tensor:
     """Put four points in quad order: clockwise on an image, from the top left.
 
@@ -103,15 +106,21 @@ def order_quad(points: TensorLike) -> Tensor:
     """
     (points,) = as_geometry(points=points)
     check_vertices("points", points, "quad")
+    # Sorted first, so that not even rounding depends on the order given.
+    x, y = points.detach()[..., None, :].unbind(-1)
+    ranks = ((x > x.mT) | ((x == x.mT) & (y > y.mT))).sum(-1)
+    points = points.gather(-2, ranks.argsort(dim=-1)[..., None].expand_as(points))
     relative = points.detach() - points.detach()[..., :1, :]
     x, y = (relative - relative.mean(-2, keepdim=True)).unbind(-1)
-    is_nearest = x + y == (x + y).amin(-1, keepdim=True)
+    rounding = 2 * torch.finfo(x.dtype).eps * points.detach().abs().amax((-2, -1))[..., None]
+    is_nearest = x + y <= (x + y).amin(-1, keepdim=True) + rounding
     first = y.where(is_nearest, torch.inf).argmin(-1, keepdim=True)
     angles = torch.atan2(y, x)
     order = ((angles - angles.gather(-1, first)) % (2 * torch.pi)).argsort(dim=-1)
     return points.gather(-2, order[..., None].expand_as(points))
 
 
+@keeping_digits("other", "vertices")
 def natural_size(vertices: TensorLike) -> Tensor:
     """The longest edge along each axis: a size at which `rectify` keeps about the same scale.
 

@@ -9,11 +9,12 @@ from ..geometry.arguments import (
     TensorLike,
     as_geometry,
     as_size,
+    as_square,
     broadcast,
-    check_matrix,
     unit_vertices,
 )
 from ..geometry.points import transform_points
+from ..geometry.precision import keeping_digits
 from ..geometry.validation import enforce, or_else
 from ..geometry.vertices import outline
 
@@ -26,7 +27,7 @@ def _outlines(size: Size | TensorLike, matrix: Tensor, d: int) -> Tensor:
     )
     if not nested and getattr(size, "ndim", 1) < 2:
         return outline(as_size("size", size, d), dtype=matrix.dtype, device=matrix.device)
-    sizes = as_geometry(matrix, size=size)[0].to(matrix.dtype)
+    sizes = as_geometry(matrix, "matrix", size=size)[0].to(matrix.dtype)
     if sizes.shape[-1] != d:
         raise ValueError(
             f"size must have {d} sides for each matrix, but has shape {tuple(sizes.shape)}"
@@ -41,13 +42,14 @@ def _outlines(size: Size | TensorLike, matrix: Tensor, d: int) -> Tensor:
     )
 
 
+@keeping_digits("other", "matrix")
 def enclosing_canvas(
     matrix: TensorLike, size: Size | TensorLike, *, shared: bool = False
 ) -> tuple[Tensor, tuple[int, ...]]:
     """Shift a matrix by whole pixels, and find the output size that shows the whole warped image.
 
     Args:
-        matrix: ``(..., 3, 3)`` or ``(..., 4, 4)``, of either sign.
+        matrix: ``(..., 3, 3)``, ``(..., 2, 3)`` or ``(..., 4, 4)``, of either sign.
         size: the size of the image that it will warp; or ``(..., d)``, one for each matrix.
         shared: give the whole batch one shift, so that its images stay aligned, as in a panorama.
             Otherwise each gets its own, which moves it to the top left.
@@ -63,7 +65,7 @@ def enclosing_canvas(
         (30, 20)
     """
     (matrix,) = as_geometry(matrix=matrix)
-    d = check_matrix("matrix", matrix)
+    matrix, d = as_square(matrix)
     if d not in (2, 3):
         raise ValueError(f"matrix must be 3x3 or 4x4, but has shape {tuple(matrix.shape)}")
     frame = _outlines(size, matrix, d)

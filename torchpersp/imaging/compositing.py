@@ -20,6 +20,7 @@ from ..geometry.arguments import (
     to_items,
 )
 from ..geometry.matrices import solve
+from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid, both
 from ..geometry.vertices import shared_outline
 from .resampling import Maps, as_index, as_one_batch, check_image, check_is_tensor, pair
@@ -58,7 +59,9 @@ def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Ten
     is_bytes = isinstance(alpha, (Tensor, np.ndarray)) and str(alpha.dtype).endswith("uint8")
     if is_bytes or (isinstance(alpha, (int, float)) and not 0 <= alpha <= 1):
         raise ValueError("alpha must be from 0 to 1, and not uint8; divide 8-bit values by 255")
-    alpha = as_geometry(patch.new_empty(0, dtype=real), alpha=bool_as_numbers(alpha))[0].to(real)
+    alpha = as_geometry(patch.new_empty(0, dtype=real), "patch", alpha=bool_as_numbers(alpha))[
+        0
+    ].to(real)
     # Is it for each patch, or for each column?
     if alpha.ndim == 1 and len(alpha) > 1 and tuple(batch[-1:]) == alpha.shape:
         raise ValueError(f"alpha has shape {tuple(alpha.shape)}, which is ambiguous; {_ONE_EACH}")
@@ -94,6 +97,7 @@ def _with_alpha(
     )
 
 
+@keeping_digits("image", "patch", "canvas", "quad")
 def paste(
     patch: Tensor,
     canvas: Tensor,
@@ -134,7 +138,7 @@ def paste(
     _check(patch, canvas, isinstance(alpha, str))
     wide = torch.float64 in (patch.dtype, canvas.dtype)
     real = torch.float64 if wide else torch.float32
-    (quad,) = as_geometry(canvas.new_empty(0, dtype=real), quad=quad)
+    (quad,) = as_geometry(canvas.new_empty(0, dtype=real), "canvas", quad=quad)
     check_vertices("quad", quad, "quad")
     others = {"canvas": canvas.shape[:-3]} if index is None else {}
     batch = broadcast(patch=patch.shape[:-3], quad=quad.shape[:-2], **others)

@@ -14,12 +14,14 @@ from ..geometry.arguments import (
     Size,
     TensorLike,
     as_geometry,
+    as_side,
     as_size,
     check_vertices,
     from_items,
     to_items,
 )
 from ..geometry.matrices import solve
+from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid, or_else
 from ..geometry.vertices import shared_outline
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
@@ -71,6 +73,7 @@ def rectify(
     return_mask: ReturnMask,
     **options: "Unpack[RectifyOptions]",
 ) -> MaybeMasked: ...
+@keeping_digits("image", "image", "vertices")
 def rectify(
     image: Tensor,
     vertices: TensorLike,
@@ -138,6 +141,7 @@ def rectify_with(
     return resample(image, Maps(*solved, "vertices"), size, options, index, on_invalid)
 
 
+@keeping_digits("image", "image", "quads")
 def rectify_lines(
     image: Tensor,
     quads: TensorLike,
@@ -182,7 +186,10 @@ def rectify_lines(
     (quads,) = as_geometry(image, quads=quads)
     check_vertices("quads", quads, "quad")
     check_image("image", image, 2)
-    height, width = as_size("(height, max_width)", (height, 1 if max_width is None else max_width))
+    height, width = (
+        as_side("height", height),
+        1 if max_width is None else as_side("max_width", max_width),
+    )
     if not 0 <= margin < math.inf:
         raise ValueError(f"margin must be a share of a line's height, 0 or more, not {margin!r}")
     if turn is not None and (isinstance(turn, bool) or not turn > 0):

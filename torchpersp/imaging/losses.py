@@ -27,6 +27,7 @@ from ..geometry.arguments import (
     to_items,
 )
 from ..geometry.matrices import solve
+from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid
 from ..geometry.vertices import shared_outline
 from .options import Fill, Mode, Options, Padding
@@ -136,6 +137,7 @@ def _least_visible(dst: Tensor | None, size: Shape, batch: Shape) -> Tensor | fl
     return _LEAST_VISIBLE * to_items(share, batch, 0)
 
 
+@keeping_digits("image", "image", "src", "dst")
 def photometric_loss(
     image: Tensor,
     target: Tensor,

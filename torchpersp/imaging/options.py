@@ -26,6 +26,7 @@ class Options(NamedTuple):
     clip_horizon: bool = True
     show_nan: bool = False  # for maps that nothing has checked: NaN in one gives an image of NaN
     sharp_edge: bool = False  # "constant" padding starts at the outline, and is not blended in
+    fill_name: str = "fill"  # in errors
 
 
 # Each function's keywords besides `return_mask`, so that its overloads need not repeat them.

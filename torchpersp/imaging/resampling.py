@@ -21,7 +21,9 @@ from ..geometry.arguments import (
     common_device,
     count_of,
     from_items,
+    rows_of_eight,
     to_items,
+    warn,
 )
 from ..geometry.validation import OnInvalid, both, enforce
 from .options import Options
@@ -70,7 +72,10 @@ def check_is_tensor(name: str, image: Any) -> None:
 def check_image(name: str, image: Tensor, d: int) -> None:
     """That it is an image or a volume, as the geometry's dimension `d` asks."""
     if d not in (2, 3):
-        raise ValueError(f"only images and volumes can be warped, but the map has {d} dimensions")
+        hint = f"; {rows_of_eight('quads')}" if d == 8 else ""
+        raise ValueError(
+            f"only images and volumes can be warped, but the map has {d} dimensions{hint}"
+        )
     if image.ndim <= d or 0 in image.shape[-d:]:
         form = "(..., C, H, W)" if d == 2 else "(..., C, D, H, W)"
         hint = f"; for one channel, pass {name}[None]" if image.ndim == d else ""
@@ -78,6 +83,14 @@ def check_image(name: str, image: Tensor, d: int) -> None:
             f"{name} must have shape {form}, with at least one pixel, for a map in {d} "
             f"dimensions, but has shape {tuple(image.shape)}{hint}"
         )
+    if d == 2 and not torch.compiler.is_compiling() and image.shape[-1] <= 4:
+        channels, height, width = image.shape[-3:]
+        if channels > 4 and height > (8 if width == 3 else 16) and width != 2:
+            warn(
+                f"{name} has shape {tuple(image.shape)}, which is taken as {channels} channels. If "
+                f"it is (H, W, C), pass {name}.permute(2, 0, 1), or for a batch "
+                f"{name}.movedim(-1, -3)"
+            )
 
 
 def check_options(image: Tensor, d: int, options: Options) -> None:
@@ -96,7 +109,9 @@ def check_options(image: Tensor, d: int, options: Options) -> None:
             )
 
 
-def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, list[bool] | None]:
+def as_fill(
+    fill: Any, image: Tensor, channels: int, name: str = "fill"
+) -> tuple[Tensor | None, list[bool] | None]:
     """``(C,)`` or None for zeros, and which channels are finite if that is known on the host."""
     if type(fill) is int and fill == 0:
         return None, [True]
@@ -106,31 +121,31 @@ def as_fill(fill: Any, image: Tensor, channels: int) -> tuple[Tensor | None, lis
     real = blend_dtype(image)
     dtype = real if image.is_floating_point() else image.dtype
     if isinstance(fill, Tensor):
-        common_device({"image": image, "fill": fill})
+        common_device({"image": image, name: fill})
         count = fill.numel()
     else:
         values = tuple(fill) if isinstance(fill, (list, tuple)) else (fill,)
         if not all(isinstance(v, (int, float, np.number)) for v in values):
-            raise TypeError(f"fill must be a number, or one for each channel, not {fill!r}")
+            raise TypeError(f"{name} must be a number, or one for each channel, not {fill!r}")
         count = len(values)
     if count != 1 and count != channels:
         raise ValueError(
-            f"fill must be one number or {channels}, one for each channel, not {count}"
+            f"{name} must be one number or {channels}, one for each channel, not {count}"
         )
     if isinstance(fill, Tensor):
         return fill.flatten().to(dtype).expand(channels), None if dtype == real else [True]
     if all(v == 0 for v in values):
         return None, [True]
     if dtype != real:
-        values = tuple(_whole_fill(v, dtype) for v in values)
+        values = tuple(_whole_fill(name, v, dtype) for v in values)
     finite = [-math.inf < v < math.inf for v in values]
     return constant(values, dtype, image.device).expand(channels), finite
 
 
-def _whole_fill(value: float, dtype: torch.dtype) -> int:
+def _whole_fill(name: str, value: float, dtype: torch.dtype) -> int:
     low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     if not low <= value <= high or (dtype != torch.uint8 and value % 1):
-        raise ValueError(f"fill {value} does not fit in an image of dtype {dtype}")
+        raise ValueError(f"{name} {value} does not fit in an image of dtype {dtype}")
     return round(value)
 
 
@@ -220,7 +235,7 @@ def resample(
     check_options(image, d, options)
     images, index, maps = paired(image, d, maps, index, on_invalid)
     check_fits((*maps.batch, images.shape[1], *size), images)
-    fill, _ = as_fill(options.fill, images, images.shape[1])
+    fill, _ = as_fill(options.fill, images, images.shape[1], options.fill_name)
     moves = options.mode == "nearest" and not options.antialias
     carrier = _LABELS.get(images.dtype, images.dtype) if moves else images.dtype
     if carrier != image.dtype:

@@ -1,6 +1,5 @@
 """Warping a whole image or volume."""
 
-import warnings
 from typing import TYPE_CHECKING, Literal, overload
 
 import torch
@@ -9,25 +8,29 @@ from torch import Tensor
 from ..backends import operators
 from ..backends.reference.sample import pixel_coordinates
 from ..backends.tracing import is_free_to_read
+from ..geometry.algebra import with_ones
 from ..geometry.arguments import (
     MaybeMasked,
+    Shape,
     Size,
     TensorLike,
     as_geometry,
     as_size,
+    as_square,
     broadcast,
     check_fits,
-    check_matrix,
     check_vertices,
     count_of,
     from_items,
     to_items,
+    warn,
 )
 from ..geometry.diagnosis import first_failure
 from ..geometry.matrices import solve
 from ..geometry.points import map_named
+from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid, or_else
-from ..geometry.vertices import is_valid
+from ..geometry.vertices import is_valid, shared_outline
 from .options import (
     Fill,
     Mode,
@@ -74,6 +77,7 @@ def warp(
     return_mask: ReturnMask,
     **options: "Unpack[WarpOptions]",
 ) -> MaybeMasked: ...
+@keeping_digits("image", "image", "src", "dst")
 def warp(
     image: Tensor,
     src: TensorLike,
@@ -137,6 +141,19 @@ def warp_with(
     return resample(image, Maps(*solved, "src" if src.ndim > 2 else "dst"), size, options)
 
 
+def _check_sign(backward: Tensor, size: Shape, forward: Tensor | None, extent: Shape) -> None:
+    """Warn if the whole output, or the whole image, is behind the horizon."""
+    for matrices, sides in ((backward, size), (forward, extent)):
+        if matrices is not None:
+            corners = shared_outline(tuple(sides), False, matrices.dtype, matrices.device)
+            weights = (matrices[:, -1:] * with_ones(corners)).sum(2)
+            if (weights < 0).all(1).any():
+                return warn(
+                    "clip_horizon=True hides the whole image, as matrix gives it negative weights. "
+                    "A matrix from OpenCV may have either sign; pass -matrix"
+                )
+
+
 @overload
 def warp_perspective(
     image: Tensor,
@@ -164,6 +181,7 @@ def warp_perspective(
     return_mask: ReturnMask,
     **options: "Unpack[PerspectiveOptions]",
 ) -> MaybeMasked: ...
+@keeping_digits("image", "image", "matrix")
 def warp_perspective(
     image: Tensor,
     matrix: TensorLike,
@@ -184,7 +202,7 @@ def warp_perspective(
 
     Args:
         image: as for `warp`.
-        matrix: ``(..., 3, 3)`` or ``(..., 4, 4)``, from the image's pixels to the output's.
+        matrix: ``(..., 3, 3)``, ``(..., 2, 3)`` or ``(..., 4, 4)``, from the image to the output.
         size: as for `warp`: height before width, unlike OpenCV.
         inverse: the matrix goes from the output to the image instead.
         mode: as for `warp`.
@@ -197,7 +215,7 @@ def warp_perspective(
     """
     check_is_tensor("image", image)
     (matrix,) = as_geometry(image, matrix=matrix)
-    d = check_matrix("matrix", matrix)
+    matrix, d = as_square(matrix)
     check_image("image", image, d)
     size = image.shape[-d:] if size is None else as_size("size", size, d)
     batch, valid = matrix.shape[:-2], None
@@ -207,7 +225,14 @@ def warp_perspective(
     if valid is not None and is_free_to_read(valid) and not valid.all():
         subscript = first_failure(from_items(valid, batch))[1]
         message = f"matrix{subscript} is singular or not finite, so its image is all fill"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
+    if clip_horizon and is_free_to_read(items):
+        _check_sign(
+            items.detach(),
+            size,
+            None if inverse else to_items(matrix.detach(), batch, 2),
+            image.shape[-d:],
+        )
     options = Options(mode, padding, fill, antialias, return_mask, clip_horizon)
     return resample(image, Maps(items, valid, batch, "matrix"), size, options)
 
@@ -271,6 +296,7 @@ def sample(
     return resample(image, maps, grid.shape[-d - 1 : -1], options)
 
 
+@keeping_digits("other", "src", "dst")
 def sampling_grid(
     src: TensorLike,
     dst: TensorLike,

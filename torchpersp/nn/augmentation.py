@@ -1,6 +1,8 @@
 """Random perspective for training data."""
 
-from typing import NamedTuple, cast
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,21 +11,21 @@ from ..backends import operators
 from ..backends.layout import blend_dtype
 from ..backends.tracing import constant
 from ..geometry.arguments import (
+    Shape,
     Size,
     TensorLike,
-    as_geometry,
     as_size,
-    broadcast,
-    check_rows,
+    check_choice,
     count_of,
-    from_items,
     to_items,
 )
-from ..geometry.matrices import solve
-from ..geometry.points import transform_points
 from ..geometry.vertices import shared_outline
 from ..imaging.options import Fill, Mode, Options, Padding
-from ..imaging.resampling import Maps, check_image, check_is_tensor, resample
+from ..imaging.resampling import Maps, check_image, check_is_tensor
+from . import torchvision_types as tv
+from .draw import Draw, Origin
+
+Range = tuple[float, float]
 
 
 class Augmented(NamedTuple):
@@ -37,15 +39,24 @@ class Augmented(NamedTuple):
     """``(..., 3, 3)``, from the input's pixels to the output's."""
 
 
+def _as_pair(name: str, value: float | Sequence[float], first: float) -> Range:
+    """One number x stands for (`first` times x, x)."""
+    pair = tuple(value) if isinstance(value, Sequence) else (first * value, value)
+    if len(pair) != 2 or not all(math.isfinite(number) for number in pair):
+        raise ValueError(f"{name} must be a finite number, or two, not {value!r}")
+    return float(pair[0]), float(pair[1])
+
+
 class RandomPerspective(nn.Module):
     """Warp each image of a batch by its own random, always valid, perspective map.
 
     Each corner of the image moves inwards along each axis by a uniform amount, as in torchvision.
-    In ``eval()`` nothing is distorted, and nothing is drawn.
+    The result is then turned and scaled about its centre, and shifted. In ``eval()`` nothing is
+    distorted, and nothing is drawn.
 
     Args:
         distortion: from 0 to 1: the farthest that a corner moves, over half the image's side.
-        p: the chance that an image is distorted.
+        p: the chance that an image is changed at all.
         size: the output's ``(height, width)``, also for undistorted images; by default the input's.
         generator: the source of randomness, on any device; by default torch's own for the image's
             device. Each DataLoader worker gets its own copy, so there prefer the default.
@@ -54,7 +65,21 @@ class RandomPerspective(nn.Module):
         fill: as for `warp`.
         mask_fill: the label for the parts of masks that show nothing.
         antialias: as for `warp`.
+        degrees: the most that an image is turned either way; or a range, clockwise.
+        scale: the range of the magnification.
+        translate: the farthest shift, as a share of the output's side; or one for x and one for y.
+        cover: show no fill. The random quad is then cut out of the image and fills the output; it
+            is made smaller and moved as far as it must be to lie inside.
+        origin: where labels have (0, 0): at the first pixel's ``"centre"``, as everywhere else
+            here; or at its outer ``"corner"``, as in COCO and torchvision.
     """
+
+    # For modules that were pickled without them.
+    degrees: Range = (0.0, 0.0)
+    scale: Range = (1.0, 1.0)
+    translate: Range = (0.0, 0.0)
+    cover: bool = False
+    origin: Origin = "centre"
 
     def __init__(
         self,
@@ -68,6 +93,11 @@ class RandomPerspective(nn.Module):
         fill: Fill = 0,
         mask_fill: Fill = 0,
         antialias: bool = False,
+        degrees: float | Sequence[float] = 0,
+        scale: float | Sequence[float] = (1, 1),
+        translate: float | Sequence[float] = 0,
+        cover: bool = False,
+        origin: Origin = "centre",
     ) -> None:
         super().__init__()
         for name, value in (("distortion", distortion), ("p", p)):
@@ -77,11 +107,21 @@ class RandomPerspective(nn.Module):
         self.size = None if size is None else as_size("size", size, 2)
         self.mode, self.padding, self.antialias = mode, padding, antialias
         self.fill, self.mask_fill = fill, mask_fill
+        self.degrees, self.scale = _as_pair("degrees", degrees, -1), _as_pair("scale", scale, 1)
+        self.translate, self.cover, self.origin = _as_pair("translate", translate, 1), cover, origin
+        check_choice("origin", origin, ("centre", "corner"))
+        if min(self.scale) <= 0:
+            raise ValueError(
+                f"scale must be a range of positive factors, such as (0.8, 1.2), not {scale!r}"
+            )
+        if not all(0 <= share <= 1 for share in self.translate):
+            raise ValueError(
+                f"translate must be a share of the side, from 0 to 1, not {translate!r}"
+            )
 
     def forward(self, image: Tensor) -> Tensor:
         """Augment images ``(..., C, H, W)``."""
-        _, _, maps = self._draw(image)
-        return self._moved(image, maps, self.mode, self.fill, self.antialias)
+        return self.draw(image).image(image)
 
     def apply_to(
         self,
@@ -90,7 +130,7 @@ class RandomPerspective(nn.Module):
         points: TensorLike | None = None,
         boxes: TensorLike | None = None,
     ) -> Augmented:
-        """Move images and their annotations by one draw.
+        """Move images and their annotations by one draw. `draw` can do more.
 
         Args:
             image: ``(..., C, H, W)``.
@@ -99,67 +139,100 @@ class RandomPerspective(nn.Module):
             boxes: ``(..., N, 4)``, as x0, y0, x1, y1 in the same coordinates as points. Each
                 becomes the box round its four moved corners.
         """
-        src, dst, maps = self._draw(image)
-        batch, extent = maps.batch, image.shape[-2:]
-        matrix = from_items(solve(src, dst, "ignore", ("src", "dst"))[0], batch)
-        if masks is not None:
-            check_is_tensor("masks", masks)
-            flat = masks.ndim == image.ndim - 1
-            layered = masks.unsqueeze(-3) if flat and masks.ndim >= 2 else masks
-            if layered.ndim < 3 or (layered.shape[:-3], layered.shape[-2:]) != (batch, extent):
-                raise ValueError(
-                    f"masks must have the image's batch shape and size, but has shape "
-                    f"{tuple(masks.shape)} beside {tuple(image.shape)}"
-                )
-            masks = self._moved(layered, maps, "nearest", self.mask_fill, False)
-            masks = masks.squeeze(-3) if flat else masks
-        return Augmented(
-            self._moved(image, maps, self.mode, self.fill, self.antialias),
-            masks,
-            None if points is None else transform_points(matrix, points),
-            None if boxes is None else _move_boxes(matrix, boxes),
-            matrix,
-        )
+        draw = self.draw(image)
+        moved_masks = None if masks is None else draw.mask(masks)
+        moved_points, moved_boxes = draw._without_visibility(points, boxes)
+        return Augmented(draw.image(image), moved_masks, moved_points, moved_boxes, draw.matrix)
 
-    def _draw(self, image: Tensor) -> tuple[Tensor, Tensor, Maps]:
-        """The image's outline, where it goes, and the maps back from there."""
-        check_is_tensor("image", image)
+    def draw(self, image: Tensor) -> Draw:
+        """Draw a map for each of the images ``(..., C, H, W)``, to move them and their labels with.
+
+        Example:
+            >>> images, augment = torch.rand(2, 3, 64, 64), tp.nn.RandomPerspective(degrees=10)
+            >>> draw = augment.draw(images)
+            >>> boxes, visible = draw.boxes([torch.tensor([[9, 9, 40, 50]]), torch.empty(0, 4)])
+            >>> draw.image(images).shape, [len(own) for own in boxes]
+            (torch.Size([2, 3, 64, 64]), [1, 0])
+        """
+        kind = None
+        if type(image) is not Tensor:
+            tv.check_is_one_tensor(image)
+            check_is_tensor("image", image)
+            kind, image = tv.kind_of(image), tv.plain("image", image)
+            image = image[None] if kind == "Mask" and image.ndim == 2 else image
         check_image("image", image, 2)
-        batch, extent, device = image.shape[:-3], tuple(image.shape[-2:]), image.device
-        size, real, source = self.size or extent, blend_dtype(image), self.generator
-        src = shared_outline(extent, False, real, device)
-        if self.training:
-            there = device if source is None else source.device
-            draws = _uniform(count_of(batch), source, there)
-            draws = draws if (draws.dtype, there) == (real, device) else draws.to(src)
-            dst = operators.jitter(draws, size, float(self.distortion), float(self.p)).corners
+        batch, extent, real, device = (
+            image.shape[:-3],
+            tuple(image.shape[-2:]),
+            blend_dtype(image),
+            image.device,
+        )
+        size = tuple(self.size or extent)
+        whole, view = (shared_outline(sides, False, real, device) for sides in (extent, size))
+        if not self.training:
+            quads = to_items(view, batch, 2)
+        elif kind == "Video":  # its frames share a draw
+            quads = self._quads(count_of(batch[:-1]), size, view).repeat_interleave(batch[-1], 0)
         else:
-            dst = to_items(shared_outline(size, False, real, device), batch, 2)
-        matrices, _ = operators.solve(dst, src.expand_as(dst), check=False, wide=True)
-        return src, from_items(dst, batch), Maps(matrices, None, batch, "image")
-
-    def _moved(self, data: Tensor, maps: Maps, mode: Mode, fill: Fill, antialias: bool) -> Tensor:
-        extent = data.shape[-2:]
-        size = self.size or extent
+            quads = self._quads(count_of(batch), size, view)
+        src, dst = whole.expand_as(quads), quads
+        if self.cover:
+            src, dst = (
+                (quads + 0.5) * ((whole[2] + 0.5) / (view[2] + 0.5)) - 0.5,
+                view.expand_as(quads),
+            )
+        matrices, _ = operators.solve(dst, src, check=False, wide=True)
+        padding = "border" if self.cover and self.padding == "constant" else self.padding
         # Blending with the fill would put a dark frame round even an undistorted image.
-        enlarged = size[0] > extent[0] or size[1] > extent[1]
-        options = Options(mode, self.padding, fill, antialias, sharp_edge=enlarged)
-        return cast(Tensor, resample(data, maps, size, options))
+        sharp = size[0] > extent[0] or size[1] > extent[1] or not self.training
+        options = Options(
+            self.mode,
+            padding,
+            self.fill,
+            self.antialias,
+            clip_horizon=padding == "constant",
+            sharp_edge=sharp,
+        )
+        maps = Maps(matrices, None, batch, "image")
+        return Draw((src, dst), maps, (extent, size), options, self.mask_fill, self.origin)
+
+    def _uniform(self, count: int, width: int, like: Tensor) -> Tensor:
+        source = self.generator
+        if source is None:  # torch.compile cannot take even None for it
+            draws = torch.rand(count, width, dtype=torch.float32, device=like.device)
+        else:
+            draws = torch.rand(
+                count, width, dtype=torch.float32, generator=source, device=source.device
+            )
+        return draws if (draws.dtype, draws.device) == (like.dtype, like.device) else draws.to(like)
+
+    def _quads(self, count: int, size: Shape, view: Tensor) -> Tensor:
+        """In the output's pixels: where the image goes; or with `cover`, what is cut out."""
+        draws = self._uniform(count, 9, view)
+        quads = operators.jitter(draws, size, float(self.distortion), float(self.p)).corners
+        if (self.degrees, self.scale, self.translate) == ((0, 0), (1, 1), (0, 0)):
+            return quads
+        reach = [share * side for share, side in zip(self.translate, size[::-1])]
+        ranges = tuple(map(math.radians, self.degrees)), self.scale, *((-far, far) for far in reach)
+        low, high = constant(ranges, view.dtype, view.device).unbind(1)
+        angle, factor, shift = low.lerp(high, self._uniform(count, 4, view))[:, None].split(
+            [1, 1, 2], 2
+        )
+        centre = (view[0] + view[2]) / 2
+        arms = quads - centre
+        if self.cover:
+            arms, angle, factor, shift = arms - shift, -angle, 1 / factor, 0 * shift
+        across = arms.flip(2) * constant((-1, 1), view.dtype, view.device)
+        arms = factor * (angle.cos() * arms + angle.sin() * across) + shift
+        if self.cover:
+            least, most = arms.aminmax(dim=1, keepdim=True)
+            middle, half, room = (least + most) / 2, (most - least) / 2, view[2] - centre
+            shrink = (room / half).amin(2, keepdim=True).clamp(max=1)
+            slack = (room - shrink * half).relu()
+            arms = (arms - middle) * shrink + middle.clamp(-slack, slack)
+        return (centre + arms).where(draws[:, 8:, None] < self.p, quads)
 
     def extra_repr(self) -> str:
-        return f"distortion={self.distortion}, p={self.p}, size={self.size}"
-
-
-def _uniform(count: int, generator: torch.Generator | None, device: torch.device) -> Tensor:
-    if generator is None:  # torch.compile cannot take even None for it
-        return torch.rand(count, 9, dtype=torch.float32, device=device)
-    return torch.rand(count, 9, dtype=torch.float32, generator=generator, device=device)
-
-
-def _move_boxes(matrix: Tensor, boxes: TensorLike) -> Tensor:
-    matrix, boxes = as_geometry(matrix=matrix, boxes=boxes)
-    check_rows("boxes", boxes, 4)
-    broadcast(image=matrix.shape[:-2], boxes=boxes.shape[:-2])
-    corners = boxes[..., constant(((0, 1), (2, 1), (2, 3), (0, 3)), torch.int64, boxes.device)]
-    moved = transform_points(matrix, corners.flatten(-3, -2)).unflatten(-2, (boxes.shape[-2], 4))
-    return torch.cat([moved.amin(-2), moved.amax(-2)], -1)
+        names = "degrees", "scale", "translate", "cover", "origin"
+        changed = [n for n in names if getattr(self, n) != getattr(RandomPerspective, n)]
+        return ", ".join(f"{n}={getattr(self, n)!r}" for n in ("distortion", "p", "size", *changed))

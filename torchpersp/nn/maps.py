@@ -24,7 +24,7 @@ from ..geometry.vertices import is_valid
 from ..imaging.cropping import rectify_with
 from ..imaging.options import Options, RectifyOptions, ReturnMask, WarpOptions
 from ..imaging.warping import warp_with
-from .vertices import FixedVertices, LearnableVertices
+from .vertices import FixedVertices, LearnableVertices, as_kept
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -57,10 +57,11 @@ class _Map(nn.Module):
         check_choice("learn", learn, ("src", "dst", "both", "none"))
         if learn == "none" and motion != "perspective":
             raise ValueError(f"motion={motion!r} is for vertices that learn, and here none do")
-        src, dst = as_geometry(src=src, dst=dst)
+        (src, dst), device = as_kept(src=src, dst=dst)
         self.source = _holder("src", src, kind, learn in ("src", "both"), motion)
         self.destination = _holder("dst", dst, kind, learn in ("dst", "both"), motion)
         broadcast(src=src.shape[:-2], dst=dst.shape[:-2])
+        self.to(device)
 
     @property
     def src(self) -> Tensor:
@@ -196,12 +197,13 @@ class CuboidToCube(_Map):
     def __init__(
         self, cuboid: TensorLike, *, learn: bool = True, motion: Motion = "perspective"
     ) -> None:
-        (cuboid,) = as_geometry(cuboid=cuboid)
+        (cuboid,), device = as_kept(cuboid=cuboid)
         if not isinstance(learn, bool):
             raise ValueError(f"learn must be True or False, not {learn!r}")
         super().__init__(
             cuboid, unit_vertices(8, 3, cuboid), "cuboid", "src" if learn else "none", motion
         )
+        self.to(device)
 
     @overload  # type: ignore[override]
     def warp(

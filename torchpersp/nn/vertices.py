@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.tracing import can_read
-from ..geometry.arguments import Size, TensorLike, as_geometry, check_vertices
+from ..geometry.arguments import Size, TensorLike, as_geometry, check_vertices, leaves
 from ..geometry.constraints import Constraints, as_constraints
 from ..geometry.moves import MOTIONS, Motion
+from ..geometry.precision import warn_if_rounded
 from ..geometry.validation import enforce
 from ..geometry.vertices import is_valid
 
@@ -32,6 +33,18 @@ def _in_words(numbers: Tensor | None) -> str:
     )
 
 
+def as_kept(**named: TensorLike) -> tuple[list[Tensor], torch.device]:
+    """Vertices for a module, and their device. Lists are checked on the CPU, even for "meta"."""
+    kept = as_geometry(**named)
+    device = kept[0].device
+    if not any(isinstance(leaf, Tensor) for leaf in leaves(list(named.values()))):
+        with torch.device("cpu"):
+            kept = [t.to(kept[0].dtype) for t in as_geometry(**named)]
+    for (name, given), tensor in zip(named.items(), kept):
+        warn_if_rounded(name, given, tensor)
+    return kept, device
+
+
 class FixedVertices(nn.Module):
     """Vertices that move with the model and are saved with it, but do not learn."""
 
@@ -40,12 +53,13 @@ class FixedVertices(nn.Module):
 
     def __init__(self, vertices: TensorLike, name: str) -> None:
         super().__init__()
-        (base,) = as_geometry(**{name: vertices})
+        ((base,), device) = as_kept(**{name: vertices})
         check_vertices(name, base)
         enforce(is_valid(base), "", False, **{name: base})
-        self.register_buffer("base", base.detach().clone(memory_format=torch.contiguous_format))
-        self.register_buffer("format_version", torch.tensor(PLAIN_FORMAT, device=base.device))
         self._remember(base)
+        base = base.detach().to(device, copy=True, memory_format=torch.contiguous_format)
+        self.register_buffer("base", base)
+        self.register_buffer("format_version", torch.tensor(PLAIN_FORMAT, device=base.device))
 
     def _description(self) -> dict[str, Tensor]:
         """The buffers that say what the others mean."""
@@ -83,7 +97,10 @@ class FixedVertices(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def at_least_float32(tensor: Tensor) -> Tensor:
             # Half precision cannot tell pixel 2048 from 2049, so follow the move but not the cast.
-            moved = fn(tensor)
+            try:
+                moved = fn(tensor)
+            except TypeError:  # Apple's GPUs have no float64
+                moved = fn(tensor.float())
             if moved.is_floating_point() and moved.element_size() < 4:
                 return tensor.to(
                     moved.device, torch.float32 if tensor.is_floating_point() else None
@@ -144,7 +161,7 @@ class LearnableVertices(FixedVertices):
 
     Args:
         initial: quads, cuboids or hypercuboids, with any batch shape. They are copied. Lists give
-            float64; a cast to half precision leaves the module in float32.
+            float64; a cast to half precision, or a move to an Apple GPU, leaves it in float32.
         motion: the kind of map that takes `initial` to the vertices: ``"perspective"``,
             ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``.
         pinned: the numbers of the corners that never move.
@@ -165,7 +182,9 @@ class LearnableVertices(FixedVertices):
         within: Size | None = None,
     ) -> None:
         super().__init__(initial, "initial")
-        self._constraints = as_constraints("initial", self.base, motion, pinned, within)
+        self._constraints = as_constraints(
+            "initial", self.base if self._initial is None else self._initial, motion, pinned, within
+        )
         for name, value in self._description().items():
             self.register_buffer(name, value.to(self.base.device))
         count = self._constraints.parameter_count()

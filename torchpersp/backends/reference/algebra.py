@@ -1,10 +1,12 @@
 """Small matrices in closed form. They are ``(n, n, ...)``: with the batch last, every operation
 runs along contiguous memory."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
-from ..tracing import constant
+from ..tracing import constant, widened
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -15,6 +17,11 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def times(left: Tensor, right: Tensor) -> Tensor:
     """The same for matrices ``(..., n, n)``, with the batch first."""
     return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def chained(*matrices: Tensor) -> Tensor:
+    """The product of larger ones, in float64, since TF32 would cut float32's to ten bits."""
+    return reduce(torch.matmul, map(widened, matrices)).to(matrices[0].dtype)
 
 
 def power_of_two_near(magnitude: Tensor) -> Tensor:

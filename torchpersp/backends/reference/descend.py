@@ -29,6 +29,7 @@ from ..constants import (
     SETTLED,
 )
 from ..tracing import constant
+from .algebra import chained
 from .features import blur, correlation, local_contrast, standardised, total
 from .sample import sample
 
@@ -77,7 +78,7 @@ def from_pixels(size: Sequence[int], span: Sequence[int], like: Tensor) -> Tenso
 
 def view_matrices(poses: Tensor, surround_size: Sequence[int], size: Sequence[int]) -> Tensor:
     """From a template's pixels to its surround's."""
-    return to_pixels(surround_size, size, poses) @ poses @ from_pixels(size, size, poses)
+    return chained(to_pixels(surround_size, size, poses), poses, from_pixels(size, size, poses))
 
 
 def _inner(images: Tensor) -> Tensor:
@@ -107,24 +108,24 @@ class _Level:
         self.to_hessian = hessian * pairs.repeat_interleave(15)[:, None]
         self.to_gradient = gradient * half.repeat_interleave(15)[:, None]
         self.corner_motion = corners * half.repeat(4)[:, None]
-        self.metric = self.corner_motion.T @ self.corner_motion / 4  # mean square corner motion
+        self.metric = chained(self.corner_motion.T, self.corner_motion) / 4  # mean square motion
         extra = constant((1,) * 6 + (PERSPECTIVE_BRAKE,) * 2, *like)
         self.brake = self.metric * extra.diag().clamp(min=1)
         self.patch = min(MOST_PATCH, max(LEAST_PATCH, math.sqrt(height * width) / PATCHES_ACROSS))
 
     def _moments(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
-        return torch.cat([(a * b).flatten(1) @ self.monomials for a, b in pairs], 1)
+        return torch.cat([chained((a * b).flatten(1), self.monomials) for a, b in pairs], 1)
 
     def _restricted(self, hessian: Tensor) -> Tensor:
         """To the free unknowns, and of a like size in the others."""
         if self.free is None:
             return hessian
         others = torch.eye(8, dtype=hessian.dtype, device=hessian.device) - self.free
-        return self.free @ hessian @ self.free + others * hessian[:, 2:3, 2:3].abs()
+        return chained(self.free, hessian, self.free) + others * hessian[:, 2:3, 2:3].abs()
 
     def _inverse(self, hessian: Tensor) -> Tensor:
         inverse = torch.linalg.inv_ex(self._restricted(hessian)).inverse
-        return inverse if self.free is None else self.free @ inverse @ self.free
+        return inverse if self.free is None else chained(self.free, inverse, self.free)
 
     def step(self, views: Tensor, damping: float) -> tuple[Tensor, Tensor]:
         """X, and how far it would move a corner if it were not cut short."""
@@ -136,12 +137,12 @@ class _Level:
         dx, dy = _differences(self.templates + views)  # four times the mean gradient
         wx, wy = dx * weights, dy * weights
         moments = self._moments((wx, dx), (wx, dy), (wy, dy))
-        hessian = (moments @ self.to_hessian).unflatten(1, (8, 8))
-        gradient = 4 * self._moments((wx, residuals), (wy, residuals)) @ self.to_gradient
+        hessian = chained(moments, self.to_hessian).unflatten(1, (8, 8))
+        gradient = 4 * chained(self._moments((wx, residuals), (wy, residuals)), self.to_gradient)
         stiffness = damping * (moments[:, 0] + moments[:, 30]) / 2 + LEAST_STIFFNESS
         inverse = self._inverse(hessian + stiffness[:, None, None] * self.brake)
-        step = OVERSHOOT * (inverse @ gradient[..., None]).squeeze(-1).nan_to_num(0, 0, 0)
-        length = (step @ self.corner_motion.T).unflatten(-1, (4, 2)).norm(dim=-1).amax(-1)
+        step = OVERSHOOT * chained(inverse, gradient[..., None]).squeeze(-1).nan_to_num(0, 0, 0)
+        length = chained(step, self.corner_motion.T).unflatten(-1, (4, 2)).norm(dim=-1).amax(-1)
         step = step * (LONGEST_STEP / length.clamp(min=LONGEST_STEP))[:, None]
         return F.pad(step, (0, 1)).unflatten(-1, (3, 3)), length
 
@@ -158,7 +159,9 @@ class _Level:
         (tx, ty), (vx, vy) = _differences(templates), _differences(views)
         tx, ty = tx * _inner(weights) / 4, ty * _inner(weights) / 4
         xx, xy, yx, yy = self._moments((tx, vx), (tx, vy), (ty, vx), (ty, vy)).chunk(4, 1)
-        hessian = (torch.cat([xx, (xy + yx) / 2, yy], 1) @ self.to_hessian).unflatten(1, (8, 8))
+        hessian = chained(torch.cat([xx, (xy + yx) / 2, yy], 1), self.to_hessian).unflatten(
+            1, (8, 8)
+        )
         noise = total((templates - views).square() * weights) + LEAST_NOISE
         spread = total(weights * weights) * total(self._inverse(hessian) * self.metric)
         definite = torch.linalg.cholesky_ex(self._restricted(hessian)).info == 0
@@ -214,8 +217,8 @@ def descend(
         change, latest = level.step(views_from(poses), damping * decay**n)
         change, length = change.where(moving[:, None, None], 0), latest.where(moving, length)
         if free is not None:  # nearer to the exponential, which keeps a rotation one
-            change = change + change @ change / 2
-        poses = poses + poses @ change
+            change = change + chained(change, change) / 2
+        poses = poses + chained(poses, change)
     if not assess:
         return poses, length, None, None, None
     views = views_from(poses)

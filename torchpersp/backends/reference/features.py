@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..constants import CONTRAST_FLOOR, GAUSSIAN_REACH, LIGHTING, NOISE, TINY
+from .algebra import chained
 
 
 def _gaussian(side: int, sigma: float, like: Tensor) -> Tensor:
@@ -18,7 +19,7 @@ def blur(images: Tensor, sigma: float, weights: Tensor | None = None) -> Tensor:
     if weights is not None:
         return blur(images * weights, sigma) / (blur(weights, sigma) + TINY)
     rows, columns = (_gaussian(side, sigma, images) for side in images.shape[-2:])
-    return rows @ images @ columns.T
+    return chained(rows, images, columns.T)
 
 
 def total(images: Tensor) -> Tensor:

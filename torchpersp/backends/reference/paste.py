@@ -100,7 +100,7 @@ def _paste_whole(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Ten
     corners, size = torch.zeros_like(patches.origins), canvas.shape[2:]
     state = patches.nothing(canvas.shape[0], size)
     if index is None:
-        return patches.on(canvas, *patches.under(*state, *patches.layers(every, corners, size)))
+        return patches.on(canvas, *patches.under(state, *patches.layers(every, corners, size)))
     for k in reversed(range(index.shape[0])):
         one = slice(k, k + 1)
         above = [t.index_select(0, index[one]) for t in state]

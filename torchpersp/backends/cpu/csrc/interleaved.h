@@ -16,7 +16,8 @@ bool write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float,
   const auto& ahead = sampler.ahead;
   const float* top = job.image.item<float>(image_of(job, tile.item));
   const float* bottom = top + job.image.stride[2];
-  const auto next_image = address_of(bottom) + ahead.image_step, next_out = ahead.other_start;
+  const std::uintptr_t next_image = address_of(bottom) + ahead.image_step,
+                       next_out = ahead.other_start;
   char* corner = reinterpret_cast<char*>(tile.start<float>(job.out, 0));
   auto out_of = [&](int p) { return reinterpret_cast<float*>(corner + ahead.other_offset[p]); };
 

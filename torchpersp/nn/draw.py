@@ -1,0 +1,258 @@
+"""One draw of a random perspective, which moves images and their labels alike."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import combinations
+from typing import Literal, cast, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.reference.overlap import signed_area
+from ..backends.tracing import constant, is_free_to_read, widened
+from ..geometry.algebra import times, with_ones
+from ..geometry.arguments import (
+    Shape,
+    TensorLike,
+    as_geometry,
+    broadcast,
+    check_rows,
+    check_vertices,
+    from_items,
+)
+from ..geometry.matrices import solve
+from ..geometry.points import transform_points
+from ..geometry.vertices import shared_outline
+from ..imaging.options import Fill, Mode, Options
+from ..imaging.resampling import Maps, check_image, check_is_tensor, resample
+from . import torchvision_types as tv
+
+Origin = Literal["centre", "corner"]
+Moved = tuple[Tensor, Tensor]
+Ragged = tuple[list[Tensor], list[Tensor]]
+_BOX_CORNERS = ((0, 1), (2, 1), (2, 3), (0, 3))
+_PAIRS = tuple(zip(*combinations(range(12), 2)))  # of the edges of a label, the image and the view
+_SLACK = 1e-3  # pixels
+
+
+def _inner_sides(quads: Tensor) -> Tensor:
+    """``(..., 4, 3)``: the lines of the edges, positive inside."""
+    corners = with_ones(quads)
+    return (
+        torch.linalg.cross(corners, corners.roll(-1, -2))
+        * signed_area(quads).sign()[..., None, None]
+    )
+
+
+class Draw:
+    """What `RandomPerspective.draw` returns: a map for each image of a batch.
+
+    Labels are tensors with the images' batch shape, or none. For one batch dimension they may be a
+    list with a tensor for each image, of any lengths; the results are then lists too. Each comes
+    back with `visible`: whether any of it that was in the image is in the output.
+    """
+
+    def __init__(
+        self,
+        quads: tuple[Tensor, Tensor],
+        maps: Maps,
+        sizes: tuple[Shape, Shape],
+        options: Options,
+        mask_fill: Fill,
+        origin: Origin,
+    ) -> None:
+        self._quads, self._maps, (self._extent, self._size) = quads, maps, sizes
+        self._options, self._mask_fill = options, mask_fill
+        self._shift = 0.5 if origin == "corner" else 0.0
+
+    @property
+    def matrix(self) -> Tensor:
+        """``(..., 3, 3)``, from the input's pixels to the output's, with centres at integers."""
+        return from_items(solve(*self._quads, "ignore", ("", ""))[0], self._maps.batch)
+
+    def image(self, image: Tensor, *, mode: Mode | None = None, fill: Fill | None = None) -> Tensor:
+        """Move images ``(..., C, H, W)``, by default with the module's `mode` and `fill`."""
+        check_is_tensor("image", image)
+        if tv.kind_of(image) == "Mask":
+            return self.mask(image)
+        plain, own = tv.plain("image", image), self._options
+        check_image("image", plain, 2)
+        self._check_size("image", plain, plain)
+        options = own._replace(mode=mode or own.mode, fill=own.fill if fill is None else fill)
+        return tv.like(image, self._resampled(plain, options))
+
+    def mask(self, masks: Tensor) -> Tensor:
+        """Move masks ``(..., M, H, W)`` or ``(..., H, W)`` of any dtype, without blending them."""
+        check_is_tensor("masks", masks)
+        plain, flat = tv.plain("masks", masks), masks.ndim == len(self._maps.batch) + 2
+        layered = plain.unsqueeze(-3) if flat else plain
+        self._check_size("masks", layered, masks)
+        options = self._options._replace(
+            mode="nearest", fill=self._mask_fill, antialias=False, fill_name="mask_fill"
+        )
+        moved = self._resampled(layered, options)
+        return tv.like(masks, moved.squeeze(-3) if flat else moved)
+
+    @overload
+    def points(self, points: Tensor | np.ndarray) -> Moved: ...
+    @overload
+    def points(self, points: Sequence[TensorLike]) -> Ragged: ...
+    def points(self, points: TensorLike) -> Moved | Ragged:
+        """Move points ``(..., N, 2)``, as x, y."""
+        return self._each("points", points, (2,), self._points)
+
+    @overload
+    def boxes(self, boxes: Tensor | np.ndarray) -> Moved: ...
+    @overload
+    def boxes(self, boxes: Sequence[TensorLike]) -> Ragged: ...
+    def boxes(self, boxes: TensorLike) -> Moved | Ragged:
+        """Move boxes ``(..., N, 4)``, as x0, y0, x1, y1.
+
+        Each becomes the box round its four moved corners, which may overhang the output. If it
+        reaches the horizon, it becomes the box round its visible part.
+        """
+        return self._each("boxes", boxes, (4,), self._boxes)
+
+    @overload
+    def quads(self, quads: Tensor | np.ndarray) -> Moved: ...
+    @overload
+    def quads(self, quads: Sequence[TensorLike]) -> Ragged: ...
+    def quads(self, quads: TensorLike) -> Moved | Ragged:
+        """Move quads ``(..., N, 4, 2)``. One that reaches the horizon counts as not visible."""
+        return self._each("quads", quads, (4, 2), self._moved_quads)
+
+    def _check_size(self, name: str, data: Tensor, given: Tensor) -> None:
+        if data.ndim < 3 or (data.shape[:-3], data.shape[-2:]) != (self._maps.batch, self._extent):
+            raise ValueError(
+                f"{name} must have the image's batch shape and size, {tuple(self._maps.batch)} and "
+                f"{tuple(self._extent)}, but has shape {tuple(given.shape)}"
+            )
+
+    def _resampled(self, data: Tensor, options: Options) -> Tensor:
+        if options.mode == "bicubic" and self._size != self._extent:
+            options = options._replace(sharp_edge=True)
+        return cast(Tensor, resample(data, self._maps, self._size, options))
+
+    def _each(
+        self, name: str, labels: TensorLike, row: Shape, move: Callable[[Tensor, Tensor], Moved]
+    ) -> Moved | Ragged:
+        def ready(own: TensorLike, matrix: Tensor) -> tuple[Tensor, Tensor]:
+            matrix, own = as_geometry(image=matrix, **{name: tv.plain(name, own)})
+            own = own.view(0, *row) if own.shape == (0,) else own
+            if len(row) == 1:
+                check_rows(name, own, row[0])
+            elif check_vertices(name, own, "quad") and own.ndim < 3:
+                raise ValueError(
+                    "quads must have shape (..., N, 4, 2); for a single one, pass quads[None]"
+                )
+            broadcast(image=matrix.shape[:-2], **{name: own.shape[: -1 - len(row)]})
+            return matrix, own
+
+        if not _is_ragged(labels, len(row)):
+            return move(*ready(labels, self.matrix))
+        if (len(labels),) != tuple(self._maps.batch):
+            raise ValueError(
+                f"{name} is a list for {len(labels)} images, but their batch shape is "
+                f"{tuple(self._maps.batch)}"
+            )
+        matrices, parts = zip(*(ready(own, matrix) for own, matrix in zip(labels, self.matrix)))
+        moved, visible = move(
+            torch.stack(matrices), torch.nn.utils.rnn.pad_sequence(list(parts), True)
+        )
+        return tuple([row[: len(part)] for row, part in zip(t, parts)] for t in (moved, visible))  # type: ignore[return-value]
+
+    def _frame(self, size: Shape, like: Tensor) -> Tensor:
+        return shared_outline(tuple(size), False, like.dtype, like.device)
+
+    def _mapped(self, matrix: Tensor, points: Tensor) -> Moved:
+        """And whether each is in front of the horizon."""
+        moved, ahead = transform_points(
+            matrix, points - self._shift if self._shift else points, return_mask=True
+        )
+        return moved + self._shift if self._shift else moved, ahead
+
+    def _points(self, matrix: Tensor, points: Tensor) -> Moved:
+        moved, visible = self._mapped(matrix, points)
+        for own, size in ((points, self._extent), (moved, self._size)):
+            low, _, high, _ = self._frame(size, own) + self._shift
+            visible = visible & ((own >= low - _SLACK) & (own <= high + _SLACK)).all(-1)
+        return moved, visible
+
+    def _visible_part(self, matrix: Tensor, quads: Tensor) -> Moved:
+        """The box round it in the output, and whether there is any.
+
+        It lies within twelve lines, so its corners are those of their crossings that do.
+        """
+        matrix, quads = (
+            widened(matrix.detach())[..., None, :, :],
+            widened(quads.detach()) - self._shift,
+        )
+        frames = (_inner_sides(self._frame(size, quads)) for size in (self._extent, self._size))
+        lines = torch.cat(
+            torch.broadcast_tensors(_inner_sides(quads), next(frames), times(next(frames), matrix)),
+            -2,
+        )
+        lines = lines / lines[..., :2].norm(dim=-1, keepdim=True)
+        first, second = (lines[..., constant(n, torch.int64, lines.device), :] for n in _PAIRS)
+        crossings = torch.linalg.cross(first, second)
+        crossings = crossings / crossings[..., 2:]
+        within = (times(crossings, lines.mT) >= -_SLACK / 10).all(-1, keepdim=True)
+        tops, w = times(crossings, matrix.mT).split(2, -1)
+        low, high = (
+            (tops / w).where(within, torch.inf).amin(-2),
+            (tops / w).where(within, -torch.inf).amax(-2),
+        )
+        visible = (high - low > _SLACK).all(-1)
+        return (torch.cat([low, high], -1) + self._shift).where(visible[..., None], 0), visible
+
+    def _corners(self, matrix: Tensor, quads: Tensor) -> Moved:
+        moved, ahead = self._mapped(matrix, quads.flatten(-3, -2))
+        rows = quads.shape[-3], 4
+        return moved.unflatten(-2, rows), ahead.unflatten(-1, rows).all(-1)
+
+    def _moved_quads(self, matrix: Tensor, quads: Tensor) -> Moved:
+        moved, ahead = self._corners(matrix, quads)
+        return moved, ahead & self._visible_part(matrix, quads)[1]
+
+    def _boxes(self, matrix: Tensor, boxes: Tensor, judged: bool = True) -> Moved:
+        quads = boxes[..., constant(_BOX_CORNERS, torch.int64, boxes.device)]
+        moved, ahead = self._corners(matrix, quads)
+        whole = torch.cat([moved.amin(-2), moved.amax(-2)], -1)
+        if not judged and is_free_to_read(ahead) and ahead.all():
+            return whole, ahead
+        part, visible = self._visible_part(matrix, quads)
+        return whole.where(
+            (ahead | boxes.isnan().any(-1))[..., None], part.to(whole.dtype)
+        ), visible
+
+    def _without_visibility(
+        self, points: TensorLike | None, boxes: TensorLike | None
+    ) -> list[Tensor | None]:
+        """For `apply_to`, which takes a list of tensors as one stacked tensor."""
+        moves = (
+            ("points", points, 2, self._mapped),
+            ("boxes", boxes, 4, partial(self._boxes, judged=False)),
+        )
+        results: list[Tensor | None] = []
+        for name, labels, width, move in moves:
+            if isinstance(labels, (list, tuple)):
+                labels = as_geometry(image=self._quads[0], **{name: labels})[1]
+            results.append(
+                None
+                if labels is None
+                else cast(Tensor, self._each(name, labels, (width,), move)[0])
+            )
+        return results
+
+
+def _is_ragged(labels: TensorLike, rank: int) -> bool:
+    """Whether it is a list with an entry for each image, and not the rows of one tensor."""
+    depth, first = 0, labels
+    while isinstance(first, (list, tuple)):
+        if not first:
+            return depth > 0
+        depth, first = depth + 1, first[0]
+    return depth > 0 and (
+        depth + getattr(first, "ndim", 0) > rank + 1 or getattr(first, "shape", None) == (0,)
+    )
