@@ -79,10 +79,10 @@ compat: .oldest-torch .newest-torch .macos  ## other versions of torch, Clang, a
 	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) torch==2.14.1 torchvision==0.29.1
 
 .macos: $(VENV)/.dev
-	$(PIP) ziglang==ZIG
+	$(PIP) ziglang==0.17.1
 	ZIG_PYTHON=$(abspath $(BIN)/python) CXX=$(abspath .ci/zig-c++) $(RUNNER) -B build/macos \
 		-DCMAKE_SYSTEM_NAME=Generic -DCMAKE_SYSTEM_PROCESSOR=arm64 -DCMAKE_CXX_COMPILER_WORKS=ON
-	ZIG_PYTHON=$(abspath $(BIN)/python) $(BUILD) build/macos --target neon
+	ZIG_PYTHON=$(abspath $(BIN)/python) $(BUILD) build/macos --target neon >/dev/null
 
 $(WHEELS): $(VENV)/.dev  # of the last commit, built with Clang
 	rm -rf $@

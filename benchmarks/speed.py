@@ -8,6 +8,8 @@ from pathlib import Path
 from . import cases, fitting, learning, options, overlap
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
+_CHARTED = 49  # the rows before rotations, compiled kornia and the reference backend
+
 
 def measure(case: cases.Case) -> float:
     """Check, time and print one case; return how many times as fast as the peer we are."""
@@ -67,7 +69,7 @@ def main() -> None:
         mean = statistics.geometric_mean(ratio for *_, ratio in results[:8])
         print(f"\nGeometric mean of the first eight rows: {mean:.2f}x (target 1.5x)")
     if args.chart:
-        draw(results[:31], args.chart)
+        draw(results[:_CHARTED], args.chart)
 
 
 if __name__ == "__main__":

@@ -60,12 +60,12 @@ def test_it_is_torchvisions_perspective_for_the_same_corners():
     close(moved, v2.functional.perspective(image, start, corners.tolist()), 1e-3)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
-@pytest.mark.parametrize("name", [kind.name for kind in tv.BoundingBoxFormat])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [*((kind.name, torch.float32) for kind in tv.BoundingBoxFormat), ("XYWH", torch.int64)],
+)
 def test_boxes_of_every_format_stay_round_their_object(name, dtype):
     turned = tv.is_rotated_bounding_format(tv.BoundingBoxFormat[name])
-    if turned and dtype == torch.int64:
-        return pytest.skip("torchvision has no whole-numbered turned boxes")
     corners = torch.tensor([[10, 20, 50, 20, 50, 40, 10, 40]] if turned else [[10, 20, 50, 40]])
     plain = "XYXYXYXY" if turned else "XYXY"
     given = v2.ConvertBoundingBoxFormat(name)(

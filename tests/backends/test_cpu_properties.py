@@ -18,6 +18,8 @@ from torchpersp.backends.cpu.extension import kernels
 if "TORCHPERSP_RUNNER" in os.environ:
     remote_kernels.redirect(kernels, os.environ["TORCHPERSP_RUNNER"])
 
+# Random shapes and matrices do look like mistakes.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is taken as|hides the whole image)")
 DTYPES = [torch.float32, torch.float64, torch.uint8, torch.float16, torch.bfloat16]
 WILD = torch.tensor(
     [0, 1e-38, 1, -1, 3e9, -3e9, 1e19, 3e38, -3e38, torch.inf, -torch.inf, torch.nan]

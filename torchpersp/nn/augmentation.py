@@ -121,7 +121,8 @@ class RandomPerspective(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         """Augment images ``(..., C, H, W)``."""
-        return self.draw(image).image(image)
+        draw = self.draw(image)
+        return draw._resampled(image, draw._options) if type(image) is Tensor else draw.image(image)
 
     def apply_to(
         self,
@@ -168,7 +169,8 @@ class RandomPerspective(nn.Module):
             image.device,
         )
         size = tuple(self.size or extent)
-        whole, view = (shared_outline(sides, False, real, device) for sides in (extent, size))
+        whole = shared_outline(extent, False, real, device)
+        view = whole if self.size is None else shared_outline(size, False, real, device)
         if not self.training:
             quads = to_items(view, batch, 2)
         elif kind == "Video":  # its frames share a draw

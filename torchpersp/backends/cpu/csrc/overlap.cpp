@@ -17,7 +17,7 @@ void pull_areas(const Corners& own, const Corners& other, Doubles of_area, Doubl
     UNROLL for (int i = 0; i < 4; ++i) {
       const Doubles start = d[i], end = d[(i + 1) % 4], crossing = start / (start - end);
       first[i] = max(first[i], zero_unless((start < 0) & (end > 0), crossing));
-      last[i] = min(last[i], (start > 0) & (end < 0) ? crossing : one);
+      last[i] = min(last[i], ((start > 0) & (end < 0)) ? crossing : one);
       const Doubles part = zero_unless((start == 0) & (end == 0), splat(0.5));
       share[i] = min(share[i], max(start, end) > 0 ? one : part);
     }

@@ -285,8 +285,8 @@ INLINE void store_interleaved(R* to, V a, V b) {
 #if defined(__AVX2__)
   if constexpr (std::is_same_v<R, float>) {
     const Floats low = _mm256_unpacklo_ps(a, b), high = _mm256_unpackhi_ps(a, b);
-    _mm256_storeu2_m128(to + 8, to, low);
-    _mm256_storeu2_m128(to + 12, to + 4, high);
+    store(to, _mm256_permute2f128_ps(low, high, 0x20));
+    store(to + 8, _mm256_permute2f128_ps(low, high, 0x31));
     return;
   }
 #endif
