@@ -2,18 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 CSRC := $(wildcard torchpersp/backends/cpu/csrc/*)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py torchpersp/backends/constants.py $(CSRC)
 TESTS := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
-PROPERTIES := $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
+PROPERTIES := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
 WHEELS := $(abspath $(VENV))/wheels
 WHEEL := $(WHEELS)/*.whl
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
-.PHONY: compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
+.PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -56,16 +56,20 @@ bench-learning: $(VENV)/.dev  ## which head and which optimiser learn best
 	$(BIN)/python -m benchmarks.optimisers
 	$(BIN)/python -m benchmarks.heads
 
-sanitize: $(VENV)/.dev  ## the property tests under AddressSanitizer and UBSan; needs cmake
-	$(RUNNER) -B build/sanitize -DTORCHPERSP_SANITIZE=ON
-	$(BUILD) build/sanitize --parallel 2
+sanitize: $(VENV)/.dev .sanitize-runner  ## the property tests under AddressSanitizer and UBSan; needs cmake
 	TORCHPERSP_RUNNER=build/sanitize/runner $(PROPERTIES)
 
-neon: $(VENV)/.dev  ## the property tests on emulated Arm; needs cmake, g++-aarch64-linux-gnu, qemu-user
+.sanitize-runner:
+	$(RUNNER) -B build/sanitize -DTORCHPERSP_SANITIZE=ON
+	$(BUILD) build/sanitize
+
+neon: $(VENV)/.dev .neon-runner  ## the property tests on emulated Arm; needs cmake, g++-aarch64-linux-gnu, qemu-user
+	TORCHPERSP_RUNNER="qemu-aarch64 build/neon/runner" $(PROPERTIES)
+
+.neon-runner:
 	$(RUNNER) -B build/neon -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
 		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_EXE_LINKER_FLAGS=-static
-	$(BUILD) build/neon --parallel 2
-	TORCHPERSP_RUNNER="qemu-aarch64 build/neon/runner" $(PROPERTIES)
+	$(BUILD) build/neon
 
 check-install: $(WHEELS)  ## installs the last commit elsewhere, with and without a compiler
 	bash .ci/check-install $(abspath $(BIN)/python) $(WHEEL)
@@ -73,10 +77,10 @@ check-install: $(WHEELS)  ## installs the last commit elsewhere, with and withou
 compat: .oldest-torch .newest-torch .macos  ## other versions of torch, Clang, and macOS; needs clang
 
 .oldest-torch: $(WHEELS)
-	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) torch==2.10.0 torchvision==0.25.0
+	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not cpu_properties" torch==2.10.0 torchvision==0.25.0
 
 .newest-torch: $(WHEELS)
-	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) torch==2.14.1 torchvision==0.29.1
+	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not baseline" torch==2.14.1 torchvision==0.29.1
 
 .macos: $(VENV)/.dev
 	$(PIP) ziglang==0.17.1

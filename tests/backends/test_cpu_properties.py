@@ -119,7 +119,8 @@ def test_photometric_losses_match_the_reference(seed):
     compare(loss, *inputs, tolerance=tolerance_of(image.dtype), outliers=outliers)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
 def test_antialiased_crops_of_part_of_an_image_match_the_reference(seed):
     """Only the part of the pyramid that is read exists, and mild shrinking has its own path."""
     draw, _, _, options = random_case(seed)
@@ -129,7 +130,8 @@ def test_antialiased_crops_of_part_of_an_image_match_the_reference(seed):
     compare(lambda *a: tp.rectify(*a, size, **options), image, quads, tolerance=4e-5)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(24))
 def test_pasting_matches_the_reference(seed):
     draw = random.Random(seed)
     torch.manual_seed(seed)

@@ -117,6 +117,7 @@ def decoys(kind):
     return src, apply(TRUTH, src) + 0.3 * torch.randn(300, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["repeats", "many to one", "collinear", "collapse to a line"])
 def test_degenerate_matches_neither_make_a_map_nor_hide_one(kind):
     extra = list(decoys(kind))

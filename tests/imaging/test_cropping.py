@@ -26,6 +26,7 @@ def test_one_row_with_aligned_corners_is_the_middle_row():
     )
 
 
+@pytest.mark.slow
 def test_index_picks_the_image_and_gathers_its_gradient():
     images, quads, index = rand(3, 2, 6, 7), shapes_in((6, 7), 4), [2, 0, 2, 2]
     close(tp.rectify(images, quads, (3, 4), index=index), tp.rectify(images[index], quads, (3, 4)))

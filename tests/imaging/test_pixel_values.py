@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("backend")
 
 @pytest.mark.parametrize("padding", ["constant", "border", "reflection"])
 @pytest.mark.parametrize(("mode", "reach"), [("nearest", 1), ("bilinear", 2), ("bicubic", 4)])
-@pytest.mark.parametrize("side", [9, 400])
+@pytest.mark.parametrize("side", [9, pytest.param(420, marks=pytest.mark.slow)])
 def test_a_missing_pixel_spoils_only_the_values_that_weigh_it(mode, reach, padding, side):
     image = torch.rand(3, side, side)
     image[0, 4, 4], image[1, 4, 5] = math.nan, math.inf
