@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import common
+import pictures
 import torch
 from torch import Tensor
 
@@ -24,7 +25,7 @@ def evaluate(conics: Tensor, points: Tensor) -> Tensor:
 
 
 def main(argv: Sequence[str] | None = None) -> float:
-    args = common.parser_for(__doc__, "conics.png").parse_args(argv)
+    args = common.parse(common.parser_for(__doc__, "conics.png"), argv)
     named = {
         "circle": conic(1, 1, 0, -(0.15**2), (0.5, 0.5)),
         "ellipse": conic(1, 6, 0, -(0.25**2), (0.5, 0.15)),
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> float:
     before = torch.stack(list(named.values()))
     after = tp.transform_quadrics(tp.square_to_quad(QUAD), before)
 
-    figure, axes = common.panels(("in the square", None), ("in the quad", None))
+    figure, axes = pictures.panels(("In the square", None), ("In the quad", None))
     ticks = torch.linspace(0, 1, 200, dtype=torch.float64)
     for ax, shape, conics in zip(axes, (SQUARE, QUAD), (before, after)):
         points = tp.map_points(torch.cartesian_prod(ticks, ticks), SQUARE, shape)
@@ -48,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> float:
         tp.plot.vertices(shape, ax=ax, grid=8, color="grey")
         ax.set_aspect("equal")
         ax.set_axis_off()
-    common.save(figure, args.out)
+    pictures.save(figure, args.out)
 
     circle = 0.5 + 0.15 * torch.stack([(7 * ticks).cos(), (7 * ticks).sin()], 1)
     miss = float(evaluate(after[0], tp.map_points(circle, SQUARE, QUAD)).abs().max())

@@ -7,8 +7,11 @@ scikit-image ships, with the calibration that it documents.
 from collections.abc import Sequence
 
 import common
+import pictures
 import skimage.data
 import torch
+from matplotlib.axes import Axes
+from torch import Tensor
 
 import torchpersp as tp
 
@@ -17,10 +20,15 @@ NEAR, FAR, SLICES = 1.9, 5.5, 64
 LOW, HIGH = torch.tensor([-1.7, -1.3, NEAR]), torch.tensor([2.3, 1.3, FAR])  # metres
 
 
+def from_above(ax: Axes, x: Tensor, y: Tensor, height: Tensor, colours: Tensor) -> None:
+    order = height.argsort()
+    ax.scatter(x[order], y[order], c=colours[order], s=9, marker="s", linewidths=0)
+
+
 def main(argv: Sequence[str] | None = None) -> float:
     parser = common.parser_for(__doc__, "frustum_voxels.png")
-    parser.add_argument("--voxel", type=float, default=0.02, help="its side, in metres")
-    args = parser.parse_args(argv)
+    parser.add_argument("--voxel", type=common.positive, default=0.02, help="its side, in metres")
+    args = common.parse(parser, argv)
     left, _, disparity = skimage.data.stereo_motorcycle()
     image = torch.from_numpy(left).permute(2, 0, 1) / 255
     depth = FOCAL * BASELINE / (torch.from_numpy(disparity) + OFFSET)
@@ -34,25 +42,33 @@ def main(argv: Sequence[str] | None = None) -> float:
         (1 - (depth / slice_depths[:, None, None] - 1).abs() / 0.02).clamp(min=0).nan_to_num(0)
     )
 
-    axes = [torch.arange(a, b, args.voxel) for a, b in zip(LOW.tolist(), HIGH.tolist())]
-    centres = torch.stack(torch.meshgrid(axes[::-1], indexing="ij")[::-1], -1)
+    ticks = [torch.arange(a, b, args.voxel) for a, b in zip(LOW.tolist(), HIGH.tolist())]
+    centres = torch.stack(torch.meshgrid(ticks[::-1], indexing="ij")[::-1], -1)
     in_cube = tp.frustum_to_cube(centres.flatten(0, 2), viewport, NEAR, FAR, depth="log")
     grid = in_cube.view(centres.shape) * torch.tensor(in_frustum.shape[::-1]) - 0.5
     voxels = tp.sample(in_frustum[None], grid)[0]
 
-    occupied = centres[voxels > 0.5]
-    x, y = tp.transform_points(intrinsics, occupied[:, :2] / occupied[:, 2:]).round().long().T
-    error = float(
-        (depth[y.clamp(0, len(depth) - 1), x.clamp(0, depth.shape[1] - 1)] - occupied[:, 2])
-        .abs()
-        .median()
+    occupied, pixels = centres[voxels > 0.5], grid[voxels > 0.5][None, :, :2]
+    seen = tp.sample(torch.cat([image, depth[None]]), pixels, mode="nearest", padding="border")
+    colours, true_depths = seen[:3, 0].T, seen[3, 0]
+    error = float((true_depths - occupied[:, 2]).abs().median())
+    print(f"{len(occupied)} voxels, a median of {100 * error:.1f} cm from the true surface")
+
+    figure, (_, before, after) = pictures.panels(
+        ("Camera", image),
+        ("Its frustum's volume, from above", None),
+        ("Even voxels, from above", None),
     )
-    print(
-        f"{len(occupied)} occupied voxels, a median of {100 * error:.1f} cm from the true surface"
-    )
-    from_above = (voxels.sum(1) * args.voxel * 3).flip(0)[None]
-    figure, _ = common.panels(("camera", image), ("voxels from above", from_above))
-    common.save(figure, args.out)
+    slices, rows, columns = (in_frustum > 0.5).nonzero().T
+    from_above(before, columns, slices, -rows, image[:, rows, columns].T)
+    before.set(xlabel="pixel column", ylabel="depth slice", ylim=(0, SLICES))
+    right, down, ahead = occupied.T
+    from_above(after, right, ahead, -down, colours)
+    tp.plot.vertices(tp.frustum_vertices(viewport, NEAR, FAR)[[0, 1, 5, 4], ::2], ax=after)
+    after.set(xlabel="metres to the right", ylabel="metres ahead", aspect="equal")
+    after.annotate("motorcycle", (0.7, 2.3), (1.2, 2), arrowprops={"arrowstyle": "->"})
+    after.annotate("shelves", (0.9, 3.9), (0.9, 4.8), arrowprops={"arrowstyle": "->"})
+    pictures.save(figure, args.out)
     return error
 
 

@@ -7,6 +7,8 @@ view. The true corners only measure the result, on a photograph that training ne
 from collections.abc import Sequence
 
 import common
+import pictures
+import scenes
 import torch
 from torch import Tensor, nn
 
@@ -17,7 +19,7 @@ BASE = tp.outline(SIZE) + 12
 
 
 def photographs(*names: str) -> Tensor:
-    images = [common.photograph(name).mean(0, keepdim=True) for name in names]
+    images = [scenes.photograph(name).mean(0, keepdim=True) for name in names]
     return torch.stack(
         [tp.rectify(x, tp.outline(x.shape[1:]), (128, 128), antialias=True) for x in images]
     )
@@ -35,8 +37,8 @@ def pairs(photos: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     parser = common.parser_for(__doc__, "homography_network.png")
-    parser.add_argument("--steps", type=int, default=2500)
-    args = parser.parse_args(argv)
+    parser.add_argument("--steps", type=common.count, default=2500)
+    args = common.parse(parser, argv)
     torch.manual_seed(0)
     layers: list[nn.Module] = []
     for inputs, outputs in ((2, 24), (24, 32), (32, 48)):
@@ -61,17 +63,21 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
 
     model.eval()
     pieces, views, truth = pairs(photographs("chelsea"), 256)
-    found = predict(views)
-    errors = common.corner_error(BASE, truth), common.corner_error(found, truth)
-    print(f"corner error: {errors[1]:.2f} px, against {errors[0]:.2f} px for guessing no motion")
-    figure, axes = common.panels(
-        *[("true (green), predicted (red)", x / 5 + 0.5) for x in pieces[:3]]
-    )
-    for ax, right, guess in zip(axes, truth, found):
-        tp.plot.vertices(right, ax=ax, color="lime")
-        tp.plot.vertices(guess, ax=ax, color="red")
-    common.save(figure, args.out)
-    return errors
+    found = predict(views).detach()
+    guess, error = (float(tp.corner_distance(q, truth).mean()) for q in (BASE, found))
+    print(f"corner error: {error:.2f} px, against {guess:.2f} px for guessing no motion")
+    piece, (first, second) = pieces[0], views[0, :, None]
+    panels = {
+        "First view": first,
+        "Second view": second,
+        "Its true (green) and predicted (red) place": piece,
+        "Cut out at the prediction": tp.rectify(piece, found[0], SIZE),
+    }
+    figure, axes = pictures.panels(*[(title, x / 5 + 0.5) for title, x in panels.items()])
+    tp.plot.vertices(truth[0], ax=axes[2], color="lime")
+    tp.plot.vertices(found[0], ax=axes[2], color="red")
+    pictures.save(figure, args.out)
+    return guess, error
 
 
 if __name__ == "__main__":

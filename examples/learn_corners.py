@@ -9,8 +9,9 @@ from pathlib import Path
 
 import common
 import numpy as np
+import pictures
+import scenes
 import torch
-import torch.nn.functional as F
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -23,7 +24,7 @@ LEVELS = ((16, 0.02), (32, 0.01), (64, 0.004), (160, 0.002))  # pixels a side, a
 
 def shrunk(image: Tensor, size: Sequence[int]) -> Tensor:
     """And grey."""
-    return F.interpolate(image.mean(0)[None, None], tuple(size), mode="bilinear", antialias=True)[0]
+    return pictures.resized(image, size).mean(0, keepdim=True)
 
 
 def learn(
@@ -56,7 +57,7 @@ def learn(
 
 def bundled() -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A template, a photograph, wrong corners and the right ones."""
-    scene, place = common.photograph("astronaut"), tp.outline((200, 200)) + torch.tensor([125, 20])
+    scene, place = scenes.photograph("astronaut"), tp.outline((200, 200)) + torch.tensor([125, 20])
     truth = torch.tensor([[130.0, 60], [345, 35], [330, 270], [150, 235]])
     photo = 0.8 * tp.warp(scene, place, truth, (320, 480), padding="reflection") + 0.05
     start = truth + torch.tensor([[-24, 16], [18, 22], [25, -20], [-20, 26]])
@@ -65,10 +66,11 @@ def bundled() -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def picture(template: Tensor, photo: Tensor, **quads: Tensor) -> Figure:
     views = [
-        (name, tp.rectify(photo, q, template.shape[1:], antialias=True))
+        (name.title(), tp.rectify(photo, q, template.shape[1:], antialias=True))
         for name, q in quads.items()
     ]
-    figure, axes = common.panels(("photograph", photo), *views, ("template", template))
+    title = "Before (red) and after (green)" if len(quads) > 1 else "Photograph"
+    figure, axes = pictures.panels((title, photo), *views, ("Template", template))
     for quad, colour in zip(list(quads.values())[::-1], ("lime", "red")):
         tp.plot.vertices(quad, ax=axes[0], grid=4, color=colour)
     return figure
@@ -99,21 +101,21 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     parser.add_argument("photo", nargs="?", type=Path, help="an image that shows it in perspective")
     common.add_corners(parser, "--corners", "roughly where the template is in the photo")
     common.add_corners(parser, "--truth", "where it really is, if known")
-    parser.add_argument("--steps", type=int, default=80, help="for each of four levels")
+    parser.add_argument("--steps", type=common.count, default=80, help="for each of four levels")
     parser.add_argument("--animation", type=Path, help="also save the descent as a GIF")
-    args = parser.parse_args(argv)
+    args = common.parse(parser, argv)
     if args.template and not (args.photo and args.corners):
         raise ValueError("with your own images, give a template, a photo and --corners")
-    if args.steps < 1:
-        raise ValueError("--steps must be at least 1")
+    if args.animation:
+        common.prepare_output(args, "animation", {".gif", ".png", ".webp"})
     truth: Tensor | None = None
     if args.template:
-        template, photo = common.read_image(args.template), common.read_image(args.photo)
+        template = pictures.thumbnail(pictures.read(args.template), 1000)
+        photo = pictures.read(args.photo)
     else:
         template, photo, start, truth = bundled()
-    start = common.read_corners(args.corners) if args.corners else start
-    truth = common.read_corners(args.truth) if args.truth else truth
-    common.check_within(start, photo)
+    start = common.read_corners(args.corners, photo) if args.corners else start
+    truth = common.read_corners(args.truth, photo) if args.truth else truth
 
     torch.optim.Adam([torch.zeros(1)])  # its first use imports much of torch, which is not our time
     history, began = [], time.perf_counter()
@@ -121,9 +123,7 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
         history.append(quad)
         if step % 40 == 0:
             error = (
-                ""
-                if truth is None
-                else f"  corner error {common.corner_error(quad, truth):6.2f} px"
+                "" if truth is None else f"  corner error {tp.corner_distance(quad, truth):6.2f} px"
             )
             print(
                 f"step {step:4}/{len(LEVELS) * args.steps}  correlation {correlation:.4f}{error}",
@@ -135,13 +135,13 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     if truth is None:
         print("corner error: unknown without --truth")
     else:
-        before, after = (common.corner_error(q, truth) for q in (start, quad))
+        before, after = (tp.corner_distance(q, truth) for q in (start, quad))
         print(f"corner error: {after:.3f} px (from {before:.1f} px)")
     print(f"time: {seconds:.2f} s")
     print("backend:", "cpu (C++)" if "cpu" in tp.available_backends() else "reference")
     if correlation < 0.8:
         print(f"warning: the correlation is only {correlation:.2f}; start closer, or use tp.align")
-    common.save(picture(template, photo, before=start, after=quad), args.out)
+    pictures.save(picture(template, photo, before=start, after=quad), args.out)
     if args.animation:
         animate(template, photo, history, args.animation)
     return quad

@@ -1,51 +1,71 @@
-"""Find a perspective distortion of a volume from its voxels alone."""
+"""Find a distorted cube in a volume, by gradient descent on its voxels, and straighten it."""
 
 from collections.abc import Sequence
 
 import common
+import pictures
 import torch
 import torch.nn.functional as F
+from matplotlib import colormaps
+from torch import Tensor
 
 import torchpersp as tp
+
+# From the unit cube into shares of the volume. Eight vertices chosen freely would be no perspective
+# image of a cube.
+DISTORTION = [
+    [0.7, 0.16, 0.2, 0.1],
+    [-0.08, 0.72, 0.2, 0.2],
+    [0.06, 0, 0.85, 0.17],
+    [0, 0, 0.4, 1],
+]
+
+
+def coloured_blocks(side: int) -> Tensor:
+    """``(3, side, side, side)``: three blocks each way."""
+    colours = torch.tensor(colormaps["tab10"](torch.randperm(27).numpy() % 10)[:, :3]).float()
+    return F.interpolate(colours.T.reshape(1, 3, 3, 3, 3), (side,) * 3)[0]
 
 
 def main(argv: Sequence[str] | None = None) -> float:
     parser = common.parser_for(__doc__, "learn_cuboid.png")
-    parser.add_argument("--side", type=int, default=96, help="of the volume, in voxels")
-    args = parser.parse_args(argv)
+    parser.add_argument("--side", type=common.count, default=96, help="of the volume, in voxels")
+    args = common.parse(parser, argv)
     torch.manual_seed(0)
-    volume = F.interpolate(torch.rand(1, 1, 7, 7, 7), (args.side,) * 3, mode="trilinear")[0]
-    size = (args.side // 2,) * 3
-    start = tp.outline(size) + args.side / 4
-    # Eight vertices moved freely are no perspective image of a cube; take the nearest that are.
-    truth = tp.fit_cuboid(start + args.side / 25 * torch.randn(8, 3))
-    wanted = tp.rectify(volume, truth, size)
+    size, whole = (args.side // 2,) * 3, (args.side,) * 3
+    truth = args.side * tp.transform_points(DISTORTION, tp.outline((1, 1, 1)) + 0.5)
+    cube = coloured_blocks(size[0])
+    volume, inside = tp.warp(cube, tp.outline(size), truth, whole, fill=1, return_mask=True)
+    wanted = tp.rectify(volume, truth, size)  # the cube again, as blurred as the volume shows it
 
-    model, steps = tp.nn.CuboidToCube(start), 300
-    optimiser = torch.optim.Adam(model.parameters(), 0.02)
+    start = tp.outline(size) + args.side / 4
+    cuboid, steps = tp.nn.LearnableVertices(start), 300
+    optimiser = torch.optim.Adam(cuboid.parameters(), 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         optimiser.zero_grad()
-        F.mse_loss(model.warp(volume, size), wanted).backward()
+        tp.photometric_loss(volume, wanted, cuboid()).backward()
         optimiser.step()
         schedule.step()
 
-    error = common.corner_error(model.src, truth)
-    print(f"vertex error: {error:.4f} voxels (from {common.corner_error(start, truth):.1f})")
-    views = {
-        "start": tp.rectify(volume, start, size),
-        "learned": model.warp(volume, size),
-        "wanted": wanted,
-    }
-    figure, axes = common.panels(
-        *[(f"{name}, first slice", v[:, 0]) for name, v in views.items()], ("", None)
+    found = cuboid().detach()
+    before, after = (float((v - truth).norm(dim=1).mean()) for v in (start, found))
+    print(f"vertex error: {after:.2g} voxels (from {before:.1f})")
+    figure, axes = pictures.panels(
+        ("The volume", None),
+        ("A slice of the first guess", tp.rectify(volume, start, whole)[:, -9]),
+        ("The same slice, learned", tp.rectify(volume, found, whole)[:, -9]),
     )
-    axes[3].remove()
-    ax = figure.add_subplot(1, 4, 4, projection="3d")
-    tp.plot.vertices(start, ax=ax, color="red")
-    tp.plot.vertices(model.src, ax=ax, grid=2, color="green")
-    common.save(figure, args.out)
-    return error
+    ax = pictures.in_space(figure, axes[0])
+    solid = -F.max_pool3d(-inside.float(), 3, 1, 1)[0] > 0  # without the blended rim
+    ax.scatter(
+        *solid.nonzero().flip(1).T, color=volume[:, solid].T.clamp(0, 1), alpha=1, marker="."
+    )
+    tp.plot.vertices(start, ax=ax, color="red", linestyle="--", label="start")
+    tp.plot.vertices(found, ax=ax, color="black", label="learned")
+    ax.legend(loc="upper left", fontsize=9)
+    pictures.save(figure, args.out)
+    return after
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ The pages are pasted on photographs as training goes. The score is on one that i
 from collections.abc import Sequence
 
 import common
+import pictures
+import scenes
 import torch
 from torch import Tensor, nn
 
@@ -15,7 +17,7 @@ SIZE = (64, 64)
 BASE = tp.outline((34, 34)) + 15
 
 
-def scenes(page: Tensor, photos: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def pasted(page: Tensor, photos: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Images of the page on random backgrounds, and its corners in them."""
     places = tp.outline(SIZE) + 64 * torch.rand(count, 1, 2)
     backgrounds = tp.rectify(photos, places, SIZE, index=torch.randint(len(photos), (count,)))
@@ -26,16 +28,13 @@ def scenes(page: Tensor, photos: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def shrunk(size: tuple[int, int], *names: str) -> Tensor:
-    images = [common.photograph(name) for name in names]
-    return torch.stack(
-        [tp.rectify(x, tp.outline(x.shape[1:]), size, antialias=True) for x in images]
-    )
+    return torch.stack([pictures.resized(scenes.photograph(name), size) for name in names])
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     parser = common.parser_for(__doc__, "page_corners.png")
-    parser.add_argument("--steps", type=int, default=1200)
-    args = parser.parse_args(argv)
+    parser.add_argument("--steps", type=common.count, default=1200)
+    args = common.parse(parser, argv)
     torch.manual_seed(0)
     layers: list[nn.Module] = []
     for inputs, outputs in ((3, 12), (12, 24), (24, 32), (32, 48)):
@@ -47,10 +46,10 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     def predict(images: Tensor) -> Tensor:
         return tp.keep_valid(BASE + 2 * model(images).view(-1, 4, 2), BASE)
 
-    page = shrunk((40, 40), "page")[0]
+    page = pictures.resized(scenes.printed_page(), (40, 40))
     photos = shrunk((128, 128), "astronaut", "coffee", "camera", "immunohistochemistry")
     for step in range(args.steps):
-        images, truth = scenes(page, photos, 32)
+        images, truth = pasted(page, photos, 32)
         found = predict(images)
         # Overlap cannot tell which corner is which; the distance can.
         loss = 1 - tp.quad_iou(found, truth, kind="giou") + tp.corner_distance(found, truth) / 20
@@ -62,14 +61,14 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
             print(f"step {step:5}  loss {loss.mean():.3f}", flush=True)
 
     model.eval()
-    images, truth = scenes(page, shrunk((128, 128), "chelsea"), 256)
+    images, truth = pasted(page, shrunk((128, 128), "chelsea"), 256)
     found = predict(images).detach()
     guess, iou = tp.quad_iou(BASE, truth), tp.quad_iou(found, truth)
     print(f"mean IoU: {iou.mean():.3f}, against {guess.mean():.3f} for always guessing the middle")
-    figure, axes = common.panels(*[(f"IoU {a:.2f}", x) for a, x in zip(iou[:4], images)])
+    figure, axes = pictures.panels(*[(f"IoU {a:.2f}", x) for a, x in zip(iou[:4], images)])
     for ax, quad in zip(axes, found):
-        tp.plot.vertices(quad, ax=ax, color="red")
-    common.save(figure, args.out)
+        tp.plot.vertices(quad, ax=ax, color="lime")
+    pictures.save(figure, args.out)
     return float(guess.mean()), float(iou.mean())
 
 

@@ -8,6 +8,8 @@ from itertools import pairwise
 from pathlib import Path
 
 import common
+import pictures
+import scenes
 import torch
 from skimage.feature import SIFT, match_descriptors
 from torch import Tensor
@@ -23,14 +25,14 @@ VIEWS = [
 
 def features(photo: Tensor) -> tuple[Tensor, object]:
     """Points in the photograph's pixels, and their descriptors; found at 800 pixels at most."""
-    size = [round(side * min(1, 800 / max(photo.shape))) for side in photo.shape[1:]]
-    small, sift = tp.rectify(photo, tp.outline(photo.shape[1:]), size, antialias=True), SIFT()
+    small, sift = pictures.thumbnail(photo, 800), SIFT()
     try:
         sift.detect_and_extract(small.mean(0).numpy())
     except RuntimeError:
         raise ValueError("a photograph is too plain to find features in") from None
     points = torch.from_numpy(sift.positions).flip(1).float()
-    return tp.transform_points(tp.resize_matrix(size, photo.shape[1:]), points), sift.descriptors
+    to_photo = tp.resize_matrix(small.shape[1:], photo.shape[1:])
+    return tp.transform_points(to_photo, points), sift.descriptors
 
 
 def to_middle(photos: Sequence[Tensor]) -> Tensor:
@@ -56,10 +58,16 @@ def feather(size: Sequence[int]) -> Tensor:
 def main(argv: Sequence[str] | None = None) -> Tensor:
     parser = common.parser_for(__doc__, "panorama.png")
     parser.add_argument("photos", nargs="*", type=Path)
-    args = parser.parse_args(argv)
+    parser.add_argument(
+        "--longest", type=common.count, default=2000, help="larger photos are shrunk to this"
+    )
+    parser.add_argument("--panorama", type=Path, help="the image to save; by default beside --out")
+    args = common.parse(parser, argv)
+    args.panorama = args.panorama or args.out.with_name(f"{args.out.stem}_stitched.png")
+    common.prepare_output(args, "panorama")
     torch.manual_seed(0)
-    photos = [common.read_image(path) for path in args.photos]
-    photos = photos or list(tp.rectify(common.photograph("coffee"), VIEWS, (300, 260)))
+    photos = [pictures.thumbnail(pictures.read(path), args.longest) for path in args.photos]
+    photos = photos or list(tp.rectify(scenes.photograph("coffee"), VIEWS, (300, 260)))
 
     sizes = [photo.shape[1:] for photo in photos]
     matrices, size = tp.enclosing_canvas(to_middle(photos), sizes, shared=True)
@@ -69,10 +77,13 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
         total += tp.warp_perspective(torch.cat([photo * weights, weights]), matrix, size)
     panorama = (total[:3] / total[3:]).nan_to_num(1)
 
-    figure, axes = common.panels(("the first photograph", photos[0]), ("panorama", panorama))
+    pictures.write(panorama, args.panorama)
+    shown = [(f"Photograph {n}", photo) for n, photo in enumerate(photos[:3], 1)]
+    figure, axes = pictures.panels(*shown, ("Panorama", panorama))
     for matrix, own in zip(matrices, sizes):
-        tp.plot.vertices(tp.transform_points(matrix, tp.outline(own)), ax=axes[1], color="cyan")
-    common.save(figure, args.out)
+        outline = tp.transform_points(matrix, tp.outline(own))
+        tp.plot.vertices(outline, ax=axes[-1], color="cyan", linewidth=0.6)
+    pictures.save(figure, args.out)
     return matrices
 
 

@@ -6,6 +6,7 @@ The digits are the UCI optical recognition set (Alpaydin and Kaynak), which scik
 from collections.abc import Sequence
 
 import common
+import pictures
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
@@ -59,9 +60,9 @@ class Classifier(nn.Module):
 
 def main(argv: Sequence[str] | None = None) -> list[float]:
     parser = common.parser_for(__doc__, "spatial_transformer.png")
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--steps", type=common.count, default=2000)
     parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args(argv)
+    args = common.parse(parser, argv)
     torch.manual_seed(args.seed)
     data = load_digits()
     digits, labels = torch.tensor(data.images).float()[:, None] / 16, torch.tensor(data.target)
@@ -93,11 +94,11 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
         32 * torch.cartesian_prod(torch.arange(4), torch.arange(4)).flip(1),
     )
     quads = model.quads(shown)
-    figure, axes = common.panels(
-        ("where it looks", sheet(shown)), ("what it sees", sheet(model.rectify(shown, quads)))
+    figure, axes = pictures.panels(
+        ("Where it looks", sheet(shown)), ("What it sees", sheet(model.rectify(shown, quads)))
     )
     tp.plot.vertices(quads + places[:, None], ax=axes[0])
-    common.save(figure, args.out)
+    pictures.save(figure, args.out)
     return accuracies
 
 

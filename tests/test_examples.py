@@ -82,9 +82,61 @@ def test_picture_on_wall(example):
 
 
 def test_birds_eye(example):
-    clipped, ghostly = example("birds_eye")
-    assert not clipped[:, 250:].any() and ghostly[2, 350].max() > 0.9
-    assert (clipped[0, 60:190, [120, 180]] > 0.9).all()  # the lane's lines are parallel again
+    plan, (top_left, _, bottom_right, _) = example("birds_eye")
+    width, height = (bottom_right - top_left).tolist()
+    assert width / height == pytest.approx(105 / 68, 0.01)
+    angles = torch.linspace(0, 6, 24)
+    circle = 9 * width / 105 * torch.stack([angles.cos(), angles.sin()], 1)  # nine metres
+    on_circle = tp.sample(plan, circle[None] + (top_left + bottom_right) / 2)
+    assert on_circle.min() > 170  # white paint; the grass has 63 of red
+
+
+def test_flatten_page_finds_the_proportions_and_the_print(example):
+    page = example("flatten_page") / 255
+    assert page.shape[1] / page.shape[2] == pytest.approx(297 / 210, 0.01)
+    printed = importlib.import_module("scenes").printed_page()
+    printed = importlib.import_module("pictures").resized(printed, page.shape[1:])
+    assert (page - printed).abs().mean() < 0.03
+
+
+def test_track_poster(example):
+    quads = example("track_poster")
+    close(quads, importlib.import_module("scenes").walk_past_poster(len(quads))[1], 0.3)
+
+
+def test_track_poster_in_files(example, tmp_path, capsys):
+    scene, place = skimage.data.astronaut(), tp.outline((150, 150)) + 140
+    frames = [np.roll(scene, shift, 1) for shift in (0, 7)]
+    for n, frame in enumerate([frames[0], 0 * scene, frames[1]]):
+        Image.fromarray(frame).save(tmp_path / f"{n}.png")
+    paths = [tmp_path / f"{n}.png" for n in range(3)]
+    quads = example("track_poster", *paths, "--corners", *place.flatten().tolist())
+    close(quads[2], place + torch.tensor([7, 0]), 0.1)
+    assert "frame 1: lost" in capsys.readouterr().out
+
+
+def test_word_crops(example):
+    crops, widths = example("word_crops")
+    assert crops.shape == (5, 3, 48, widths.max())
+    sale = crops[3, :, :, : widths[3]].flatten(1)
+    close(sale.median(1).values.float(), [0xC0, 0x18, 0x2B], 12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        b"10,20,106,20,106,68,10,68",
+        b"\xef\xbb\xbf10,20,106,20,106,68,10,68,###\r\n\r\n",
+        b'"10", 20, 106.0, 20, 106, 68, 10, 68,caf\xe9, 12"\n',
+    ],
+)
+def test_word_crops_reads_quads_however_they_were_saved(example, tmp_path, text):
+    Image.fromarray(GREY).save(tmp_path / "page.png")
+    (tmp_path / "words.txt").write_bytes(text)
+    crops, _ = example("word_crops", tmp_path / "page.png", tmp_path / "words.txt")
+    between = GREY[20:69, 10:107].astype(float)
+    expected = (between[1:, 1:] + between[1:, :-1] + between[:-1, 1:] + between[:-1, :-1]) / 4
+    close(crops[0, 0].double(), expected, 0.51)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +144,6 @@ def test_birds_eye(example):
     [
         ("learn_cuboid", ["--side", 32], 0.1),
         ("frustum_voxels", ["--voxel", 0.05], 0.04),
-        ("keystone", [], 0.01),
         ("conics", [], 1e-12),
     ],
 )
@@ -139,7 +190,23 @@ def test_a_page_is_flattened_the_same_however_it_was_saved(example, tmp_path, na
         "9.5",
         "119.5",
     )
-    close(page, np.tile(GREY[20:120, 10:210] / 255, (3, 1, 1)), 1e-4)
+    close(page / 255, np.tile(GREY[20:120, 10:210] / 255, (3, 1, 1)), 1e-4)
+
+
+def test_a_corner_may_be_negative_and_a_folder_new(example, tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "page.png")
+    corners = "-9.5,19.5", "209.5,19.5", "209.5,119.5", "-9.5,119.5"
+    flat = tmp_path / "new" / "folder" / "flat.png"
+    example("flatten_page", tmp_path / "page.png", "--corners", *corners, "--page", flat)
+    assert np.array_equal(np.array(Image.open(flat))[:, 9:, 0], GREY[20:120, :210])
+
+
+@pytest.mark.parametrize(("name", "message"), [("page.png", "overwrite"), ("page.txt", "must end")])
+def test_a_bad_output_is_refused_before_any_work(example, tmp_path, name, message):
+    (tmp_path / "page.png").write_bytes(b"never read")
+    with pytest.raises(ValueError, match=message):
+        example("flatten_page", tmp_path / "page.png", "--page", tmp_path / name)
+    assert (tmp_path / "page.png").read_bytes() == b"never read"
 
 
 @pytest.mark.parametrize(
@@ -149,6 +216,7 @@ def test_a_page_is_flattened_the_same_however_it_was_saved(example, tmp_path, na
         (slice(300), "0 0 9 0 9 9 0 9", "not a readable image"),
         (slice(None), "0,5 0,5 9 0 9 9 0 9", "8 numbers"),
         (slice(None), "0 0 9 0 0 9 9 9", "crosses itself"),
+        (slice(None), ".1 .1 .9 .1 .9 .9 .1 .9", "multiply each x by 384"),
     ],
 )
 def test_bad_input_gets_one_line(tmp_path, content, corners, message):
