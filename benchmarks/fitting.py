@@ -1,17 +1,20 @@
-"""Least-squares fits."""
+"""Maps and poses from measurements."""
 
 from collections.abc import Iterator
 
 import cv2
 import kornia.geometry as K
 import numpy as np
+import skimage.data
 import torch
 from torch import Tensor
 
 import torchpersp as tp
 
-from .cases import Case
+from .alignment import SIDE, ecc
+from .case import Case
 from .harness import random_vertices
+from .matches import magsac, seeded
 
 
 def fits(items: int, count: int, peer: str, target: float, junk: int = 0) -> Case:
@@ -33,7 +36,7 @@ def fits(items: int, count: int, peer: str, target: float, junk: int = 0) -> Cas
         return (matrices / matrices[:, 2:, 2:] * weights)[:sound].squeeze(0)
 
     return Case(
-        f"fit, {items} x {count} pairs" + f", {junk} of them unrelated" * (junk > 0),
+        f"`fit`{f', {junk} set unrelated' * (junk > 0)}: {items}x{count} pairs",
         peer,
         target,
         [(lambda: tp.fit(*given, on_invalid="mask")[:sound]) if junk else lambda: tp.fit(*given)],
@@ -43,8 +46,72 @@ def fits(items: int, count: int, peer: str, target: float, junk: int = 0) -> Cas
     )
 
 
+def with_outliers(items: int, count: int) -> Case:
+    """Half of the matches are wrong. `matches` has real ones."""
+    src, frame = 512 * torch.rand(items, count, 2), tp.outline((512, 512))
+    dst = tp.map_points(src, *random_vertices(items, (512, 512))) + torch.randn_like(src) / 2
+    dst[:, ::2] = 512 * torch.rand_like(dst[:, ::2])
+    return Case(
+        f"`robust_fit`, half outliers: {items}x{count} matches",
+        "OpenCV's MAGSAC",
+        1,
+        [lambda: seeded(src, dst).matrix],
+        lambda: [magsac(*pair) for pair in zip(src.numpy(), dst.numpy())],
+        src,
+        as_ours=lambda matrices: torch.tensor(np.array(matrices)),
+        compared=lambda matrices: tp.transform_points(matrices, frame),
+    )
+
+
+def poses(count: int) -> Case:
+    """Of a square metre, to which OpenCV's IPPE fits a first-order model and we fit in full."""
+    camera = torch.tensor([[900.0, 0, 640], [0, 900, 360], [0, 0, 1]])
+    square = tp.outline((1, 1)) + 0.5
+    rotations = K.axis_angle_to_rotation_matrix(torch.rand(count, 3) - 0.5)
+    matrices = tp.plane_to_image(camera, rotations, torch.rand(count, 3) + torch.tensor([0, 0, 3]))
+    quads = tp.transform_points(matrices, square) + torch.randn(count, 4, 2) / 10
+    model, arrays = torch.nn.functional.pad(square, (0, 1)).numpy(), camera.numpy()
+    return Case(
+        f"`plane_pose`: {count:,} quad{'s' * (count > 1)}",
+        "OpenCV's IPPE",
+        0,
+        [lambda: tp.plane_pose(quads, (1, 1), camera).translation],
+        lambda: [
+            cv2.solvePnP(model, quad, arrays, None, flags=cv2.SOLVEPNP_IPPE)[2]
+            for quad in quads.numpy()
+        ],
+        quads,
+        0.01,
+        lambda translations: torch.tensor(np.array(translations))[..., 0],
+    )
+
+
+def alignment(count: int) -> Case:
+    """From so near that OpenCV's ECC, on one level, finds most of them too."""
+    image = torch.from_numpy(skimage.data.camera())[None] / 255
+    truths = tp.outline((SIDE, SIDE)) + 100 + 150 * torch.rand(count, 1, 2)
+    templates, starts = tp.rectify(image, truths, (SIDE, SIDE)), truths + 8 * torch.rand(4, 2) - 4
+    return Case(
+        f"`align`, from 4 px off: {count} template{'s' * (count > 1)} of 128x128",
+        "OpenCV's ECC",
+        0,
+        [lambda: tp.align(templates, image, starts).quad],
+        lambda: ecc(templates, image, starts, 1),
+        templates,
+    )
+
+
 def rows() -> Iterator[Case]:
     yield fits(1, 100, "OpenCV", 1)
     yield fits(64, 500, "OpenCV", 5)
     yield fits(64, 500, "kornia", 1)
+    for items in (1, 64):
+        yield with_outliers(items, 1000)
+    for count in (1, 1000):
+        yield poses(count)
+    for count in (1, 32):
+        yield alignment(count)
+
+
+def own_costs() -> Iterator[Case]:
     yield fits(64, 500, "our clean batch", 0.5, junk=1)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .cases import Case, kornia_warp
+from .case import Case
 from .harness import Call, label, random_vertices, smooth_images
+from .warps import kornia_warp
 
 
 def _step(loss: Callable[[], Tensor], parameter: Tensor) -> Call:
@@ -38,7 +39,7 @@ def module_step(shape: tuple[int, ...], target: float) -> Case:
     module, corners = tp.nn.QuadToQuad(src, dst), src.clone().requires_grad_()
     (params,) = module.parameters()
     return Case(
-        f"QuadToQuad.warp {label(shape)}, mse_loss, backward",
+        f"`nn.QuadToQuad`, its warp and `mse_loss`: {label(shape)}",
         "kornia",
         target,
         [_step(lambda: F.mse_loss(module.warp(image), wanted), params)],
@@ -60,7 +61,7 @@ def head_step(shape: tuple[int, ...], head: str, target: float) -> Case:
 
     offsets = (quads() - base).detach().requires_grad_()
     return Case(
-        f"{head} and rectify {label(shape)}, mse_loss, backward",
+        f"`{head}`, `rectify` and `mse_loss`: {label(shape)}",
         "kornia",
         target,
         [_step(lambda: F.mse_loss(tp.rectify(image, quads(), shape[2:]), wanted), output)],
@@ -95,7 +96,7 @@ def loss_step(shape: tuple[int, ...], kind: Literal["mse", "l1", "zncc"], target
         return tp.photometric_loss(image, wanted, module(), kind=kind, masked=masked)
 
     return Case(
-        f"photometric_loss {label(shape)}, {kind}{', masked' if masked else ''}, backward",
+        f"`photometric_loss` of learnable corners, {'masked ' * masked}{kind}: {label(shape)}",
         "kornia",
         target,
         [_step(ours, module.params)],

@@ -1,20 +1,31 @@
 """Image calls beyond the plain warp: other modes and layouts, lines, pasting, masks."""
 
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Any
 
 import cv2
+import kornia.augmentation
 import kornia.geometry as K
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn import Module
 
 import torchpersp as tp
 from torchpersp.imaging.options import Mode
 
-from .cases import Case, stacked
-from .harness import SHAPES, label, one_thread, random_vertices, smooth_images, with_gradient
+from .case import Case, stacked
+from .harness import (
+    SHAPES,
+    check_agreement,
+    label,
+    one_thread,
+    random_vertices,
+    smooth_images,
+    with_gradient,
+)
 
 SHAPE = SHAPES[0]
 FLAGS = {"nearest": cv2.INTER_NEAREST, "bilinear": cv2.INTER_LINEAR, "bicubic": cv2.INTER_CUBIC}
@@ -26,7 +37,7 @@ def in_mode(mode: Mode, dtype: torch.dtype, last: bool, target: float) -> Case:
     src, dst = random_vertices(SHAPE[0], SHAPE[2:])
     pairs = list(zip(arrays.numpy(), tp.quad_to_quad(src.double(), dst).numpy()))
     return Case(
-        f"Warp {label(SHAPE)} {str(dtype)[6:]}, {mode}, channels {'last' if last else 'first'}",
+        f"`warp`, {mode}, channels {'last' if last else 'first'}: {label(SHAPE)} {str(dtype)[6:]}",
         "OpenCV",
         target,
         [lambda: tp.warp(image, src, dst, mode=mode)],
@@ -50,7 +61,7 @@ def augmentation() -> Case:
     generator.manual_seed(0)
     src, dst = frame.numpy(), tp.transform_points(augment.apply_to(image).matrix, frame).numpy()
     return Case(
-        "RandomPerspective of one 3x256x256 uint8, one thread",
+        "`nn.RandomPerspective`, uint8, on one thread: 3x256x256",
         "OpenCV",
         1,
         [lambda x=x: ours(x) for x in (image.contiguous(), image)],  # type: ignore[misc]
@@ -82,7 +93,7 @@ def lines(count: int = 15, height: int = 48) -> Case:
 
     layouts = image.contiguous(), image
     return Case(
-        f"rectify_lines, {count} words of 3x720x1280 uint8, {height} high",
+        f"`rectify_lines`, uint8: {count} words from 3x720x1280, {height} high",
         "OpenCV",
         1,
         [lambda x=x: tp.rectify_lines(x, quads, height)[0] for x in layouts],  # type: ignore[misc]
@@ -107,7 +118,7 @@ def pasting() -> Case:
 
     inputs = (quads.requires_grad_(),)
     return Case(
-        f"paste 64x64 on {label(SHAPE)}, gradient to vertices",
+        f"`paste`, gradient to vertices: 64x64 on each of {label(SHAPE)}",
         "kornia",
         12,
         [with_gradient(lambda q: tp.paste(patch, canvas, q), inputs, grad)],
@@ -124,7 +135,7 @@ def beside_plain(name: str, times: float, **options: Any) -> Case:
         return result[0] if isinstance(result, tuple) else result
 
     return Case(
-        f"Warp {label(SHAPE)} float32, {name}",
+        f"`warp`, {name}: {label(SHAPE)}",
         "our plain warp",
         round(1 / times, 2),
         [ours],
@@ -133,16 +144,88 @@ def beside_plain(name: str, times: float, **options: Any) -> Case:
     )
 
 
-def rows() -> Iterator[Case]:
+def antialias() -> Case:
+    image = F.interpolate(torch.rand(1, 3, 135, 240), (1080, 1920), mode="bilinear")
+    src, dst = random_vertices(1, (1080, 1920))
+    return Case(
+        "`rectify` to a quarter, antialiased: 1x3x1080x1920",
+        "our plain warp, then pooling",
+        1,
+        [lambda: tp.rectify(image, src, (270, 480), antialias=True)],
+        lambda: F.avg_pool2d(tp.warp(image, src, dst), 4),
+        image,
+        0.01,
+    )
+
+
+def random_views(peer: str, ours: Module, theirs: Module, image: Tensor) -> Case:
+    """The draws differ, so what must agree is how much of the image is left, over many."""
+
+    def left(augment: Module) -> Tensor:
+        return torch.stack([augment(image).float().mean() for _ in range(50)]).mean()
+
+    check_agreement(peer, left(ours), left(theirs), 0.1)
+    module = "nn" if peer == "kornia" else "transforms"
+    return Case(
+        f"`{module}.RandomPerspective`, {str(image.dtype)[6:]}: {label(image.shape)}",
+        peer,
+        1,
+        [lambda: ours(image)],
+        lambda: theirs(image),
+        image,
+        compared=lambda result: torch.tensor(result.shape),
+    )
+
+
+def sampling() -> Iterator[Case]:
+    count, _, *size = SHAPE
+    image, (src, dst) = smooth_images(SHAPE), random_vertices(count, size)
+    pixels = K.create_meshgrid(*size, normalized_coordinates=False).reshape(1, -1, 2)
+    grid = tp.sampling_grid(src, dst, size)
+
+    def by_kornia() -> Tensor:
+        matrices = K.get_perspective_transform(dst, src)
+        return K.transform_points(matrices, pixels.expand(count, -1, -1)).view(grid.shape)
+
+    name, ours = f"`sampling_grid`: {label(grid.shape)}", lambda: tp.sampling_grid(src, dst, size)
+    yield Case(name, "kornia", 1, [ours], by_kornia, grid)
+    scaled = (2 * grid + 1) / size[0] - 1
+    yield Case(
+        f"`sample`: {label(SHAPE)}",
+        "grid_sample",
+        1,
+        [lambda: tp.sample(image, grid)],
+        lambda: F.grid_sample(image, scaled, align_corners=False),
+        image,
+    )
+
+
+def beyond_bilinear() -> Iterator[Case]:
     yield in_mode("nearest", torch.float32, True, 1.2)
     yield in_mode("nearest", torch.uint8, True, 1)
     yield in_mode("bicubic", torch.float32, True, 1.3)
     yield in_mode("bicubic", torch.uint8, True, 1.3)
+    yield lines()
+    yield pasting()
+
+
+def rows() -> Iterator[Case]:
+    yield from beyond_bilinear()
     yield in_mode("bilinear", torch.uint8, False, 1.3)
     yield in_mode("bilinear", torch.uint8, True, 1.8)
     with one_thread():  # as in a DataLoader's worker
         yield augmentation()
-    yield lines()
-    yield pasting()
+        if find_spec("torchvision"):
+            from torchvision.transforms import v2
+
+            ours, theirs = tp.transforms.RandomPerspective(p=1), v2.RandomPerspective(p=1)
+            yield random_views("torchvision", ours, theirs, (255 * torch.rand(SHAPE[1:])).byte())
+    batched = tp.nn.RandomPerspective(p=1), kornia.augmentation.RandomPerspective(p=1)
+    yield random_views("kornia", *batched, torch.rand(SHAPE))
+    yield from sampling()
+
+
+def own_costs() -> Iterator[Case]:
     yield beside_plain("with a soft mask", 1.4, return_mask="soft")
     yield beside_plain("antialiased", 2.5, antialias=True)
+    yield antialias()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .cases import Case
+from .case import Case
 from .harness import with_gradient
 
 
@@ -43,7 +43,7 @@ def paired(count: int, gradient: bool) -> Case:
         tp.quad_iou, (a.clone().requires_grad_(), b.clone().requires_grad_()), areas
     )
     return Case(
-        f"quad_iou of {count:,} overlapping pairs" + ", and our gradient" * gradient,
+        f"`quad_iou`{', with our gradient' * gradient}: {count:,} overlapping pairs",
         "OpenCV",
         12 if gradient else 30,
         [(lambda: step()[0]) if gradient else lambda: tp.quad_iou(a, b)],
@@ -65,7 +65,7 @@ def all_pairs(count: int) -> Case:
         return torch.from_numpy(iou)
 
     name, ours = (
-        f"quad_iou of all pairs of {count}",
+        f"`quad_iou`: all pairs of {count} scattered quads",
         lambda: tp.quad_iou(quads[:, None], quads[None]),
     )
     return Case(name, "shapely", 20, [ours], by_shapely, ours())
@@ -87,11 +87,30 @@ def suppression(count: int) -> Case:
         return ours() if agree else torch.tensor(kept)
 
     theirs = partial(cv2.dnn.NMSBoxesRotated, boxes, scores.tolist(), 0, 0.3)
-    return Case(f"quad_nms of {count:,}", "OpenCV", 30, [ours], theirs, quads, 0, as_ours)
+    return Case(f"`quad_nms`: {count:,} quads", "OpenCV", 30, [ours], theirs, quads, 0, as_ours)
+
+
+def measures(count: int) -> Iterator[Case]:
+    """A tenth of the quads cross themselves. shapely is handed its polygons ready made."""
+    quads = quads_of(aerial(count))
+    mixed = torch.cat([quads[: count // 10, [0, 1, 3, 2]], quads[count // 10 :]])
+    for name, given, ours, theirs in (
+        ("quad_area", quads, tp.quad_area, shapely.area),
+        ("is_valid", mixed, tp.is_valid, shapely.is_valid),
+    ):
+        call, peer = partial(ours, given), partial(theirs, shapely.polygons(given.numpy()))
+        yield Case(
+            f"`{name}`: {count:,} quads", "shapely", 1, [call], peer, given, as_ours=torch.tensor
+        )
+
+
+def by_pairs() -> Iterator[Case]:
+    yield paired(100_000, False)
+    yield paired(100_000, True)
 
 
 def rows() -> Iterator[Case]:
-    yield paired(100_000, False)
-    yield paired(100_000, True)
+    yield from by_pairs()
     yield all_pairs(500)
     yield suppression(5000)
+    yield from measures(100_000)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from .cases import kornia_warp
 from .harness import (
     Call,
     best_times,
@@ -20,6 +19,7 @@ from .harness import (
     with_gradient,
 )
 from .overlap import detections, quads_of
+from .warps import kornia_warp
 
 
 def step(

@@ -1,75 +1,73 @@
-"""Time the CPU backends beside kornia and OpenCV, and print a Markdown table."""
+"""Time the CPU backends beside their peers, and print each case beside its target."""
 
 import argparse
 import statistics
+from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 
-from . import cases, fitting, learning, options, overlap
+import torch
+
+from . import fitting, geometry, learning, options, overlap, report, warps
+from .case import Case, on_reference
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
-_CHARTED = 49  # the rows before rotations, compiled kornia and the reference backend
+PLAIN_WARPS = ("`warp`, float32", "`warp`, uint8")
 
 
-def measure(case: cases.Case) -> float:
-    """Check, time and print one case; return how many times as fast as the peer we are."""
-    expected = case.as_ours(case.theirs())
+def sections() -> dict[str, Iterator[Case]]:
+    on_plain_torch = chain(
+        warps.gradients(), geometry.with_gradients(), options.beyond_bilinear(), overlap.by_pairs()
+    )
+    return {
+        "Whole steps of learning": learning.steps(),
+        "Warps with gradients": chain(warps.gradients(), warps.harder_gradients()),
+        "Bilinear warps and crops": warps.warps(),
+        "Other image functions": options.rows(),
+        "Matrices and points": chain(geometry.with_gradients(), geometry.forward_only()),
+        "Overlap of quads": overlap.rows(),
+        "Maps from measurements": fitting.rows(),
+        "Without the compiled kernels": map(on_reference, on_plain_torch),
+        report.OWN_COSTS: chain(options.own_costs(), fitting.own_costs()),
+    }
+
+
+def measure(section: str, case: Case) -> report.Timing:
+    """Check, time and print one case."""
+    expected = case.compared(case.as_ours(case.theirs()))
     for call in case.ours:
-        check_agreement(case.name, call(), expected, case.tolerance)
+        check_agreement(case.name, case.compared(call()), expected, case.tolerance)
     del expected
     *layouts, theirs, copy = best_times([*case.ours, case.theirs, case.data.clone])
-    ours = min(layouts)
-    ratio = theirs / ours
-    verdict = f"{ratio:.2f}x" + ("" if ratio >= case.target else " (missed)")
-    times = f"{ours * 1e3:.3g}", f"{theirs * 1e3:.3g}"
-    print_row(case.name, case.peer, *times, f"{case.target:g}x", verdict, f"{ours / copy:.1f}")
-    return ratio
-
-
-def draw(results: list[tuple[str, str, float, float]], path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    names, peers, targets, ratios = zip(*results)
-    figure, ax = plt.subplots(figsize=(9, 0.28 * len(results) + 1), layout="constrained")
-    ax.barh(names, ratios, color=["C0" if p == "kornia" else "C1" for p in peers])
-    for row, (_, peer, target, ratio) in enumerate(results):
-        ax.text(1.06 * max(ratio, target), row, f"{ratio:.1f}x {peer}", va="center", fontsize=8)
-    ax.plot(targets, names, "k|", label="target")
-    ax.set(xscale="log", xlim=(0.8, 4 * max(ratios)), xlabel="times as fast as the peer")
-    ax.invert_yaxis()
-    ax.tick_params(labelsize=8)
-    ax.legend()
-    figure.savefig(path, dpi=100)
+    work, size = case.name.split(": ")
+    timing = report.Timing(section, work, size, case.peer, min(layouts), theirs)
+    verdict = f"{timing.ratio:.2f}x" + ("" if timing.ratio >= case.target else " (missed)")
+    times = f"{timing.ours * 1e3:.3g}", f"{theirs * 1e3:.3g}"
+    target = f"{case.target:g}x" if case.target else ""
+    print_row(case.name, case.peer, *times, target, verdict, f"{timing.ours / copy:.1f}")
+    return timing
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the cases whose name and peer hold this")
-    parser.add_argument("--chart", type=Path, help="save a chart of the main cases here")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--only", default="", help="cases whose section, name or peer holds this")
+    choice.add_argument("--publish", action="store_true", help="rewrite docs/performance.md")
     args = parser.parse_args()
     warm_up()
     print(machine())
-    print_header("Work", "Peer", "Ours, ms", "Peer's, ms", "Target", "Measured", "Plain copies")
-    reference = map(cases.on_reference, cases.against_kornia())
-    results = [
-        (case.name, case.peer, case.target, measure(case))
-        for case in chain(
-            cases.against_opencv(),
-            cases.against_kornia(),
-            learning.steps(),
-            options.rows(),
-            overlap.rows(),
-            fitting.rows(),
-            cases.others(),
-            reference,
-        )
-        if args.only in f"{case.name} {case.peer}"
-    ]
+    columns = "Peer", "Ours, ms", "Peer's, ms", "Target", "Measured", "Plain copies"
+    timings = []
+    for section, cases in sections().items():
+        torch.manual_seed(0)
+        print_header(section, *columns)
+        timings += [
+            measure(section, c) for c in cases if args.only in f"{section} {c.name} {c.peer}"
+        ]
     if not args.only:
-        mean = statistics.geometric_mean(ratio for *_, ratio in results[:8])
-        print(f"\nGeometric mean of the first eight rows: {mean:.2f}x (target 1.5x)")
-    if args.chart:
-        draw(results[:_CHARTED], args.chart)
+        mean = statistics.geometric_mean(t.ratio for t in timings if t.work in PLAIN_WARPS)
+        print(f"\nGeometric mean of the plain warps: {mean:.2f}x (target 1.5x)")
+    if args.publish:
+        report.publish(timings)
 
 
 if __name__ == "__main__":
