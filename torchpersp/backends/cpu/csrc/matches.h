@@ -119,7 +119,7 @@ class Matches {
   double quantile(double share, Value value) const {
     struct Entry {
       double value;
-    } entries[31];
+    } entries[31]{};
     const int few = int(min<int64_t>(count, 31)), place = int(share * few);
     for (int n = 0; n < few; ++n) entries[n] = {value(all_[n])};
     std::nth_element(entries, entries + place, entries + few,
