@@ -81,6 +81,16 @@ def test_a_pose_reprojects_no_worse_than_ippe(tilt, distance):
         assert error <= np.linalg.norm(seen(*theirs) - quad) + 1e-9
 
 
+def test_the_kernel_finds_as_good_a_pose_as_the_reference():
+    quads = torch.cat([views(100, tilt, far)[0] for tilt in (0, 1) for far in (0.8, 6)])
+    quads, errors = quads + torch.randn_like(quads), []
+    for backend in ("cpu", "reference"):
+        with tp.use_backend(backend):
+            matrices = tp.plane_to_image(CAMERA, *tp.plane_pose(quads, SIZE, CAMERA))
+        errors.append((apply(matrices, PAGE[:, :2]) - quads).norm(dim=(1, 2)))
+    close(*errors, 1e-7)
+
+
 def joined(*inputs, **options):
     rotation, translation = tp.plane_pose(*inputs, **options)
     return torch.cat([rotation, translation[..., None]], -1)

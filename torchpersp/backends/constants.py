@@ -112,3 +112,5 @@ SETTLING = 4  # the most rounds of fitting to the inliers and choosing them anew
 LINE_TRIALS = 24
 LEAST_TIER = 16  # matches, in the smallest set of best-scored ones that is sampled
 SRC_SPREAD = 64.0  # the source is scaled to the destination's spread, or to at least this
+
+POSE_STEPS = 40  # at most, from each start of `plane_pose`

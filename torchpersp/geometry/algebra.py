@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ..backends import operators
+from ..backends.reference.algebra import identity as identity
 from ..backends.reference.algebra import times as times
+from ..backends.reference.algebra import with_ones as with_ones
 from .arguments import from_items, to_items
 
 
@@ -14,15 +16,6 @@ def inverse(matrix: Tensor) -> Tensor:
     """The inverse, unchecked."""
     batch = matrix.shape[:-2]
     return from_items(operators.invert(to_items(matrix, batch, 2), check=False).inverse, batch)
-
-
-def identity(n: int, like: Tensor) -> Tensor:
-    return torch.eye(n, dtype=like.dtype, device=like.device)
-
-
-def with_ones(points: Tensor) -> Tensor:
-    """Homogeneous coordinates."""
-    return torch.cat([points, torch.ones_like(points[..., :1])], -1)
 
 
 def translation(shift: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends import operators
 from ..backends.reference.overlap import signed_area
-from ..backends.tracing import constant, widened
+from ..backends.reference.pose import View
+from ..backends.tracing import constant, is_eager, widened
 from .algebra import identity, inverse, times, with_ones
 from .arguments import (
     Size,
@@ -19,10 +21,10 @@ from .arguments import (
     check_choice,
     check_vertices,
     from_items,
+    to_items,
     unit_vertices,
 )
 from .matrices import solve
-from .pose import best_pose
 from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import are_valid
@@ -114,6 +116,15 @@ def aspect_ratio(
     return (squares[0] / squares[1]).sqrt().to(quad.dtype)
 
 
+def _best_pose(view: View, slopes: Tensor, batch: tuple[int, ...]) -> Tensor:
+    items = [to_items(part.detach(), batch, 2) for part in (*view, slopes)]
+    found = from_items(operators.pose(*items).found, batch)
+    if is_eager() and not any(part.requires_grad for part in view):
+        return found
+    settled = view.settled(found)
+    return found + (settled - settled.detach())
+
+
 @keeping_digits("other", "quad", "size", "intrinsics")
 def plane_pose(
     quad: TensorLike, size: TensorLike, intrinsics: TensorLike, *, on_invalid: OnInvalid = "raise"
@@ -159,8 +170,9 @@ def plane_pose(
     camera = widened(or_identity(valid, intrinsics))
     corners = F.pad((square - 0.5) * sides.flip(-1)[..., None, :], (0, 1))
     rays = times(with_ones(pixels), inverse(camera).mT).detach()
-    slopes = _from_square(rays[..., :2] / rays[..., 2:]).expand(*batch, 3, 3)
-    rotation, centre = best_pose(corners, pixels, camera, slopes)
+    slopes = _from_square(rays[..., :2] / rays[..., 2:])
+    pose = _best_pose(View(corners, pixels, camera), slopes, batch)
+    rotation, centre = pose[..., :3], pose[..., 3]
     translation = centre + (rotation * corners[..., :1, :]).sum(-1)
     return Pose(
         or_identity(valid, rotation).to(quad.dtype),

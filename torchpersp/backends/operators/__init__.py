@@ -13,6 +13,7 @@ from .lines import lines
 from .overlap import overlap
 from .paste import paste
 from .photometric import photometric
+from .pose import pose
 from .premultiply import premultiply
 from .project import project
 from .sample import sample
@@ -33,6 +34,7 @@ __all__ = [
     "overlap",
     "paste",
     "photometric",
+    "pose",
     "premultiply",
     "project",
     "sample",

@@ -19,6 +19,15 @@ def times(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
+def identity(n: int, like: Tensor) -> Tensor:
+    return torch.eye(n, dtype=like.dtype, device=like.device)
+
+
+def with_ones(points: Tensor) -> Tensor:
+    """Homogeneous coordinates."""
+    return torch.cat([points, torch.ones_like(points[..., :1])], -1)
+
+
 def chained(*matrices: Tensor) -> Tensor:
     """The product of larger ones, in float64, since TF32 would cut float32's to ten bits."""
     return reduce(torch.matmul, map(widened, matrices)).to(matrices[0].dtype)

@@ -471,6 +471,19 @@ struct ConsensusJob {
   void run(Threads) const;
 };
 
+struct PoseJob {
+  static constexpr const char* kName = "pose";
+  Array corners, pixels, camera, slopes;  // (K, 4, 3), (K, 4, 2) and twice (K, 3, 3); all double
+  Output found;                           // (K, 3, 4)
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(corners), FIELD(pixels), FIELD(camera), FIELD(slopes), FIELD(found);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
 #undef FIELD
 
 // Calls `use` with an empty job of each kind.
@@ -479,7 +492,7 @@ void for_each_job(Use use) {
   use(SolveJob{}), use(InvertJob{}), use(ProjectJob{}), use(DecodeJob{}), use(KeepValidJob{});
   use(SampleJob{}), use(PhotometricJob{}), use(FeaturesJob{}), use(DescendJob{});
   use(CoverageJob{}), use(PremultiplyJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
-  use(OverlapJob{}), use(SuppressJob{}), use(FitJob{}), use(ConsensusJob{});
+  use(OverlapJob{}), use(SuppressJob{}), use(FitJob{}), use(ConsensusJob{}), use(PoseJob{});
 }
 
 }  // namespace torchpersp

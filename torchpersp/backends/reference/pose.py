@@ -6,10 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..backends.tracing import is_free_to_read, opaque_when_compiled
+from ..constants import POSE_STEPS
+from ..tracing import is_free_to_read, opaque_when_compiled
 from .algebra import identity, times, with_ones
 
-_MOST_STEPS, _UNROLLED_STEPS = 40, 10
+_UNROLLED_STEPS = 10
 
 
 def _crossing(vectors: Tensor) -> Tensor:
@@ -41,10 +42,14 @@ def _starts(slopes: Tensor, corners: Tensor) -> Tensor:
     )
 
 
-class _View(NamedTuple):
+class View(NamedTuple):
     corners: Tensor
     pixels: Tensor
     camera: Tensor
+
+    def settled(self, pose: Tensor) -> Tensor:
+        """From a minimum, two of Newton's steps give its last digits and its derivatives."""
+        return self.stepped(self.stepped(pose, 0), 0)
 
     def seen(self, pose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The corners' images, their weights, and the cost; that is infinite behind the camera."""
@@ -82,10 +87,10 @@ class _View(NamedTuple):
 
 @opaque_when_compiled("pose_search", lambda *given: given[3].new_empty(*given[3].shape[:-1], 4))
 def _search(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> Tensor:
-    view, pose = _View(corners, pixels, camera), _starts(slopes, corners)
+    view, pose = View(corners, pixels, camera), _starts(slopes, corners)
     cost = view.seen(pose)[2]
     damping, may_stop = torch.full_like(cost, 1e-4), is_free_to_read(cost)
-    for _ in range(_MOST_STEPS if may_stop else _UNROLLED_STEPS):
+    for _ in range(POSE_STEPS if may_stop else _UNROLLED_STEPS):
         trial = view.stepped(pose, damping)
         its_cost = view.seen(trial)[2]
         if may_stop and not ((its_cost - cost).abs() > 1e-9 * cost + 1e-20).any():
@@ -93,18 +98,11 @@ def _search(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> 
         better = its_cost < cost
         pose, cost = trial.where(better, pose), its_cost.where(better, cost)
         damping = (damping / 10).where(better, (10 * damping).clamp(min=1e-3))
-    return pose[1].where(cost[1] < cost[0], pose[0])
+    found = pose[1].where(cost[1] < cost[0], pose[0])
+    settled = view.settled(found)
+    return settled.where(view.seen(settled)[2] <= 1.001 * view.seen(found)[2] + 1e-12, found)
 
 
-def best_pose(
-    corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The rotation, and where the centre is."""
-    view = _View(corners, pixels, camera)
-    fixed = _View(*(part.detach() for part in view))
-    found = _search(*fixed, slopes)
-    # From the minimum, two steps of Newton's have its derivatives, so the search needs none.
-    pose = view.stepped(view.stepped(found, 0), 0)
-    no_worse = fixed.seen(pose.detach())[2] <= 1.001 * fixed.seen(found)[2] + 1e-12
-    pose = pose.where(no_worse, found + (pose - pose.detach()))
-    return pose[..., :3], pose[..., 3]
+def pose(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> tuple[Tensor]:
+    """``(K, 3, 4)``, with no gradient: the rotation, and where the centre is."""
+    return (_search(corners, pixels, camera, slopes),)
