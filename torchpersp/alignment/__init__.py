@@ -10,22 +10,20 @@ from torch import Tensor
 
 from ..geometry.algebra import without_autocast
 from ..geometry.arguments import (
-    Shape,
     TensorLike,
     as_geometry,
-    broadcast,
     check_choice,
     check_vertices,
     common_device,
-    from_items,
-    to_items,
 )
+from ..geometry.batches import Shape, broadcast, from_items, to_items
 from ..geometry.matrices import quad_to_quad
 from ..geometry.moves import MOTIONS, Motion
 from ..geometry.precision import keeping_digits
 from ..geometry.validation import POLICIES, OnInvalid, enforce, or_else
 from ..geometry.vertices import is_valid, shared_outline
-from ..imaging.resampling import Maps, check_image, check_is_tensor, pair
+from ..imaging.checks import check_image, check_is_tensor
+from ..imaging.pairing import Maps, by_broadcasting
 from .grey import grey, with_presence
 from .motions import nearest_quads
 from .search import SMALLEST, Search, level_sizes
@@ -132,7 +130,9 @@ def align(
     template = grey(template)
     weights = None if mask is None else _weights(mask, template, batch)
     templates = with_presence(to_items(template, batch, 3), weights)
-    images, index, _ = pair(with_presence(grey(image)), 2, Maps(starts, None, batch, "quad"))
+    images, index, _ = by_broadcasting(
+        with_presence(grey(image)), 2, Maps(starts, None, batch, "quad")
+    )
     index = torch.arange(len(starts), device=quad.device) if index is None else index
 
     quads, score = starts.clone(), starts.new_zeros(len(starts))

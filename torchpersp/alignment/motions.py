@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..backends.tracing import constant
-from ..geometry.arguments import Shape, unit_vertices
+from ..geometry.arguments import unit_vertices
+from ..geometry.batches import Shape
 from ..geometry.moves import Motion
 
 

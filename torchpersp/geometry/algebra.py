@@ -9,7 +9,7 @@ from ..backends import operators
 from ..backends.reference.algebra import identity as identity
 from ..backends.reference.algebra import times as times
 from ..backends.reference.algebra import with_ones as with_ones
-from .arguments import from_items, to_items
+from .batches import from_items, to_items
 
 
 def inverse(matrix: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
-"""Turning what users pass into tensors of one dtype, device and batch shape."""
+"""Turning what users pass into tensors of one dtype and device, and checking their shapes."""
 
 import operator
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,8 +14,6 @@ from ..backends.reference.solve import unit_corners
 from ..backends.tracing import PLAIN_TYPES, constant
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
-Size: TypeAlias = Sequence[int] | Tensor | np.ndarray
-Shape: TypeAlias = Sequence[int]
 MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` decides
 
 _REALS = (torch.float32, torch.float64)
@@ -202,102 +199,6 @@ def check_rows(name: str, rows: Tensor, width: int) -> None:
 def check_choice(name: str, value: Any, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def broadcast(**batches: Shape) -> Shape:
-    """The common batch shape. Each has the same number of dimensions, or none."""
-    result: Shape = ()
-    owner = ""
-    for name, batch in batches.items():
-        if not result:
-            result, owner = batch, name
-        elif batch and (len(batch) != len(result) or batch != result):
-            both = f"{owner} has batch shape {tuple(result)} and {name} has {tuple(batch)}"
-            if len(batch) != len(result):
-                shorter = name if len(batch) < len(result) else owner
-                raise ValueError(
-                    f"{both}: they need the same number of batch dimensions, or none. "
-                    f"Say which go together, as in {shorter}[:, None] or {shorter}[None]"
-                )
-            if any(a != 1 and b != 1 and a != b for a, b in zip(batch, result)):
-                raise ValueError(f"{both}, which do not broadcast")
-            result = tuple(b if a == 1 else a for a, b in zip(batch, result))
-    return result
-
-
-def to_items(tensor: Tensor, batch: Shape, rank: int) -> Tensor:
-    """Broadcast to `batch` and make that one dimension, before the last `rank`."""
-    lead = tensor.ndim - rank
-    if lead == 0:
-        # The backward pass of an expansion is a sum, even over one item.
-        return tensor.expand(count_of(batch), *tensor.shape) if batch else tensor[None]
-    if tensor.shape[:lead] != batch:
-        tensor = tensor.expand(*batch, *tensor.shape[lead:])
-    return tensor if lead == 1 else tensor.flatten(0, lead - 1)
-
-
-def from_items(tensor: Tensor, batch: Shape) -> Tensor:
-    """The inverse of `to_items`."""
-    if len(batch) == 1:
-        return tensor
-    return tensor.unflatten(0, batch) if batch else tensor.squeeze(0)
-
-
-def count_of(shape: Shape) -> int:
-    count = 1
-    for side in shape:
-        count = count * side
-    return count
-
-
-def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
-    """``(height, width)`` or ``(depth, height, width)`` as positive integers."""
-    sides = size.tolist() if isinstance(size, (Tensor, np.ndarray)) else size
-    if not isinstance(sides, (list, tuple)) or len(sides) not in ((2, 3) if d is None else (d,)):
-        forms = {2: "(height, width)", 3: "(depth, height, width)"}
-        wanted = " or ".join(forms.values()) if d is None else forms[d]
-        raise ValueError(f"{name} must be {wanted}, not {size!r}")
-    if torch.compiler.is_compiling():
-        return tuple(sides)
-    whole = True
-    for side in sides:
-        whole = whole and isinstance(side, (int, torch.SymInt))
-        if isinstance(side, (bool, str, type(None))) or not side > 0 or side % 1 != 0:
-            raise ValueError(f"{name} must hold positive whole numbers, not {size!r}; round it")
-        if side >= 2**31:
-            raise ValueError(f"{name} {tuple(sides)} is too large: a side must be below 2**31")
-    return tuple(sides) if whole else tuple(int(side) for side in sides)
-
-
-def as_side(name: str, side: Any) -> int:
-    try:
-        return as_size(name, (side, 1))[0]
-    except ValueError:
-        raise ValueError(
-            f"{name} must be a positive whole number below 2**31, not {side!r}"
-        ) from None
-
-
-def _host_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        return 2**40
-
-
-_HOST_MEMORY = _host_memory()
-
-
-def check_fits(shape: Shape, like: Tensor) -> None:
-    """Refuse an output that no allocation could hold, before any work is done."""
-    if torch.compiler.is_compiling():
-        return
-    needed = count_of(shape) * like.element_size()
-    if needed > (_HOST_MEMORY if like.is_cpu else 2**40):
-        raise ValueError(
-            f"the output size is too large: shape {tuple(shape)} needs {needed / 2**30:,.0f} GiB "
-            "of memory. Sizes are in pixels; one computed near a horizon has no bound"
-        )
 
 
 def unit_vertices(count: int, d: int, like: Tensor) -> Tensor:

@@ -12,20 +12,11 @@ from ..backends.reference.overlap import signed_area
 from ..backends.reference.pose import View
 from ..backends.tracing import constant, is_eager, widened
 from .algebra import identity, inverse, times, with_ones
-from .arguments import (
-    Size,
-    TensorLike,
-    as_geometry,
-    as_size,
-    broadcast,
-    check_choice,
-    check_vertices,
-    from_items,
-    to_items,
-    unit_vertices,
-)
+from .arguments import TensorLike, as_geometry, check_choice, check_vertices, unit_vertices
+from .batches import Shape, broadcast, from_items, to_items
 from .matrices import solve
 from .precision import keeping_digits
+from .sizes import Size, as_size
 from .validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import are_valid
 
@@ -116,7 +107,7 @@ def aspect_ratio(
     return (squares[0] / squares[1]).sqrt().to(quad.dtype)
 
 
-def _best_pose(view: View, slopes: Tensor, batch: tuple[int, ...]) -> Tensor:
+def _best_pose(view: View, slopes: Tensor, batch: Shape) -> Tensor:
     items = [to_items(part.detach(), batch, 2) for part in (*view, slopes)]
     found = from_items(operators.pose(*items).found, batch)
     if is_eager() and not any(part.requires_grad for part in view):

@@ -4,18 +4,10 @@ import torch
 from torch import Tensor
 
 from ..backends import operators
-from .arguments import (
-    Size,
-    TensorLike,
-    as_geometry,
-    as_size,
-    broadcast,
-    check_choice,
-    check_vertices,
-    from_items,
-    to_items,
-)
+from .arguments import TensorLike, as_geometry, check_choice, check_vertices
+from .batches import broadcast, from_items, to_items
 from .precision import keeping_digits
+from .sizes import Size, as_size
 from .validation import POLICIES, OnInvalid, enforce, or_else
 
 

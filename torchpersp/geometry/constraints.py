@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..backends.reference.solve import unit_corners
 from ..backends.tracing import constant
-from .arguments import Size, as_size, check_choice
+from .arguments import check_choice
 from .confinement import keep_valid
 from .moves import MOTIONS, Motion, Moves
 from .parameters import decode
+from .sizes import Size, as_size
 from .validation import enforce
 
 _ROUNDING = 1e-5  # of an image's side

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..backends.reference.algebra import inverse_as_fraction
 from .algebra import identity, inverse, times
-from .arguments import TensorLike, as_geometry, check_vertices, from_items
+from .arguments import TensorLike, as_geometry, check_vertices
+from .batches import from_items
 from .matrices import solve
 from .precision import keeping_digits
 from .validation import OnInvalid

@@ -12,14 +12,12 @@ from .arguments import (
     TensorLike,
     as_geometry,
     bool_as_numbers,
-    broadcast,
     check_choice,
     check_rows,
     check_vertices,
-    from_items,
-    to_items,
     unit_vertices,
 )
+from .batches import broadcast, from_items, to_items
 from .moves import MOTIONS, Motion
 from .points import transform_points
 from .precision import keeping_digits

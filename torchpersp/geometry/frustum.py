@@ -14,21 +14,19 @@ from ..backends.tracing import constant
 from .algebra import times, with_ones
 from .arguments import (
     MaybeMasked,
-    Size,
     TensorLike,
     as_geometry,
-    as_size,
-    broadcast,
     check_choice,
     check_rows,
     check_vertices,
-    from_items,
     unit_vertices,
 )
+from .batches import broadcast, from_items
 from .cameras import check_intrinsics
 from .matrices import inverse_of, solve
 from .points import map_named, transform_points
 from .precision import keeping_digits
+from .sizes import Size, as_size
 from .validation import OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import is_valid, outline
 

@@ -6,20 +6,10 @@ import torch
 from torch import Tensor
 
 from ..backends import operators
-from .arguments import (
-    Shape,
-    Size,
-    TensorLike,
-    as_geometry,
-    as_size,
-    as_square,
-    broadcast,
-    check_choice,
-    check_vertices,
-    from_items,
-    to_items,
-)
+from .arguments import TensorLike, as_geometry, as_square, check_choice, check_vertices
+from .batches import Shape, broadcast, from_items, to_items
 from .precision import keeping_digits
+from .sizes import Size, as_size
 from .validation import POLICIES, OnInvalid, enforce, or_identity
 
 

@@ -10,16 +10,8 @@ from ..backends import operators
 from ..backends.operators.overlap import Kind
 from ..backends.reference.overlap import signed_area
 from ..backends.tracing import constant, widened
-from .arguments import (
-    TensorLike,
-    as_geometry,
-    broadcast,
-    check_choice,
-    check_vertices,
-    common_device,
-    count_of,
-    from_items,
-)
+from .arguments import TensorLike, as_geometry, check_choice, check_vertices, common_device
+from .batches import broadcast, count_of, from_items
 from .matrices import solve
 from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, both, enforce, or_else

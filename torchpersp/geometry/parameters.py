@@ -20,16 +20,8 @@ from ..backends.reference.decode import (
 from ..backends.reference.solve import fit_projective, map_miss
 from ..backends.tracing import widened
 from .algebra import inverse, times
-from .arguments import (
-    TensorLike,
-    as_geometry,
-    broadcast,
-    check_choice,
-    check_vertices,
-    from_items,
-    to_items,
-    unit_vertices,
-)
+from .arguments import TensorLike, as_geometry, check_choice, check_vertices, unit_vertices
+from .batches import broadcast, from_items, to_items
 from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
 from .vertices import is_valid

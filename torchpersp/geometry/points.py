@@ -8,17 +8,14 @@ from ..backends import operators
 from .algebra import times
 from .arguments import (
     MaybeMasked,
-    Shape,
     TensorLike,
     as_geometry,
     as_square,
-    broadcast,
     check_matrix,
     check_rows,
     check_vertices,
-    from_items,
-    to_items,
 )
+from .batches import Shape, broadcast, from_items, to_items
 from .matrices import invert, solve
 from .precision import keeping_digits
 from .validation import OnInvalid

@@ -9,15 +9,8 @@ from torch import Tensor
 
 from ..backends import operators
 from ..backends.reference.fit import least_pairs
-from .arguments import (
-    TensorLike,
-    as_geometry,
-    broadcast,
-    check_choice,
-    common_device,
-    from_items,
-    to_items,
-)
+from .arguments import TensorLike, as_geometry, check_choice, common_device
+from .batches import broadcast, from_items, to_items
 from .fitting import check_not_from_opencv, check_pairs
 from .moves import MOTIONS, Motion
 from .precision import keeping_digits

@@ -9,17 +9,11 @@ from ..backends import operators
 from ..backends.reference.solve import unit_corners
 from ..backends.tracing import cached_when_eager, constant
 from .algebra import times
-from .arguments import (
-    Size,
-    TensorLike,
-    as_geometry,
-    as_size,
-    check_vertices,
-    from_items,
-    to_items,
-)
+from .arguments import TensorLike, as_geometry, check_vertices
+from .batches import from_items, to_items
 from .matrices import real_dtype
 from .precision import keeping_digits
+from .sizes import Size, as_size
 
 
 @keeping_digits("other", "vertices")

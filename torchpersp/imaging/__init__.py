@@ -1,1 +1,1 @@
-"""Images and volumes. Each function validates, broadcasts and calls the `sample` operator."""
+"""Images and volumes. Each function validates, broadcasts and calls an operator."""

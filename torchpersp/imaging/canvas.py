@@ -4,17 +4,11 @@ import torch
 from torch import Tensor
 
 from ..geometry.algebra import times, translation
-from ..geometry.arguments import (
-    Size,
-    TensorLike,
-    as_geometry,
-    as_size,
-    as_square,
-    broadcast,
-    unit_vertices,
-)
+from ..geometry.arguments import TensorLike, as_geometry, as_square, unit_vertices
+from ..geometry.batches import broadcast
 from ..geometry.points import transform_points
 from ..geometry.precision import keeping_digits
+from ..geometry.sizes import Size, as_size
 from ..geometry.validation import enforce, or_else
 from ..geometry.vertices import outline
 

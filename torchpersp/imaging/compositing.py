@@ -8,22 +8,19 @@ from torch import Tensor
 
 from ..backends import operators
 from ..geometry.arguments import (
-    Shape,
     TensorLike,
     as_geometry,
     bool_as_numbers,
-    broadcast,
     check_vertices,
     common_device,
-    count_of,
-    from_items,
-    to_items,
 )
+from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
 from ..geometry.matrices import solve
 from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid, both
 from ..geometry.vertices import shared_outline
-from .resampling import Maps, as_index, as_one_batch, check_image, check_is_tensor, pair
+from .checks import check_image, check_is_tensor
+from .pairing import Maps, as_index, as_one_batch, by_broadcasting
 
 _ONE_EACH = "for one value a patch, pass alpha[:, None, None, None]"
 
@@ -59,9 +56,8 @@ def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Ten
     is_bytes = isinstance(alpha, (Tensor, np.ndarray)) and str(alpha.dtype).endswith("uint8")
     if is_bytes or (isinstance(alpha, (int, float)) and not 0 <= alpha <= 1):
         raise ValueError("alpha must be from 0 to 1, and not uint8; divide 8-bit values by 255")
-    alpha = as_geometry(patch.new_empty(0, dtype=real), "patch", alpha=bool_as_numbers(alpha))[
-        0
-    ].to(real)
+    (alpha,) = as_geometry(patch.new_empty(0, dtype=real), "patch", alpha=bool_as_numbers(alpha))
+    alpha = alpha.to(real)
     # Is it for each patch, or for each column?
     if alpha.ndim == 1 and len(alpha) > 1 and tuple(batch[-1:]) == alpha.shape:
         raise ValueError(f"alpha has shape {tuple(alpha.shape)}, which is ambiguous; {_ONE_EACH}")
@@ -157,7 +153,7 @@ def paste(
         index, inside = as_index(index, maps, canvases, "canvas", on_invalid)
         valid = both(maps.valid, inside)
     patch, opacity, premultiplied = _with_alpha(patch.resolve_neg(), alpha, batch, real)
-    patches, source, _ = pair(patch, 2, maps, "patch")
+    patches, source, _ = by_broadcasting(patch, 2, maps, "patch")
     (out,) = operators.paste(
         patches,
         canvases.resolve_neg(),

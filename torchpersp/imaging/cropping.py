@@ -9,26 +9,22 @@ from torch import Tensor
 
 from ..backends import operators
 from ..backends.tracing import assume, constant, is_free_to_read
-from ..geometry.arguments import (
-    MaybeMasked,
-    Size,
-    TensorLike,
-    as_geometry,
-    as_side,
-    as_size,
-    check_vertices,
-    from_items,
-    to_items,
-)
+from ..geometry.arguments import MaybeMasked, TensorLike, as_geometry, check_vertices
+from ..geometry.batches import from_items, to_items
 from ..geometry.matrices import solve
 from ..geometry.precision import keeping_digits
+from ..geometry.sizes import Size, as_side, as_size
 from ..geometry.validation import OnInvalid, or_else
 from ..geometry.vertices import shared_outline
+from .checks import check_image, check_is_tensor
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
-from .resampling import Maps, check_image, check_is_tensor, resample
+from .pairing import Maps
+from .resampling import resample
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_NO_CAP = 2**30  # on the width of a line
 
 
 def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
@@ -186,10 +182,8 @@ def rectify_lines(
     (quads,) = as_geometry(image, quads=quads)
     check_vertices("quads", quads, "quad")
     check_image("image", image, 2)
-    height, width = (
-        as_side("height", height),
-        1 if max_width is None else as_side("max_width", max_width),
-    )
+    height = as_side("height", height)
+    cap = _NO_CAP if max_width is None else as_side("max_width", max_width)
     if not 0 <= margin < math.inf:
         raise ValueError(f"margin must be a share of a line's height, 0 or more, not {margin!r}")
     if turn is not None and (isinstance(turn, bool) or not turn > 0):
@@ -200,7 +194,7 @@ def rectify_lines(
     frames, widths = operators.lines(
         to_items(quads if margin else quads.detach(), batch, 2),
         height,
-        2**30 if max_width is None else width,
+        cap,
         float(margin),
         float(turn or 0),
     )
@@ -208,7 +202,7 @@ def rectify_lines(
     matrices, valid, _ = solve(from_items(frames, batch), vertices, on_invalid, names, wide=True)
     widths = or_else(valid, widths, 0, rank=0)
     maps = Maps(matrices, valid, batch, "quads", widths)
-    size = height, _longest(widths) if max_width is None or trim else width
+    size = height, _longest(widths) if max_width is None or trim else cap
     options = Options(mode, padding, fill, antialias)
     crops = cast(Tensor, resample(image, maps, size, options, index, on_invalid))
     return crops, from_items(widths, batch).expand(crops.shape[:-3]).contiguous()

@@ -14,34 +14,22 @@ from ..backends.reference.decode import centre_and_axes
 from ..backends.reference.photometric import compare
 from ..backends.tracing import is_free_to_read
 from ..geometry.arguments import (
-    Shape,
     TensorLike,
     as_geometry,
     bool_as_numbers,
-    broadcast,
     check_choice,
     check_vertices,
     common_device,
-    count_of,
-    from_items,
-    to_items,
 )
+from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
 from ..geometry.matrices import solve
 from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid
 from ..geometry.vertices import shared_outline
+from .checks import BLENDABLE, as_fill, check_image, check_is_tensor, check_options
 from .options import Fill, Mode, Options, Padding
-from .resampling import (
-    BLENDABLE,
-    Maps,
-    as_fill,
-    check_image,
-    check_is_tensor,
-    check_options,
-    paired,
-    resample,
-    soft_mask,
-)
+from .pairing import Maps, paired
+from .resampling import resample, soft_mask
 
 Reduction = Literal["mean", "sum", "none"]
 _LEAST_VISIBLE = 0.1  # of an item's weight; a masked loss on less is not to be trusted

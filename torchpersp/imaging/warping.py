@@ -11,26 +11,21 @@ from ..backends.tracing import is_free_to_read
 from ..geometry.algebra import with_ones
 from ..geometry.arguments import (
     MaybeMasked,
-    Shape,
-    Size,
     TensorLike,
     as_geometry,
-    as_size,
     as_square,
-    broadcast,
-    check_fits,
     check_vertices,
-    count_of,
-    from_items,
-    to_items,
     warn,
 )
+from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
 from ..geometry.diagnosis import first_failure
 from ..geometry.matrices import solve
 from ..geometry.points import map_named
 from ..geometry.precision import keeping_digits
+from ..geometry.sizes import Size, as_size, check_fits
 from ..geometry.validation import OnInvalid, or_else
 from ..geometry.vertices import is_valid, shared_outline
+from .checks import check_image, check_is_tensor
 from .options import (
     Fill,
     Mode,
@@ -41,7 +36,8 @@ from .options import (
     SampleOptions,
     WarpOptions,
 )
-from .resampling import Maps, check_image, check_is_tensor, resample
+from .pairing import Maps
+from .resampling import resample
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -10,18 +10,13 @@ from torch import Tensor, nn
 from ..backends import operators
 from ..backends.layout import blend_dtype
 from ..backends.tracing import constant
-from ..geometry.arguments import (
-    Shape,
-    Size,
-    TensorLike,
-    as_size,
-    check_choice,
-    count_of,
-    to_items,
-)
+from ..geometry.arguments import TensorLike, check_choice
+from ..geometry.batches import Shape, count_of, to_items
+from ..geometry.sizes import Size, as_size
 from ..geometry.vertices import shared_outline
+from ..imaging.checks import check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options, Padding
-from ..imaging.resampling import Maps, check_image, check_is_tensor
+from ..imaging.pairing import Maps
 from . import torchvision_types as tv
 from .draw import Draw, Origin
 
@@ -32,9 +27,13 @@ class Augmented(NamedTuple):
     """What `RandomPerspective.apply_to` returns. What was not given is None."""
 
     image: Tensor
+    """``(..., C, *size)``."""
     masks: Tensor | None
+    """In the dtype given, at the image's size."""
     points: Tensor | None
+    """``(..., N, 2)``; some may lie outside the image."""
     boxes: Tensor | None
+    """``(..., N, 4)``, not clipped to the image."""
     matrix: Tensor
     """``(..., 3, 3)``, from the input's pixels to the output's."""
 
@@ -162,12 +161,8 @@ class RandomPerspective(nn.Module):
             kind, image = tv.kind_of(image), tv.plain("image", image)
             image = image[None] if kind == "Mask" and image.ndim == 2 else image
         check_image("image", image, 2)
-        batch, extent, real, device = (
-            image.shape[:-3],
-            tuple(image.shape[-2:]),
-            blend_dtype(image),
-            image.device,
-        )
+        batch, extent = image.shape[:-3], tuple(image.shape[-2:])
+        real, device = blend_dtype(image), image.device
         size = tuple(self.size or extent)
         whole = shared_outline(extent, False, real, device)
         view = whole if self.size is None else shared_outline(size, False, real, device)
@@ -217,9 +212,8 @@ class RandomPerspective(nn.Module):
         reach = [share * side for share, side in zip(self.translate, size[::-1])]
         ranges = tuple(map(math.radians, self.degrees)), self.scale, *((-far, far) for far in reach)
         low, high = constant(ranges, view.dtype, view.device).unbind(1)
-        angle, factor, shift = low.lerp(high, self._uniform(count, 4, view))[:, None].split(
-            [1, 1, 2], 2
-        )
+        drawn = low.lerp(high, self._uniform(count, 4, view))
+        angle, factor, shift = drawn[:, None].split([1, 1, 2], 2)
         centre = (view[0] + view[2]) / 2
         arms = quads - centre
         if self.cover:

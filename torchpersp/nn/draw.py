@@ -12,20 +12,15 @@ from torch import Tensor
 from ..backends.reference.overlap import signed_area
 from ..backends.tracing import constant, is_free_to_read, widened
 from ..geometry.algebra import times, with_ones
-from ..geometry.arguments import (
-    Shape,
-    TensorLike,
-    as_geometry,
-    broadcast,
-    check_rows,
-    check_vertices,
-    from_items,
-)
+from ..geometry.arguments import TensorLike, as_geometry, check_rows, check_vertices
+from ..geometry.batches import Shape, broadcast, from_items
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import shared_outline
+from ..imaging.checks import check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options
-from ..imaging.resampling import Maps, check_image, check_is_tensor, resample
+from ..imaging.pairing import Maps
+from ..imaging.resampling import resample
 from . import torchvision_types as tv
 
 Origin = Literal["centre", "corner"]

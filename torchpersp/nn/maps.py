@@ -7,18 +7,17 @@ from torch import Tensor, nn
 from ..backends.tracing import is_free_to_read
 from ..geometry.arguments import (
     MaybeMasked,
-    Size,
     TensorLike,
     as_geometry,
-    broadcast,
     check_choice,
     check_vertices,
-    from_items,
     unit_vertices,
 )
+from ..geometry.batches import broadcast, from_items
 from ..geometry.matrices import solve
 from ..geometry.moves import Motion
 from ..geometry.points import map_points
+from ..geometry.sizes import Size
 from ..geometry.validation import OnInvalid, enforce
 from ..geometry.vertices import is_valid
 from ..imaging.cropping import rectify_with

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..geometry.arguments import MaybeMasked, Size, TensorLike, as_size
+from ..geometry.arguments import MaybeMasked, TensorLike
+from ..geometry.sizes import Size, as_size
 from ..imaging.cropping import rectify
 
 

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.tracing import can_read
-from ..geometry.arguments import Size, TensorLike, as_geometry, check_vertices, leaves
+from ..geometry.arguments import TensorLike, as_geometry, check_vertices, leaves
 from ..geometry.constraints import Constraints, as_constraints
 from ..geometry.moves import MOTIONS, Motion
 from ..geometry.precision import warn_if_rounded
+from ..geometry.sizes import Size
 from ..geometry.validation import enforce
 from ..geometry.vertices import is_valid
 

@@ -7,9 +7,7 @@ from torch import Tensor
 from .. import constants
 from ..declaration import Gradients
 from ..operators.keep_valid import KeepValidArgs, KeepValidOut
-from .common import (
-    Value,
-)
+from .common import Value
 from .dual import (
     Dual,
     Duals,

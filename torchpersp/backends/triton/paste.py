@@ -34,12 +34,7 @@ from .placements import (
     tile_of_program,
 )
 from .pyramid import Pyramid
-from .reading import (
-    footprint_of,
-    in_channel,
-    planes_of,
-    read,
-)
+from .reading import footprint_of, in_channel, planes_of, read
 
 _TOGETHER = tl.constexpr(4)  # colours that are taken on one way down the layers
 

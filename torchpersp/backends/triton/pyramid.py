@@ -14,16 +14,7 @@ from torch import Tensor
 
 from .. import constants
 from . import launchers
-from .common import (
-    Pointer,
-    Strides,
-    Value,
-    Vector,
-    apply_matrix,
-    dot,
-    items_of_program,
-    load_row,
-)
+from .common import Pointer, Strides, Value, Vector, apply_matrix, dot, items_of_program, load_row
 from .pixels import image_of, pixel_at, spatial
 
 MOST_LEVELS = tl.constexpr(21)

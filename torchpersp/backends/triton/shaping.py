@@ -16,12 +16,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import launchers
-from .common import (
-    Pointer,
-    Strides,
-    Value,
-    items_of_program,
-)
+from .common import Pointer, Strides, Value, items_of_program
 from .dual import Source, load_duals
 from .frame import are_valid
 

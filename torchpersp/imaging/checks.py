@@ -1,0 +1,115 @@
+"""Checking an image, and the options and the fill that it is warped with."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.layout import blend_dtype
+from ..backends.tracing import constant, is_free_to_read
+from ..geometry.arguments import check_choice, common_device, rows_of_eight, warn
+from .options import Options
+
+BLENDABLE = (torch.float32, torch.uint8, torch.float16, torch.bfloat16, torch.float64)
+_SHORTS = (torch.uint16, torch.int16)  # depths and scans, which are blended; or labels
+# Types whose values nearest only has to move, and the types whose bits stand in for them.
+LABEL_CARRIERS = {
+    torch.bool: torch.bool,
+    torch.int8: torch.int8,
+    torch.int16: torch.int16,
+    torch.int32: torch.int32,
+    torch.int64: torch.int64,
+    torch.uint16: torch.int16,
+    torch.uint32: torch.int32,
+    torch.uint64: torch.int64,
+}
+
+
+def check_is_tensor(name: str, image: Any) -> None:
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor (..., C, H, W), not {type(image).__name__}; for a NumPy "
+            "image (H, W, C), pass torch.from_numpy(image).permute(2, 0, 1)"
+        )
+
+
+def check_image(name: str, image: Tensor, d: int) -> None:
+    """That it is an image or a volume, as the geometry's dimension `d` asks."""
+    if d not in (2, 3):
+        hint = f"; {rows_of_eight('quads')}" if d == 8 else ""
+        raise ValueError(
+            f"only images and volumes can be warped, but the map has {d} dimensions{hint}"
+        )
+    if image.ndim <= d or 0 in image.shape[-d:]:
+        form = "(..., C, H, W)" if d == 2 else "(..., C, D, H, W)"
+        hint = f"; for one channel, pass {name}[None]" if image.ndim == d else ""
+        raise ValueError(
+            f"{name} must have shape {form}, with at least one pixel, for a map in {d} "
+            f"dimensions, but has shape {tuple(image.shape)}{hint}"
+        )
+    if d == 2 and not torch.compiler.is_compiling() and image.shape[-1] <= 4:
+        channels, height, width = image.shape[-3:]
+        if channels > 4 and height > (8 if width == 3 else 16) and width != 2:
+            warn(
+                f"{name} has shape {tuple(image.shape)}, which is taken as {channels} channels. If "
+                f"it is (H, W, C), pass {name}.permute(2, 0, 1), or for a batch "
+                f"{name}.movedim(-1, -3)"
+            )
+
+
+def check_options(image: Tensor, d: int, options: Options) -> None:
+    check_choice("mode", options.mode, ("bilinear", "nearest", "bicubic"))
+    check_choice("padding", options.padding, ("constant", "border", "reflection"))
+    check_choice("return_mask", options.return_mask, (False, True, "soft"))
+    if d == 3 and options.mode == "bicubic":
+        raise ValueError('mode="bicubic" is for images; a volume takes "bilinear" or "nearest"')
+    if image.dtype not in BLENDABLE and image.dtype not in _SHORTS:
+        if image.dtype not in LABEL_CARRIERS:
+            raise TypeError(f"images of dtype {image.dtype} cannot be warped; convert to float32")
+        if options.mode != "nearest" or options.antialias:
+            raise ValueError(
+                f'an image of dtype {image.dtype} is taken for labels, which need mode="nearest" '
+                "and no antialiasing; to blend its values, convert it with .float()"
+            )
+
+
+def as_fill(
+    fill: Any, image: Tensor, channels: int, name: str = "fill"
+) -> tuple[Tensor | None, list[bool] | None]:
+    """``(C,)`` or None for zeros, and which channels are finite if that is known on the host."""
+    if type(fill) is int and fill == 0:
+        return None, [True]
+    readable = isinstance(fill, Tensor) and not fill.requires_grad and is_free_to_read(fill)
+    if readable or isinstance(fill, (np.ndarray, np.generic)):
+        fill = fill.squeeze().tolist()
+    real = blend_dtype(image)
+    dtype = real if image.is_floating_point() else image.dtype
+    if isinstance(fill, Tensor):
+        common_device({"image": image, name: fill})
+        count = fill.numel()
+    else:
+        values = tuple(fill) if isinstance(fill, (list, tuple)) else (fill,)
+        if not all(isinstance(v, (int, float, np.number)) for v in values):
+            raise TypeError(f"{name} must be a number, or one for each channel, not {fill!r}")
+        count = len(values)
+    if count != 1 and count != channels:
+        raise ValueError(
+            f"{name} must be one number or {channels}, one for each channel, not {count}"
+        )
+    if isinstance(fill, Tensor):
+        return fill.flatten().to(dtype).expand(channels), None if dtype == real else [True]
+    if all(v == 0 for v in values):
+        return None, [True]
+    if dtype != real:
+        values = tuple(_whole_fill(name, v, dtype) for v in values)
+    finite = [-math.inf < v < math.inf for v in values]
+    return constant(values, dtype, image.device).expand(channels), finite
+
+
+def _whole_fill(name: str, value: float, dtype: torch.dtype) -> int:
+    low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    if not low <= value <= high or (dtype != torch.uint8 and value % 1):
+        raise ValueError(f"{name} {value} does not fit in an image of dtype {dtype}")
+    return round(value)
