@@ -34,9 +34,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-format: $(VENV)/.dev
+format: $(VENV)/.dev  ## and writes the API page from the docstrings
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CSRC) tests/backends/runner.cpp
+	$(BIN)/python docs/write_api.py
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict

@@ -1,5 +1,6 @@
 import doctest
 import re
+import runpy
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_snippets_of_a_page_run_in_order(page):
     namespace = {}
@@ -41,5 +43,17 @@ def test_the_commands_and_files_that_pages_name_exist():
 
 
 def test_the_api_page_lists_every_public_name():
-    listed = re.findall(r"^::: torchpersp\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    listed = re.findall(r"^### (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
     assert sorted(listed) == sorted([*public_names(), "transforms.RandomPerspective"])
+
+
+@pytest.mark.slow
+def test_the_api_page_is_current():
+    written = runpy.run_path(ROOT / "docs/write_api.py")["page"]()
+    assert (ROOT / "docs/api.md").read_text("utf-8") == written, "run make format"
+
+
+def test_the_gallery_shows_every_example():
+    programs = [p for p in (ROOT / "examples").glob("*.py") if "def main(" in p.read_text("utf-8")]
+    shown = re.findall(r"\(images/(\w+)\.jpg\)", (ROOT / "docs/examples.md").read_text("utf-8"))
+    assert sorted(shown) == sorted(program.stem for program in programs)

@@ -312,7 +312,9 @@ def test_a_model_that_predicts_corners_runs_in_onnxruntime(tmp_path):
 
     model, path, batch = Model().eval(), tmp_path / "model.onnx", {0: torch.export.Dim("batch")}
     images, corners = IMAGES.float(), IN_IMAGE.float()
-    torch.onnx.export(model, (images[:3], corners[:3]), path, dynamic_shapes=(batch, batch))
+    torch.onnx.export(
+        model, (images[:3], corners[:3]), path, opset_version=18, dynamic_shapes=(batch, batch)
+    )
     session = onnxruntime.InferenceSession(path)
     for count in (1, B):
         found = session.run(
