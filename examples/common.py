@@ -76,7 +76,9 @@ def read_corners(words: Sequence[str], image: Tensor) -> Tensor:
         corners = torch.tensor([float(part) for part in parts]).view(4, 2)
     except (ValueError, RuntimeError):
         raise ValueError(f"corners must be 8 numbers with decimal points, not {text!r}") from None
-    tp.quad_to_square(corners)  # says what is wrong with them, if anything
+    if tp.is_valid(tp.order_quad(corners)) and not tp.is_valid(corners):
+        raise ValueError("the quad crosses itself; give its corners in order, clockwise round it")
+    tp.quad_to_square(corners)  # says what else is wrong with them, if anything
     check_within(corners, image)
     return corners
 
@@ -90,7 +92,7 @@ def check_within(corners: Tensor, image: Tensor) -> None:
             f"multiply each x by {width} and each y by {height}"
         )
     if ((corners / torch.tensor([width, height]) - 0.5).abs() > 0.75).any():
-        raise ValueError(f"the corners lie far outside the image, which is {width} by {height}")
+        raise ValueError(f"the corners lie far outside the image, {width} wide and {height} high")
 
 
 def check_clockwise(corners: Tensor) -> None:

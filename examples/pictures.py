@@ -50,7 +50,7 @@ def as_bytes(image: Tensor) -> Tensor:
 def write(image: Tensor, path: Path) -> None:
     pixels = as_bytes(image).permute(1, 2, 0).numpy()
     Image.fromarray(pixels).save(path, compress_level=1, quality=95)
-    print(f"saved {path}, {image.shape[2]} by {image.shape[1]} pixels")
+    print(f"saved {path}, {image.shape[2]} pixels wide and {image.shape[1]} high")
 
 
 def resized(image: Tensor, size: Sequence[int]) -> Tensor:

@@ -16,7 +16,9 @@ TEMPLATE, SHOWN = (128, 128), 4
 
 def main(argv: Sequence[str] | None = None) -> Tensor:
     parser = common.parser_for(__doc__, "track_poster.png")
-    parser.add_argument("frames", nargs="*", type=Path, help="images, in order")
+    parser.add_argument(
+        "frames", nargs="*", type=Path, help="images, in order; a shell puts 10.png before 2.png"
+    )
     common.add_corners(parser, "--corners", "the thing in the first frame")
     args = common.parse(parser, argv)
     torch.manual_seed(0)
@@ -38,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
             quad = found.quad
         quads.append(quad)
         corners = " ".join(f"{value:.1f}" for value in quad.flatten())
-        print(f"frame {number}: {corners if found.converged else 'lost'}", flush=True)
+        name = args.frames[number].name if args.frames else f"frame {number}"
+        print(f"{name}: {corners if found.converged else 'lost'}", flush=True)
         if number in to_show:
             shown[number] = frame, "lime" if found.converged else "red"
 

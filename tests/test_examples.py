@@ -112,7 +112,7 @@ def test_track_poster_in_files(example, tmp_path, capsys):
     paths = [tmp_path / f"{n}.png" for n in range(3)]
     quads = example("track_poster", *paths, "--corners", *place.flatten().tolist())
     close(quads[2], place + torch.tensor([7, 0]), 0.1)
-    assert "frame 1: lost" in capsys.readouterr().out
+    assert "1.png: lost" in capsys.readouterr().out
 
 
 def test_word_crops(example):

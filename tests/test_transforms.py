@@ -2,12 +2,13 @@
 
 import inspect
 import pickle
+import re
 
 import numpy as np
 import PIL.Image
 import pytest
 import torch
-from helpers import close
+from helpers import ROOT, close
 
 import torchpersp as tp
 
@@ -113,3 +114,9 @@ def test_the_module_reads_these_types_rightly_or_refuses():
     ):
         with pytest.raises(TypeError, match=r"torchpersp\.transforms"):
             call()
+
+
+def test_the_guides_pipeline_runs():
+    names = {}
+    exec(re.search(r"```py\n(.*?)```", (ROOT / "docs/augmentation.md").read_text(), re.S)[1], names)
+    assert names["target"]["boxes"].format.name == "XYWH" and names["target"]["labels"] == 3

@@ -163,3 +163,23 @@ def test_resizing_keeps_a_plain_image_plain(options):
 @pytest.mark.parametrize("padding", ["reflection", "border"])
 def test_padding_shows_no_fill_at_high_distortion(padding):
     assert seeded(1, p=1, padding=padding)(torch.ones(200, 1, 32, 32)).min() > 0.99
+
+
+def test_each_image_may_have_its_own_number_of_masks():
+    draw = tp.nn.RandomPerspective(p=1, size=(12, 20)).draw(torch.rand(3, 3, 16, 24))
+    stacked, counts = torch.rand(3, 4, 16, 24) > 0.5, (4, 0, 1)
+    moved = draw.mask([own[:count] for own, count in zip(stacked, counts)])
+    for found, expected, count in zip(moved, draw.mask(stacked), counts, strict=True):
+        assert torch.equal(found, expected[:count])
+    with pytest.raises(ValueError, match="list for 2 images"):
+        draw.mask(list(stacked[:2]))
+
+
+def test_mistakes_with_a_detection_sample_are_named():
+    augment, images = tp.nn.RandomPerspective(), torch.rand(2, 3, 96, 128)
+    with pytest.warns(UserWarning, match="width, height"):
+        augment.draw(images).boxes(torch.tensor([[58.0, 56, 24, 33]]))
+    with pytest.raises(ValueError, match=r"different numbers of boxes.*draw"):
+        augment.apply_to(images, boxes=[torch.ones(1, 4), torch.empty(0, 4)])
+    with pytest.raises(TypeError, match=r"transforms\.RandomPerspective"):
+        augment(images, {"labels": [3]})

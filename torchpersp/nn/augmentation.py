@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -117,6 +117,11 @@ class RandomPerspective(nn.Module):
             raise ValueError(
                 f"translate must be a share of the side, from 0 to 1, not {translate!r}"
             )
+
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        if len(args) > 1:  # as v2.Compose passes an image and its target
+            tv.check_is_one_tensor(args)
+        return super().__call__(*args, **named)
 
     def forward(self, image: Tensor) -> Tensor:
         """Augment images ``(..., C, H, W)``."""

@@ -1,5 +1,6 @@
 """One draw of a random perspective, which moves images and their labels alike."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations
@@ -12,7 +13,7 @@ from torch import Tensor
 from ..backends.reference.overlap import signed_area
 from ..backends.tracing import constant, is_free_to_read, widened
 from ..geometry.algebra import times, with_ones
-from ..geometry.arguments import TensorLike, as_geometry, check_rows, check_vertices
+from ..geometry.arguments import TensorLike, as_geometry, check_rows, check_vertices, warn
 from ..geometry.batches import Shape, broadcast, from_items
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
@@ -44,8 +45,8 @@ class Draw:
     """What `RandomPerspective.draw` returns: a map for each image of a batch.
 
     Labels are tensors with the images' batch shape, or none. For one batch dimension they may be a
-    list with a tensor for each image, of any lengths; the results are then lists too. Each comes
-    back with `visible`: whether any of it that was in the image is in the output.
+    list with a tensor for each image, of any lengths; the results are then lists too. Points, boxes
+    and quads come back with `visible`: whether any of each that was in the image is in the output.
     """
 
     def __init__(
@@ -77,8 +78,17 @@ class Draw:
         options = own._replace(mode=mode or own.mode, fill=own.fill if fill is None else fill)
         return tv.like(image, self._resampled(plain, options))
 
-    def mask(self, masks: Tensor) -> Tensor:
+    @overload
+    def mask(self, masks: Tensor) -> Tensor: ...
+
+    @overload
+    def mask(self, masks: Sequence[Tensor]) -> list[Tensor]: ...
+
+    def mask(self, masks: Tensor | Sequence[Tensor]) -> Tensor | list[Tensor]:
         """Move masks ``(..., M, H, W)`` or ``(..., H, W)`` of any dtype, without blending them."""
+        if isinstance(masks, Sequence):
+            self._check_one_each("masks", masks)
+            return [self._of_image(n).mask(own) for n, own in enumerate(masks)]
         check_is_tensor("masks", masks)
         plain, flat = tv.plain("masks", masks), masks.ndim == len(self._maps.batch) + 2
         layered = plain.unsqueeze(-3) if flat else plain
@@ -117,6 +127,19 @@ class Draw:
         """Move quads ``(..., N, 4, 2)``. One that reaches the horizon counts as not visible."""
         return self._each("quads", quads, (4, 2), self._moved_quads)
 
+    def _check_one_each(self, name: str, labels: TensorLike) -> None:
+        if (len(labels),) != tuple(self._maps.batch):
+            raise ValueError(
+                f"{name} is a list for {len(labels)} images, but their batch shape is "
+                f"{tuple(self._maps.batch)}"
+            )
+
+    def _of_image(self, n: int) -> "Draw":
+        one, (src, dst) = copy.copy(self), self._quads
+        one._quads = src[n : n + 1], dst[n : n + 1]
+        one._maps = self._maps._replace(items=self._maps.items[n : n + 1], batch=())
+        return one
+
     def _check_size(self, name: str, data: Tensor, given: Tensor) -> None:
         if data.ndim < 3 or (data.shape[:-3], data.shape[-2:]) != (self._maps.batch, self._extent):
             raise ValueError(
@@ -146,11 +169,7 @@ class Draw:
 
         if not _is_ragged(labels, len(row)):
             return move(*ready(labels, self.matrix))
-        if (len(labels),) != tuple(self._maps.batch):
-            raise ValueError(
-                f"{name} is a list for {len(labels)} images, but their batch shape is "
-                f"{tuple(self._maps.batch)}"
-            )
+        self._check_one_each(name, labels)
         matrices, parts = zip(*(ready(own, matrix) for own, matrix in zip(labels, self.matrix)))
         moved, visible = move(
             torch.stack(matrices), torch.nn.utils.rnn.pad_sequence(list(parts), True)
@@ -211,6 +230,11 @@ class Draw:
         return moved, ahead & self._visible_part(matrix, quads)[1]
 
     def _boxes(self, matrix: Tensor, boxes: Tensor, judged: bool = True) -> Moved:
+        if is_free_to_read(boxes) and (boxes[..., 2:] < boxes[..., :2]).any():
+            warn(
+                "boxes must be x0, y0, x1, y1, but some end before they start. If they are COCO's "
+                "x, y, width, height, add boxes[..., :2] to boxes[..., 2:] first"
+            )
         quads = boxes[..., constant(_BOX_CORNERS, torch.int64, boxes.device)]
         moved, ahead = self._corners(matrix, quads)
         whole = torch.cat([moved.amin(-2), moved.amax(-2)], -1)
@@ -232,6 +256,11 @@ class Draw:
         results: list[Tensor | None] = []
         for name, labels, width, move in moves:
             if isinstance(labels, (list, tuple)):
+                if _is_ragged(labels, 1) and len({len(own) for own in labels}) > 1:
+                    raise ValueError(
+                        f"the images have different numbers of {name}, which apply_to cannot "
+                        f"stack; call draw(image), and then its .image() and .{name}()"
+                    )
                 labels = as_geometry(image=self._quads[0], **{name: labels})[1]
             results.append(
                 None
