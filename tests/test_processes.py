@@ -15,6 +15,20 @@ pytestmark = pytest.mark.slow
 IMAGES = torch.arange(4 * 3 * 200 * 200.0).sin().view(4, 3, 200, 200)
 
 
+def test_eager_calls_import_neither_triton_nor_torchs_compiler():
+    """They take seconds to import, in every worker of a data loader too."""
+    code = """if True:
+        import sys, torch, torchpersp as tp
+        quads = (tp.outline((8, 8)) + torch.rand(3, 4, 2)).requires_grad_()
+        tp.rectify(torch.rand(3, 1, 9, 9), quads, (4, 4)).sum().backward()
+        tp.quad_iou(quads, quads[0]).sum().backward()
+        tp.quad_nms(quads, [1, 2, 3], 0.5)
+        tp.nn.RandomPerspective()(torch.rand(3, 1, 9, 9))
+        assert not {"triton", "torch._dynamo"} & set(sys.modules)
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_workers_can_warp_after_their_parent_has(method, threads):
     threads(2)

@@ -1,3 +1,5 @@
+import operator
+
 import numpy as np
 import pytest
 import shapely
@@ -75,3 +77,22 @@ def test_bad_input_names_its_cause(change, message):
         tp.quad_nms(
             **{"quads": SQUARE.expand(2, 4, 2), "scores": [1, 2], "threshold": 0.5} | change
         )
+
+
+@pytest.mark.slow
+@pytest.mark.everywhere
+def test_a_compiled_function_leaves_it_out_of_its_graphs():
+    recorded = set()
+
+    def record(graph, _):
+        recorded.update(n.target for n in graph.graph.nodes if n.op.startswith("call"))
+        return graph
+
+    def kept(quads, scores):
+        return tp.quad_nms(quads * 2, scores, 0.3) + 1
+
+    compiled = torch.compile(kept, backend=record)
+    for count in (5, 30, 12):
+        quads, scores = SQUARE + rand(count, 1, 2), rand(count)
+        assert torch.equal(compiled(quads, scores), kept(quads, scores))
+    assert recorded == {operator.mul, operator.add}

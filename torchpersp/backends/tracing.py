@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, wraps
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -153,6 +153,16 @@ def opaque_when_compiled(name: str, fake: Callable[..., Tensor]) -> Callable[[Ma
         return cast(Maker, wrapper)
 
     return decorate
+
+
+def outside_compiled_graphs(function: Maker) -> Maker:
+    """`torch.compiler.disable`, which as a decorator would take seconds to import the compiler."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **named: Any) -> Any:
+        return (torch.compiler.disable(function) if is_compiling() else function)(*args, **named)
+
+    return cast(Maker, wrapper)
 
 
 def is_capturing() -> bool:

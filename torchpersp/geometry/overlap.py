@@ -9,7 +9,7 @@ from torch import Tensor
 from ..backends import operators
 from ..backends.operators.overlap import Kind
 from ..backends.reference.overlap import signed_area
-from ..backends.tracing import constant, widened
+from ..backends.tracing import constant, outside_compiled_graphs, widened
 from .arguments import TensorLike, as_geometry, check_choice, check_vertices, common_device
 from .batches import broadcast, count_of, from_items
 from .matrices import solve
@@ -147,7 +147,7 @@ def _one_for_each(name: str, values: TensorLike, quads: Tensor) -> Tensor:
     return values.detach()
 
 
-@torch.compiler.disable(reason="the number of quads kept depends on their values")
+@outside_compiled_graphs  # the number of quads kept depends on their values
 @keeping_digits("other", "quads")
 def quad_nms(
     quads: TensorLike,
