@@ -1,7 +1,7 @@
 """Spoil each kernel's output in turn, and fail unless its parity test notices: `make spoil`.
 
-The faults are small: one NaN, a thousandth too much or one level too little, one wrong flag. They
-go in behind the Triton guard, which would otherwise catch them before any test could.
+The faults are small: one NaN, a thousandth too much or one level too little, one wrong flag or
+index. They go in behind the Triton guard, which would otherwise catch them before any test could.
 """
 
 import sys
@@ -28,13 +28,20 @@ def one_level_low(tensor):
     tensor -= (tensor > 0).byte()
 
 
+def one_more(tensor):
+    tensor[(-1,) * tensor.ndim] += 1
+
+
 def one_flag(tensor):
     tensor[(-1,) * tensor.ndim].logical_not_()
 
 
 FAULTS = {
     torch.float32: (one_nan, slightly_more),
+    torch.float64: (one_nan, slightly_more),
     torch.uint8: [one_level_low],
+    torch.int32: [one_more],
+    torch.int64: [one_more],
     torch.bool: [one_flag],
 }
 
@@ -101,6 +108,7 @@ def main():
                         flush=True,
                     )
                     missed += not noticed
+            assert tried, f"no example of {operator.name} can be spoiled on {backend}"
     sys.exit(f"{missed} faults went unnoticed" if missed else 0)
 
 

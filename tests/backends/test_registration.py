@@ -16,7 +16,7 @@ from torchpersp.backends.layout import dense_like
 @pytest.mark.slow
 @pytest.mark.parametrize(("operator", "args"), examples_for("cpu"))
 def test_opcheck(operator, args):
-    args = args._make(t.nan_to_num(1) if torch.is_tensor(t) else t for t in args)
+    args = args._make(t.nan_to_num(1, 1, -1) if torch.is_tensor(t) else t for t in args)
     needs = gradient_names(operator, args)
     tracked = args._replace(**{n: getattr(args, n).clone().requires_grad_() for n in needs})
     verdicts = torch.library.opcheck(operator.registered.forward_op, ("cpu", *tracked))

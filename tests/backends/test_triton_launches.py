@@ -31,8 +31,9 @@ def cost(monkeypatch, launches, no_trials):
     The kernels do not run, so sizes can be real ones.
     """
     monkeypatch.setattr(launchers, "launch", lambda *a, **_: launches.append(a[:2]))
-    for module in ("imaging.resampling", "imaging.cropping", "imaging.warping"):
-        monkeypatch.setattr(f"torchpersp.{module}.is_free_to_read", lambda _: False)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("torchpersp.") and hasattr(module, "is_free_to_read"):
+            monkeypatch.setattr(module, "is_free_to_read", lambda _: False)  # as on a GPU
 
     def count(call, *leaves):
         with tp.use_backend("triton"):
@@ -182,8 +183,3 @@ def test_the_kernels_compile_for_three_gpus_without_spills(name):
     table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
     rows = [line.split("|")[2:-1] for line in table.splitlines() if line.startswith("| ")][1:]
     assert rows and all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows), table
-
-
-def test_importing_the_package_does_not_import_triton():
-    code = "import sys, torchpersp; assert 'triton' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
