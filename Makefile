@@ -21,7 +21,7 @@ demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 test: $(VENV)/.dev
 	$(TESTS) $(ARGS)
 
-quick: $(VENV)/.dev  ## the tests that take under a minute together
+quick: $(VENV)/.dev  ## all but the slow tests
 	$(TESTS) -m "not slow" $(ARGS)
 
 spoil: $(VENV)/.dev  ## breaks each kernel in turn, and checks that its tests fail

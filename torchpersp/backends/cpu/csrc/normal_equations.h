@@ -10,7 +10,7 @@ constexpr int kUnknowns = 8;
 using Unknowns = double[kUnknowns];
 
 // How the unknowns move a point along x, and along y.
-constexpr struct Term {
+constexpr struct Monomial {
   int unknown, sign, x_power, y_power;
 } kMotion[2][5] = {{{0, 1, 1, 0}, {1, 1, 0, 1}, {2, 1, 0, 0}, {6, -1, 2, 0}, {7, -1, 1, 1}},
                    {{3, 1, 1, 0}, {4, 1, 0, 1}, {5, 1, 0, 0}, {6, -1, 1, 1}, {7, -1, 0, 2}}};
@@ -56,7 +56,7 @@ class NormalEquations {
     }
     for (int n = 0; n < 8; ++n) {
       const int x = n & 4 ? 1 : -1, y = n & 2 ? 1 : -1;
-      for (const Term& m : kMotion[n % 2]) {
+      for (const Monomial& m : kMotion[n % 2]) {
         corner_motion_[n][m.unknown] =
             half_[n % 2] * m.sign * (m.x_power % 2 ? x : 1) * (m.y_power % 2 ? y : 1);
       }
@@ -71,8 +71,8 @@ class NormalEquations {
   Square hessian(const Moments<4> (&products)[3]) const {
     Square result = {};
     for (int ab = 0; ab < 4; ++ab) {
-      for (const Term& m : kMotion[ab / 2]) {
-        for (const Term& n : kMotion[ab % 2]) {
+      for (const Monomial& m : kMotion[ab / 2]) {
+        for (const Monomial& n : kMotion[ab % 2]) {
           const double moment =
               products[ab / 2 + ab % 2].at[m.x_power + n.x_power][m.y_power + n.y_power];
           result.at[m.unknown][n.unknown] +=
@@ -84,7 +84,7 @@ class NormalEquations {
   }
 
   void add_gradient(int axis, const Moments<2>& pulls, Unknowns& gradient) const {
-    for (const Term& m : kMotion[axis])
+    for (const Monomial& m : kMotion[axis])
       gradient[m.unknown] += m.sign * half_[axis] * pulls.at[m.x_power][m.y_power];
   }
 

@@ -35,9 +35,9 @@ void pull_areas(const Corners& own, const Corners& other, Doubles of_area, Doubl
 }
 
 // The eight corners of both quads, the own ones first.
-class Points {
+class Cloud {
  public:
-  Points(const Corners& own, const Corners& other) {
+  Cloud(const Corners& own, const Corners& other) {
     UNROLL for (int e = 0; e < 16; ++e) at_[e / 8][e % 8] =
         (e % 8 < 4 ? own : other).at[e / 8][e % 4];
   }
@@ -134,11 +134,11 @@ Doubles measure(const Corners& own, const Corners& other, Doubles shared, Overla
           of_offset[2] = {};
   Corners by_size;  // the gradient of the hull, or of the squared diagonal
   if (kind == Overlap::giou) {
-    const Doubles hull = Points(own, other).hull_area(gradient ? &by_size : nullptr);
+    const Doubles hull = Cloud(own, other).hull_area(gradient ? &by_size : nullptr);
     result -= ratio(hull - min(both, hull), hull);
     of_union += ratio(splat(1.0), hull), of_size = -ratio(ratio(both, hull), hull);
   } else if (kind == Overlap::diou) {
-    const Doubles size = Points(own, other).diagonal_squared(gradient ? &by_size : nullptr);
+    const Doubles size = Cloud(own, other).diagonal_squared(gradient ? &by_size : nullptr);
     for (int a = 0; a < 2; ++a) {
       Doubles offset{};
       UNROLL for (int n = 0; n < 4; ++n) offset += 0.25 * (own.at[a][n] - other.at[a][n]);

@@ -81,7 +81,7 @@ void survey(const SampleJob& job, const Array& out, Needs<D>& needs) {
   }
 }
 
-constexpr int kRun = 256;  // values of a finer row that are held at once
+constexpr int kHeld = 256;  // values of a finer row that are held at once
 
 template <class R, class P>
 void add_row(const char* row, int64_t step, int count, R weight, R* __restrict sums) {
@@ -104,14 +104,14 @@ void halve_run(const Array& fine, const Array& coarse, int64_t image, int64_t be
   const int together = packed ? int(from.channels) : 1;
   const auto add =
       with_pixel_type<R>(fine.type, [](auto pixel) { return add_row<R, decltype(pixel)>; });
-  const int64_t most = kRun / together / 2 - 1, width = from.size[0];
+  const int64_t most = kHeld / together / 2 - 1, width = from.size[0];
   const R over = R(1 / double(width));
   for (int64_t c = 0; c < from.channels; c += together) {
     for (int64_t x = begin; x < end; x += most) {
       // `sums` starts at finer pixel 2 x - 1, and is zero outside the image.
       const int count = int(min(most, end - x)), skipped = x == 0;
       const int64_t first = 2 * x - 1 + skipped, last = min(2 * (x + count), width);
-      R sums[kRun];
+      R sums[kHeld];
       std::memset(sums, 0, (2 * count + 1) * together * sizeof(R));
       for (int n = 0; n < down.count * deep.count; ++n) {
         const int i = n % down.count, k = n / down.count;
