@@ -154,6 +154,21 @@ def test_export_with_a_dynamic_batch_holds_only_torchs_operators(call):
     same([program.module()(fewer)], [function(*fewer)], 1e-6)
 
 
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda q: tp.robust_fit(q, 2 * q, threshold=1).matrix,
+        lambda q: tp.quad_nms(q, q[:, 0, 0], 0.5),
+    ],
+    ids=["robust_fit", "quad_nms"],
+)
+def test_a_search_that_cannot_be_recorded_says_so(search):
+    with pytest.raises(RuntimeError, match="cannot be exported or traced"):
+        torch.export.export(Wrapped(search), ([shapes(3)],))
+    with pytest.raises(RuntimeError, match="cannot be exported or traced"):
+        torch.jit.trace(search, shapes(3))
+
+
 @pytest.mark.filterwarnings("error:There is a performance drop")
 def test_vmap(call):
     function, inputs = call

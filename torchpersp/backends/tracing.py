@@ -40,6 +40,15 @@ def is_recording_for_export() -> bool:
     return torch.compiler._is_exporting_flag or (not is_compiling() and _is_tracing())
 
 
+def refuse_export(name: str) -> None:
+    """For a search that a recording would take minutes to unroll, or would fix to one input."""
+    if is_recording_for_export():
+        raise RuntimeError(
+            f"{name} cannot be exported or traced, since its steps depend on the values; "
+            "call it on the exported model's output"
+        )
+
+
 def needs_plain_torch() -> bool:
     """Whether a registered operator would give a wrong derivative, or could not be exported."""
     if is_recording_for_export() or forward_ad._current_level >= 0:

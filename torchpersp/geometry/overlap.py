@@ -9,7 +9,7 @@ from torch import Tensor
 from ..backends import operators
 from ..backends.operators.overlap import Kind
 from ..backends.reference.overlap import signed_area
-from ..backends.tracing import constant, outside_compiled_graphs, widened
+from ..backends.tracing import constant, outside_compiled_graphs, refuse_export, widened
 from .arguments import TensorLike, as_geometry, check_choice, check_vertices, common_device
 from .batches import broadcast, count_of, from_items
 from .matrices import solve
@@ -175,6 +175,7 @@ def quad_nms(
         >>> tp.quad_nms(quads, [0.5, 0.9, 0.7], 0.5).tolist()
         [1, 2]
     """
+    refuse_export("quad_nms")
     (quads,) = as_geometry(
         scores if isinstance(scores, Tensor) and not isinstance(quads, Tensor) else None,
         "scores",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backends import operators
 from ..backends.reference.fit import least_pairs
+from ..backends.tracing import refuse_export
 from .arguments import TensorLike, as_geometry, check_choice, common_device
 from .batches import broadcast, from_items, to_items
 from .fitting import check_not_from_opencv, check_pairs
@@ -80,6 +81,7 @@ def robust_fit(
         >>> bool(result.found), bool(result.inliers[:40].all())
         (True, True)
     """
+    refuse_export("robust_fit")
     src, dst = as_geometry(src_points=src_points, dst_points=dst_points)
     if src.shape == dst.shape == (0,):  # a matcher that found nothing
         src, dst = src.view(0, 2), dst.view(0, 2)
