@@ -13,6 +13,11 @@ import torchpersp as tp
 pytest_plugins = ["on_triton"]
 
 
+def pytest_collectstart():
+    """What a file draws as it is imported must not depend on the process or on other files."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

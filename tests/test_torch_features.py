@@ -10,7 +10,6 @@ from torchpersp.backends.operator import Operator
 
 pytestmark = pytest.mark.slow
 
-torch.manual_seed(0)
 B = 7  # unlike any other extent here
 QUADS, CUBOIDS, HYPER = shapes(B), shapes(B, d=3), shapes(B, d=4)
 IMAGES, VOLUMES = rand(B, 2, 5, 6), rand(B, 1, 3, 5, 6)

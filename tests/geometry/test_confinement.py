@@ -9,6 +9,7 @@ import torchpersp as tp
 SIZE = (48, 64)
 FRAME = tp.outline(SIZE, dtype=torch.float64)
 BASE = FRAME / 2 + 10
+THIN = torch.tensor([[17.633, 14.9454], [56.8369, 14.9757], [62.6891, 15.2909], [18.3078, 15.2186]])
 
 
 def turns(quads):
@@ -40,9 +41,7 @@ def test_good_quads_come_back_bit_for_bit(backend, dtype):
 
 
 @pytest.mark.parametrize("within", [None, SIZE])
-@pytest.mark.parametrize(
-    "base", [BASE, FRAME, BASE.flip(0), 30 * shapes() * torch.tensor([1, 0.01]) + 15]
-)
+@pytest.mark.parametrize("base", [BASE, FRAME, BASE.flip(0), THIN])
 def test_any_finite_numbers_give_a_valid_quad_and_still_corners_stay(backend, base, within):
     base, sizes = base.float(), torch.tensor([1, 30, 1e3, 1e7, 1e30, 3e38])
     offsets = sizes[torch.randint(6, (4000, 1, 1))] * (2 * torch.rand(4000, 4, 2) - 1)
