@@ -221,6 +221,19 @@ def test_a_whole_shift_copies_even_nan_and_negative_zero():
     )
 
 
+@pytest.mark.parametrize(
+    "count", [1, 8, 9, 64, 65, 513, 700]
+)  # round the sizes of the tree's nodes
+@pytest.mark.parametrize("labelled", [False, True])
+def test_suppression_matches_the_reference(count, labelled):
+    quads = shapes(count) + count**0.5 / 3 * rand(count, 1, 2)
+    labels = torch.randint(3, (count,)) if labelled else None
+    for scores in (rand(count), quads[:, 0].sum(1)):  # with the second, each waits for a neighbour
+        with tp.use_backend("reference"):
+            expected = tp.quad_nms(quads, scores, 0.2, labels=labels)
+        assert torch.equal(tp.quad_nms(quads, scores, 0.2, labels=labels), expected)
+
+
 IMAGE, QUADS = torch.rand(1, 3, 150, 170), shapes_in((150, 170), 3).float()
 DEEP = torch.rand(1, 70, 70, 16).permute(0, 3, 1, 2)
 WORK = {

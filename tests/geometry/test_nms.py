@@ -48,6 +48,7 @@ def test_a_dropped_quad_drops_no_other_and_the_threshold_itself_is_allowed():
         [1, 0]
     )
     assert tp.quad_nms(chain, torch.ones(300), 0.4).tolist() == list(range(0, 300, 2))
+    assert tp.quad_nms(chain, torch.arange(300), 0.4).tolist() == list(range(299, 0, -2))
     assert len(tp.quad_nms(chain, torch.ones(300), 0.5)) == 300
     assert (
         tp.quad_nms([], [], 0.5).shape == tp.quad_nms(chain[:0], [], 0.5, labels=[]).shape == (0,)

@@ -1,124 +1,114 @@
-// Greedy suppression. A tree of boxes finds the quads near one that is kept.
-#include <algorithm>
-
+// Greedy suppression. Taking the quads best first would jump about in memory, so they are taken by
+// place. That keeps the same ones: a quad is kept once no better one near it is still undecided.
+#include "box_tree.h"
 #include "overlap.h"
 
 namespace torchpersp {
 namespace {
 
-// Upright, round some quads. The third axis is their labels.
-struct Bounds {
-  double low[3], high[3];
-
-  INLINE bool meets(const Bounds& b) const {
-    return (low[0] < b.high[0]) & (high[0] > b.low[0]) & (low[1] < b.high[1]) &
-           (high[1] > b.low[1]) & (low[2] <= b.high[2]) & (high[2] >= b.low[2]);
-  }
-};
-
+// A quad's number in the job is its rank; its place is where the tree puts it.
 class Suppressor {
  public:
   Suppressor(const SuppressJob& job, int64_t item)
       : job_(job),
         item_(item),
-        kept_(job.kept.item<std::uint8_t>(item)),
-        leaves_(job.quads.size[1]),
-        nodes_(4 * job.quads.size[1] / kLeaf + 2) {}
+        all_(job.quads.size[1]),
+        tree_(all_),
+        decided_(all_),
+        pending_(all_),
+        rivals_(all_) {}
 
   void run(Threads threads) {
-    const int64_t all = job_.quads.size[1];
-    int64_t count = 0;
-    for (int64_t n = 0; n < all; ++n) {
-      kept_[n] = job_.valid.item<std::uint8_t>(item_)[n * job_.valid.stride[1]];
-      if (kept_[n]) leaves_[count++] = {bounds_of(n), n};
+    std::uint8_t* kept = job_.kept.item<std::uint8_t>(item_);
+    for (int64_t rank = 0; rank < all_; ++rank) {
+      kept[rank] = false;
+      if (job_.valid.item<std::uint8_t>(item_)[rank * job_.valid.stride[1]]) {
+        tree_.add(rank, bounds_of(rank));
+      }
     }
-    if (count) build(1, 0, count);
-    for (best_ = 0; best_ < all && (best_ % 256 || !threads.must_stop()); ++best_) {
-      if (!kept_[best_]) continue;
-      search(bounds_of(best_), 1, 0, count);
-      if (waiting_) judge();
+    tree_.build(threads);
+    for (int64_t first = 0, searches = 0; first < tree_.size(); ++first) {
+      pending_[0] = first;  // and then ever better quads, each of which the last one waits for
+      for (int64_t top = 0; top >= 0;) {
+        const int64_t place = pending_[top];
+        if (decided_[place]) {
+          --top;
+        } else if (++searches % 256 == 0 && threads.must_stop()) {
+          return;
+        } else if (const int64_t best = find_rivals(place); best != place) {
+          pending_[++top] = best;
+        } else {
+          kept[tree_.number_at(place)] = decided_[place] = true;
+          drop_rivals_of(place);
+        }
+      }
     }
   }
 
  private:
-  static constexpr int64_t kLeaf = 8;
-  struct Leaf {
-    Bounds bounds;
-    int64_t number;
-  };
-
-  int64_t label_of(int64_t n) const {
-    return job_.labels ? job_.labels.item<int64_t>(item_)[n * job_.labels.stride[1]] : 0;
+  int64_t label_of(int64_t rank) const {
+    return job_.labels ? job_.labels.item<int64_t>(item_)[rank * job_.labels.stride[1]] : 0;
   }
 
-  Bounds bounds_of(int64_t n) const {
+  Bounds bounds_of(int64_t rank) const {
     const int64_t* stride = job_.quads.stride;
-    const double far = kInfinity<double>, label = double(label_of(n));
+    const double far = kInfinity<double>, label = double(label_of(rank));
     Bounds b{{far, far, label}, {-far, -far, label}};
     UNROLL for (int e = 0; e < 8; ++e) {
       const double x = real_at(
-          job_.quads, item_ * stride[0] + n * stride[1] + e / 2 * stride[2] + e % 2 * stride[3]);
+          job_.quads, item_ * stride[0] + rank * stride[1] + e / 2 * stride[2] + e % 2 * stride[3]);
       b.low[e % 2] = min(x, b.low[e % 2]), b.high[e % 2] = max(x, b.high[e % 2]);
     }
     return b;
   }
 
-  // Node n has the children 2 n and 2 n + 1, each with half of its leaves.
-  void build(int64_t node, int64_t begin, int64_t end) {
-    Bounds b = leaves_[begin].bounds, corners = b;
-    for (int64_t n = begin; n < end; ++n) {
-      const Bounds& own = leaves_[n].bounds;
-      UNROLL for (int a = 0; a < 3; ++a) {
-        b.low[a] = min(own.low[a], b.low[a]), b.high[a] = max(own.high[a], b.high[a]);
-        corners.high[a] = min(own.high[a], corners.high[a]);
+  void fetch_early(int64_t rank) const {
+    const Array& quads = job_.quads;
+    const int64_t offset = item_ * quads.stride[0] + rank * quads.stride[1];
+    prefetch(address_of(quads.data) + offset * size_of(quads.type));
+  }
+
+  // Lists the undecided quads whose bounds meet this one's, and returns the best of it and them.
+  int64_t find_rivals(int64_t place) {
+    int64_t best = place, count = 0;
+    tree_.search(place, [&](int64_t other) {
+      if (decided_[other] | (other == place)) return;
+      fetch_early(tree_.number_at(other));
+      rivals_[count++] = other;
+      best = tree_.number_at(other) < tree_.number_at(best) ? other : best;
+    });
+    rival_count_ = count;
+    return best;
+  }
+
+  void drop_rivals_of(int64_t place) {
+    if (!rival_count_) return;
+    const int64_t rank = tree_.number_at(place);
+    Corners own, others;
+    for (int l = 0; l < kLanes<double>; ++l) own.read(l, job_.quads, item_, rank);
+    for (int64_t first = 0; first < rival_count_; first += kLanes<double>) {
+      const int count = int(min<int64_t>(kLanes<double>, rival_count_ - first));
+      for (int l = 0; l < count; ++l) {
+        others.read(l, job_.quads, item_, tree_.number_at(rivals_[first + l]));
+      }
+      const Doubles shared = shared_area(own, others);
+      const Doubles iou =
+          ratio(shared, abs(own.signed_area()) + abs(others.signed_area()) - shared);
+      for (int l = 0; l < count; ++l) {
+        const int64_t other = rivals_[first + l];
+        // The tree has labels as doubles, in which large ones may fall together.
+        decided_[other] =
+            iou[l] > job_.threshold && label_of(tree_.number_at(other)) == label_of(rank);
       }
     }
-    nodes_[node] = b;
-    if (end - begin <= kLeaf) return;
-    const int axis =
-        b.low[2] < b.high[2] ? 2 : b.high[1] - corners.high[1] > b.high[0] - corners.high[0];
-    const int64_t middle = (begin + end) / 2;
-    Leaf* leaves = &leaves_[0];
-    std::nth_element(
-        leaves + begin, leaves + middle, leaves + end,
-        [axis](const Leaf& p, const Leaf& q) { return p.bounds.high[axis] < q.bounds.high[axis]; });
-    build(2 * node, begin, middle), build(2 * node + 1, middle, end);
-  }
-
-  void search(const Bounds& own, int64_t node, int64_t begin, int64_t end) {
-    if (end - begin > kLeaf) {
-      const int64_t middle = (begin + end) / 2;
-      if (own.meets(nodes_[2 * node])) search(own, 2 * node, begin, middle);
-      if (own.meets(nodes_[2 * node + 1])) search(own, 2 * node + 1, middle, end);
-      return;
-    }
-    for (int64_t n = begin; n < end; ++n) {
-      const int64_t other = leaves_[n].number;
-      if (!(own.meets(leaves_[n].bounds) & (other > best_))) continue;
-      if (!kept_[other] || label_of(other) != label_of(best_)) continue;
-      firsts_.read(waiting_, job_.quads, item_, best_),
-          seconds_.read(waiting_, job_.quads, item_, other);
-      numbers_[waiting_] = other;
-      if (++waiting_ == kLanes<double>) judge();
-    }
-  }
-
-  void judge() {
-    const Doubles shared = shared_area(firsts_, seconds_);
-    const Doubles iou =
-        ratio(shared, abs(firsts_.signed_area()) + abs(seconds_.signed_area()) - shared);
-    for (int l = 0; l < waiting_; ++l) kept_[numbers_[l]] = !(iou[l] > job_.threshold);
-    waiting_ = 0;
   }
 
   const SuppressJob& job_;
-  const int64_t item_;
-  std::uint8_t* const kept_;
-  const Scratch<Leaf> leaves_;
-  const Scratch<Bounds> nodes_;
-  Corners firsts_, seconds_;
-  int64_t best_ = 0, numbers_[kLanes<double>];
-  int waiting_ = 0;
+  const int64_t item_, all_;
+  BoxTree tree_;
+  const Scratch<bool> decided_;
+  const Scratch<int64_t> pending_, rivals_;
+  int64_t rival_count_ = 0;
 };
 
 }  // namespace
