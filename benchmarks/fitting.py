@@ -13,7 +13,7 @@ import torchpersp as tp
 
 from .alignment import SIDE, ecc
 from .case import Case
-from .harness import random_vertices
+from .harness import random_vertices, with_gradient
 from .matches import magsac, seeded
 
 
@@ -63,13 +63,18 @@ def with_outliers(items: int, count: int) -> Case:
     )
 
 
-def poses(count: int) -> Case:
-    """Of a square metre, to which OpenCV's IPPE fits a first-order model and we fit in full."""
+def views_of_a_square(count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A camera, a square metre, and its noisy images."""
     camera = torch.tensor([[900.0, 0, 640], [0, 900, 360], [0, 0, 1]])
     square = tp.outline((1, 1)) + 0.5
     rotations = K.axis_angle_to_rotation_matrix(torch.rand(count, 3) - 0.5)
     matrices = tp.plane_to_image(camera, rotations, torch.rand(count, 3) + torch.tensor([0, 0, 3]))
-    quads = tp.transform_points(matrices, square) + torch.randn(count, 4, 2) / 10
+    return camera, square, tp.transform_points(matrices, square) + torch.randn(count, 4, 2) / 10
+
+
+def poses(count: int) -> Case:
+    """OpenCV's IPPE fits a first-order model, and we fit in full."""
+    camera, square, quads = views_of_a_square(count)
     model, arrays = torch.nn.functional.pad(square, (0, 1)).numpy(), camera.numpy()
     return Case(
         f"`plane_pose`: {count:,} quad{'s' * (count > 1)}",
@@ -84,6 +89,17 @@ def poses(count: int) -> Case:
         0.01,
         lambda translations: torch.tensor(np.array(translations))[..., 0],
     )
+
+
+def pose_gradients(count: int) -> Case:
+    camera, _, quads = views_of_a_square(count)
+
+    def place(quads: Tensor) -> Tensor:
+        return tp.plane_pose(quads, (1, 1), camera).translation
+
+    step = with_gradient(place, (quads.clone().requires_grad_(),), torch.rand(count, 3))
+    name = f"`plane_pose`, with its gradient: {count:,} quad{'s' * (count > 1)}"
+    return Case(name, "our call without", 0, [lambda: step()[0]], lambda: place(quads), quads)
 
 
 def alignment(count: int) -> Case:
@@ -115,3 +131,5 @@ def rows() -> Iterator[Case]:
 
 def own_costs() -> Iterator[Case]:
     yield fits(64, 500, "our clean batch", 0.5, junk=1)
+    for count in (1, 1000):
+        yield pose_gradients(count)
