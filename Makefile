@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 CSRC := $(wildcard torchpersp/backends/cpu/csrc/*)
+TEST_CSRC := tests/backends/runner.cpp $(wildcard tests/emulator/*.h tests/emulator/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py torchpersp/backends/constants.py $(CSRC)
 TESTS := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 PROPERTIES := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
@@ -14,12 +15,19 @@ RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
 .PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
+.PHONY: gpu-emulated gpu-costs
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
 
 test: $(VENV)/.dev
-	$(TESTS) $(ARGS)
+	$(TESTS) -m "not triton" $(ARGS)
+
+gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then executed on the CPU
+	$(TESTS) -m triton $(ARGS)
+
+gpu-costs: $(VENV)/.dev  ## counts what those kernels execute
+	PYTHONPATH=tests $(BIN)/python -m emulator.costs
 
 quick: $(VENV)/.dev  ## all but the slow tests
 	$(TESTS) -m "not slow" $(ARGS)
@@ -30,13 +38,13 @@ spoil: $(VENV)/.dev  ## breaks each kernel in turn, and checks that its tests fa
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/backends/runner.cpp
+	$(BIN)/clang-format --dry-run --Werror $(CSRC) $(TEST_CSRC)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
 format: $(VENV)/.dev  ## and writes the API page from the docstrings
 	$(BIN)/ruff format .
-	$(BIN)/clang-format -i $(CSRC) tests/backends/runner.cpp
+	$(BIN)/clang-format -i $(CSRC) $(TEST_CSRC)
 	$(BIN)/python docs/write_api.py
 
 docs: $(VENV)/.dev
@@ -95,7 +103,7 @@ $(WHEELS): $(VENV)/.dev  # of the last commit, built with Clang
 
 gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
-	$(BIN)/pytest tests/backends/test_triton*.py tests/backends/test_gpu.py
+	$(BIN)/pytest -m triton
 	$(BIN)/python -m benchmarks.gpu
 
 gpu-offline:  ## the same in short, with the torch and Triton that PYTHON has; it installs nothing

@@ -15,6 +15,9 @@ class Outliers(NamedTuple):
 
 
 NONE = Outliers()
+# Among the operators' examples. The reference's own step in float32 is 5e-6 off float64's; and a
+# patch's gradient shows the error of float32 positions that lie 30 pixels from their origin.
+_KNOWN = {"descend": Outliers(1 / 5, 1e-5), "paste": Outliers(0.003, 1e-5)}
 ROUNDING_TIES = 0.002  # the share of 8-bit values that may be one level off
 
 
@@ -27,7 +30,7 @@ def assert_matches(found, expected, tolerance, outliers=NONE):
     errors, sizes = (found - expected)[finite].abs(), expected[finite].abs()
     if not len(errors):
         return
-    scale = max(1, float(sizes.max()))
+    scale = float(sizes.max())
     allowed = tolerance * scale if dtype.is_floating_point else 0
     if dtype in (torch.float16, torch.bfloat16):
         allowed = allowed + torch.finfo(dtype).eps * sizes  # the result's own rounding
@@ -38,7 +41,7 @@ def assert_matches(found, expected, tolerance, outliers=NONE):
         assert (errors == 1).sum() <= tolerance * scale * len(errors), "too many are one level off"
         allowed = 1
     missed = errors[~(errors <= allowed)]
-    report = f"{len(missed)} of {len(errors)} values differ, by up to {errors.max() / scale:.2g}"
+    report = f"{len(missed)} of {len(errors)} values differ, by {errors.max():.2g} in {scale:.2g}"
     assert len(missed) <= outliers.share * len(errors), report
     assert (missed <= outliers.size * scale).all(), report
 
@@ -49,29 +52,34 @@ def gradient_names(operator, args):
     return names if operator.allocate(args)[0].is_floating_point() else []
 
 
-def _outputs_and_gradients(operator, args, needs, device):
+def cotangent(result):
+    return torch.arange(result.numel()).cos().view(result.shape).half().to(result)
+
+
+def _outputs_and_gradients(operator, args, needs, device, gain):
     tensors = {n: t.to(device) for n, t in args._asdict().items() if torch.is_tensor(t)}
     leaves = {name: tensors[name].detach().requires_grad_() for name in needs}
     out = operator(*args._replace(**tensors | leaves))
     if not needs:
         return out
-    seed = torch.arange(out[0].numel()).cos().view(out[0].shape).half().to(out[0])
-    return [*out, *torch.autograd.grad(out[0], list(leaves.values()), seed)]
+    return [*out, *torch.autograd.grad(out[0], list(leaves.values()), gain * cotangent(out[0]))]
 
 
-def assert_example_matches(operator, args, backend, device="cpu"):
-    """All its outputs, and its gradients: together, and alone, since each can take its own path."""
+def assert_example_matches(operator, args, backend, device="cpu", gain=1, alone=True):
+    """All its outputs, and its gradients: together, and `alone`, since each can take its own path.
+
+    `gain` is the size of the result's gradient.
+    """
     names = gradient_names(operator, args)
-    interpreted = backend == "triton" and device == "cpu"  # and so slow, above all to antialias
-    alone = names if not interpreted else [] if getattr(args, "antialias", False) else names[:2]
     wide = all(t.dtype != torch.float32 for t in args if torch.is_tensor(t))
     wide &= operator.allocate(args)[0].dtype == torch.float64
-    for needs in [names, *([name] for name in alone if len(names) > 1)]:
+    for needs in [names, *([name] for name in names if alone and len(names) > 1)]:
         with tp.use_backend("reference"):
-            expected = _outputs_and_gradients(operator, args, needs, "cpu")
+            expected = _outputs_and_gradients(operator, args, needs, "cpu", gain)
         with tp.use_backend(backend):
-            found = _outputs_and_gradients(operator, args, needs, device)
+            found = _outputs_and_gradients(operator, args, needs, device, gain)
         for a, b in zip(found, expected, strict=True):
             if b is not None:  # what the reference leaves out is the kernels' own
                 a = a.to(b.dtype) if getattr(args, "wide", False) else a
-                assert_matches(a.detach(), b.detach(), 1e-12 if wide else 5e-6)
+                known = NONE if wide or backend != "cpu" else _KNOWN.get(operator.name, NONE)
+                assert_matches(a.detach(), b.detach(), 1e-12 if wide else 5e-6, known)

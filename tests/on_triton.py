@@ -1,9 +1,10 @@
-"""Fixtures for the Triton tests, which run on a GPU if there is one, else in the interpreter."""
+"""Fixtures for the Triton tests, which run on a GPU if there is one, else in the emulator."""
 
-from dataclasses import replace
+from contextlib import nullcontext
 
 import pytest
 import torch
+from emulator import emulating
 from helpers import value_and_gradients
 from matching import assert_matches
 
@@ -13,46 +14,30 @@ from torchpersp.backends.triton import guard
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def _hasten_interpreter(monkeypatch, patched):
-    """Three times as fast, by leaving out work that has no effect.
-
-    It patches its language for every call, where once for each module in a launch will do; and it
-    computes overflow checks that are only looked at when debugging.
-    """
-    from triton.runtime import interpreter
-
-    call, builder = interpreter.InterpretedFunction.__call__, interpreter.interpreter_builder
-
-    def call_directly(self, *args, **named):
-        if self.fn.__module__ in patched or self.fn.__module__.startswith("torchpersp"):
-            return self.rewrite()(*args, **named)
-        patched.add(self.fn.__module__)
-        return call(self, *args, **named)
-
-    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_directly)
-    monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
+def on_device():
+    return nullcontext() if DEVICE == "cuda" else emulating()
 
 
-def count_launches(monkeypatch):
-    """The kernels launched; the interpreter's own tensor operations are hidden from counters."""
-    from torchpersp.backends.triton import launchers
-
-    seen, launch, patched = [], launchers.launch, set()
-
-    def counted(kernel, grid, *args, **constants):
-        seen.append((kernel, grid))
-        patched.clear()
-        with torch.utils._python_dispatch._disable_current_modes():
-            launch(kernel, grid, *args, **constants)
-
-    monkeypatch.setattr(launchers, "launch", counted)
-    _hasten_interpreter(monkeypatch, patched)
-    return seen
+@pytest.fixture(autouse=True)
+def triton_device(request):
+    wanted = request.node.get_closest_marker("triton") and pytest.importorskip("triton")
+    with on_device() if wanted else nullcontext():
+        yield
 
 
 @pytest.fixture
 def launches(monkeypatch):
-    return count_launches(monkeypatch)
+    """The kernels launched, each with its grid."""
+    from torchpersp.backends.triton import launchers
+
+    seen, launch = [], launchers.launch
+
+    def counted(kernel, grid, *args, **constants):
+        seen.append((kernel, grid))
+        launch(kernel, grid, *args, **constants)
+
+    monkeypatch.setattr(launchers, "launch", counted)
+    return seen
 
 
 @pytest.fixture

@@ -1,17 +1,18 @@
 """Spoil each kernel's output in turn, and fail unless its parity test notices: `make spoil`.
 
 The faults are small: one NaN, a thousandth too much or one level too little, one wrong flag or
-index. They go in behind the Triton guard, which would otherwise catch them before any test could.
+index. Each is tried once; and on every example, so are zeros. A gradient is spoiled at its usual
+size, and at a millionth of that. The faults go in behind the Triton guard, which would otherwise
+catch them before any test could.
 """
 
 import sys
 import traceback
 
-import conftest  # noqa: F401  (it chooses Triton's interpreter)
 import pytest
 import torch
-from matching import assert_example_matches, gradient_names
-from on_triton import count_launches, skip_trials
+from matching import assert_example_matches, cotangent, gradient_names
+from on_triton import DEVICE, on_device, skip_trials
 
 from torchpersp.backends.operator import OPERATORS, Operator
 
@@ -22,6 +23,10 @@ def one_nan(tensor):
 
 def slightly_more(tensor):
     tensor *= 1.001
+
+
+def all_zero(tensor):
+    tensor.zero_()
 
 
 def one_level_low(tensor):
@@ -37,28 +42,34 @@ def one_flag(tensor):
 
 
 FAULTS = {
-    torch.float32: (one_nan, slightly_more),
-    torch.float64: (one_nan, slightly_more),
-    torch.uint8: [one_level_low],
+    torch.float32: (one_nan, slightly_more, all_zero),
+    torch.float64: (one_nan, slightly_more, all_zero),
+    torch.uint8: [one_level_low, all_zero],
     torch.int32: [one_more],
     torch.int64: [one_more],
     torch.bool: [one_flag],
 }
+SMALL = 2.0**-20
 
 
 def faults_of(operator, args):
-    """The name of each output and gradient, with each fault that it can have."""
-    gradients = {f"grad_{name}": getattr(args, name) for name in gradient_names(operator, args)}
+    """The name of each output and gradient, with each fault that it can have, and a gain."""
+    out, gradients = operator.by_reference(args), {}
+    if names := gradient_names(operator, args):
+        found = operator.reference_gradients(args, cotangent(out[0]), names)
+        gradients = {f"grad_{name}": tensor for name, tensor in found.items()}
+    gains = (1, SMALL) if out[0].dtype in (torch.float32, torch.float64) else (1,)
     return [
-        (name, fault)
-        for name, tensor in (operator.by_reference(args)._asdict() | gradients).items()
+        (name, fault, gain)
+        for name, tensor in (out._asdict() | gradients).items()
         if tensor is not None and tensor.any()
         for fault in FAULTS.get(tensor.dtype, ())
+        for gain in (gains if name in gradients else (1,))
     ]
 
 
-def is_noticed(operator, args, backend, output, fault, results):
-    """By a comparison of values. `results` keeps the kernels' own, as the interpreter is slow."""
+def is_noticed(operator, args, backend, output, fault, gain, results):
+    """By a comparison of values. `results` keeps the kernels' own for the next fault."""
 
     def remembered(key, run, call):
         if key not in results:
@@ -75,14 +86,15 @@ def is_noticed(operator, args, backend, output, fault, results):
         return out._make(map(spoiled, out._fields, out))
 
     def backward(*call, run=Operator.run_backward):
-        grads = remembered(tuple(call[-1]), run, call)
+        grads = remembered((gain, *call[-1]), run, call)
         return {name: spoiled(f"grad_{name}", tensor) for name, tensor in grads.items()}
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Operator, "run_forward", forward)
         patch.setattr(Operator, "run_backward", backward)
         try:
-            assert_example_matches(operator, args, backend)
+            device = DEVICE if backend == "triton" else "cpu"
+            assert_example_matches(operator, args, backend, device, gain, alone=False)
         except AssertionError as error:
             return any(
                 f.name == "assert_matches" for f in traceback.extract_tb(error.__traceback__)
@@ -90,25 +102,27 @@ def is_noticed(operator, args, backend, output, fault, results):
     return False
 
 
+def unnoticed(operator, backend):
+    missed, tried = 0, set()
+    for n, args in enumerate(filter(operator.kernels[backend].when, operator.examples())):
+        results = {}
+        for output, fault, gain in faults_of(operator, args):
+            if fault is all_zero or (output, fault, gain) not in tried:
+                tried.add((output, fault, gain))
+                if not is_noticed(operator, args, backend, output, fault, gain, results):
+                    print(f"NOT NOTICED: example {n}, {output}, {fault.__name__}, gain {gain:.1g}")
+                    missed += 1
+    assert tried, f"no example of {operator.name} can be spoiled on {backend}"
+    print(f"{backend} {operator.name}: {len(tried)} kinds of fault, {missed} missed", flush=True)
+    return missed
+
+
 def main():
-    missed, patch = 0, pytest.MonkeyPatch()
-    count_launches(patch)
-    skip_trials(patch)
-    for operator in OPERATORS.values():
-        for backend, kernel in operator.kernels.items():
-            tried = set()
-            for args in filter(kernel.when, operator.examples()):
-                results = {}
-                for output, fault in (f for f in faults_of(operator, args) if f not in tried):
-                    tried.add((output, fault))
-                    noticed = is_noticed(operator, args, backend, output, fault, results)
-                    verdict = "noticed" if noticed else "NOT NOTICED"
-                    print(
-                        f"{backend} {operator.name}, {output}, {fault.__name__}: {verdict}",
-                        flush=True,
-                    )
-                    missed += not noticed
-            assert tried, f"no example of {operator.name} can be spoiled on {backend}"
+    """Of the operators named on the command line, or all."""
+    skip_trials(pytest.MonkeyPatch())
+    operators = [OPERATORS[name] for name in sys.argv[1:] or OPERATORS]
+    with on_device():
+        missed = sum(unnoticed(o, backend) for o in operators for backend in o.kernels)
     sys.exit(f"{missed} faults went unnoticed" if missed else 0)
 
 

@@ -10,6 +10,7 @@ import torchpersp as tp
 from torchpersp.backends import selection
 
 pytestmark = [
+    pytest.mark.triton,
     pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
     pytest.mark.filterwarnings("error:torchpersp's Triton kernel"),
 ]

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from emulator import emulating
 from helpers import (
     INVALID_QUADS,
     close,
@@ -21,13 +22,16 @@ import torchpersp as tp
 
 pytest.importorskip("triton")
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.triton]
 
 
 @pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
 def test_each_operators_examples_match_the_reference(operator, args, launches, no_trials):
     assert_example_matches(operator, args, "triton", DEVICE)
     assert launches
+    if DEVICE == "cpu":  # a missing barrier shows in one order or the other
+        with emulating(reversed=True):
+            assert_example_matches(operator, args, "triton", DEVICE)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

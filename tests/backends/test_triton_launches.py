@@ -21,7 +21,7 @@ from torchpersp.backends.operator import OPERATORS
 pytest.importorskip("triton")
 from torchpersp.backends.triton import launchers
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.triton]
 
 
 @pytest.fixture

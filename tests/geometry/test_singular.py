@@ -12,9 +12,10 @@ from torchpersp.backends import operators
 from torchpersp.backends.constants import ROUNDINGS
 
 DTYPES = [torch.float32, torch.float64]
+ON_TRITON = [pytest.mark.slow, pytest.mark.triton]
 
 
-@pytest.fixture(params=["reference", "cpu", "triton"])
+@pytest.fixture(params=["reference", "cpu", pytest.param("triton", marks=ON_TRITON)])
 def device(request):
     if request.param not in tp.available_backends():
         pytest.skip(f"needs the {request.param} backend")
