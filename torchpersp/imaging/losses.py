@@ -234,7 +234,7 @@ def photometric_loss(
             mode=mode,
             padding=padding,
             clip=bool(clip_horizon),
-            with_slopes=maps.items.requires_grad and images.is_cpu,
+            with_slopes=maps.items.requires_grad,
         ).result
     if masked:
         result, visible = result.unbind(1)

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..layout import in_layout, memory_format
 from ..reference.solve import unit_corners
 
 ITEMS = 5  # a vector of the C++ kernels, and one more
@@ -54,3 +55,9 @@ def shapes(kind: tuple[int, int], seed: int = 0, spoiled: bool = False) -> Tenso
 
 def flags() -> Tensor:
     return torch.arange(ITEMS) != 1
+
+
+def with_channels(images: Tensor, count: int) -> Tensor:
+    """So many of theirs, over and over if need be, in the same memory format."""
+    picked = torch.stack([images[:, c % images.shape[1]] for c in range(max(count, 1))], 1)
+    return in_layout(picked[:, :count], memory_format(images))

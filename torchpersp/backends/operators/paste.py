@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..declaration import Kernel
-from ..layout import dense_like, image_gradient, image_like, in_layout, memory_format
+from ..layout import dense_like, image_gradient, image_like
 from ..operator import Operator
 from ..reference.paste import paste as reference
 from ..reference.solve import solve
-from .examples import ITEMS, QUAD, flags, scattered, shapes, textured
+from .examples import ITEMS, QUAD, flags, scattered, shapes, textured, with_channels
 
 
 class PasteArgs(NamedTuple):
@@ -74,8 +74,7 @@ def _examples() -> Iterator[PasteArgs]:
 
 def _as_variant(example: PasteArgs, translucent: Hashable) -> PasteArgs:
     channels = example.patch.shape[1] - (example.premultiplied and not translucent)
-    canvas = example.canvas.repeat(1, channels, 1, 1)[:, :channels]
-    return example._replace(canvas=in_layout(canvas, memory_format(example.canvas)))
+    return example._replace(canvas=with_channels(example.canvas, channels))
 
 
 paste = Operator(

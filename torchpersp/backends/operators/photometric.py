@@ -1,7 +1,7 @@
 """How much warped images differ from their targets, with no warped image stored."""
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +10,8 @@ from ..declaration import Kernel
 from ..layout import blend_dtype, dense_like, image_gradient
 from ..operator import Operator
 from ..reference.photometric import photometric as reference
-from .examples import ITEMS, flags, matrices, scattered
-from .sample import Mode, Padding
+from .examples import ITEMS, flags, matrices, scattered, with_channels
+from .sample import CHANNELS_TOGETHER, Mode, Padding
 
 Kind = Literal["mse", "l1", "huber", "zncc"]
 
@@ -43,6 +43,13 @@ class PhotometricArgs(NamedTuple):
     padding: Padding = "constant"
     clip: bool = True
     with_slopes: bool = False
+
+    def channels_together(self) -> int | None:
+        """All of them, if a GPU's thread reads them at once."""
+        is_light = self.image.ndim == 4 and self.mode != "bicubic"
+        return (
+            self.image.shape[1] if is_light and self.image.shape[1] <= CHANNELS_TOGETHER else None
+        )
 
 
 class PhotometricOut(NamedTuple):
@@ -85,6 +92,13 @@ def _examples() -> Iterator[PhotometricArgs]:
         yield wide._replace(kind="zncc", mode="bicubic" if d == 2 else "bilinear")
 
 
+def _as_variant(example: PhotometricArgs, together: Any) -> PhotometricArgs:
+    count = together or CHANNELS_TOGETHER + 1
+    image, target = (with_channels(t, count) for t in (example.image, example.target))
+    fill = None if example.fill is None else with_channels(example.fill[None], count)[0]
+    return example._replace(image=image, target=target, fill=fill)
+
+
 def _suits_triton(args: PhotometricArgs) -> bool:
     return args.image.dtype != torch.float64
 
@@ -104,6 +118,8 @@ photometric = Operator(
     kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=("image",))},
     examples=_examples,
     saves_outputs=True,
+    variant=PhotometricArgs.channels_together,
+    as_variant=_as_variant,
     shared=("fill",),
     indexed={"image": "index"},
 )

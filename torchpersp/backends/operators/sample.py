@@ -1,7 +1,7 @@
 """Images at the positions that matrices or a grid give, and which of those are inside."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +10,12 @@ from ..declaration import Kernel
 from ..layout import dense_like, image_gradient, image_like
 from ..operator import Operator
 from ..reference.sample import sample as reference
-from .examples import ITEMS, flags, matrices, scattered, shrinking, textured
+from .examples import ITEMS, flags, matrices, scattered, shrinking, textured, with_channels
 
 Mode = Literal["bilinear", "nearest", "bicubic"]
 Padding = Literal["constant", "border", "reflection"]
 AnyPadding = Literal["constant", "border", "reflection", "outline"]
+CHANNELS_TOGETHER = 4  # at most
 
 
 class SampleArgs(NamedTuple):
@@ -34,6 +35,11 @@ class SampleArgs(NamedTuple):
 
     def has_grid(self) -> bool:
         return self.mapping.ndim > 3
+
+    def channels_together(self) -> int | None:
+        """How many a GPU's thread reads at once, to hide the wait. One channel's own taps may do."""
+        is_light = self.image.ndim == 4 and self.mode != "bicubic" and not self.antialias
+        return min(self.image.shape[1], CHANNELS_TOGETHER) if is_light else None
 
 
 class SampleOut(NamedTuple):
@@ -84,6 +90,13 @@ def _examples() -> Iterator[SampleArgs]:
             yield plain._replace(image=(200 * image - 25000).short(), mode="bicubic")
 
 
+def _as_variant(example: SampleArgs, together: Any) -> SampleArgs:
+    if together is None:
+        return example
+    fill = None if example.fill is None else with_channels(example.fill[None], together)[0]
+    return example._replace(image=with_channels(example.image, together), fill=fill)
+
+
 def _suits_triton(args: SampleArgs) -> bool:
     wide_grid = args.has_grid() and args.mapping.dtype == torch.float64
     return args.image.dtype != torch.float64 and not wide_grid
@@ -99,6 +112,8 @@ sample = Operator(
     kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=("image",))},
     examples=_examples,
     tried_with=("antialias",),
+    variant=SampleArgs.channels_together,
+    as_variant=_as_variant,
     shared=("fill",),
     indexed={"image": "index"},
 )

@@ -44,6 +44,12 @@ def dot(a: Vector, b: Vector) -> Value:
 
 
 @triton.jit
+def spatial_dot(a: Vector, b: Vector, D: tl.constexpr) -> Value:
+    """Without the product of two zeros, which a compiler may not drop."""
+    return dot(a, b) if D == 3 else a[0] * b[0] + a[1] * b[1]
+
+
+@triton.jit
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 

@@ -3,6 +3,8 @@
 least_squares.py says what clouds and pairs are.
 """
 
+from functools import cache
+
 import torch
 import triton
 import triton.language as tl
@@ -13,7 +15,6 @@ from ..declaration import Gradients
 from ..operators.fit import FitArgs, FitOut
 from ..reference.fit import least_pairs
 from ..reference.least_squares import spiral_of_tilts
-from ..tracing import constant
 from . import launchers
 from .common import OWN_EPS, Pointer, Value
 from .least_squares import (
@@ -28,6 +29,7 @@ from .least_squares import (
     last_of,
     normalised,
     search,
+    store_spiral,
     store_starts,
     untilted,
     weights_at,
@@ -247,7 +249,7 @@ def _pull_to_pairs(
             tl.store(grad_weights + places, tl.where(sound, of_weights, 0.0), exists)
 
 
-@triton.jit
+@launchers.kernel
 def fit_kernel(
     src: Pointer,
     dst: Pointer,
@@ -265,18 +267,19 @@ def fit_kernel(
     CHECK: tl.constexpr,
     UNFOLDED: tl.constexpr,
     LEAST: tl.constexpr,
+    TILTS: tl.constexpr,
     EPS: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
     """The "forward" stage writes the outputs; "backward" reads them, with a gradient for `matrix`.
 
     For a perspective map, "prepare" first leaves the faults, and in `solution` the starts and the
-    destination's least variance. One kernel for both would run out of registers.
+    destination's least variance; and it fills `spiral`. One kernel for both would run out of registers.
     """
     item = tl.program_id(0).to(tl.int64)
     r, c = indices(4)
     clouds = (src + item * count * D,), (dst + item * count * D,)
-    at = None if weights is None else weights + item * count
+    at = count if weights is None else weights + item * count
     total, used, fault = _total_weight((clouds[0], clouds[1], at, 1.0, count), LEAST)
     given = clouds[0], clouds[1], at, 1 / total, count
     x, x_size, x_fault = _centred(given, 0, D)
@@ -297,10 +300,9 @@ def fit_kernel(
     if STAGE == "prepare":
         white = _whitened(pairs, y, D)
         if CHECK:
-            fault = tl.minimum(
-                fault, _indeterminacy(pairs, white, (x_size * EPS, y_size * EPS / spread), D)
-            )
+            fault = tl.minimum(fault, _indeterminacy(pairs, white, (x_size * EPS, y_size * EPS), D))
         tl.store(faults + item, fault if CHECK else _NONE)
+        store_spiral(spiral, TILTS)
         store_starts(starts, pairs, _between(pairs, x, white), D)
         thinness = spread * largest_on_diagonal(white[2], tl.arange(0, 4) < D)
         tl.store(starts + 3 * D, 1 / (thinness * thinness))
@@ -346,7 +348,19 @@ def fit_kernel(
         )
 
 
-def _launch(stage: str, args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gradients) -> None:
+@cache
+def _tilts(d: int) -> tuple[float, ...]:
+    return sum(spiral_of_tilts(d), ())
+
+
+def _launch(
+    stage: str,
+    args: FitArgs,
+    matrix: Tensor,
+    saved: FitOut,
+    grads: Gradients,
+    spiral: Tensor | None = None,
+) -> None:
     items, count, d = args.src.shape
     launchers.launch(
         fit_kernel,
@@ -361,7 +375,7 @@ def _launch(stage: str, args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gra
         solution=saved.solution,
         count=count,
         faults=saved.fault,
-        spiral=constant(spiral_of_tilts(d), torch.float64, matrix.device),
+        spiral=spiral,
         grad_src=grads.get("src"),
         grad_dst=grads.get("dst"),
         grad_weights=grads.get("weights"),
@@ -370,6 +384,7 @@ def _launch(stage: str, args: FitArgs, matrix: Tensor, saved: FitOut, grads: Gra
         CHECK=args.check,
         UNFOLDED=args.unfolded,
         LEAST=least_pairs(args.motion, d),
+        TILTS=_tilts(d),
         EPS=torch.finfo(args.src.dtype).eps,
         D=d,
     )
@@ -382,10 +397,11 @@ def _dense(args: FitArgs) -> FitArgs:
 
 
 def forward(args: FitArgs, out: FitOut) -> None:
-    args = _dense(args)
+    args, spiral = _dense(args), None
     if args.motion == "perspective":
-        _launch("prepare", args, out.matrix, out, {})
-    _launch("forward", args, out.matrix, out, {})
+        spiral = args.src.new_empty(len(_tilts(args.src.shape[2])), dtype=torch.float64)
+        _launch("prepare", args, out.matrix, out, {}, spiral)
+    _launch("forward", args, out.matrix, out, {}, spiral)
 
 
 def backward(args: FitArgs, saved: FitOut, grad: Tensor, grads: Gradients) -> None:

@@ -37,6 +37,8 @@ def _form(operator: Declaration, name: str, value: object) -> Hashable:
     """All that matters about an argument's shape, or an option's value."""
     if isinstance(value, Tensor):
         return value.shape[1:] if name in operator.specialised_on else value.ndim
+    if isinstance(value, float):  # no kernel is compiled for one, and a schedule may change it
+        return float
     return len(value) if isinstance(value, (list, tuple)) else value
 
 

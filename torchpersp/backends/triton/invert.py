@@ -56,7 +56,7 @@ def _rounding(rows: tl.tuple, adj: tl.tuple, EPS: tl.constexpr) -> Value:
     return sensitivity * EPS + permanent(rows) * OWN_EPS
 
 
-@triton.jit
+@launchers.kernel
 def invert_kernel(
     matrix: Pointer,
     matrix_strides: Strides,

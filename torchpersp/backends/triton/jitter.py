@@ -1,6 +1,5 @@
 """Random corners from uniform draws, as in reference/jitter.py."""
 
-import triton
 import triton.language as tl
 
 from .. import constants
@@ -12,7 +11,7 @@ _LEAST_TURN, _SAFE = tl.constexpr(constants.LEAST_TURN), tl.constexpr(constants.
 _SQUARE = tl.constexpr((0, 0, 1, 0, 1, 1, 0, 1))
 
 
-@triton.jit
+@launchers.kernel
 def jitter_kernel(
     draws: Pointer,
     draws_strides: Strides,

@@ -1,13 +1,16 @@
 """What the launchers share."""
 
+import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
 from ..declaration import Gradients
@@ -19,11 +22,49 @@ ALL_REGISTERS = 255
 Arguments = dict[str, Any]  # a kernel's, by name
 
 
+def _general(kind: Any, known: Any) -> tuple[Any, Any]:
+    """An argument's type for Triton, and what that would assume of its value: now nothing."""
+    if isinstance(kind, tuple):
+        parts = [("i32", None) if k == "constexpr" else _general(k, None) for k in kind]
+        return tuple(part[0] for part in parts), tuple(part[1] for part in parts)
+    return kind, known if kind == "constexpr" else None
+
+
+@lru_cache(maxsize=1024)
+def generalised(specialisation: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(_general(*argument) for argument in specialisation)
+
+
+class _Kernel(triton.JITFunction):
+    """`do_not_specialize` stops at a tuple, so this mends what Triton makes of the numbers in one."""
+
+    def create_binder(self) -> tuple[Any, ...]:
+        *others, bind = super().create_binder()
+
+        def bind_generally(*args: Any, **named: Any) -> tuple[Any, ...]:
+            bound, specialisation, options = bind(*args, **named)
+            return bound, list(generalised(tuple(specialisation))), options
+
+        return *others, bind_generally
+
+
+def kernel(function: Callable[..., None]) -> triton.JITFunction:
+    """`triton.jit`, with one binary for all sizes, strides and addresses.
+
+    By default each number that is 1 or a multiple of 16 asks for another. That costs seconds for
+    every new crop, and the guard would try a binary that no real call runs.
+    """
+    if triton.knobs.runtime.interpret:
+        return triton.jit(function)
+    parameters = inspect.signature(function).parameters.values()
+    varying = [p.name for p in parameters if p.annotation is not tl.constexpr]
+    return _Kernel(function, do_not_specialize=varying)
+
+
 def for_gpu(named: Arguments, is_amd: bool) -> Arguments:
     """With `threads` as warps, which are twice as wide on AMD's; and those take no `maxnreg`."""
-    named = dict(named)
-    if "threads" in named:
-        named["num_warps"] = named.pop("threads") // (64 if is_amd else 32)
+    named = dict(named, enable_fp_fusion=True)  # the default depends on Triton's version
+    named["num_warps"] = named.pop("threads", THREADS) // (64 if is_amd else 32)
     if is_amd:
         named.pop("maxnreg", None)
     return named

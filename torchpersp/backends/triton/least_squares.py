@@ -1,7 +1,8 @@
 """The best perspective map of one item's pairs, as in reference/least_squares.py.
 
 A *cloud* is where the points are, their centre, and the matrix that normalises them from there.
-*Pairs* are two clouds, then where the weights are, one over their sum, and their number.
+*Pairs* are two clouds, then where the weights are, one over their sum, and their number. With no
+weights a number stands there, since the compiler refuses None in a tuple that is returned.
 Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
 """
 
@@ -36,10 +37,10 @@ _SPIRAL_WORK = tl.constexpr(constants.SPIRAL_WORK)
 @triton.jit
 def weights_at(pairs: tl.tuple, rows: Value) -> Value:
     """``(BLOCK, 1)``, like `rows`."""
-    if pairs[2] is None:
-        weights = (rows < pairs[4]).to(tl.float64)
-    else:
+    if pairs[2].dtype.is_ptr():
         weights = tl.load(pairs[2] + rows, rows < pairs[4], 0).to(tl.float64)
+    else:
+        weights = (rows < pairs[4]).to(tl.float64)
     return weights * pairs[3]
 
 
@@ -179,6 +180,14 @@ def store_starts(starts: Pointer, pairs: tl.tuple, white: tl.tuple, D: tl.conste
     r, c = indices(4)
     for n in tl.static_range(3):
         tl.store(starts + n * D + c + 0 * r, (algebraic, 0.0, m)[n], (r == 3) & (c < D))
+
+
+@triton.jit
+def store_spiral(spiral: Pointer, TILTS: tl.constexpr) -> None:
+    """The further starts. A tensor kept from call to call would not do inside a CUDA graph."""
+    if tl.program_id(0) == 0:
+        for n in tl.static_range(len(TILTS)):
+            tl.store(spiral + n, tl.full((), TILTS[n], tl.float64))
 
 
 @triton.jit

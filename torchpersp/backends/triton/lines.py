@@ -1,6 +1,5 @@
 """Where lines of text lie in their crops, as in reference/lines.py."""
 
-import triton
 import triton.language as tl
 
 from ..operators.lines import LinesArgs, LinesOut
@@ -9,7 +8,7 @@ from .common import Pointer, Strides, Value, dot, items_of_program, load_vector,
 from .pixels import round_to_even
 
 
-@triton.jit
+@launchers.kernel
 def lines_kernel(
     quads: Pointer,
     quads_strides: Strides,

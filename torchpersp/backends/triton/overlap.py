@@ -187,7 +187,7 @@ def _measure(
     return tl.where(areas[0] + areas[1] < float("inf"), result, float("nan")), gradient
 
 
-@triton.jit
+@launchers.kernel
 def overlap_kernel(
     own: Pointer,
     own_strides: Strides,

@@ -14,22 +14,23 @@ from torch import Tensor
 from ..declaration import Gradients
 from ..operators.paste import PasteArgs, PasteOut
 from . import launchers
-from .common import Pointer, Strides, Value, Vector, in_each_lane
+from .common import Pointer, Strides, Value, in_each_lane
 from .paste_backward import paste_backward_kernel
 from .pixels import offset_of, spatial, store_blended, weighted
 from .placements import (
     LANES,
-    MATRIX,
-    MATRIX_STRIDES,
     OPACITY,
     ROW,
-    ROWS,
-    SOURCE,
+    STRIPS,
     WIDTH,
-    cover_by,
+    anchor_in,
     factors,
-    layer_of,
+    layer_at,
     nearby,
+    outline_of,
+    repeated,
+    rotated,
+    source_of,
     table_of,
     tile_of_program,
 )
@@ -37,42 +38,73 @@ from .pyramid import Pyramid
 from .reading import footprint_of, in_channel, planes_of, read
 
 _TOGETHER = tl.constexpr(4)  # colours that are taken on one way down the layers
+_ROWS, _ANTIALIASED_ROWS = 8, 2  # in a strip; each takes registers for its state
 
 
 @triton.jit
 def _under(
-    state: tl.tuple,
+    states: tl.tuple,
     row: Pointer,
+    outline: tl.tuple,
     planes: tl.tuple,
     extent: tl.tuple,
-    x: Vector,
-    cover: Value,
     first: Value,
     colours: Value,
     PREMULTIPLIED: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> tl.tuple:
     """The totals of some colours from the `first`, that of alpha, and `through`, after a layer."""
-    totals, alpha_sum, through = state
-    spot, live = layer_of(row, x, cover, extent)
-    footprint = (
-        footprint_of(row + MATRIX, MATRIX_STRIDES, spot, live, 2) if len(planes) > 2 else None
-    )
-    weight, zero = cover * tl.load(row + OPACITY).to(tl.float32), tl.zeros_like(cover)
-    alpha = zero + 1
-    for c in range(-PREMULTIPLIED, tl.minimum(colours - first, _TOGETHER)):  # alpha comes first
-        own = in_channel(planes, tl.where(c < 0, colours, first + c))
-        value, _, _ = read(
-            own, None, extent, spot, footprint, live, zero, None, False, 2, "border", 2
-        )
-        alpha, part, more = tl.where(c < 0, value, alpha), weighted(value, through * weight), ()
-        for n in tl.static_range(_TOGETHER):
-            more = more + (tl.where(c == n, totals[n] + part, totals[n]),)
-        totals = more
-    alpha = weighted(alpha, weight)
-    return totals, alpha_sum + through * alpha, through * (1 - alpha)
+    anchor, opacity = anchor_in(row, outline, extent, ROWS), tl.load(row + OPACITY).to(tl.float32)
+    for down in range(-ROWS // 2, ROWS // 2):
+        totals, alpha_sum, through = states[0]
+        found, spot, live = layer_at(outline, anchor, down)
+        footprint = footprint_of(anchor, spot, live, 2) if len(planes) > 2 else None
+        weight, alpha = found[0] * opacity, tl.full((LANES,), 1, tl.float32)
+        for c in range(-PREMULTIPLIED, tl.minimum(colours - first, _TOGETHER)):  # alpha comes first
+            own = in_channel(planes, tl.where(c < 0, colours, first + c))
+            value, _, _ = read(
+                own, None, extent, spot, footprint, live, None, None, False, 2, "border", 2
+            )
+            alpha, part, more = tl.where(c < 0, value, alpha), weighted(value, through * weight), ()
+            for n in tl.static_range(_TOGETHER):
+                more = more + (tl.where(c == n, totals[n] + part, totals[n]),)
+            totals = more
+        alpha = weighted(alpha, weight)
+        states = rotated(states, (totals, alpha_sum + through * alpha, through * (1 - alpha)))
+    return states
 
 
 @triton.jit
+def _on_canvas(
+    state: tl.tuple,
+    canvas: Pointer,
+    out: Pointer,
+    steps: tl.tuple,
+    mask: Value,
+    first: Value,
+    colours: Value,
+    TRANSLUCENT: tl.constexpr,
+) -> None:
+    """Writes one row of the strips. `steps` lead to the next channel, in `canvas` and in `out`."""
+    totals, alpha_sum, through = state
+    of_patches, of_canvas, unders = 1.0, through, ()
+    for n in tl.static_range(_TOGETHER):
+        at = canvas + (first + n) * steps[0].to(tl.int64)
+        unders = unders + (tl.load(at, mask & (first + n < colours), 0).to(tl.float32),)
+    if TRANSLUCENT:
+        opaque: tl.constexpr = 255.0 if canvas.dtype.element_ty == tl.uint8 else 1.0
+        own = tl.load(canvas + colours * steps[0].to(tl.int64), mask, 0).to(tl.float32)
+        of_patches, of_canvas = factors(through, alpha_sum, own / opaque)
+        alpha = alpha_sum * opaque + own * through
+        store_blended(out + colours * steps[1].to(tl.int64), alpha, mask)
+    for n in tl.static_range(_TOGETHER):
+        value = totals[n] * of_patches + weighted(unders[n], of_canvas)
+        store_blended(
+            out + (first + n) * steps[1].to(tl.int64), value, mask & (first + n < colours)
+        )
+
+
+@launchers.kernel
 def paste_kernel(
     patch: Pointer,
     patch_strides: Strides,
@@ -90,42 +122,33 @@ def paste_kernel(
     PAIRED: tl.constexpr,
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> None:
-    number, pixel, mask = tile_of_program(size)
-    canvas += offset_of(pixel, number.to(tl.int64), canvas_strides, 2, 2)
-    out += offset_of(pixel, number.to(tl.int64), out_strides, 2, 2)
+    number, middle, past = tile_of_program(size, ROWS)
+    canvas += offset_of(middle, number.to(tl.int64), canvas_strides, 2, 2)
+    out += offset_of(middle, number.to(tl.int64), out_strides, 2, 2)
     begin, end = (number, number + 1) if PAIRED else (number * 0, number * 0 + count)
     zero, colours = tl.zeros((LANES,), tl.float32), number * 0 + colours
     steps = in_each_lane((canvas_strides[1], out_strides[1]), number, LANES)
     for first in range(0, colours, _TOGETHER):
-        state = (zero, zero, zero, zero), zero, zero + 1
+        states = repeated(((zero, zero, zero, zero), zero, zero + 1), ROWS)
         for above in range(0, end - begin, LANES):
-            items = nearby(table, end - 1 - above - tl.arange(0, LANES), end, number, pixel)
+            items = nearby(table, end - 1 - above - tl.arange(0, LANES), end, number, middle, ROWS)
             item = tl.max(items)
             while item >= 0:
                 row = table + item.to(tl.int64) * ROW
-                cover, x = cover_by(row, pixel, mask)
-                if tl.max(cover) > 0:
-                    which = tl.load(row + SOURCE).to(tl.int64)
+                outline, covers = outline_of(row, middle, past, ROWS)
+                if covers:
+                    which = source_of(row)
                     planes = planes_of(patch, patch_strides, levels, levels_strides, which, which)
-                    state = _under(
-                        state, row, planes, extent, x, cover, first, colours, PREMULTIPLIED
+                    states = _under(
+                        states, row, outline, planes, extent, first, colours, PREMULTIPLIED, ROWS
                     )
                 item = tl.max(tl.where(items < item, items, -1))
-        totals, alpha_sum, through = state
-        of_patches, of_canvas = 1.0, through
-        if TRANSLUCENT:
-            opaque: tl.constexpr = 255.0 if canvas.dtype.element_ty == tl.uint8 else 1.0
-            own = tl.load(canvas + colours.to(tl.int64) * steps[0], mask, 0).to(tl.float32)
-            of_patches, of_canvas = factors(through, alpha_sum, own / opaque)
-            store_blended(
-                out + colours.to(tl.int64) * steps[1], alpha_sum * opaque + own * through, mask
-            )
-        for c in range(first, tl.minimum(first + _TOGETHER, colours)):
-            under = tl.load(canvas + c * steps[0].to(tl.int64), mask, 0).to(tl.float32)
-            value = totals[0] * of_patches + weighted(under, of_canvas)
-            store_blended(out + c * steps[1].to(tl.int64), value, mask)
-            totals = totals[1], totals[2], totals[3], zero
+        for n in tl.static_range(ROWS):
+            down = tl.full((), n - ROWS // 2, tl.int64)
+            under, over = canvas + down * canvas_strides[3], out + down * out_strides[3]
+            _on_canvas(states[n], under, over, steps, down < past, first, colours, TRANSLUCENT)
 
 
 def _launch(
@@ -133,10 +156,13 @@ def _launch(
 ) -> None:
     patch, canvas = args.patch, args.canvas
     count, _, height, width = canvas.shape
+    rows = _ANTIALIASED_ROWS if args.antialias else _ROWS
     launchers.launch(
         kernel,
-        (count * math.ceil(height / ROWS.value) * math.ceil(width / WIDTH.value),),
+        (count * math.ceil(height / (STRIPS.value * rows)) * math.ceil(width / WIDTH.value),),
         canvas,
+        threads=LANES.value,
+        ROWS=rows,
         **spatial(patch=patch, canvas=canvas),
         table=table_of(args),
         **launchers.strided(levels=None if pyramid is None else pyramid.levels),

@@ -8,40 +8,39 @@ and then dividing that out again. Both sweeps run the same instructions, so the 
 import triton
 import triton.language as tl
 
-from .common import Pointer, Strides, Value, Vector, in_each_lane
-from .coverage import coverage_gradient
+from . import launchers
+from .anchors import entrywise_sum, no_entries, pull_to_anchor, pull_to_matrix
+from .common import Pointer, Strides, Value, in_each_lane
+from .edges import no_tallies, pull_from_edges, pull_to_edges
 from .pixels import offset_of, tame, weighted
 from .placements import (
     LANES,
-    MATRIX,
-    MATRIX_STRIDES,
     OPACITY,
     ROW,
-    SOURCE,
-    cover_by,
-    edges_in,
+    anchor_in,
     factors,
-    layer_of,
+    layer_at,
     nearby,
+    outline_of,
+    repeated,
+    rotated,
+    source_of,
     tile_of_program,
 )
-from .reading import (
-    added,
-    entrywise_sum,
-    footprint_of,
-    in_channel,
-    matrix_gradient,
-    no_pulls,
-    planes_of,
-    read,
-)
+from .reading import added, footprint_of, in_channel, no_pulls, planes_of, read
 
 
 @triton.jit
-def _at_pixels(images: Pointer, strides: Strides, number: Value, pixel: tl.tuple) -> tl.tuple:
-    """A tile's first channel, and the step to the next."""
-    step = in_each_lane((strides[1],), number, LANES)[0].to(tl.int64)
-    return images + offset_of(pixel, number.to(tl.int64), strides, 2, 2), step
+def _at_pixels(images: Pointer, strides: Strides, number: Value, middle: tl.tuple) -> tl.tuple:
+    """The strips' middles in the first channel, and the steps to the next channel and row."""
+    steps = in_each_lane((strides[1], strides[3]), number, LANES)
+    at = images + offset_of(middle, number.to(tl.int64), strides, 2, 2)
+    return at, steps[0].to(tl.int64), steps[1].to(tl.int64)
+
+
+@triton.jit
+def _in_row(pixels: tl.tuple, down: Value) -> tl.tuple:
+    return pixels[0] + down * pixels[2], pixels[1]
 
 
 @triton.jit
@@ -92,10 +91,10 @@ def _pull_to_canvas(
 
 @triton.jit
 def _add_in_lanes(at: Pointer, values: tl.tuple) -> None:
-    """To adjacent places, in one operation. Ramps pick the lanes, as masks would take registers."""
+    """Their sums to adjacent places, at once. Ramps pick the lanes, as masks take registers."""
     lanes, own = tl.arange(0, LANES), tl.zeros((LANES,), tl.float32)
     for n in tl.static_range(len(values)):
-        own += values[n] * tl.maximum(1 - tl.abs(lanes.to(tl.float32) - n), 0.0)
+        own += tl.sum(values[n]) * tl.maximum(1 - tl.abs(lanes.to(tl.float32) - n), 0.0)
     wanted = (lanes < len(values)) & (own != 0)
     tl.atomic_add(at + lanes, own.to(at.dtype.element_ty), wanted, sem="relaxed")
 
@@ -110,81 +109,69 @@ def _past(product: tl.tuple, alpha: Value, sweep: Value) -> tl.tuple:
 
 @triton.jit
 def _sweep_past(
-    state: tl.tuple,
+    states: tl.tuple,
     sweep: Value,
     row: Pointer,
+    outline: tl.tuple,
     planes: tl.tuple,
     sums: tl.tuple,
     extent: tl.tuple,
-    x: Vector,
-    cover: Value,
     grad: tl.tuple,
     colours: Value,
-    of_patches: Value,
     grad_map: Pointer,
     grad_opacity: Pointer,
     item: Value,
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> tl.tuple:
-    """The state after one layer. The second sweep adds to its item's gradients."""
-    product, alpha_sum, on_under = state
-    matrix, opacity, zero = (
-        row + MATRIX,
-        tl.load(row + OPACITY).to(tl.float32),
-        tl.zeros_like(cover),
-    )
-    spot, live = layer_of(row, x, cover, extent)
-    footprint = footprint_of(matrix, MATRIX_STRIDES, spot, live, 2) if len(planes) > 2 else None
-    weight, alpha, through, on_colour, pulls = cover * opacity, zero + 1, zero, zero, no_pulls(zero)
-    # Alpha is read, then each colour is read and pulled, and then alpha is pulled.
-    for c in range(-1, tl.where(sweep == 1, colours + PREMULTIPLIED, colours * TRANSLUCENT)):
-        is_colour, value = (c >= 0) & (c < colours), zero + 1
-        if is_colour | PREMULTIPLIED:
-            channel = tl.where(is_colour, c, colours)
-            g = tl.load(grad[0] + channel * grad[1], live & is_colour, 0).to(tl.float32)
-            pull = weighted(tl.where(is_colour, g * of_patches, -on_under), through * weight)
-            own = in_channel(planes, channel)
-            own_sums = None if sums is None else in_channel(sums, channel)
-            value, more, _ = read(
-                own, own_sums, extent, spot, footprint, live, zero, pull, False, 2, "border", 2
-            )
-            on_colour, pulls = on_colour + g * tame(value), added(pulls, more)
-        if c < 0:
-            alpha, product = value, _past(product, weighted(value, weight), sweep)
-            through = _joined(product[0], product[1]) * sweep
-    gain = of_patches * on_colour - on_under * alpha
-    state = (
-        product,
-        alpha_sum + (1 - alpha_sum) * weighted(alpha, weight),
-        on_under + weighted(gain, weight),
-    )
+    """The states after one layer. The second sweep adds to its item's gradients."""
+    anchor, opacity = anchor_in(row, outline, extent, ROWS), tl.load(row + OPACITY).to(tl.float32)
+    zero = tl.zeros((LANES,), tl.float32)
+    entries, tallies, of_opacity = no_entries(zero, 2), no_tallies(zero, 2), zero
+    for down in range(-ROWS // 2, ROWS // 2):
+        product, alpha_sum, on_under, of_patches = states[0]
+        found, spot, live = layer_at(outline, anchor, down)
+        footprint = footprint_of(anchor, spot, live, 2) if len(planes) > 2 else None
+        weight, alpha, through, on_colour = found[0] * opacity, zero + 1, zero, zero
+        pulls, own_grad = no_pulls(zero), _in_row(grad, down)
+        # Alpha is read, then each colour is read and pulled, and then alpha is pulled.
+        for c in range(-1, tl.where(sweep == 1, colours + PREMULTIPLIED, colours * TRANSLUCENT)):
+            is_colour, value = (c >= 0) & (c < colours), zero + 1
+            if is_colour | PREMULTIPLIED:
+                channel = tl.where(is_colour, c, colours)
+                g = tl.load(own_grad[0] + channel * grad[1], live & is_colour, 0).to(tl.float32)
+                pull = weighted(tl.where(is_colour, g * of_patches, -on_under), through * weight)
+                own = in_channel(planes, channel)
+                own_sums = None if sums is None else in_channel(sums, channel)
+                value, more, _ = read(
+                    own, own_sums, extent, spot, footprint, live, None, pull, False, 2, "border", 2
+                )
+                on_colour, pulls = on_colour + g * tame(value), added(pulls, more)
+            if c < 0:
+                alpha, product = value, _past(product, weighted(value, weight), sweep)
+                through = _joined(product[0], product[1]) * sweep
+        gain = of_patches * on_colour - on_under * alpha
+        alpha_sum += (1 - alpha_sum) * weighted(alpha, weight)
+        states = rotated(
+            states, (product, alpha_sum, on_under + weighted(gain, weight), of_patches)
+        )
+        if sweep == 1:
+            of_opacity += weighted(gain, through * found[0])
+            if grad_map is not None:
+                tallies = pull_to_edges(tallies, down, found, through * gain * opacity, 2)
+                entries = pull_to_anchor(entries, anchor, down, spot, live, footprint, pulls, 2)
     if sweep == 1:
         if grad_opacity is not None:
-            _add_in_lanes(grad_opacity + item, (tl.sum(weighted(gain, through * cover)),))
+            _add_in_lanes(grad_opacity + item, (of_opacity,))
         if grad_map is not None:
-            of_cover = tl.where(cover > 0, through * gain * opacity, 0.0)
-            by_edges = coverage_gradient(edges_in(row), extent, x, of_cover, True, 2)
-            by_colour = matrix_gradient(matrix, MATRIX_STRIDES, x, spot, footprint, pulls, 2)
-            _add_in_lanes(grad_map + item.to(tl.int64) * 9, entrywise_sum(by_edges, by_colour, 2))
-    return state
+            by_edges = pull_from_edges(tallies, outline[0], extent, outline[1], 2)
+            by_colour = pull_to_matrix(entries, anchor, outline[1], 2)
+            _add_in_lanes(grad_map + item.to(tl.int64) * 9, entrywise_sum(by_edges, by_colour))
+    return states
 
 
-# On AMD GPUs, a tensor that is known to be small takes four scalar registers to address.
-@triton.jit(
-    do_not_specialize=[
-        "patch",
-        "canvas",
-        "table",
-        "levels",
-        "grad",
-        "grad_patch",
-        "grad_canvas",
-        "grad_levels",
-        "grad_map",
-        "grad_opacity",
-    ]
-)
+@launchers.kernel
 def paste_backward_kernel(
     patch: Pointer,
     patch_strides: Strides,
@@ -209,12 +196,13 @@ def paste_backward_kernel(
     PAIRED: tl.constexpr,
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> None:
-    number, pixel, mask = tile_of_program(size)
-    canvas = _at_pixels(canvas, canvas_strides, number, pixel)
-    grad = _at_pixels(grad, grad_strides, number, pixel)
+    number, middle, past = tile_of_program(size, ROWS)
+    canvas = _at_pixels(canvas, canvas_strides, number, middle)
+    grad = _at_pixels(grad, grad_strides, number, middle)
     if grad_canvas is not None:
-        grad_canvas = _at_pixels(grad_canvas, grad_canvas_strides, number, pixel)
+        grad_canvas = _at_pixels(grad_canvas, grad_canvas_strides, number, middle)
     patch_strides = in_each_lane(patch_strides, number, LANES)
     if grad_patch is not None:
         grad_patch_strides = in_each_lane(grad_patch_strides, number, LANES)
@@ -227,18 +215,19 @@ def paste_backward_kernel(
         grad_opacity += none
     begin, end = (number, number + 1) if PAIRED else (number * 0, number * 0 + count)
     zero, colours = tl.zeros((LANES,), tl.float32), number * 0 + colours
-    state, of_patches, touched = ((zero + 1, zero.to(tl.int32)), zero, zero), zero + 1, zero
+    states = repeated(((zero + 1, zero.to(tl.int32)), zero, zero, zero + 1), ROWS)
+    touched = number < 0
     for sweep in range(number * 0, 2):
         for lowest in range(begin, end, LANES):
-            items = nearby(table, lowest + tl.arange(0, LANES), end, number, pixel)
+            items = nearby(table, lowest + tl.arange(0, LANES), end, number, middle, ROWS)
             item = tl.min(tl.where(items >= 0, items, end))
             while item < end:
                 row = table + item.to(tl.int64) * ROW
-                cover, x = cover_by(row, pixel, mask)
-                if tl.max(cover) > 0:
-                    which, touched = tl.load(row + SOURCE).to(tl.int64), touched + cover
+                outline, covers = outline_of(row, middle, past, ROWS)
+                touched |= covers
+                if covers:
+                    which, sums = source_of(row), None
                     planes = planes_of(patch, patch_strides, levels, levels_strides, which, which)
-                    sums = None
                     if grad_patch is not None:
                         sums = planes_of(
                             grad_patch,
@@ -248,38 +237,36 @@ def paste_backward_kernel(
                             which,
                             which,
                         )
-                    state = _sweep_past(
-                        state,
+                    states = _sweep_past(
+                        states,
                         sweep,
                         row,
+                        outline,
                         planes,
                         sums,
                         extent,
-                        x,
-                        cover,
                         grad,
                         colours,
-                        of_patches,
                         grad_map,
                         grad_opacity,
                         item,
                         PREMULTIPLIED,
                         TRANSLUCENT,
+                        ROWS,
                     )
                 item = tl.min(tl.where(items > item, items, end))
-        if sweep == 0:
-            product, alpha_sum, on_patches = state
-            wanted = touched > 0 if grad_canvas is None else mask
-            through = _joined(product[0], product[1])
-            on_under, of_patches = _pull_to_canvas(
-                canvas,
-                grad,
-                grad_canvas,
-                colours,
-                wanted,
-                through,
-                alpha_sum,
-                on_patches,
-                TRANSLUCENT,
-            )
-            state = product, alpha_sum, on_under
+        if (sweep == 0) & (touched | (grad_canvas is not None)):
+            for down in range(-ROWS // 2, ROWS // 2):
+                product, alpha_sum, on_patches, _ = states[0]
+                on_under, of_patches = _pull_to_canvas(
+                    _in_row(canvas, down),
+                    _in_row(grad, down),
+                    None if grad_canvas is None else _in_row(grad_canvas, down),
+                    colours,
+                    down < past,
+                    _joined(product[0], product[1]),
+                    alpha_sum,
+                    on_patches,
+                    TRANSLUCENT,
+                )
+                states = rotated(states, (product, alpha_sum, on_under, of_patches))

@@ -1,9 +1,6 @@
-"""Which pixels a program takes, and where in the image they look.
+"""Pixels and images: their addresses, their types, and which image an item shows.
 
 Sizes and spatial strides are in the order x, y, z, after those of the item and the channel.
-
-A *spot* is a position as a whole *origin* near it and a small *offset*, so that float32 keeps its
-digits for the fraction however large the image is; and then one over the position's weight.
 """
 
 import triton
@@ -11,8 +8,9 @@ import triton.language as tl
 from torch import Tensor
 
 from . import launchers
-from .common import Pointer, Strides, Value, Vector, apply_matrix, block_of_item, load_row, plus
+from .common import Pointer, Strides, Value, Vector, block_of_item, load_row
 
+_ROUNDER = tl.constexpr(1.5 * 2**23)
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
 
 
@@ -23,6 +21,13 @@ def spatial(**images: Tensor | None) -> launchers.Arguments:
         for name, t in images.items()
     }
     return {**images, **strides}
+
+
+def mapping_arguments(mapping: Tensor) -> launchers.Arguments:
+    """Matrices; or a grid, whose coordinates stand where an image's channels do."""
+    if mapping.ndim == 3:
+        return launchers.strided(mapping=mapping) | {"GRID": False}
+    return spatial(mapping=mapping.movedim(-1, 1)) | {"GRID": True}
 
 
 @triton.jit
@@ -38,7 +43,8 @@ def store_blended(at: Pointer, value: Value, mask: Value) -> None:
     if at.dtype.element_ty.is_int():
         low: tl.constexpr = -32768 if at.dtype.element_ty == tl.int16 else 0
         high: tl.constexpr = 255 if at.dtype.element_ty == tl.uint8 else low + 65535
-        value = tl.minimum(tl.maximum(round_to_even(value), low), high).to(tl.int32)
+        # Adding this leaves a whole number in the lowest bits, rounded to even.
+        value = (tl.minimum(tl.maximum(value, low), high) + _ROUNDER).to(tl.int32, bitcast=True)
     tl.store(at, value, mask)
 
 
@@ -107,46 +113,3 @@ def image_of(
         number = tl.load(index + item * index_strides[0])
         shown &= (number >= 0) & (number < images)
     return number, shown
-
-
-@triton.jit
-def origin_near(x: Value, side: Value) -> Value:
-    """Even, so that ties round as they would without it.
-
-    It is at least a pixel before, so that float64's rounding errors vanish from a whole offset.
-    """
-    x = x.to(tl.float32)
-    return (tl.where(x > 0, tl.where(x < side, x, side), 0.0).to(tl.int32) - 1) & -2
-
-
-@triton.jit
-def locate(
-    matrix: Pointer, strides: Strides, x: Vector, extent: tl.tuple, D: tl.constexpr
-) -> tl.tuple:
-    """The spot that float64 pixels look at, and whether that is in front of the horizon."""
-    tops, w = apply_matrix(matrix, strides, x, D)
-    over, origins, offsets = 1 / w, (), ()
-    for a in tl.static_range(D):
-        origin = origin_near(tops[a] * over, extent[a])
-        origins = origins + (origin,)
-        offsets = offsets + (((tops[a] - origin * w) * over).to(tl.float32),)
-    if D == 2:
-        origins = origins + (tl.zeros_like(origins[0]),)
-        offsets = offsets + (tl.zeros_like(offsets[0]),)
-    return (origins, offsets, over.to(tl.float32)), w > 0
-
-
-@triton.jit
-def position_of(spot: tl.tuple) -> Vector:
-    return plus(as_type(spot[0], tl.float32), spot[1])
-
-
-@triton.jit
-def within_outline(spot: tl.tuple, extent: tl.tuple, TAPS: tl.constexpr, D: tl.constexpr) -> Value:
-    inside = True
-    for a in tl.static_range(D):
-        x, low, high = spot[1][a], -spot[0][a] - 0.5, (extent[a] - spot[0][a]) - 0.5
-        inside &= (x >= low) & (
-            (x < high) if TAPS == 1 else (x <= high)
-        )  # a tie may round outwards
-    return inside

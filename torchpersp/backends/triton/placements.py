@@ -1,6 +1,7 @@
 """What the kernels that paste know of the items: a table, and how a tile finds its own in it.
 
-Reading one row costs far fewer registers than reading each of the operator's tensors.
+Reading one row costs far fewer registers than reading each of the operator's tensors. Each thread
+of a tile takes a strip of `ROWS` pixels, as in strips.py, and keeps a state for each of them.
 """
 
 import torch
@@ -11,22 +12,33 @@ from torch import Tensor
 from .. import constants
 from ..operators.paste import PasteArgs
 from . import launchers
-from .common import Pointer, Strides, Value, Vector, is_finite, items_of_program
-from .coverage import coverage, edges_of
-from .pixels import image_of, locate
+from .anchors import anchor_of, spot_at
+from .common import Pointer, Strides, Value, is_finite, items_of_program
+from .edges import cover_at, edges_of, seen_from
+from .pixels import image_of
 
-WIDTH, ROWS = tl.constexpr(16), tl.constexpr(8)  # of a tile
-LANES = tl.constexpr(WIDTH.value * ROWS.value)  # and so many items are looked through at once
+WIDTH, STRIPS = tl.constexpr(32), tl.constexpr(2)  # a tile's, across and down
+LANES = tl.constexpr(WIDTH.value * STRIPS.value)  # and so many items are looked through at once
+_FAR = tl.constexpr(2**31 - 128)  # which float32 holds
 _MARGIN, _CLEAR = tl.constexpr(constants.PASTE_MARGIN), tl.constexpr(constants.CLEAR)
-# Where each part of a row starts. The canvas is -1 for an item that is left out. The box and the
-# first vertex are x, y.
-_CANVAS, _LOW, _HIGH, _VERTEX, SOURCE, OPACITY, MATRIX, _EDGES, ROW = map(
-    tl.constexpr, (0, 1, 3, 5, 7, 8, 9, 18, 34)
-)
-MATRIX_STRIDES = tl.constexpr((0, 3, 1))
+# A row is float64, but starts with six int32. Where each part starts among those: the canvas, or -1
+# for an item that is left out; the patch; and the first and last x, y that it may touch.
+_CANVAS, _SOURCE, _LOW, _HIGH = map(tl.constexpr, (0, 1, 2, 4))
+_VERTEX, OPACITY, _MATRIX, _EDGES, ROW = map(tl.constexpr, (3, 5, 6, 15, 31))
+_MATRIX_STRIDES = tl.constexpr((0, 3, 1))
 
 
 @triton.jit
+def _places_in(row: Pointer) -> Pointer:
+    return row.to(tl.pointer_type(tl.int32), bitcast=True)
+
+
+@triton.jit
+def _whole(x: Value, for_nan: Value) -> Value:
+    return tl.minimum(tl.maximum(tl.where(x == x, x, for_nan), -_FAR), _FAR).to(tl.int32)
+
+
+@launchers.kernel
 def table_kernel(
     mapping: Pointer,
     mapping_strides: Strides,
@@ -50,10 +62,11 @@ def table_kernel(
     items, mask = items_of_program(count, BLOCK)
     items = tl.minimum(items, count - 1)
     table += items * ROW
+    places = _places_in(table)
     canvas, shown = image_of(items, index, index_strides, valid, valid_strides, canvases)
     patch, exists = image_of(items, source, source_strides, None, None, patches)
-    tl.store(table + _CANVAS, tl.where(shown & exists, canvas, -1), mask)
-    tl.store(table + SOURCE, patch, mask)
+    tl.store(places + _CANVAS, tl.where(shown & exists, canvas, -1), mask)
+    tl.store(places + _SOURCE, patch, mask)
     tl.store(
         table + OPACITY,
         1.0 if opacity is None else tl.load(opacity + items * opacity_strides[0]),
@@ -67,8 +80,8 @@ def table_kernel(
             x = tl.load(at + n * quads_strides[1])
             low, high = tl.minimum(low, x), tl.maximum(high, x)
         tl.store(table + _VERTEX + a, first, mask)
-        tl.store(table + _LOW + a, low - _MARGIN, mask)
-        tl.store(table + _HIGH + a, high + _MARGIN, mask)
+        tl.store(places + _LOW + a, _whole(tl.ceil(low - _MARGIN), _FAR), mask)
+        tl.store(places + _HIGH + a, _whole(tl.floor(high + _MARGIN), -_FAR), mask)
     for n in tl.static_range(9):
         at = (
             mapping
@@ -76,7 +89,7 @@ def table_kernel(
             + n // 3 * mapping_strides[1]
             + n % 3 * mapping_strides[2]
         )
-        tl.store(table + MATRIX + n, tl.load(at), mask)
+        tl.store(table + _MATRIX + n, tl.load(at), mask)
     edges = edges_of(mapping + items * mapping_strides[0], mapping_strides, extent, 2)
     for edge in tl.static_range(4):
         normal, offset, scale = edges[edge]
@@ -100,53 +113,88 @@ def table_of(args: PasteArgs) -> Tensor:
 
 
 @triton.jit
-def tile_of_program(size: tl.tuple) -> tl.tuple:
-    """Its canvas, its pixels, and which of those exist."""
-    across, down, tile = tl.cdiv(size[0], WIDTH), tl.cdiv(size[1], ROWS), tl.program_id(0)
+def tile_of_program(size: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
+    """Its canvas, its strips' middles, and for each the first row past the canvas."""
+    across, down, tile = tl.cdiv(size[0], WIDTH), tl.cdiv(size[1], STRIPS * ROWS), tl.program_id(0)
     lanes = tl.arange(0, LANES)
-    x, y = tile % across * WIDTH + lanes % WIDTH, tile // across % down * ROWS + lanes // WIDTH
-    return tile // across // down, (x, y), (x < size[0]) & (y < size[1])
+    x = tile % across * WIDTH + lanes % WIDTH
+    y = (tile // across % down * STRIPS + lanes // WIDTH) * ROWS + ROWS // 2
+    return tile // across // down, (x, y), tl.where(x < size[0], size[1] - y, -ROWS)
 
 
 @triton.jit
-def nearby(table: Pointer, items: Value, count: Value, canvas: Value, pixel: tl.tuple) -> Value:
+def nearby(
+    table: Pointer, items: Value, count: Value, canvas: Value, middle: tl.tuple, ROWS: tl.constexpr
+) -> Value:
     """Each item whose box meets a tile, and -1 for the others."""
-    row = table + tl.maximum(tl.minimum(items, count - 1), 0).to(tl.int64) * ROW
+    row = _places_in(table + tl.maximum(tl.minimum(items, count - 1), 0).to(tl.int64) * ROW)
     near = (items < count) & (tl.load(row + _CANVAS) == canvas)
     for a in tl.static_range(2):
-        side = WIDTH if a == 0 else ROWS
-        corner = pixel[a] // side * side
+        side = WIDTH if a == 0 else STRIPS * ROWS
+        corner = middle[a] // side * side
         near &= (tl.load(row + _HIGH + a) >= corner) & (tl.load(row + _LOW + a) < corner + side)
     return tl.where(near, items, -1)
 
 
 @triton.jit
-def edges_in(row: Pointer) -> tl.tuple:
-    edges = ()
+def source_of(row: Pointer) -> Value:
+    return tl.load(_places_in(row) + _SOURCE).to(tl.int64)
+
+
+@triton.jit
+def outline_of(row: Pointer, middle: tl.tuple, end: Value, ROWS: tl.constexpr) -> tl.tuple:
+    """An item's edges from the strips' middles; those from its first vertex; its first and last row.
+
+    And then whether it may cover any of the tile.
+    """
+    x, edges, box = (), (), _places_in(row)
+    for a in tl.static_range(2):
+        x = x + (middle[a] - tl.load(row + _VERTEX + a),)
+    x = x + (tl.zeros_like(x[0]),)
     for edge in tl.static_range(4):
         at = row + _EDGES + 4 * edge
-        edges = edges + (
-            ((tl.load(at), tl.load(at + 1), 0.0), tl.load(at + 2), tl.load(at + 3).to(tl.float32)),
-        )
-    return edges
+        normal = tl.load(at), tl.load(at + 1), tl.zeros((), tl.float64)
+        edges = edges + ((normal, tl.load(at + 2), tl.load(at + 3).to(tl.float32)),)
+    edges = seen_from(edges, x, 2)
+    first = tl.maximum(tl.load(box + _LOW + 1), 0) - middle[1]
+    last = tl.minimum(tl.maximum(tl.load(box + _HIGH + 1), -1) - middle[1], end - 1)
+    across = (middle[0] >= tl.load(box + _LOW)) & (middle[0] <= tl.load(box + _HIGH))
+    last = tl.where(across, last, -ROWS)
+    near = (first < ROWS // 2) & (last >= -ROWS // 2)
+    for edge in tl.static_range(4):
+        near &= edges[edge][1] + tl.abs(edges[edge][0][1]) * (ROWS // 2) > -0.5
+    return (edges, x, first, last), tl.max(near.to(tl.int32)) > 0
 
 
 @triton.jit
-def cover_by(row: Pointer, pixel: tl.tuple, mask: Value) -> tl.tuple:
-    """Of the pixels by an item, and where they are from its first vertex."""
-    x = ()
-    for a in tl.static_range(2):
-        mask &= (pixel[a] >= tl.load(row + _LOW + a)) & (pixel[a] <= tl.load(row + _HIGH + a))
-        x = x + (pixel[a] - tl.load(row + _VERTEX + a),)
-    x = x + (tl.zeros_like(x[0]),)
-    return tl.where(mask, coverage(edges_in(row), x, True, 2)[0], 0.0), x
+def anchor_in(row: Pointer, outline: tl.tuple, extent: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
+    return anchor_of(row + _MATRIX, _MATRIX_STRIDES, outline[1], ROWS, extent, 2)
 
 
 @triton.jit
-def layer_of(row: Pointer, x: Vector, cover: Value, extent: tl.tuple) -> tl.tuple:
-    """The spots in an item's patch, and which of them to read."""
-    spot, in_front = locate(row + MATRIX, MATRIX_STRIDES, x, extent, 2)
-    return spot, (cover > 0) & in_front & is_finite(spot[1])
+def layer_at(outline: tl.tuple, anchor: tl.tuple, down: Value) -> tl.tuple:
+    """For one row of the strips: what `cover_at` finds, the spots, and which of them to read."""
+    cover, distances, facing = cover_at(outline[0], down, True, 2)
+    cover = tl.where((down >= outline[2]) & (down <= outline[3]), cover, 0.0)
+    spot, in_front = spot_at(anchor, down, 2)
+    return (cover, distances, facing), spot, (cover > 0) & in_front & is_finite(spot[1])
+
+
+@triton.jit
+def repeated(state: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
+    states = ()
+    for _ in tl.static_range(ROWS):
+        states = states + (state,)
+    return states
+
+
+@triton.jit
+def rotated(states: tl.tuple, first: tl.tuple) -> tl.tuple:
+    """With the first one, changed, at the end. So a loop reaches each without being unrolled."""
+    rest = ()
+    for n in tl.static_range(1, len(states)):
+        rest = rest + (states[n],)
+    return rest + (first,)
 
 
 @triton.jit

@@ -2,7 +2,6 @@
 
 import math
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -15,7 +14,7 @@ from .pixels import offset_of, pixels_of_program, spatial, tame, weighted
 _BLOCK = 2 * launchers.THREADS
 
 
-@triton.jit
+@launchers.kernel
 def premultiply_kernel(
     patch: Pointer,
     patch_strides: Strides,

@@ -3,7 +3,6 @@
 import math
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -35,7 +34,7 @@ from .common import (
 _POINTS = 512
 
 
-@triton.jit
+@launchers.kernel
 def project_kernel(
     matrix: Pointer,
     matrix_strides: Strides,

@@ -56,7 +56,7 @@ def level_strides(sides: tl.tuple) -> Strides:
     return 0, 0, 1, sides[0].to(tl.int64), sides[0].to(tl.int64) * sides[1]
 
 
-@triton.jit
+@launchers.kernel
 def reach_kernel(
     mapping: Pointer,
     mapping_strides: Strides,
@@ -144,7 +144,7 @@ def _parent(j: Value, n: Value, side: Value) -> tl.tuple:
     return 2 * j + n - odd, tl.where(odd == 1, weight, 0.5)
 
 
-@triton.jit
+@launchers.kernel
 def halve_kernel(
     image: Pointer,
     image_strides: Strides,

@@ -1,4 +1,4 @@
-"""A channel's value at a spot, plain or antialiased, and the chain rule back to the matrix.
+"""A channel's value at a spot, plain or antialiased, and its derivatives.
 
 reference/antialias.py defines the filter; the names here are the same. A *footprint* is a vector
 for each side, then their lengths. *Pulls* are the loss's derivatives by the position and by each
@@ -14,15 +14,15 @@ from .common import (
     Strides,
     Value,
     Vector,
+    divided,
     dot,
     in_each_lane,
-    is_finite,
-    load_row,
     only,
     plus,
     scaled,
+    spatial_dot,
 )
-from .pixels import as_type, position_of, tame
+from .pixels import tame
 from .pyramid import MOST_LEVELS, level_of, level_strides, load_at
 from .taps import add_to_plane, blend_taps, cell_of, fill_share, load_taps
 
@@ -39,6 +39,11 @@ def no_pulls(like: Value) -> tl.tuple:
 @triton.jit
 def added(a: tl.tuple, b: tl.tuple) -> tl.tuple:
     return plus(a[0], b[0]), plus(a[1], b[1]), plus(a[2], b[2]), plus(a[3], b[3])
+
+
+@triton.jit
+def kept(live: Value, pulls: tl.tuple) -> tl.tuple:
+    return only(live, pulls[0]), pulls[1], pulls[2], pulls[3]
 
 
 @triton.jit
@@ -66,22 +71,18 @@ def in_channel(planes: tl.tuple, channel: Value) -> tl.tuple:
 
 
 @triton.jit
-def footprint_of(
-    matrix: Pointer, strides: Strides, spot: tl.tuple, live: Value, D: tl.constexpr
-) -> tl.tuple:
-    last, _ = load_row(matrix, strides, D, D, tl.float64)
-    zero, sides, lengths = tl.zeros_like(spot[2]), (), ()
+def footprint_of(anchor: tl.tuple, spot: tl.tuple, live: Value, D: tl.constexpr) -> tl.tuple:
+    local, zero, sides, lengths = anchor[1], tl.zeros_like(spot[2]), (), ()
     for b in tl.static_range(3):
         side = ()
         for a in tl.static_range(3):
             if a < D and b < D:
-                x = spot[0][a] + spot[1][a].to(tl.float64)
-                top = load_row(matrix, strides, a, D, tl.float64)[0][b] - x * last[b]
-                side = side + (tl.where(live, tame(top.to(tl.float32) * spot[2]), 0.0),)
+                top = local[a][0][b] - spot[1][a] * local[D][0][b]
+                side = side + (tl.where(live, tame(top * spot[2]), 0.0),)
             else:
                 side = side + (zero,)
         sides = sides + (side,)
-        lengths = lengths + (tl.minimum(tl.sqrt_rn(dot(side, side)), _LONGEST),)
+        lengths = lengths + (tl.minimum(tl.sqrt_rn(spatial_dot(side, side, D)), _LONGEST),)
     return sides + (lengths,)
 
 
@@ -98,16 +99,17 @@ def _overflow(lengths: Vector, spacing: Value, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _probe(span: Value, count: Value, n: Value) -> tl.tuple:
-    """Its shift along a side, and its weight; then their derivatives by the span.
+    """Its shift along a side, and its weight; their derivatives by the span; the shift in pixels.
 
     The weight's derivative is given over the weight.
     """
     reach, sign = span / 2 - (n >> 1), 1.0 - 2 * (n & 1)
-    shift = sign * tl.maximum(reach - 0.5, 0.0) / span
+    distance = sign * tl.maximum(reach - 0.5, 0.0)
+    shift = distance / span
     both_halves = (n & 1 == 0) & (n == count - 1)  # they meet at the centre
     weight = tl.minimum(reach, 1.0) * tl.where(both_halves, 2.0, 1.0) / span
     moves = (tl.where(reach > 0.5, sign / 2, 0.0) - shift) / span
-    return shift, weight, moves, tl.where(reach <= 1, 0.5 / reach, 0.0) - 1 / span
+    return shift, weight, moves, tl.where(reach <= 1, 0.5 / reach, 0.0) - 1 / span, distance
 
 
 @triton.jit
@@ -130,24 +132,29 @@ def _at_level(
     sides, start = level_of(extent, level, D)
     sides = in_each_lane(sides, sides[0], share.shape[0])
     zero, spans, counts, ratios, origins, offsets = tl.zeros_like(share), (), (), (), (), ()
-    total = (share > 0).to(tl.int32)
+    total, steps = (share > 0).to(tl.int32), ()
     for a in tl.static_range(D):
         span = tl.maximum(tl.where(share > 0, footprint[3][a], 0.0) / (1 << level), 1.0)
         count = tl.ceil(span * _NEARLY_ONE)  # rounding must not cost a further probe
         spans, counts = spans + (tl.minimum(span, count),), counts + (count.to(tl.int32),)
         total *= counts[a]
-        ratio = sides[a].to(tl.float64) / extent[a]
-        there = (spot[0][a].to(tl.float64) + 0.5) * ratio - 0.5
-        origin = there.to(tl.int32) & -2
-        ratios, origins = ratios + (ratio.to(tl.float32),), origins + (origin,)
-        offsets = offsets + ((there - origin).to(tl.float32),)
+        # At a whole shrink the probes lie on pixels, where the gradient has a kink. With exact
+        # steps they do so whether or not the compiler fuses a product with its sum.
+        steps = steps + (divided(footprint[a], spans[a]),)
+        ratio, origin, offset = zero + 1, spot[0][a], zero
+        if level > 0:
+            wide = sides[a].to(tl.float64) / extent[a]
+            there = (origin.to(tl.float64) + 0.5) * wide - 0.5
+            ratio, origin = wide.to(tl.float32), there.to(tl.int32) & -2
+            offset = (there - origin).to(tl.float32)
+        ratios, origins, offsets = ratios + (ratio,), origins + (origin,), offsets + (offset,)
     value, of_fill, product, pulls, of_spans = zero, zero, zero, no_pulls(zero), (zero, zero, zero)
     for n in range(tl.max(total)):
         used, rest, weight, x, probes = n < total, n, share, spot[1], ()
         for b in tl.static_range(D):
             probes = probes + (_probe(spans[b], counts[b], rest % counts[b]),)
             rest, weight = rest // counts[b], weight * probes[b][1]
-            x = plus(x, scaled(footprint[b], probes[b][0]))
+            x = plus(x, scaled(steps[b], probes[b][4]))
         at = ()
         for a in tl.static_range(D):
             at = at + (x[a] * ratios[a] + offsets[a],)
@@ -172,7 +179,7 @@ def _at_level(
         value += tl.where(used, weight * own, 0.0)
         if WITH_SHARE:
             of_fill += tl.where(
-                used, weight * fill_share(sides, cell, outside, TAPS, PADDING, D), 0.0
+                used, weight * fill_share(sides, cell, used, outside, TAPS, PADDING, D), 0.0
             )
         if grad is not None:
             g = tl.where(used, grad * weight, 0.0)
@@ -281,7 +288,8 @@ def read(
     """The values, the pulls if there is a `grad`, and if asked the fill's share in the values.
 
     `planes` has a pyramid if there is a `footprint`. `sums` are the planes of the image's gradient,
-    which are added to; or None.
+    which are added to; or None. `outside` is the fill, or None for zero. Where nothing is `live`,
+    the pulls mean nothing.
     """
     if footprint is not None:
         value, pulls, of_fill = _filtered(
@@ -295,57 +303,13 @@ def read(
         )
         pulls, of_fill = no_pulls(value), 0.0
         if WITH_SHARE:
-            of_fill = fill_share(extent, cell, outside, TAPS, PADDING, D)
+            of_fill = fill_share(extent, cell, live, outside, TAPS, PADDING, D)
         if grad is not None:
-            pulls = only(live, scaled(slopes, grad)), pulls[1], pulls[2], pulls[3]
+            pulls = scaled(slopes, grad), pulls[1], pulls[2], pulls[3]
             if sums is not None:
                 add_to_plane(sums[0], sums[1], extent, cell, live, outside, grad, TAPS, PADDING, D)
-    return tl.where(live, value, outside), pulls, tl.where(live, of_fill, 1.0)
-
-
-@triton.jit
-def matrix_gradient(
-    matrix: Pointer,
-    strides: Strides,
-    x: Vector,
-    spot: tl.tuple,
-    footprint: tl.tuple,
-    pulls: tl.tuple,
-    D: tl.constexpr,
-) -> tl.tuple:
-    """Its entries, row by row, summed over the pixels `x`."""
-    position = position_of(spot)
-    sound = is_finite(position) & (tl.abs(spot[2]) < float("inf"))
-    position, over = only(sound, position), tl.where(sound, spot[2], 0.0)
-    of_position, of_w, of_sides = pulls[0], 0.0, ()
-    if footprint is not None:  # a side is (the matrix's column less position times its last) over w
-        last, _ = load_row(matrix, strides, D, D, tl.float32)
-        for b in tl.static_range(D):
-            of_sides = of_sides + (scaled(pulls[1 + b], over),)
-            of_position = plus(of_position, only(sound, scaled(of_sides[b], -last[b])))
-            of_w -= dot(of_sides[b], footprint[b])
-    of_tops, x, entries = scaled(of_position, over), as_type(x, tl.float32), ()
-    for row in tl.static_range(D + 1):
-        of_row = of_tops[row] if row < D else of_w - dot(of_tops, position)
-        for column in tl.static_range(D):
-            part = of_row * x[column]
-            if footprint is not None:
-                part += of_sides[column][row] if row < D else -dot(of_sides[column], position)
-            entries = entries + (tl.sum(part),)
-        entries = entries + (tl.sum(of_row),)
-    return entries
-
-
-@triton.jit
-def entrywise_sum(a: tl.tuple, b: tl.tuple, D: tl.constexpr) -> tl.tuple:
-    entries = ()
-    for n in tl.static_range((D + 1) * (D + 1)):
-        entries = entries + (a[n] + b[n],)
-    return entries
-
-
-@triton.jit
-def store_entries(partial: Pointer, entries: tl.tuple, D: tl.constexpr) -> None:
-    """This program's part of a matrix's gradient. Adding parts up later is deterministic."""
-    for n in tl.static_range((D + 1) * (D + 1)):
-        tl.store(partial + tl.program_id(0).to(tl.int64) * (D + 1) * (D + 1) + n, entries[n])
+    return (
+        tl.where(live, value, 0.0 if outside is None else outside),
+        pulls,
+        tl.where(live, of_fill, 1.0),
+    )

@@ -1,11 +1,10 @@
 """Fused warps. Positions stay in registers.
 
-A lane takes one pixel in one *group* of channels: those a whole number of `groups` after the
-group's own number. Lanes next to each other are next to each other in memory, in either layout.
+A thread takes one strip in one *group* of channels: those a whole number of `groups` after the
+group's own number.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 import triton
@@ -14,40 +13,46 @@ from torch import Tensor
 
 from ..declaration import Gradients
 from ..layout import memory_format
-from ..operators.sample import SampleArgs, SampleOut
+from ..operators.sample import CHANNELS_TOGETHER, SampleArgs, SampleOut
 from . import launchers
-from .common import Pointer, Strides, Value, block_of_item, is_finite, load_vector, store_vector
+from .anchors import anchor_of, no_entries, pull_to_anchor, pull_to_matrix, spot_at, within_outline
+from .common import Pointer, Strides, Value, is_finite, load_vector, only, store_vector
 from .pixels import (
     TAPS,
     as_type,
     holds_nan,
     image_of,
-    locate,
+    mapping_arguments,
     offset_of,
-    pixel_at,
     spatial,
     store_blended,
     weighted,
-    within_outline,
 )
 from .pyramid import Pyramid
-from .reading import (
-    added,
-    footprint_of,
-    in_channel,
-    matrix_gradient,
-    no_pulls,
-    planes_of,
-    read,
-    store_entries,
-)
-from .taps import cell_of, tap_of
+from .reading import added, footprint_of, in_channel, kept, no_pulls, planes_of, read
+from .strips import MOST_ROWS, Tiling, number_of, rows_of, store_sums, strip_of_thread, tiling_of
+from .taps import cell_of, load_nearest
 
-_CHANNELS_PER_LANE = 4  # which share the work of finding a position
-_WARP = 32
+_ANTIALIASED_ROWS = 2  # each pixel is many probes, so threads are better spent on more pixels
 
 
 @triton.jit
+def _fill_of(
+    fill: Pointer,
+    strides: Strides,
+    channel: Value,
+    live: Value,
+    inside: Value,
+    PADDING: tl.constexpr,
+) -> tl.tuple:
+    """A channel's, as it was given; and where the image shows instead."""
+    given = tl.load(fill + channel * strides[0])
+    if PADDING == "constant":
+        live &= inside | (tl.abs(given.to(tl.float32)) < float("inf"))
+    return given, live
+
+
+@launchers.kernel
 def sample_kernel(
     image: Pointer,
     image_strides: Strides,
@@ -63,14 +68,14 @@ def sample_kernel(
     widths_strides: Strides,
     levels: Pointer,
     levels_strides: Strides,
+    by_item: Value,
     images: Value,
     channels: Value,
     extent: tl.tuple,
     size: tl.tuple,
-    count: Value,
-    lanes: Value,
+    tiling: tl.tuple,
     groups: Value,
-    steps: tl.tuple,
+    turns: Value,
     out: Pointer,
     out_strides: Strides,
     seen: Pointer,
@@ -81,140 +86,121 @@ def sample_kernel(
     grad_fill: Pointer,
     BACKWARD: tl.constexpr,
     GRID: tl.constexpr,
-    BY_ITEM: tl.constexpr,
+    TOGETHER: tl.constexpr,
     TAPS: tl.constexpr,
     PADDING: tl.constexpr,
     CLIP: tl.constexpr,
     SHOW_NAN: tl.constexpr,
     D: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """Writes `out`; or, in the backward pass, reads the output's gradient from it.
 
-    `steps` are the lanes from one pixel to the next, and from one group to the next. `grad_fill`
-    gets each output value's part.
+    A thread reads `TOGETHER` channels before it writes any, in each of its `turns`; None is one.
+    `grad_fill` gets each output value's part.
     """
-    item, lane, mask = block_of_item(lanes, BLOCK)
-    numbers, group = lane // steps[0] % count, lane // steps[1] % groups
-    pixel = pixel_at(numbers, size)
-    number, live = image_of(item, index, index_strides, valid, valid_strides, images)
-    live &= mask
+    MOVES: tl.constexpr = TAPS == 1 and levels is None and not BACKWARD  # values, of any type
+    item, group, middle, end = strip_of_thread(tiling, size, D)
+    end = tl.where(group < groups, end, -tiling[2])
+    number, shown = image_of(item, index, index_strides, valid, valid_strides, images)
+    shown_end = tl.where(shown, end, -tiling[2])
+    if widths is not None:
+        width = tl.load(widths + item * widths_strides[0])
+        shown_end = tl.where(middle[0] < width, shown_end, -tiling[2])
     if GRID:
-        at = mapping + offset_of(pixel, item, mapping_strides, 2, D)
-        position, none = (
-            load_vector(at, mapping_strides[1], mask, D, tl.float32),
-            tl.zeros((BLOCK,), tl.int32),
-        )
-        spot = (none, none, none), position, position[0]
+        mapping += offset_of(middle, item, mapping_strides, 2, D)
     else:
         mapping += item * mapping_strides[0]
-        spot, in_front = locate(mapping, mapping_strides, as_type(pixel, tl.float64), extent, D)
-        if CLIP:
-            live &= in_front
-    live &= is_finite(spot[1])
-    if widths is not None:
-        live &= pixel[0] < tl.load(widths + item * widths_strides[0])
-    inside = live & within_outline(spot, extent, TAPS, D)
-    if seen is not None:
-        tl.store(seen + item * count + numbers, inside, mask & (group == 0))
-    if PADDING == "outline":
-        live = inside
-    footprint = None if levels is None else footprint_of(mapping, mapping_strides, spot, live, D)
-
-    out += offset_of(pixel, item, out_strides, 2, D)
-    slot, pulls = item if BY_ITEM else number, no_pulls(mask)
-    sums = None
+        x = as_type(middle, tl.float64)
+        anchor = anchor_of(mapping, mapping_strides, x, tiling[2], extent, D)
+        if SHOW_NAN:
+            lost = holds_nan(mapping, mapping_strides, D)
+    out += offset_of(middle, item, out_strides, 2, D)
+    slot, sums, entries = tl.where(by_item != 0, item, number), None, no_entries(end, D)
     planes = planes_of(image, image_strides, levels, levels_strides, number, slot)
     if grad_image is not None:
         sums = planes_of(grad_image, grad_image_strides, grad_levels, levels_strides, number, slot)
-    for first in range(0, channels, groups):
-        channel = (first + group).to(tl.int64)
-        here = mask & (channel < channels)
-        given = tl.zeros((BLOCK,), image.dtype.element_ty)
-        if fill is not None:
-            given = tl.load(fill + channel * fill_strides[0], here, 0)
-        outside, shown = given.to(tl.float32), live & here
-        if PADDING == "constant" and fill is not None:
-            shown &= inside | (tl.abs(outside) < float("inf"))
-        if TAPS == 1 and levels is None and not BACKWARD:  # it only moves values, of any type
-            cell = cell_of(spot[0], spot[1], extent, 1, PADDING, D)
-            offset, beyond = tap_of(cell, extent, image_strides, 0, 1, PADDING, D)
-            shown &= beyond == 0
-            value = tl.where(
-                shown,
-                tl.load(in_channel(planes, channel)[0] + offset, shown),
-                given.to(image.dtype.element_ty),
-            )
-            if SHOW_NAN and not GRID:
-                value = tl.where(holds_nan(mapping, mapping_strides, D), float("nan"), value)
-            tl.store(out + channel * out_strides[1], value, here)
-        else:
-            own_sums = None if sums is None else in_channel(sums, channel)
-            g = (
-                tl.load(out + channel * out_strides[1], here, 0.0).to(tl.float32)
-                if BACKWARD
-                else None
-            )
-            value, own, of_fill = read(
-                in_channel(planes, channel),
-                own_sums,
-                extent,
-                spot,
-                footprint,
-                shown,
-                outside,
-                g,
-                grad_fill is not None,
-                TAPS,
-                PADDING,
-                D,
-            )
-            if not BACKWARD:
-                if SHOW_NAN and not GRID:
-                    value = tl.where(holds_nan(mapping, mapping_strides, D), float("nan"), value)
-                store_blended(out + channel * out_strides[1], value, here)
-            if grad_map is not None:
-                pulls = added(pulls, own)
-            if grad_fill is not None:
-                tl.store(
-                    grad_fill + (item * channels + channel) * count + numbers,
-                    weighted(g, of_fill),
-                    here,
-                )
+    count = tl.cast(size[0], tl.int64) * size[1] * size[2]
 
-    if grad_map is not None:
+    first, last = rows_of(tiling)
+    for row in range(first, last):
+        mask, live, down = row < end, row < shown_end, tl.cast(row, tl.int64)
+        place = number_of((middle[0], middle[1] + row, middle[2]), size)
         if GRID:
-            store_vector(
-                grad_map + ((item * groups + group) * count + numbers) * D, pulls[0], mask, D
-            )
+            entry, none = mapping + down * mapping_strides[3], tl.zeros_like(end)
+            position = load_vector(entry, mapping_strides[1], mask, D, tl.float32)
+            spot = (none, none, none), position, position[0]
         else:
-            entries = matrix_gradient(mapping, mapping_strides, pixel, spot, footprint, pulls, D)
-            store_entries(grad_map, entries, D)
+            spot, in_front = spot_at(anchor, row, D)
+            if CLIP:
+                live &= in_front
+        live &= is_finite(spot[1])
+        inside = live & within_outline(spot, extent, TAPS, D)
+        if seen is not None:
+            tl.store(seen + item * count + place, inside, mask & (group == 0))
+        if PADDING == "outline":
+            live = inside
+        footprint = None if levels is None else footprint_of(anchor, spot, live, D)
+        pulls = no_pulls(end)
+        for turn in range(1 if turns is None else turns):
+            results = ()
+            for k in tl.static_range(TOGETHER):
+                channel = (turn * TOGETHER + k) * groups + group
+                here, channel = mask & (channel < channels), tl.minimum(channel, channels - 1)
+                channel, own_live, given = channel.to(tl.int64), live, None
+                at = out + channel * out_strides[1] + down * out_strides[3]
+                if fill is not None:
+                    given, own_live = _fill_of(fill, fill_strides, channel, live, inside, PADDING)
+                own = in_channel(planes, channel)
+                if MOVES:
+                    cell = cell_of(spot[0], spot[1], extent, 1, PADDING, D)
+                    value = load_nearest(own[0], own[1], extent, cell, own_live, given, PADDING, D)
+                else:
+                    g = tl.load(at, here, 0.0).to(tl.float32) if BACKWARD else None
+                    value, more, of_fill = read(
+                        own,
+                        None if sums is None else in_channel(sums, channel),
+                        extent,
+                        spot,
+                        footprint,
+                        own_live,
+                        None if fill is None else given.to(tl.float32),
+                        g,
+                        grad_fill is not None,
+                        TAPS,
+                        PADDING,
+                        D,
+                    )
+                    if grad_map is not None:
+                        pulls = added(pulls, more if fill is None else kept(own_live, more))
+                    if grad_fill is not None:
+                        part = grad_fill + (item * channels + channel) * count + place
+                        tl.store(part, weighted(g, of_fill), here)
+                if SHOW_NAN and not GRID:
+                    value = tl.where(lost, float("nan"), value)
+                results = results + ((at, value, here),)
+            for k in tl.static_range(0 if BACKWARD else TOGETHER):
+                if MOVES:
+                    tl.store(results[k][0], results[k][1], results[k][2])
+                else:
+                    store_blended(results[k][0], results[k][1], results[k][2])
+        if grad_map is not None:
+            if GRID:
+                part = grad_map + ((item * groups + group) * count + place) * D
+                store_vector(part, only(live, pulls[0]), mask, D)
+            else:
+                entries = pull_to_anchor(entries, anchor, row, spot, live, footprint, pulls, D)
+    if grad_map is not None and not GRID:
+        store_sums(grad_map, pull_to_matrix(entries, anchor, middle, D))
 
 
-class _Lanes(NamedTuple):
-    """How one item is shared out."""
-
-    groups: int
-    steps: tuple[int, int]
-    block: int
-    blocks: int
+def _groups(args: SampleArgs) -> int:
+    return max(1, math.ceil(args.image.shape[1] / CHANNELS_TOGETHER))
 
 
-def _lanes(args: SampleArgs) -> _Lanes:
-    channels, count = args.image.shape[1], math.prod(args.size)
-    groups = max(1, math.ceil(channels / _CHANNELS_PER_LANE))
-    last = memory_format(args.image) != torch.contiguous_format and groups > 1
-    if last:
-        groups = max(groups, min(channels, _WARP))
-    light = len(args.size) == 2 and args.mode != "bicubic" and not args.antialias
-    block = launchers.THREADS * (2 if light else 1)
-    if count * groups < 2 * block:  # a small crop would leave most lanes idle
-        block //= 4
-        groups = max(groups, min(channels, block // count))
-    return _Lanes(
-        groups, (groups, 1) if last else (1, count), block, math.ceil(count * groups / block)
-    )
+def _tiling(args: SampleArgs) -> Tiling:
+    adjacent, groups = memory_format(args.image) != torch.contiguous_format, _groups(args)
+    most_rows = _ANTIALIASED_ROWS if args.antialias else MOST_ROWS
+    return tiling_of(len(args.mapping), args.size, groups, adjacent, groups, most_rows)
 
 
 def _pyramid(args: SampleArgs, with_pixels: bool = True) -> Pyramid | None:
@@ -230,41 +216,36 @@ def _pyramid(args: SampleArgs, with_pixels: bool = True) -> Pyramid | None:
 def _launch(
     args: SampleArgs, pyramid: Pyramid | None, out: Tensor, seen: Tensor | None, grads: Gradients
 ) -> None:
-    image, count, lanes = args.image, math.prod(args.size), _lanes(args)
-    mapping = launchers.strided(mapping=args.mapping)
-    if args.has_grid():
-        mapping = spatial(mapping=args.mapping.movedim(-1, 1))
+    image, tiling, together = args.image, _tiling(args), args.channels_together()
+    turns = math.ceil(image.shape[1] / _groups(args))
     launchers.launch(
         sample_kernel,
-        (len(out) * lanes.blocks,),
+        (len(out) * tiling.programs(),),
         image,
-        num_warps=4 if lanes.block >= launchers.THREADS else 1,
-        maxnreg=launchers.ALL_REGISTERS if args.antialias else None,
+        maxnreg=launchers.ALL_REGISTERS if together is None else None,
         **spatial(image=image, out=out, grad_image=grads.get("image")),
-        **mapping,
+        **mapping_arguments(args.mapping),
         **launchers.strided(index=args.index, valid=args.valid, fill=args.fill, widths=args.widths),
         **launchers.strided(levels=None if pyramid is None else pyramid.levels),
+        by_item=int(pyramid is not None and pyramid.by_item),
         images=image.shape[0],
         channels=image.shape[1],
         extent=tuple(image.shape[:1:-1]),
-        size=tuple(args.size[::-1]),
-        count=count,
-        lanes=count * lanes.groups,
-        groups=lanes.groups,
-        steps=lanes.steps,
+        size=(*args.size[::-1], 1)[:3],
+        tiling=tuple(tiling),
+        groups=_groups(args),
+        turns=None if together else turns,
         seen=seen,
         grad_levels=grads.get("levels"),
         grad_map=grads.get("mapping"),
         grad_fill=grads.get("fill"),
         BACKWARD=bool(grads),
-        GRID=args.has_grid(),
-        BY_ITEM=pyramid is not None and pyramid.by_item,
+        TOGETHER=together or 1,
         TAPS=TAPS[args.mode],
         PADDING=args.padding,
         CLIP=args.clip,
         SHOW_NAN=args.show_nan,
         D=len(args.size),
-        BLOCK=lanes.block,
     )
 
 
@@ -273,8 +254,8 @@ def forward(args: SampleArgs, out: SampleOut) -> None:
 
 
 def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> None:
-    lanes, pyramid = _lanes(args), _pyramid(args, with_pixels="mapping" in grads)
-    parts = lanes.groups if args.has_grid() else lanes.blocks
+    pyramid = _pyramid(args, with_pixels="mapping" in grads)
+    parts = _groups(args) if args.has_grid() else _tiling(args).parts()
     with launchers.accumulating(grads, {"image": torch.float32}, {"mapping": parts}) as sums:
         more = {}
         if "fill" in grads:

@@ -27,7 +27,7 @@ def _source(array: Pointer, strides: Strides, items: Value, mask: Value, varied:
     return array + items * strides[0], strides[1], strides[len(strides) - 1], mask, varied
 
 
-@triton.jit
+@launchers.kernel
 def shape_kernel(
     inputs: Pointer,
     inputs_strides: Strides,
@@ -76,7 +76,7 @@ def shape_kernel(
         tl.store(out + n, tl.where(ok & ~finite, float("nan"), value), mask & ~held)
 
 
-@triton.jit
+@launchers.kernel
 def shape_backward_kernel(
     inputs: Pointer,
     inputs_strides: Strides,

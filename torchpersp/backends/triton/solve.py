@@ -48,7 +48,7 @@ def _ratio(p: tl.tuple, q: tl.tuple) -> Vector:
     return q[4][0] / p[4][0], q[4][1] / p[4][1], q[4][2] / p[4][2]
 
 
-@triton.jit
+@launchers.kernel
 def solve_kernel(
     src: Pointer,
     src_strides: Strides,
@@ -119,7 +119,7 @@ def _store_gradient(
             store_vector(at + (2 + 3 * i - i // 2) * D, only(False, g_origin), mask, D)
 
 
-@triton.jit
+@launchers.kernel
 def solve_backward_kernel(
     src: Pointer,
     src_strides: Strides,

@@ -7,7 +7,7 @@ of the padded position by the true one.
 import triton
 import triton.language as tl
 
-from .common import Pointer, Strides, Value, Vector
+from .common import Pointer, Strides, Value, Vector, only
 from .pixels import round_to_even
 
 
@@ -15,16 +15,15 @@ from .pixels import round_to_even
 def _axis(
     origin: Value, x: Value, side: Value, TAPS: tl.constexpr, PADDING: tl.constexpr
 ) -> tl.tuple:
-    sign = tl.full(x.shape, 1, tl.float32)
+    sign = 1.0
     if PADDING == "reflection":
         outside = (x < -origin - 0.5) | (x > (side - origin) - 0.5)
         phase = x + (origin + 0.5)
         phase -= 2.0 * side * tl.floor(phase / (2.0 * side))
-        sign = tl.where(outside & (phase > side), -sign, sign)
+        sign = tl.where(outside & (phase > side), -1.0, 1.0)
         x = tl.where(outside, tl.where(phase > side, 2.0 * side - phase, phase) - 0.5, x)
         origin = tl.where(outside, 0, origin)
-    low, high = -3.0 - origin, (side - origin) + 2.0
-    x = tl.where(x > low, tl.where(x < high, x, high), low)  # this tames NaN too
+    x = tl.minimum(tl.maximum(x, -3.0 - origin), (side - origin) + 2.0)
     first = round_to_even(x) if TAPS == 1 else tl.floor(x)
     return origin + first.to(tl.int32), x - first, sign
 
@@ -45,26 +44,33 @@ def cell_of(
 
 
 @triton.jit
-def tap_of(
-    cell: tl.tuple,
-    extent: tl.tuple,
+def _tap(
+    plane: Pointer,
     strides: Strides,
+    extent: tl.tuple,
+    cell: tl.tuple,
+    live: Value,
     TAP: tl.constexpr,
+    CLAMPED: tl.constexpr,
     TAPS: tl.constexpr,
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """A tap's offset, which is always inside the image; and all ones if it stands for the fill."""
-    offset, beyond = tl.zeros(cell[0][0].shape, tl.int64), tl.zeros_like(cell[0][0])
-    for a in tl.static_range(D):
+    """Its address, and whether it is live and does not stand for the fill.
+
+    If it does, its address is valid only if `CLAMPED`.
+    """
+    offset = 0
+    for a in tl.static_range(D - 1, -1, -1):  # so that a row's taps share their work
         i, last = cell[a][0] + (TAP // TAPS**a % TAPS - TAPS // 4), extent[a] - 1
         if PADDING == "constant":
-            # Signs stand for flags here, since on AMD GPUs each comparison holds scalar registers.
-            beyond |= i | (last - i)
+            live &= i.to(tl.uint32) <= tl.cast(last, tl.uint32)
         elif PADDING == "reflection" and TAPS == 4:
             i = tl.minimum(tl.maximum(i, -1 - i), 2 * last + 1 - i)
-        offset += tl.maximum(tl.minimum(i, last), 0).to(tl.int64) * strides[2 + a]
-    return offset, beyond >> 31
+        if CLAMPED or PADDING != "constant":
+            i = tl.maximum(tl.minimum(i, last), 0)
+        offset += i.to(tl.int64) * strides[2 + a]
+    return plane + offset, live
 
 
 @triton.jit
@@ -85,22 +91,19 @@ def _weight(t: Value, TAP: tl.constexpr, TAPS: tl.constexpr, SLOPE: tl.constexpr
 
 
 @triton.jit
-def _masked(x: Value, bits: Value) -> Value:
-    return (x.to(tl.int32, bitcast=True) & bits).to(tl.float32, bitcast=True)
-
-
-@triton.jit
 def _line(
     taps: tl.tuple, FIRST: tl.constexpr, t: Value, HOW: tl.constexpr, TAPS: tl.constexpr
 ) -> Value:
-    """The "value" between some taps, its "slope", or the sum of "wild" ones that have weight."""
+    """The "value" between some taps, or its "slope".
+
+    A "careful" value is not spoiled by a tap of weight zero. The "wild" one is for taps that are
+    not finite: it is the sum of those that have weight, with the weights' signs.
+    """
     before, after = taps[FIRST + TAPS // 4], taps[FIRST + TAPS // 4 + 1]
     if HOW == "wild":
-        bits = t.to(tl.int32, bitcast=True)
-        below_one, above_zero = (bits - (127 << 23)) >> 31, -(bits & 0x7FFFFFFF) >> 31
-        result = _masked(before, below_one) + _masked(after, above_zero)
+        result = before + after
         if TAPS == 4:
-            result -= _masked(taps[FIRST] + taps[FIRST + 3], below_one & above_zero)
+            result -= taps[FIRST] + taps[FIRST + 3]
     elif TAPS == 2:
         result = after - before if HOW == "slope" else before + t * (after - before)
     else:  # by differences, so that a plain image stays exactly plain
@@ -108,6 +111,8 @@ def _line(
         result += (after - before) * _weight(t, 2, 4, HOW == "slope")
         result += (taps[FIRST + 3] - before) * _weight(t, 3, 4, HOW == "slope")
         result = result if HOW == "slope" else before + result
+    if HOW == "careful" or HOW == "wild":
+        result = tl.where(t > 0, result, before)
     return result
 
 
@@ -133,9 +138,15 @@ def _blend(
 
 
 @triton.jit
-def _finite_bits(x: Value) -> Value:
-    """All ones where it is finite."""
-    return ((x.to(tl.int32, bitcast=True) >> 23 & 255) - 255) >> 31
+def _read(live: Value, within: Value, outside: Value) -> Value:
+    """Whether a tap comes from the image.
+
+    `outside` is the fill, or None for zero. One that is not finite is not blended in: taps beyond
+    the image then repeat its border.
+    """
+    if outside is not None:
+        within |= live & ~(tl.abs(outside) < float("inf"))
+    return within
 
 
 @triton.jit
@@ -150,16 +161,31 @@ def load_taps(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """A fill that is not finite is not blended in: taps beyond the image then repeat its border."""
+    FILLS: tl.constexpr = outside is not None and PADDING == "constant"
     taps = ()
     for tap in tl.static_range(TAPS**D):
-        offset, beyond = tap_of(cell, extent, strides, tap, TAPS, PADDING, D)
-        value = tl.load(plane + offset, live, 0).to(tl.float32)
-        if PADDING == "constant":
-            beyond &= _finite_bits(outside)
-            value = _masked(value, ~beyond) + _masked(outside, beyond)
-        taps = taps + (value,)
+        at, within = _tap(plane, strides, extent, cell, live, tap, FILLS, TAPS, PADDING, D)
+        within = _read(live, within, outside)
+        value = tl.load(at, within, 0).to(tl.float32)
+        taps = taps + (tl.where(within, value, outside) if FILLS else value,)
     return taps
+
+
+@triton.jit
+def load_nearest(
+    plane: Pointer,
+    strides: Strides,
+    extent: tl.tuple,
+    cell: tl.tuple,
+    live: Value,
+    fill: Value,
+    PADDING: tl.constexpr,
+    D: tl.constexpr,
+) -> Value:
+    """In the image's own type, whatever that is."""
+    at, within = _tap(plane, strides, extent, cell, live, 0, False, 1, PADDING, D)
+    value = tl.load(at, within, 0)
+    return value if fill is None else tl.where(within, value, fill.to(value.dtype))
 
 
 @triton.jit
@@ -175,23 +201,21 @@ def blend_taps(
 
     A tap that is not finite makes those zero, and spoils a value only if it has weight.
     """
-    clean, wild, whole = (), (), tl.full(taps[0].shape, -1, tl.int32)
-    for tap in tl.static_range(0 if FINITE else TAPS**D):
-        finite = _finite_bits(taps[tap])
-        clean, wild = clean + (_masked(taps[tap], finite),), wild + (_masked(taps[tap], ~finite),)
-        whole &= finite
-    if FINITE:
-        clean = taps
-    value, slopes = _blend(clean, cell, "value", -1, TAPS, D), ()
-    if not FINITE:
-        value += _blend(wild, cell, "wild", -1, TAPS, D)
-    for a in tl.static_range(3):
-        if SLOPES and TAPS > 1 and a < D:
+    if FINITE or TAPS == 1:
+        value = _blend(taps, cell, "value", -1, TAPS, D)
+    else:  # a difference makes NaN of infinity
+        value = _blend(taps, cell, "careful", -1, TAPS, D)
+        value = tl.where(value == value, value, _blend(taps, cell, "wild", -1, TAPS, D))
+    zero = tl.zeros_like(value)
+    slopes = zero, zero, zero
+    if SLOPES and TAPS > 1:
+        slopes = ()
+        for a in tl.static_range(3):
             slopes = slopes + (
-                _masked(_blend(clean, cell, "value", a, TAPS, D) * cell[a][2], whole),
+                _blend(taps, cell, "value", a, TAPS, D) * cell[a % D][2] if a < D else zero,
             )
-        else:
-            slopes = slopes + (tl.zeros_like(value),)
+        if not FINITE:  # every tap has a part in each slope
+            slopes = only(tl.abs(slopes[0]) < float("inf"), slopes)
     return value, slopes
 
 
@@ -199,6 +223,7 @@ def blend_taps(
 def fill_share(
     extent: tl.tuple,
     cell: tl.tuple,
+    live: Value,
     outside: Value,
     TAPS: tl.constexpr,
     PADDING: tl.constexpr,
@@ -206,8 +231,8 @@ def fill_share(
 ) -> Value:
     taps = ()
     for tap in tl.static_range(TAPS**D):
-        _, beyond = tap_of(cell, extent, (0, 0, 0, 0, 0), tap, TAPS, PADDING, D)
-        taps = taps + ((beyond & _finite_bits(outside) & 1).to(tl.float32),)
+        _, within = _tap(0, (0, 0, 0, 0, 0), extent, cell, live, tap, False, TAPS, PADDING, D)
+        taps = taps + (tl.where(_read(live, within, outside), 0.0, 1.0),)
     return _blend(taps, cell, "value", -1, TAPS, D)
 
 
@@ -225,9 +250,10 @@ def add_to_plane(
     D: tl.constexpr,
 ) -> None:
     """The transpose of reading."""
+    FILLS: tl.constexpr = outside is not None
     for tap in tl.static_range(TAPS**D):
-        offset, beyond = tap_of(cell, extent, strides, tap, TAPS, PADDING, D)
-        part = _masked(tl.where(live, grad, 0.0), ~(beyond & _finite_bits(outside)))
+        at, within = _tap(plane, strides, extent, cell, live, tap, FILLS, TAPS, PADDING, D)
+        part = grad
         for a in tl.static_range(D if TAPS > 1 else 0):
             part *= _weight(cell[a][1], tap // TAPS**a % TAPS, TAPS, False)
-        tl.atomic_add(plane + offset, part, part != 0, sem="relaxed")
+        tl.atomic_add(at, part, _read(live, within, outside) & (part != 0), sem="relaxed")
