@@ -83,13 +83,18 @@ neon: $(VENV)/.dev .neon-runner  ## the property tests on emulated Arm; needs cm
 check-install: $(WHEELS)  ## installs the last commit elsewhere, with and without a compiler
 	bash .ci/check-install $(abspath $(BIN)/python) $(WHEEL)
 
-compat: .oldest-torch .newest-torch .macos  ## other versions of torch, Clang, and macOS; needs clang
+compat: .oldest-torch .newest-torch .triton-3.6 .triton-3.9 .macos  ## other versions of torch and Triton, Clang, and macOS; needs clang
 
 .oldest-torch: $(WHEELS)
 	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not cpu_properties" torch==2.10.0 torchvision==0.25.0
 
 .newest-torch: $(WHEELS)
 	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not baseline" torch==2.14.1 torchvision==0.29.1
+
+.triton-%: $(VENV)/.dev
+	$(PIP) --no-deps --upgrade --target $(VENV)/triton-$* "triton==$*.*"
+	PYTHONPATH=$(VENV)/triton-$* $(BIN)/pytest --quiet tests/backends/test_triton_front_end.py
+	rm -r $(VENV)/triton-$*
 
 .macos: $(VENV)/.dev
 	$(PIP) ziglang==0.17.1

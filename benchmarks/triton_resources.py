@@ -55,9 +55,10 @@ def resources(kernel: Any, named: dict[str, Any], target: Any) -> tuple[int, int
     backend = make_backend(target)
     named = launchers.for_gpu(named, target.backend == "hip")
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    options, signature, constexprs, attributes = kernel._pack_args(backend, named, *bind(**named))
-    source = ASTSource(kernel, signature, constexprs, attributes)
-    compiled = triton.compile(source, target=target, options=options.__dict__)
+    bound, specialisation, rest = bind(**named)
+    general = launchers.generalised(tuple(specialisation))
+    options, *details = kernel._pack_args(backend, named, bound, general, rest)
+    compiled = triton.compile(ASTSource(kernel, *details), target=target, options=options.__dict__)
     if target.backend == "hip":
         text = compiled.asm["amdgcn"]
         counts = [".vgpr_count", ".vgpr_spill_count", ".sgpr_spill_count"]

@@ -41,6 +41,16 @@ def launches(monkeypatch):
 
 
 @pytest.fixture
+def binaries(monkeypatch):
+    """The set of those that have been launched."""
+    from triton import JITFunction
+
+    seen, run = set(), JITFunction.run
+    monkeypatch.setattr(JITFunction, "run", lambda *a, **named: seen.add(run(*a, **named).hash))
+    return seen
+
+
+@pytest.fixture
 def fresh_guard(monkeypatch):
     monkeypatch.setattr(guard, "verdicts", {})
     monkeypatch.setattr(guard, "_warned", set())

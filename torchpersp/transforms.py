@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import nn
+from .backends.tracing import constant
 from .imaging.options import Mode
 
 try:
@@ -31,13 +32,15 @@ def _rectangles_round(quads: Tensor) -> Tensor:
     along = torch.nn.functional.normalize(
         quads[:, 1] - quads[:, 0] + quads[:, 2] - quads[:, 3], dim=1
     )[:, None]
-    across = along.flip(2) * quads.new_tensor([-1, 1])
+    across = along.flip(2) * constant((-1, 1), quads.dtype, quads.device)
     corners = 0 * quads
-    for axis, ends in ((along, [0, 1, 1, 0]), (across, [0, 0, 1, 1])):
+    for axis, ends in ((along, (0, 1, 1, 0)), (across, (0, 0, 1, 1))):
         places = (quads * axis).sum(2, keepdim=True)
         low, high = places.aminmax(dim=1, keepdim=True)
         forwards = places[:, 2:3] >= places[:, :1]
-        corners += axis * high.where(forwards == quads.new_tensor(ends)[:, None].bool(), low)
+        corners += axis * high.where(
+            forwards == constant(ends, torch.bool, quads.device)[:, None], low
+        )
     return corners
 
 

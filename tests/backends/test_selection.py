@@ -3,7 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import SQUARE, Operations, rand, shapes
+from helpers import SQUARE, Operations, examples_for, rand, shapes
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import torchpersp as tp
@@ -75,3 +76,16 @@ def test_checkpointing_keeps_its_backend_on_another_thread_and_after_the_block(i
         value.backward()
     assert torch.equal(quad.grad, expected)
     checkpoint(loss, quad, use_reentrant=False).backward()  # and a later one has the default
+
+
+@pytest.mark.parametrize(("operator", "args"), examples_for("cpu"))
+def test_no_reference_uses_what_cuda_refuses_in_deterministic_mode(operator, args):
+    class Refusing(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            name = operation.__name__.split(".")[0]
+            assert name not in ("median", "nanmedian", "kthvalue", "histc")
+            assert name != "cumsum" or not args[0].is_floating_point()
+            return operation(*args, **(kwargs or {}))
+
+    with tp.use_backend("reference"), Refusing():
+        operator(*args)

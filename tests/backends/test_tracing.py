@@ -2,12 +2,14 @@
 
 import ctypes
 import re
+from functools import partial
 
 import pytest
 import torch
 from helpers import ROOT, Operations
 from torch.autograd import forward_ad
 
+import torchpersp as tp
 from torchpersp.backends import tracing
 
 ONE = torch.ones(1)
@@ -123,3 +125,48 @@ def test_no_other_module_uses_a_private_name():
     sources = (ROOT / "torchpersp").rglob("*.py")
     private = re.compile(r"torch(\.\w+)*\._[^_]|from torch.* import _")
     assert [path.name for path in sources if private.search(path.read_text())] == ["tracing.py"]
+
+
+def host_copies(call):
+    """How many tensors a call builds from Python's numbers."""
+    with pytest.MonkeyPatch.context() as patch:
+        made, build = [], torch.tensor
+        patch.setattr(torch, "tensor", lambda *a, **named: made.append(a) or build(*a, **named))
+        call()
+    return len(made)
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_numbers_go_to_a_device_only_once(device):
+    image, quad = torch.rand(2, 1, 9, 9, device=device), [[1, 2], [7, 1.5], [8, 8], [0.25, 6]]
+    for call in (
+        lambda: tp.outline((11, 13), device=device),
+        lambda: tp.resize_matrix((11, 13), (5, 7), device=device),
+        lambda: tp.rectify(image, [quad], (3, 3), index=[1], on_invalid="mask"),
+    ):
+        call()
+        assert host_copies(call) == 0
+
+
+def test_a_result_made_of_kept_numbers_is_the_callers_own():
+    for call in (lambda: tp.outline((3, 3)), lambda: tp.resize_matrix((3, 3), (6, 6))):
+        call().zero_()
+        assert call().any()
+
+
+@pytest.mark.parametrize("where", ["capture", "operator"])
+def test_a_cuda_graph_gets_no_copy_from_the_host_and_keeps_nothing(where, monkeypatch):
+    meta = torch.empty(1, device="meta")
+
+    def make(_=None):
+        return tracing.constant(((len(where), 2.5), (3, 4)), meta.dtype, meta.device)
+
+    inside = make
+    if where == "capture":
+        monkeypatch.setattr(tracing, "is_capturing", lambda: True)
+    else:
+        inside = partial(tracing.keeping_nothing(make), meta)
+    assert host_copies(inside) == 0 and inside() is not inside() and inside().shape == (2, 2)
+    monkeypatch.undo()
+    assert make() is make()
+    assert tracing._filled(((1, 2.5), (3, 4)), meta.dtype, "cpu").tolist() == [[1, 2.5], [3, 4]]

@@ -191,3 +191,76 @@ def test_a_neighbour_of_weight_zero_does_not_count(launches, no_trials, mode):
     image[0, 2, 2], image[0, 4, 5] = math.nan, -math.inf
     with tp.use_backend("triton"):
         close(tp.warp_perspective(image, torch.eye(3, device=DEVICE), mode=mode), image, 0)
+
+
+@pytest.mark.parametrize("last", [False, True])
+@pytest.mark.parametrize(
+    "size", [(1, 1), (1, 70), (70, 1), (67, 33), (130, 5), (3, 35, 9)], ids=str
+)
+def test_strips_take_each_pixel_once(compare, size, last):
+    extent = (4, 9, 8)[-len(size) :]
+    image = torch.rand(2, *extent, 5).movedim(-1, 1)
+    inputs = image if last else image.contiguous(), shapes_in(extent, 2).float()
+    compare(lambda *a: torch.mul(*tp.rectify(*a, size, return_mask="soft")), *inputs)
+    compare(
+        lambda *a: tp.photometric_loss(*a, masked=True), inputs[0], torch.rand(5, *size), inputs[1]
+    )
+
+
+@pytest.mark.parametrize("kind", ["mse", "l1", "huber", "zncc"])
+def test_a_masked_loss_that_sees_too_little(compare, kind):
+    quads = tp.outline((8, 8)) + torch.tensor([2.3, 15.1, 40]).view(3, 1, 1)
+    inputs = 5 * torch.rand(1, 17, 17), torch.rand(1, 8, 8), quads
+    compare(lambda *a: tp.photometric_loss(*a, kind=kind, masked=True, reduction="none"), *inputs)
+
+
+def test_a_4k_frame_in_perspective_keeps_its_fractions(launches, no_trials):
+    """Whole strips, at its far corner."""
+    image, whole = torch.rand(1, 2160, 3840), tp.outline((2160, 3840), dtype=torch.float64)
+    matrix = tp.quad_to_quad(whole, 0.9 * whole + 150 * rand(4, 2))
+    matrix = matrix @ torch.tensor([[1, 0, 3700], [0, 1, 2000], [0, 0, 1]]).double()
+    with tp.use_backend("triton"):
+        found = tp.warp_perspective(image.to(DEVICE), matrix.to(DEVICE), (128, 96), inverse=True)
+    close(found.cpu(), tp.warp_perspective(image.double(), matrix, (128, 96), inverse=True), 3e-6)
+
+
+@pytest.mark.parametrize("shrink", [2, 3, 5, 6, 7])
+def test_a_whole_shrink_has_its_gradient_with_or_without_fusion(compare, monkeypatch, shrink):
+    """The probes lie on pixels, where the gradient has a kink."""
+    from torchpersp.backends.triton import launchers
+
+    image, quad = torch.rand(1, 50, 50), tp.outline((4 * shrink, 4 * shrink)) + 7
+    compare(lambda q: tp.rectify(image.to(q.device), q, (4, 4), antialias=True), quad)
+    monkeypatch.setattr(
+        launchers, "for_gpu", lambda *a, f=launchers.for_gpu: f(*a) | {"enable_fp_fusion": False}
+    )
+    compare(lambda q: tp.rectify(image.to(q.device), q, (4, 4), antialias=True), quad)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 500, 1e7])
+def test_a_fit_without_weights_does_not_depend_on_the_unit(launches, no_trials, unit):
+    src = unit * torch.tensor(
+        [[0, 0], [1, 0], [1, 1], [0, 1], [0.3, 0.6], [0.8, 0.1]], device=DEVICE
+    )
+    in_line = src @ src.new_tensor([[0.7], [0.31]]) * src.new_tensor([0.37, 0.91]) + unit / 5
+    with tp.use_backend("triton"):
+        close(tp.fit(src, 2 * src)[:2, :2].cpu(), 2 * torch.eye(2), 1e-5)
+        with pytest.raises(ValueError, match="dst_points is degenerate"):
+            tp.fit(src, in_line)
+
+
+def test_noisy_poses(compare):
+    camera = torch.tensor([[800, 0, 320], [0, 800, 240], [0, 0, 1]]).double()
+    inputs = 200 * shapes(140) + 300 * rand(140, 1, 2), 1 + rand(140, 2), camera
+
+    def pose(quads, size, camera):
+        return tp.plane_to_image(camera, *tp.plane_pose(quads, size, camera))
+
+    compare(pose, *inputs, tolerance=1e-9)
+
+
+def test_encoding_quads(compare):
+    base = 40 * shapes(131)
+    quads = tp.decode_vertices(torch.randn(131, 8).double(), base)
+    quads[0], quads[1], quads[2] = base[0], base[1].flip(0), base[2] + 1e5
+    compare(lambda *a: tp.encode_vertices(*a, on_invalid="mask"), quads, base, tolerance=1e-10)

@@ -104,21 +104,12 @@ CALLS = {
     "depths": lambda x, q: tp.rectify((999 * x).to(torch.uint16), q, (2, 2), fill=7),
     "lines": lambda x, q: tp.rectify_lines(x, q, 2, margin=0.1, turn=1.5)[0],
     "rgba": lambda x, q: tp.paste(x, x, q, alpha="last"),
-    "rgba bytes": lambda x, q: tp.paste((255 * x).byte(), x[:1].byte(), q, alpha="last"),
+    "rgba bytes": lambda x, q: tp.paste((255 * x).byte(), x[1:].byte(), q, alpha="last"),
     "loss": lambda x, q: tp.photometric_loss(x, x, q, masked=True),
     "fit": lambda x, q: tp.fit(q, q.square() + q, weights=x[0, 0, :4], motion="affine"),
     "overlap": lambda x, q: tp.quad_iou(q, q + x[0, 0, 0], on_invalid="ignore"),
     "augmentation": lambda x, q: tp.nn.RandomPerspective()(x) + q.sum(),
 }
-
-
-@pytest.mark.parametrize("name", CALLS)
-def test_sound_kernels_pass_their_trials(name, fresh_guard, launches):
-    with tp.use_backend("triton"):
-        value_and_gradients(
-            CALLS[name], torch.rand(2, 6, 7).to(DEVICE), shapes_in((6, 7)).float().to(DEVICE)
-        )
-    assert guard.verdicts and not any(guard.verdicts.values())
 
 
 @pytest.mark.parametrize("level", [1, 2])
@@ -137,3 +128,32 @@ def test_the_trial_notices_a_wrong_pyramid(monkeypatch, fresh_guard, launches, n
         if name == "sample":
             tp.rectify(image, quad, (4, 4), antialias=True)
         tp.paste(image, image, quad, antialias=True)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_sound_kernels_pass_trials_of_the_very_binaries_that_will_run(name, fresh_guard, binaries):
+    inputs = torch.rand(3, 48, 70).to(DEVICE), shapes_in((48, 70)).float().to(DEVICE)
+    with tp.use_backend("triton"):
+        value_and_gradients(CALLS[name], *inputs)
+        with_trials = set(binaries)
+        binaries.clear()
+        value_and_gradients(CALLS[name], *inputs)
+    assert binaries and binaries == with_trials
+    assert guard.verdicts and not any(guard.verdicts.values())
+
+
+def test_crops_of_any_size_share_their_binaries(fresh_guard, binaries):
+    for count, *sides in torch.randint(1, 34, (40, 5)).tolist():
+        images = torch.rand(count % 3 + 1, 3, sides[0], sides[1] + 4, device=DEVICE)
+        quads = shapes_in(images.shape[2:], len(images)).float().to(DEVICE).requires_grad_()
+        with tp.use_backend("triton"):
+            tp.rectify(images, quads, sides[2:]).sum().backward()
+    assert len(binaries) == 4
+
+
+def test_a_scheduled_number_needs_no_further_trial(fresh_guard):
+    image, quad = torch.rand(1, 5, 5, device=DEVICE), tp.outline((4, 4), device=DEVICE)
+    with tp.use_backend("triton"):
+        for step in range(1, 5):
+            tp.photometric_loss(image, image, quad, kind="huber", delta=1 / step)
+    assert [key.kernel for key in guard.verdicts] == ["solve", "photometric"]

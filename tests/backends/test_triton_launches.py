@@ -1,7 +1,10 @@
 """What the Triton path costs in launches, waits, memory and registers."""
 
+import copy
 import subprocess
 import sys
+import weakref
+from importlib import import_module
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ from helpers import (
     ROOT,
     Operations,
     close,
+    examples_for,
     rand,
     shapes,
     shapes_in,
@@ -105,6 +109,74 @@ def test_augmentation_with_masks(cost):
     images, augment = torch.empty(4, 3, 32, 32, device=DEVICE), tp.nn.RandomPerspective()
     masks = images[:, 0].long()
     assert cost(lambda: augment.apply_to(images, masks).masks) <= 25
+
+
+def test_augmentation_with_boxes(cost):
+    images, augment = torch.empty(4, 3, 32, 32, device=DEVICE), tp.nn.RandomPerspective()
+    boxes = torch.empty(4, 9, 4, device=DEVICE)
+    assert cost(lambda: augment.apply_to(images, boxes=boxes).boxes) < 30
+
+
+@pytest.mark.parametrize("kind", ["mse", "zncc"])
+@pytest.mark.parametrize("placed", [False, True])
+def test_a_masked_loss(cost, kind, placed):
+    image, quads = torch.empty(4, 3, 64, 64, device=DEVICE), leaf(shapes_in((64, 64), 4))
+    given = image, image, quads, *[quads.detach()] * placed
+    options = {"kind": kind, "masked": True, "on_invalid": "mask"}
+    assert cost(lambda: tp.photometric_loss(*given, **options), quads) <= 11
+
+
+def test_a_pose(cost):
+    quads, camera = leaf(shapes(5)), torch.eye(3, device=DEVICE)
+
+    def pose():
+        return tp.plane_pose(quads, (1, 2), camera, on_invalid="mask").translation
+
+    assert cost(pose, quads) < 60
+
+
+def test_encoding_quads(cost):
+    quads = shapes(2, 5).float().to(DEVICE)
+    assert cost(lambda: tp.encode_vertices(*quads, on_invalid="mask")) < 60
+
+
+def test_searches_run_on_the_host(launches, no_trials):
+    src, quads = 500 * torch.rand(300, 2), shapes(600) + 9 * rand(600, 1, 2)
+    dst, scores = torch.cat([src[:90] + 20, 500 * torch.rand(210, 2)]), rand(600)
+    for call, inputs in (
+        (lambda *a: tp.robust_fit(*a).inliers[:90], (src, dst)),
+        (lambda *a: tp.quad_nms(*a, 0.3), (quads, scores)),
+    ):
+        expected, there = call(*inputs), [t.to(DEVICE) for t in inputs]
+        launches.clear()
+        with tp.use_backend("triton"), Operations(eager=True) as operations:
+            found = call(*there)
+        assert torch.equal(found.cpu(), expected) and found.device == there[0].device
+        assert len(launches) + len(operations.launched) <= 20 and operations.reads <= 2
+
+
+@pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
+def test_a_launcher_keeps_no_tensor(operator, args, monkeypatch, launches):
+    """``mode="reduce-overhead"`` refuses one that outlives a registered operator."""
+    given, module = [], import_module(f"torchpersp.backends.triton.{operator.name}")
+
+    def note(*_, **named):
+        given.extend(weakref.ref(t) for t in named.values() if torch.is_tensor(t))
+
+    monkeypatch.setattr(launchers, "launch", note)
+    module.forward(copy.deepcopy(args), operator.allocate(args))
+    assert given and not any(alive() is not None for alive in given)
+
+
+def test_a_batch_of_images_fills_a_gpu(cost, launches):
+    images, quads = torch.empty(32, 3, 256, 256, device=DEVICE), leaf(shapes_in((256, 256), 32))
+    for call in (
+        lambda: tp.rectify(images, quads, (256, 256), on_invalid="mask"),
+        lambda: tp.photometric_loss(images, images, quads, on_invalid="mask"),
+        lambda: tp.paste(images, images, quads, on_invalid="mask"),
+    ):
+        cost(call)
+        assert max(grid[0] for _, grid in launches) >= 1024
 
 
 @pytest.mark.parametrize("motion", ["perspective", "rigid"])

@@ -37,7 +37,6 @@ class Settings:
 
 settings = Settings()
 loaded: list[Kernel] = []  # every binary so far
-launched: list[Kernel] = []  # inside the current `emulating`
 
 
 @cache
@@ -67,9 +66,8 @@ def _checked(launcher, library):
             regions = (ctypes.c_uint64 * len(ends))(*ends)
             library.prepare_launch(regions, len(storages), settings.reversed, settings.dry)
             super().__call__(*values)
-            kernel = next(k for k in loaded if k.address == values[4])
-            launched.append(kernel)
             if fault := library.last_fault():
+                kernel = next(k for k in loaded if k.address == values[4])
                 raise RuntimeError(f"{kernel.name}: {fault.decode()}")
 
     return Checked
@@ -109,7 +107,6 @@ def emulating(**chosen):
         yield
     finally:
         settings, backend._is_interpreted = before
-        launched.clear()
 
 
 class Counts(NamedTuple):

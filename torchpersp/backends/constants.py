@@ -30,6 +30,11 @@ FARTHEST_OFFSET = 1e6  # in extents of the base; it keeps products in range
 BLANK_ROUNDINGS = 16.0  # an image that varies by no more than this many roundings is blank
 LEAST_VARIANCE = 1e-30  # and so is one that varies less than this, however small its mean
 
+# `shortfall`
+LEAST_VISIBLE = 0.1  # of an item's weight; a masked loss on less is not to be trusted
+RANGE_PROBES = 32  # along each side of an image, to find its range
+WORST_LOSS = 1e30  # at most, so that its gradient is finite
+
 # `features` and `descend`, which `align` uses. Lengths are in pixels.
 NOISE = 0.6  # the standard deviation of the finest detail that is kept
 LIGHTING = 2.25  # and of the coarsest
@@ -61,6 +66,9 @@ CLEAR = 7e-6  # an opacity up to this, half a 16-bit level, may be rounding: the
 # `jitter`
 LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
 SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this share of it never is
+
+# `visible`
+LABEL_SLACK = 1e-3  # pixels
 
 # `overlap`
 LEAST_RUN = 1e-200  # an edge that spans less along x is upright

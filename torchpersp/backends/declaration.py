@@ -58,6 +58,8 @@ class Declaration(Generic[P, Args, Out]):
     of them has all of its tensors, with the same ranks."""
     saves_outputs: bool = False
     """Whether the backward kernels read the outputs after the result."""
+    searches: bool = False
+    """Whether its steps depend on values. It would wait for a device, so the host runs it."""
     specialised_on: tuple[str, ...] = ()
     """Inputs whose shape after the first axis picks the code that a kernel runs."""
     tried_with: tuple[str, ...] = ()

@@ -4,9 +4,12 @@ Sides go to torch one by one: it takes twice as long to parse them as a tuple.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+Fields = TypeVar("Fields", bound=NamedTuple)
 
 
 def memory_format(image: Tensor) -> torch.memory_format:
@@ -65,3 +68,8 @@ def matrices_like(like: Tensor, side: int, wide: bool) -> Tensor:
     if wide and (like.is_cpu or like.is_cuda):
         return like.new_empty(like.shape[0], side, side, dtype=torch.float64)
     return like.new_empty(like.shape[0], side, side)
+
+
+def moved(values: Fields, device: torch.device) -> Fields:
+    """An operator's arguments or outputs, with their tensors on another device."""
+    return values._make(v.to(device) if isinstance(v, Tensor) else v for v in values)

@@ -12,8 +12,9 @@ from torch.autograd import Function
 
 from . import cpu
 from .declaration import Args, Declaration, Gradients, Launchers, Out, P
+from .host import OnHost
 from .registration import Registered
-from .selection import TRITON_IF_SOUND, choose
+from .selection import ON_HOST, TRITON_IF_SOUND, choose, may_search_on_host
 from .tracing import PLAIN_TYPES, direct_apply, is_batched, is_eager, needs_plain_torch
 from .triton.guard import Guarded
 
@@ -24,6 +25,8 @@ OPERATORS: dict[str, "Operator"] = {}
 def launchers(operator: Declaration, backend: str) -> Launchers:
     if backend == "cpu":
         return cpu.launchers(operator)
+    if backend == ON_HOST:
+        return OnHost(operator)
     return Guarded(operator, may_fall_back=backend == TRITON_IF_SOUND)
 
 
@@ -44,6 +47,8 @@ class Operator(Declaration[P, Args, Out]):
                 break
         backend = choose(tensor)
         kernel = self.kernels.get("triton" if backend == TRITON_IF_SOUND else backend)
+        if kernel is None and self.searches and may_search_on_host(tensor):
+            backend, kernel = ON_HOST, self.kernels["cpu"]
         if kernel is None or not kernel.when(args):
             return self.by_reference(args)
         plain, tracked = is_eager(), False

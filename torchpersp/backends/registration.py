@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .declaration import Args, Gradients, Out
+from .tracing import keeping_nothing
 
 if TYPE_CHECKING:
     from .operator import Operator
@@ -55,15 +56,16 @@ class Registered(Generic[Args, Out]):
             for field, kind in operator.types.items()
         )
         results = ", ".join(["Tensor"] * len(operator.outputs))
-        torch.library.define(name, f"(str backend, {arguments}) -> ({results})")
-        torch.library.impl(name, "default", self._forward)
+        tags = (torch.Tag.cudagraph_unsafe,) if operator.searches else ()
+        torch.library.define(name, f"(str backend, {arguments}) -> ({results})", tags=tags)
+        torch.library.impl(name, "default", keeping_nothing(self._forward))
         torch.library.register_fake(name, self._fake_forward)
         torch.library.register_autograd(name, self._differentiate, setup_context=self._save)
         torch.library.register_vmap(name, self._vmap)
 
         schema = f"(str backend, {arguments}, Tensor grad, str needs, Tensor?[] saved) -> Tensor[]"
         torch.library.define(f"{name}_backward", schema)
-        torch.library.impl(f"{name}_backward", "default", self._backward)
+        torch.library.impl(f"{name}_backward", "default", keeping_nothing(self._backward))
         torch.library.register_fake(f"{name}_backward", self._fake_backward)
         self.forward_op = getattr(torch.ops.torchpersp, operator.name).default
         self.backward_op = getattr(torch.ops.torchpersp, f"{operator.name}_backward").default

@@ -18,6 +18,7 @@ BackendName = Literal["reference", "cpu", "triton"]
 FAST = {"cpu": cpu, "triton": triton}
 # What `choose` gives for Triton when nobody forced it: a kernel that fails is then replaced.
 TRITON_IF_SOUND = "triton if sound"
+ON_HOST = "host"  # the C++ kernels, on a copy of another device's tensors
 
 
 class _State(threading.local):
@@ -97,3 +98,8 @@ def choose(tensor: Tensor) -> str:
     if forced != "reference" and not tensor.is_meta and not FAST[forced].serves(tensor):
         raise RuntimeError(f"the {forced} backend was forced, but tensors are on {tensor.device}")
     return "reference" if tensor.is_meta else forced
+
+
+def may_search_on_host(tensor: Tensor) -> bool:
+    """For a call that its own backend has no kernel for."""
+    return _state.forced != "reference" and not tensor.is_meta and cpu.why_unavailable() is None

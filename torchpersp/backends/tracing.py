@@ -5,6 +5,7 @@ what each one means.
 """
 
 import inspect
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, wraps
@@ -21,6 +22,14 @@ TORCH_LIBRARY = torch._C.__file__  # through which its C functions can be found
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 Maker = TypeVar("Maker", bound=Callable[..., Tensor])
 _captured: dict[int, Tensor] = {}
+_MOST_KEPT = 4096  # numbers, in a user's list whose tensor is kept
+
+
+class _Thread(threading.local):
+    in_operator = False  # a registered one, on an accelerator
+
+
+_thread = _Thread()
 
 
 def is_eager() -> bool:
@@ -116,6 +125,25 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_mps or is_recording_for_export() else tensor.double()
 
 
+def _may_be_in_cuda_graph() -> bool:
+    """Such a graph owns what is allocated in it, and can take nothing from the host."""
+    return _thread.in_operator or is_capturing()
+
+
+def keeping_nothing(implementation: Callable[..., Any]) -> Callable[..., Any]:
+    """For a registered operator, which torch.compile may warm up in a CUDA graph's memory."""
+
+    def wrapper(*args: Any) -> Any:
+        before = _thread.in_operator
+        _thread.in_operator = not next(a for a in args if isinstance(a, Tensor)).is_cpu
+        try:
+            return implementation(*args)
+        finally:
+            _thread.in_operator = before
+
+    return wrapper
+
+
 def cached_when_eager(make: Maker) -> Maker:
     """Keep the small constant tensors that `make` builds, so that a call launches nothing for them.
 
@@ -123,15 +151,20 @@ def cached_when_eager(make: Maker) -> Maker:
     """
 
     @lru_cache(maxsize=256)
-    def cached(*args: Hashable) -> Tensor:
-        with torch.inference_mode(False):
-            return make(*args)
+    def slot_for(*args: Hashable) -> list[Tensor]:
+        return []
 
     @wraps(make)
     def wrapper(*args: Hashable) -> Tensor:
         if not is_eager():
             return make(*args)
-        tensor = cached(*args)
+        slot = slot_for(*args)
+        if not slot:
+            if _may_be_in_cuda_graph():
+                return make(*args)
+            with torch.inference_mode(False):
+                slot.append(make(*args))
+        tensor = slot[0]
         if tensor.is_cuda and is_capturing():
             # The graph keeps its address, so it must outlive the cache.
             _captured[id(tensor)] = tensor
@@ -150,7 +183,8 @@ def opaque_when_compiled(name: str, fake: Callable[..., Tensor]) -> Callable[[Ma
     def decorate(function: Maker) -> Maker:
         arguments = ", ".join(f"Tensor {p}" for p in inspect.signature(function).parameters)
         torch.library.define(f"torchpersp::{name}", f"({arguments}) -> Tensor")
-        torch.library.impl(f"torchpersp::{name}", "default", lambda *a: function(*a).contiguous())
+        implementation = keeping_nothing(lambda *tensors: function(*tensors).contiguous())
+        torch.library.impl(f"torchpersp::{name}", "default", implementation)
         torch.library.register_fake(f"torchpersp::{name}", fake)
         registered = getattr(torch.ops.torchpersp, name)
 
@@ -179,7 +213,39 @@ def is_capturing() -> bool:
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
+def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Number by number, with no copy from the host."""
+    if not isinstance(values, tuple):
+        return torch.full((), values, dtype=dtype, device=device)
+    if not values:
+        return torch.empty(0, dtype=dtype, device=device)
+    return torch.stack([_filled(part, dtype, device) for part in values])
+
+
+def _on_device(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if is_eager() and device.type != "cpu" and _may_be_in_cuda_graph():
+        return _filled(values, dtype, device)
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
 @cached_when_eager
 def constant(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A number, or nested tuples of numbers, as a tensor that nobody may write to."""
-    return torch.tensor(values, dtype=dtype, device=device)
+    return _on_device(values, dtype, device)
+
+
+_given = cached_when_eager(_on_device)  # apart, so that users' numbers do not push out our own
+
+
+def _frozen(values: Any) -> Hashable:
+    return tuple(map(_frozen, values)) if isinstance(values, (list, tuple)) else values
+
+
+def from_numbers(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`torch.tensor` of nested lists, but a few numbers go to their device only the first time."""
+    count, first = 1, values
+    while isinstance(first, (list, tuple)) and first:
+        count, first = count * len(first), first[0]
+    if not is_eager() or type(first) not in (int, float) or count > _MOST_KEPT:
+        return torch.tensor(values, dtype=dtype, device=device)
+    return _given(_frozen(values), dtype, device).clone()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backends.reference.solve import unit_corners
-from ..backends.tracing import PLAIN_TYPES, constant
+from ..backends.tracing import PLAIN_TYPES, constant, from_numbers
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` decides
@@ -91,7 +91,7 @@ def as_geometry(
         values[position], placed = _from_arrays(name, value, on_mps, wide)
         if placed:
             anchors[name] = values[position]
-    device = common_device(anchors) if anchors else torch.empty(0).device  # torch's default
+    device = common_device(anchors) if anchors else device_or_default(None)
     tensors = [v for v in values if isinstance(v, Tensor)]
     for name, value in zip(named, values):
         if isinstance(value, Tensor) and (value.is_complex() or value.dtype == torch.bool):
@@ -116,11 +116,16 @@ def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.devic
     try:
         if isinstance(value, (int, float)):
             return torch.full((), value, dtype=dtype, device=device)
-        return torch.tensor(value, dtype=dtype, device=device)
+        return from_numbers(value, dtype, device)
     except (TypeError, ValueError, RuntimeError) as error:
         kind = ValueError if isinstance(value, (list, tuple)) else TypeError
         message = f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
         raise kind(message) from None
+
+
+def device_or_default(device: torch.device | str | None) -> torch.device:
+    """With its index, if it has one."""
+    return torch.empty(0, device=device).device
 
 
 def common_device(tensors: dict[str, Tensor]) -> torch.device:

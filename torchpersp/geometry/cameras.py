@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..backends import operators
 from ..backends.reference.overlap import signed_area
-from ..backends.reference.pose import View
-from ..backends.tracing import constant, is_eager, widened
+from ..backends.tracing import constant, widened
 from .algebra import identity, inverse, times, with_ones
 from .arguments import TensorLike, as_geometry, check_choice, check_vertices, unit_vertices
-from .batches import Shape, broadcast, from_items, to_items
+from .batches import broadcast, from_items, to_items
 from .matrices import solve
 from .precision import keeping_digits
 from .sizes import Size, as_size
@@ -107,15 +106,6 @@ def aspect_ratio(
     return (squares[0] / squares[1]).sqrt().to(quad.dtype)
 
 
-def _best_pose(view: View, slopes: Tensor, batch: Shape) -> Tensor:
-    items = [to_items(part.detach(), batch, 2) for part in (*view, slopes)]
-    found = from_items(operators.pose(*items).found, batch)
-    if is_eager() and not any(part.requires_grad for part in view):
-        return found
-    settled = view.settled(found)
-    return found + (settled - settled.detach())
-
-
 @keeping_digits("other", "quad", "size", "intrinsics")
 def plane_pose(
     quad: TensorLike, size: TensorLike, intrinsics: TensorLike, *, on_invalid: OnInvalid = "raise"
@@ -160,9 +150,10 @@ def plane_pose(
     pixels, sides = widened(or_else(valid, quad, square)), widened(or_else(valid, size, 1, rank=1))
     camera = widened(or_identity(valid, intrinsics))
     corners = F.pad((square - 0.5) * sides.flip(-1)[..., None, :], (0, 1))
-    rays = times(with_ones(pixels), inverse(camera).mT).detach()
+    rays = times(with_ones(pixels.detach()), inverse(camera.detach()).mT)
     slopes = _from_square(rays[..., :2] / rays[..., 2:])
-    pose = _best_pose(View(corners, pixels, camera), slopes, batch)
+    items = (to_items(part, batch, 2) for part in (corners, pixels, camera, slopes))
+    pose = from_items(operators.pose(*items).found, batch)
     rotation, centre = pose[..., :3], pose[..., 3]
     translation = centre + (rotation * corners[..., :1, :]).sum(-1)
     return Pose(

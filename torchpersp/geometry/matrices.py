@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from ..backends import operators
-from .arguments import TensorLike, as_geometry, as_square, check_choice, check_vertices
+from ..backends.tracing import from_numbers
+from .arguments import (
+    TensorLike,
+    as_geometry,
+    as_square,
+    check_choice,
+    check_vertices,
+    device_or_default,
+)
 from .batches import Shape, broadcast, from_items, to_items
 from .precision import keeping_digits
 from .sizes import Size, as_size
@@ -244,7 +252,7 @@ def resize_matrix(
     d, rows = len(old), []
     for axis, (a, b) in enumerate(zip(old[::-1], new[::-1])):
         rows.append([b / a if i == axis else 0.0 for i in range(d)] + [(b / a - 1) / 2])
-    return torch.tensor([*rows, [0.0] * d + [1.0]], dtype=real_dtype(dtype), device=device)
+    return from_numbers([*rows, [0.0] * d + [1.0]], real_dtype(dtype), device_or_default(device))
 
 
 def real_dtype(dtype: torch.dtype | None) -> torch.dtype:

@@ -1,27 +1,12 @@
 """Vertices from free parameters, and back. backends/reference/decode.py defines the parameters."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..backends import operators
-from ..backends.constants import CUBOID_TOLERANCE, MAP_TOLERANCE, MOST_SHEAR, MOST_SHIFT
-from ..backends.reference.decode import (
-    LOG_ASPECT,
-    LOG_SIZE,
-    Parts,
-    planes,
-    take_apart,
-    tilt_bound,
-    turn,
-    unsquash,
-)
-from ..backends.reference.solve import fit_projective, map_miss
-from ..backends.tracing import widened
-from .algebra import inverse, times
+from ..backends.constants import MAP_TOLERANCE
 from .arguments import TensorLike, as_geometry, check_choice, check_vertices, unit_vertices
-from .batches import broadcast, from_items, to_items
+from .batches import Shape, broadcast, from_items, to_items
 from .precision import keeping_digits
 from .validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
 from .vertices import is_valid
@@ -70,71 +55,16 @@ def decode_vertices(
     return decode(params, base, on_invalid)
 
 
-def _nearest_orthogonal(matrix: Tensor) -> Tensor:
-    """The polar factor, by Newton's iteration, which unlike an SVD is smooth at the identity."""
-
-    def unit(x: Tensor) -> Tensor:
-        return x / x.square().sum((-2, -1), keepdim=True).sqrt()
-
-    for _ in range(10):
-        matrix = unit(matrix)
-        matrix = matrix + unit(inverse(matrix).mT)
-    return unit(matrix) * math.sqrt(matrix.shape[-1])
-
-
 def _is_near(found: Tensor, vertices: Tensor) -> Tensor:
     """As near as a valid cuboid's own map must come to it."""
     diameter2 = (vertices[..., None, :] - vertices[..., None, :, :]).square().sum(-1).amax((-2, -1))
     return (found - vertices).square().sum(-1).amax(-1) <= MAP_TOLERANCE**2 * diameter2
 
 
-def _measured(vertices: Tensor) -> Parts:
-    """Where the closed form magnifies a cuboid's noise, all eight vertices give the tilt."""
-    parts = take_apart(vertices)
-    if vertices.shape[-2:] != (8, 3):
-        return parts
-    batch = vertices.shape[:-2]
-    items = to_items(vertices, batch, 2)
-    noisy = from_items(map_miss(items.detach()) > CUBOID_TOLERANCE, batch)
-    fitted = from_items(fit_projective(items).tilt, batch)
-    return parts._replace(tilt=or_else(noisy, fitted, parts.tilt, rank=1))
-
-
-def _encode(vertices: Tensor, base_vertices: Tensor, d: int) -> tuple[Tensor, Tensor]:
+def _encode(vertices: Tensor, base: Tensor, batch: Shape) -> list[Tensor]:
     """The parameters, not finite if out of range, and whether the winding is the base's."""
-    shape, base = _measured(widened(vertices)), take_apart(widened(base_vertices))
-    z = times(base.axes.mT / base.radius[..., None], shape.axes / shape.radius[..., None])
-    if d == 2:  # a multiple of the polar factor, which holds however thin the base is
-        cos, sin = z[..., 0, 0] + z[..., 1, 1], z[..., 0, 1] - z[..., 1, 0]
-        rotation = torch.stack([cos, sin, -sin, cos], -1).unflatten(-1, (2, 2))
-    else:
-        rotation = _nearest_orthogonal(z)
-    turned, columns = list(rotation.unbind(-1)), list(shape.axes.unbind(-1))
-    angles: list[Tensor] = []
-    for i, j in planes(d)[::-1]:
-        angle = torch.atan2(-turned[i][..., j : j + 1], turned[j][..., j : j + 1])
-        for target in (turned, columns):
-            turn(target, i, j, angle.cos(), -angle.sin())
-        angles.insert(0, angle)
-
-    stretch = times(torch.stack(columns, -1), inverse(base.axes))
-    rest, roots, definite = (stretch + stretch.mT) / 2, [], []
-    for i in range(d):  # Cholesky
-        definite.append(rest[..., i, i] > 0)
-        roots.append(rest[..., i] / rest[..., i, i, None].sqrt())
-        rest = rest - roots[i][..., None] * roots[i][..., None, :]
-    diagonal = torch.stack([roots[i][..., i] for i in range(d)], -1)
-    shear = torch.stack([roots[i][..., j] / diagonal[..., j] for i, j in planes(d)], -1)
-    logs = 2 * diagonal.log()
-    size, bound = logs.mean(-1, keepdim=True), tilt_bound(base)
-    pieces = [
-        *angles,
-        unsquash((shape.centre - base.centre).squeeze(-2) / base.radius, MOST_SHIFT, "euclidean"),
-        unsquash(size, LOG_SIZE, "each") + unsquash(logs - size, LOG_ASPECT, "each"),
-        unsquash(shear, MOST_SHEAR, "euclidean"),
-        unsquash(shape.tilt, bound, "sum") - unsquash(base.tilt, bound, "sum"),
-    ]
-    return torch.cat(pieces, -1).to(vertices.dtype), torch.stack(definite).all(0)
+    out = operators.encode(to_items(vertices, batch, 2), to_items(base, batch, 2))
+    return [from_items(tensor, batch) for tensor in out]
 
 
 @keeping_digits("other", "vertices", "base")
@@ -159,13 +89,13 @@ def encode_vertices(
             f"vertices and base must be the same kind of shape, but have shapes "
             f"{tuple(vertices.shape)} and {tuple(base.shape)}"
         )
-    broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
+    batch = broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
     valid = None
     if on_invalid != "ignore":
         valid = apply_policy(is_valid(base), on_invalid, "", base=base)
         base = or_else(valid, base, unit_vertices(base.shape[-2], d, base))
         valid = both(valid, apply_policy(is_valid(vertices), on_invalid, "", vertices=vertices))
-        trial, same_winding = _encode(vertices.detach(), base.detach(), d)
+        trial, same_winding = _encode(vertices.detach(), base.detach(), batch)
         mirrored = "vertices{} has the opposite winding to base; reverse the order of one of them"
         valid = both(valid, apply_policy(same_winding, on_invalid, mirrored))
         too_far = (
@@ -176,5 +106,5 @@ def encode_vertices(
         too_thin = "vertices{} is too thin for its dtype to decode it again; use float64"
         returns = _is_near(decode(trial, base.detach(), "ignore"), vertices.detach())
         valid = both(valid, apply_policy(returns, on_invalid, too_thin))
-    params, _ = _encode(or_else(valid, vertices, base), base, d)
+    params, _ = _encode(or_else(valid, vertices, base), base, batch)
     return or_else(valid, params, 0, rank=1)

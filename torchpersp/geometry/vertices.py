@@ -9,7 +9,7 @@ from ..backends import operators
 from ..backends.reference.solve import unit_corners
 from ..backends.tracing import cached_when_eager, constant
 from .algebra import times
-from .arguments import TensorLike, as_geometry, check_vertices
+from .arguments import TensorLike, as_geometry, check_vertices, device_or_default
 from .batches import from_items, to_items
 from .matrices import real_dtype
 from .precision import keeping_digits
@@ -50,9 +50,9 @@ def _outline(
     size: tuple[int, ...],
     align_corners: bool,
     dtype: torch.dtype,
-    device: torch.device | str | None,
+    device: torch.device,
 ) -> Tensor:
-    corners = torch.tensor(unit_corners(2 ** len(size), len(size)), dtype=dtype, device=device)
+    corners = constant(unit_corners(2 ** len(size), len(size)), dtype, device)
     sides = torch.stack([corners.new_ones(()) * side for side in size[::-1]])
     if align_corners:
         return torch.where(sides > 1, corners * (sides - 1), corners - 0.5)
@@ -82,7 +82,8 @@ def outline(
         >>> tp.outline((2, 3)).tolist()
         [[-0.5, -0.5], [2.5, -0.5], [2.5, 1.5], [-0.5, 1.5]]
     """
-    return _outline(as_size("size", size), align_corners, real_dtype(dtype), device)
+    kind = real_dtype(dtype), device_or_default(device)
+    return shared_outline(tuple(as_size("size", size)), bool(align_corners), *kind).clone()
 
 
 @keeping_digits("points", "points")

@@ -9,10 +9,7 @@ from torch import Tensor
 from ..backends import operators
 from ..backends.layout import blend_dtype
 from ..backends.operators.photometric import Kind
-from ..backends.reference.algebra import inverse_as_fraction
-from ..backends.reference.decode import centre_and_axes
 from ..backends.reference.photometric import compare
-from ..backends.tracing import is_free_to_read
 from ..geometry.arguments import (
     TensorLike,
     as_geometry,
@@ -21,7 +18,7 @@ from ..geometry.arguments import (
     check_vertices,
     common_device,
 )
-from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
+from ..geometry.batches import Shape, broadcast, from_items, to_items
 from ..geometry.matrices import solve
 from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid
@@ -32,8 +29,6 @@ from .pairing import Maps, paired
 from .resampling import resample, soft_mask
 
 Reduction = Literal["mean", "sum", "none"]
-_LEAST_VISIBLE = 0.1  # of an item's weight; a masked loss on less is not to be trusted
-_PROBES = 32  # along each side of an image, to find its range
 
 
 def _check_images(image: Tensor, target: Tensor, d: int, kind: Kind) -> None:
@@ -88,41 +83,6 @@ def _in_two_steps(
     cover = soft_mask(images, flat, size, options.clip_horizon) if masked else None
     result = compare(warped, targets, weights, cover, kind, delta)
     return result.masked_fill(maps.items.isnan().flatten(1).any(1, keepdim=True), torch.nan)
-
-
-def _range(images: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's least and greatest value, with 0 among them.
-
-    If it holds NaN or infinity, some of its pixels stand for the rest: to mask them is to copy it.
-    """
-    images, axes = images.detach(), list(range(1, images.ndim))
-    steps = (slice(None, None, side // _PROBES + 1) for side in images.shape[2:])
-    some = images[(slice(None), slice(None), *steps)].flatten(1)
-    values = torch.cat([some, images.amin(axes)[:, None], images.amax(axes)[:, None]], 1)
-    values = values.float().nan_to_num(0, 0, 0)
-    return values.amin(1).clamp(max=0), values.amax(1).clamp(min=0)
-
-
-def _worst_loss(
-    images: Tensor, index: Tensor | None, target: Tensor, kind: Kind, delta: float
-) -> Tensor | float:
-    """Worse than any match could be. A power of two stands for the range, so it has no gradient."""
-    if kind == "zncc":
-        return 2.0
-    low, high = (t if index is None else t[index] for t in _range(images))
-    target_low, target_high = _range(target)
-    gap = torch.maximum(high - target_low, target_high - low).clamp(min=1).log2().ceil().exp2() * 2
-    return gap.square() if kind == "mse" else gap * delta if kind == "huber" else gap
-
-
-def _least_visible(dst: Tensor | None, size: Shape, batch: Shape) -> Tensor | float:
-    """A `dst` that is a small part of the target asks for no more than a share of that part."""
-    if dst is None:
-        return _LEAST_VISIBLE
-    axes = centre_and_axes(dst.detach())[1].movedim((-2, -1), (0, 1))
-    share = inverse_as_fraction(2 * axes)[1].abs() / count_of(size)
-    share = share.nan_to_num(1).clamp(2.0**-40, 1).log2().round().exp2()
-    return _LEAST_VISIBLE * to_items(share, batch, 0)
 
 
 @keeping_digits("image", "image", "src", "dst")
@@ -237,11 +197,9 @@ def photometric_loss(
             with_slopes=maps.items.requires_grad,
         ).result
     if masked:
-        result, visible = result.unbind(1)
-        # No more than the usual least share is ever asked for.
-        if not is_free_to_read(visible) or (visible < _LEAST_VISIBLE).any():
-            lack = (1 - visible / _least_visible(dst, size, batch)).relu().to(real)
-            result = result + lack * (_worst_loss(images, index, targets, kind, delta) - result)
+        vertices = None if dst is None else to_items(dst.detach(), batch, 2)
+        seen = images.detach(), targets.detach().resolve_neg(), index
+        result = operators.shortfall(result, *seen, vertices, kind, float(delta)).loss
     if reduction == "none":
         return from_items(result.flatten(), batch)
     return result.mean() if reduction == "mean" else result.sum()

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.tracing import constant, is_free_to_read
+from ..backends.tracing import constant, from_numbers, is_free_to_read
 from ..geometry.arguments import TensorLike, common_device
 from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
 from ..geometry.validation import OnInvalid, both, enforce
@@ -33,10 +33,11 @@ def as_index(
     index: TensorLike, maps: Maps, images: Tensor, name: str, on_invalid: OnInvalid
 ) -> tuple[Tensor, Tensor | None]:
     """The image of each of K maps, safe to index with, and flags to mask with if any."""
-    if not isinstance(index, Tensor):
-        empty = isinstance(index, (list, tuple)) and not index
+    if isinstance(index, (list, tuple)) and all(type(number) is int for number in index):
+        index = from_numbers(index, torch.int64, images.device)
+    elif not isinstance(index, Tensor):
         values = index.copy() if isinstance(index, np.ndarray) else index
-        index = torch.tensor(values, dtype=torch.int64 if empty else None, device=images.device)
+        index = torch.tensor(values, device=images.device)
     common_device({name: images, "index": index})
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
         raise TypeError(f"index must hold integers, not {index.dtype}; convert it with .long()")

@@ -3,18 +3,17 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import combinations
 from typing import Literal, cast, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.reference.overlap import signed_area
-from ..backends.tracing import constant, is_free_to_read, widened
-from ..geometry.algebra import times, with_ones
+from ..backends import operators
+from ..backends.constants import LABEL_SLACK
+from ..backends.tracing import constant, is_free_to_read
 from ..geometry.arguments import TensorLike, as_geometry, check_rows, check_vertices, warn
-from ..geometry.batches import Shape, broadcast, from_items
+from ..geometry.batches import Shape, broadcast, from_items, to_items
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import shared_outline
@@ -28,17 +27,6 @@ Origin = Literal["centre", "corner"]
 Moved = tuple[Tensor, Tensor]
 Ragged = tuple[list[Tensor], list[Tensor]]
 _BOX_CORNERS = ((0, 1), (2, 1), (2, 3), (0, 3))
-_PAIRS = tuple(zip(*combinations(range(12), 2)))  # of the edges of a label, the image and the view
-_SLACK = 1e-3  # pixels
-
-
-def _inner_sides(quads: Tensor) -> Tensor:
-    """``(..., 4, 3)``: the lines of the edges, positive inside."""
-    corners = with_ones(quads)
-    return (
-        torch.linalg.cross(corners, corners.roll(-1, -2))
-        * signed_area(quads).sign()[..., None, None]
-    )
 
 
 class Draw:
@@ -190,35 +178,15 @@ class Draw:
         moved, visible = self._mapped(matrix, points)
         for own, size in ((points, self._extent), (moved, self._size)):
             low, _, high, _ = self._frame(size, own) + self._shift
-            visible = visible & ((own >= low - _SLACK) & (own <= high + _SLACK)).all(-1)
+            visible = visible & ((own >= low - LABEL_SLACK) & (own <= high + LABEL_SLACK)).all(-1)
         return moved, visible
 
     def _visible_part(self, matrix: Tensor, quads: Tensor) -> Moved:
-        """The box round it in the output, and whether there is any.
-
-        It lies within twelve lines, so its corners are those of their crossings that do.
-        """
-        matrix, quads = (
-            widened(matrix.detach())[..., None, :, :],
-            widened(quads.detach()) - self._shift,
-        )
-        frames = (_inner_sides(self._frame(size, quads)) for size in (self._extent, self._size))
-        lines = torch.cat(
-            torch.broadcast_tensors(_inner_sides(quads), next(frames), times(next(frames), matrix)),
-            -2,
-        )
-        lines = lines / lines[..., :2].norm(dim=-1, keepdim=True)
-        first, second = (lines[..., constant(n, torch.int64, lines.device), :] for n in _PAIRS)
-        crossings = torch.linalg.cross(first, second)
-        crossings = crossings / crossings[..., 2:]
-        within = (times(crossings, lines.mT) >= -_SLACK / 10).all(-1, keepdim=True)
-        tops, w = times(crossings, matrix.mT).split(2, -1)
-        low, high = (
-            (tops / w).where(within, torch.inf).amin(-2),
-            (tops / w).where(within, -torch.inf).amax(-2),
-        )
-        visible = (high - low > _SLACK).all(-1)
-        return (torch.cat([low, high], -1) + self._shift).where(visible[..., None], 0), visible
+        """The box round it in the output, and whether there is any."""
+        batch = broadcast(image=matrix.shape[:-2], labels=quads.shape[:-3])
+        items = to_items(matrix.detach(), batch, 2), to_items(quads.detach(), batch, 3)
+        boxes, shown = operators.visible(*items, self._extent, self._size, self._shift)
+        return from_items(boxes, batch), from_items(shown, batch)
 
     def _corners(self, matrix: Tensor, quads: Tensor) -> Moved:
         moved, ahead = self._mapped(matrix, quads.flatten(-3, -2))
@@ -241,9 +209,7 @@ class Draw:
         if not judged and is_free_to_read(ahead) and ahead.all():
             return whole, ahead
         part, visible = self._visible_part(matrix, quads)
-        return whole.where(
-            (ahead | boxes.isnan().any(-1))[..., None], part.to(whole.dtype)
-        ), visible
+        return whole.where((ahead | boxes.isnan().any(-1))[..., None], part), visible
 
     def _without_visibility(
         self, points: TensorLike | None, boxes: TensorLike | None

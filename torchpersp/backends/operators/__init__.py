@@ -4,6 +4,7 @@ from .consensus import consensus
 from .coverage import coverage
 from .decode import decode
 from .descend import descend
+from .encode import encode
 from .features import features
 from .fit import fit
 from .invert import invert
@@ -17,14 +18,17 @@ from .pose import pose
 from .premultiply import premultiply
 from .project import project
 from .sample import sample
+from .shortfall import shortfall
 from .solve import solve
 from .suppress import suppress
+from .visible import visible
 
 __all__ = [
     "consensus",
     "coverage",
     "decode",
     "descend",
+    "encode",
     "features",
     "fit",
     "invert",
@@ -38,6 +42,8 @@ __all__ = [
     "premultiply",
     "project",
     "sample",
+    "shortfall",
     "solve",
     "suppress",
+    "visible",
 ]

@@ -44,10 +44,11 @@ consensus = Operator(
     "consensus",
     ConsensusArgs,
     ConsensusOut,
-    # On a GPU its fits are Triton's kernel, although the search round them is the reference.
+    # Without the C++, a GPU's fits are still Triton's kernel.
     reference=partial(reference, fit=fit),
     allocate=lambda args: ConsensusOut(args.src.new_empty(*args.src.shape[:2], dtype=torch.bool)),
     differentiable={},
     kernels={"cpu": Kernel()},
     examples=_examples,
+    searches=True,
 )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..declaration import Kernel
+from ..layout import dense_like
 from ..operator import Operator
 from ..reference.pose import pose as reference
 from .examples import ITEMS, matrices, scattered
@@ -21,6 +22,15 @@ class PoseArgs(NamedTuple):
 
 class PoseOut(NamedTuple):
     found: Tensor
+    minimum: Tensor | None  # the kernels' own copy, for their backward pass
+
+
+def _allocate(args: PoseArgs) -> PoseOut:
+    return PoseOut(*(args.slopes.new_empty(args.slopes.shape[0], 3, 4) for _ in range(2)))
+
+
+def _is_wide(args: PoseArgs) -> bool:
+    return args.slopes.dtype == torch.float64
 
 
 def _examples() -> Iterator[PoseArgs]:
@@ -37,8 +47,9 @@ pose = Operator(
     PoseArgs,
     PoseOut,
     reference=reference,
-    allocate=lambda args: PoseOut(args.slopes.new_empty(args.slopes.shape[0], 3, 4)),
-    differentiable={},
-    kernels={"cpu": Kernel(when=lambda args: args.slopes.dtype == torch.float64)},
+    allocate=_allocate,
+    differentiable={"corners": dense_like, "pixels": dense_like, "camera": dense_like},
+    kernels={"cpu": Kernel(when=_is_wide), "triton": Kernel(when=_is_wide)},
+    saves_outputs=True,
     examples=_examples,
 )

@@ -37,7 +37,7 @@ class SampleArgs(NamedTuple):
         return self.mapping.ndim > 3
 
     def channels_together(self) -> int | None:
-        """How many a GPU's thread reads at once, to hide the wait. One channel's own taps may do."""
+        """How many a GPU's thread reads at once to hide the wait, unless one has taps enough."""
         is_light = self.image.ndim == 4 and self.mode != "bicubic" and not self.antialias
         return min(self.image.shape[1], CHANNELS_TOGETHER) if is_light else None
 

@@ -27,7 +27,7 @@ class SuppressOut(NamedTuple):
 
 
 def _iou(a: Tensor, b: Tensor) -> Tensor:
-    """On a GPU this is Triton's kernel, although the search round it is the reference."""
+    """Without the C++, on a GPU this is still Triton's kernel."""
     return overlap(a[:, None], b[:, None], None, None).iou.flatten()
 
 
@@ -47,4 +47,5 @@ suppress = Operator(
     differentiable={},
     kernels={"cpu": Kernel()},
     examples=_examples,
+    searches=True,
 )

@@ -19,6 +19,7 @@ from .fit import least_pairs
 from .matches import Matches, crowding, matches_of
 
 _DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; most samples with an outlier are unsound
+_VOTE = 2**24
 Fit = Callable[..., Any]  # the operator
 
 
@@ -84,7 +85,9 @@ class _Search:
     def draw(self, votes: Tensor, count: int, size: int, guided: bool) -> Tensor:
         """Samples ``(2, K, count, size, 2)``."""
         ranked = self.ranked if guided else None
-        totals = (votes if ranked is None else votes.gather(1, ranked)).cumsum(1)
+        # In whole numbers, since on CUDA a running sum of floats has no deterministic form.
+        parts = ((votes if ranked is None else votes.gather(1, ranked)) * _VOTE).long()
+        totals = parts.cumsum(1).to(votes.dtype)
         ends = totals[:, -1:]
         if ranked is not None:
             tiers = (self.count / constants.LEAST_TIER).log2().floor().clamp(min=0)

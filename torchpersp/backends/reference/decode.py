@@ -34,7 +34,7 @@ class Parts(NamedTuple):
     radius: Tensor  # (..., 1)
 
 
-def _inverse(matrix: Tensor) -> Tensor:
+def inverse(matrix: Tensor) -> Tensor:
     adjugate, determinant = inverse_as_fraction(matrix.movedim((-2, -1), (0, 1)))
     return (adjugate / determinant).movedim((0, 1), (-2, -1))
 
@@ -50,7 +50,7 @@ def _affine_fit(count: int, d: int, dtype: torch.dtype, device: torch.device) ->
     """``(d, count)``: takes centred vertices to the axes that fit them best."""
     corners = _corners(count, d, dtype, device)
     corners = corners - corners.mean(0)
-    return times(_inverse(times(corners.mT, corners)), corners.mT)
+    return times(inverse(times(corners.mT, corners)), corners.mT)
 
 
 def centre_and_axes(vertices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -76,7 +76,7 @@ def _canonical(tilt: Tensor, count: int, d: int) -> Tensor:
     if d == 2:  # the same, simplified
         return corners - corners[:, :1] * corners[:, 1:] * tilt.flip(-1)[..., None, :]
     _, axes, centred = centre_and_axes(corners / (1 + times(corners, tilt[..., None])))
-    return times(centred, _inverse(axes))
+    return times(centred, inverse(axes))
 
 
 def _sum_of_magnitudes(x: Tensor) -> Tensor:

@@ -67,7 +67,9 @@ def matches_of(
     usable = src.isfinite().all(2) & dst.isfinite().all(2)
     usable = usable if mask is None else usable & mask
     sides = torch.stack([src, dst]).where(usable[..., None], torch.nan)
-    sides = sides - sides.nanmedian(2, keepdim=True).values
+    # NaN sorts last. On CUDA `nanmedian` has no deterministic form.
+    middle = ((usable.sum(1) - 1) // 2).clamp(min=0)[:, None, None]
+    sides = sides - sides.sort(2).values.gather(2, middle.expand(2, -1, 1, 2))
     distances = sides.abs().sum(3).nan_to_num(torch.inf, torch.inf).sort(2).values
     place = (0.9 * usable.sum(1, keepdim=True)).long()
     spreads = distances.gather(2, place.expand(2, -1, -1))[..., None]

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..constants import POSE_STEPS
-from ..tracing import is_free_to_read, opaque_when_compiled
+from ..tracing import is_eager, is_free_to_read, opaque_when_compiled
 from .algebra import identity, times, with_ones
 
 _UNROLLED_STEPS = 10
@@ -103,6 +103,10 @@ def _search(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> 
     return settled.where(view.seen(settled)[2] <= 1.001 * view.seen(found)[2] + 1e-12, found)
 
 
-def pose(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> tuple[Tensor]:
-    """``(K, 3, 4)``, with no gradient: the rotation, and where the centre is."""
-    return (_search(corners, pixels, camera, slopes),)
+def pose(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> tuple[Tensor, None]:
+    """``(K, 3, 4)``: the rotation, and where the centre is. `slopes` only gives the starts."""
+    view, found = View(corners, pixels, camera), _search(corners, pixels, camera, slopes)
+    if is_eager() and not any(part.requires_grad for part in view):
+        return found, None
+    settled = view.settled(found)
+    return found + (settled - settled.detach()), None

@@ -1,4 +1,4 @@
-"""Cosine and sine in float64. The library's own need a stack, which every thread would pay for."""
+"""Trigonometry in float64. The library's own need a stack, which every thread would pay for."""
 
 import math
 from fractions import Fraction
@@ -44,3 +44,14 @@ def cos_and_sin(angle: Dual) -> tl.tuple:
     for _ in tl.static_range(2):
         cos, sin = cos * cos - sin * sin, 2 * cos * sin
     return (cos, -sin * angle[1]), (sin, cos * angle[1])
+
+
+@triton.jit
+def angle_of(x: Value, y: Value) -> Value:
+    """From -pi to pi. Each step from the nearest axis cubes the error."""
+    quarters = tl.where(tl.abs(y) > tl.abs(x), 1, tl.where(x < 0, 2, 0)) * tl.where(y < 0, -1, 1)
+    angle, length = quarters.to(tl.float64) * _QUARTER_TURN, tl.sqrt(x * x + y * y)
+    for _ in range(4):
+        cos, sin = cos_and_sin((angle, angle))
+        angle += (y * cos[0] - x * sin[0]) / length
+    return angle

@@ -38,9 +38,9 @@ from .dual import (
 )
 from .shaping import Shaping
 
-_LOG_SIZE, _LOG_ASPECT = tl.constexpr(LOG_SIZE), tl.constexpr(LOG_ASPECT)
-_MOST_SHIFT = tl.constexpr(constants.MOST_SHIFT)
-_MOST_SHEAR = tl.constexpr(constants.MOST_SHEAR)
+LOG_MOST_SIZE, LOG_MOST_ASPECT = tl.constexpr(LOG_SIZE), tl.constexpr(LOG_ASPECT)
+MOST_SHIFT = tl.constexpr(constants.MOST_SHIFT)
+MOST_SHEAR = tl.constexpr(constants.MOST_SHEAR)
 _MOST_TILT = tl.constexpr(constants.MOST_TILT)
 _SATURATED = tl.constexpr(constants.SATURATED)
 
@@ -52,7 +52,7 @@ def _sign(vertex: Value, AXIS: tl.constexpr) -> Value:
 
 
 @triton.jit
-def _squash(x: Duals, bound: Dual, NORM: tl.constexpr, SIGN: tl.constexpr = 1) -> Duals:
+def squash(x: Duals, bound: Dual, NORM: tl.constexpr, SIGN: tl.constexpr = 1) -> Duals:
     """With `SIGN` -1, its inverse."""
     terms = ()
     for i in tl.static_range(len(x)):
@@ -70,7 +70,7 @@ def _squash(x: Duals, bound: Dual, NORM: tl.constexpr, SIGN: tl.constexpr = 1) -
 
 
 @triton.jit
-def _product(left: Duals, right: Duals, D: tl.constexpr) -> Duals:
+def product(left: Duals, right: Duals, D: tl.constexpr) -> Duals:
     """`left` may have any number of rows."""
     result = ()
     for e in tl.static_range(len(left)):
@@ -79,7 +79,7 @@ def _product(left: Duals, right: Duals, D: tl.constexpr) -> Duals:
 
 
 @triton.jit
-def _transposed(m: Duals, D: tl.constexpr) -> Duals:
+def transposed(m: Duals, D: tl.constexpr) -> Duals:
     result = ()
     for column in tl.static_range(D):
         result = result + part(m, column, D, D)
@@ -87,7 +87,7 @@ def _transposed(m: Duals, D: tl.constexpr) -> Duals:
 
 
 @triton.jit
-def _inverse(m: Duals, D: tl.constexpr) -> Duals:
+def inverse(m: Duals, D: tl.constexpr) -> Duals:
     if D == 2:
         adj = m[3], linear(m[1], -1), linear(m[2], -1), m[0]
     else:
@@ -101,7 +101,7 @@ def _inverse(m: Duals, D: tl.constexpr) -> Duals:
 
 
 @triton.jit
-def _relative(base: Source, vertex: Value, D: tl.constexpr) -> Duals:
+def relative(base: Source, vertex: Value, D: tl.constexpr) -> Duals:
     return sums(load_duals(base, vertex, D), load_duals(base, 0, D), -1)
 
 
@@ -118,7 +118,7 @@ def _seen(tilt: Duals, vertex: Value, D: tl.constexpr) -> Duals:
 
 
 @triton.jit
-def _moments(POINT: tl.constexpr, shape: tl.tuple, like: Dual, D: tl.constexpr) -> tl.tuple:
+def moments(POINT: tl.constexpr, shape: tl.tuple, like: Dual, D: tl.constexpr) -> tl.tuple:
     """The centre, the axes and the squared radius of the vertices ``POINT(shape, number, D)``."""
     centre, axes, squares = zeros(like, D), zeros(like, D * D), constant(like, 0)
     for k in range(1 << D):
@@ -131,24 +131,30 @@ def _moments(POINT: tl.constexpr, shape: tl.tuple, like: Dual, D: tl.constexpr) 
 
 
 @triton.jit
-def _tilt(base: Source, extra: Duals, D: tl.constexpr) -> Duals:
-    """The base's own, changed by the parameters."""
-    edges = _relative(base, 1, D) + _relative(base, 3, D)
+def tilt_of(base: Source, D: tl.constexpr) -> tl.tuple:
+    """And the bound on that of a shape which is decoded from it."""
+    edges = relative(base, 1, D) + relative(base, 3, D)
     if D == 3:
-        edges = edges + _relative(base, 4, D)
-    diagonal = _product(_relative(base, 2 if D == 2 else 6, D), _inverse(edges, D), D)  # eq. 48
+        edges = edges + relative(base, 4, D)
+    diagonal = product(relative(base, 2 if D == 2 else 6, D), inverse(edges, D), D)  # eq. 48
     excess, half_steps = linear(total(diagonal), 1, -1), ()
     for i in tl.static_range(D):
         half_steps = half_steps + (linear(divide(diagonal[i], excess), (D - 1) / 2, -0.5),)
     own = times(half_steps, divide(constant(excess, 1), linear(total(half_steps), 1, 1)))
-    sizes, tilt = (), ()
+    sizes = ()
     for i in tl.static_range(D):
         sizes = sizes + (magnitude(own[i]),)
-    bound = at_least(linear(total(sizes), 0.5, 0.5), constant(excess, _MOST_TILT))
-    own = _squash(own, bound, "sum", -1)
+    return own, at_least(linear(total(sizes), 0.5, 0.5), constant(excess, _MOST_TILT))
+
+
+@triton.jit
+def _tilt(base: Source, extra: Duals, D: tl.constexpr) -> Duals:
+    """The base's own, changed by the parameters."""
+    own, bound = tilt_of(base, D)
+    own, tilt = squash(own, bound, "sum", -1), ()
     for i in tl.static_range(D):
         tilt = tilt + (add(own[i], extra[i]),)
-    return _squash(tilt, bound, "sum")
+    return squash(tilt, bound, "sum")
 
 
 @triton.jit
@@ -156,9 +162,9 @@ def _stretch_root(logs: Duals, shear: Duals, D: tl.constexpr) -> Duals:
     size, aspects, root = linear(total(logs), 1 / D), (), ()
     for i in tl.static_range(D):
         aspects = aspects + (subtract(logs[i], size),)
-    aspects = _squash(aspects, constant(size, _LOG_ASPECT), "each")
-    size = _squash((size,), constant(size, _LOG_SIZE), "each")[0]
-    shear = _squash(shear, constant(size, _MOST_SHEAR), "euclidean")
+    aspects = squash(aspects, constant(size, LOG_MOST_ASPECT), "each")
+    size = squash((size,), constant(size, LOG_MOST_SIZE), "each")[0]
+    shear = squash(shear, constant(size, MOST_SHEAR), "euclidean")
     for r in tl.static_range(D):
         log, slope = linear(add(size, aspects[r]), 0.5)
         scale = tl.exp(log), tl.exp(log) * slope
@@ -171,7 +177,7 @@ def _stretch_root(logs: Duals, shear: Duals, D: tl.constexpr) -> Duals:
 
 
 @triton.jit
-def _turned(
+def turned(
     axes: Duals, angle: Dual, FROM: tl.constexpr, TO: tl.constexpr, D: tl.constexpr
 ) -> Duals:
     cos, sin = cos_and_sin(angle)
@@ -205,23 +211,23 @@ def _prepare(params: Source, base: Source, extent: tl.tuple, D: tl.constexpr) ->
     """The tilt, and the affine map from the cube seen with that tilt to the vertices."""
     PAIRS: tl.constexpr = D * (D - 1) // 2
     tilt = _tilt(base, _bounded(params, 2 * PAIRS + 2 * D, D), D)
-    seen_centre, seen_axes, _ = _moments(_seen, tilt, tilt[0], D)
+    seen_centre, seen_axes, _ = moments(_seen, tilt, tilt[0], D)
     root = _stretch_root(_bounded(params, PAIRS + D, D), _bounded(params, PAIRS + 2 * D, PAIRS), D)
-    stretch = _product(_product(_inverse(seen_axes, D), root, D), _transposed(root, D), D)
-    middle, axes, radius2 = _moments(_relative, base, tilt[0], D)
-    shift = _squash(_bounded(params, PAIRS, D), constant(radius2, _MOST_SHIFT), "euclidean")
+    stretch = product(product(inverse(seen_axes, D), root, D), transposed(root, D), D)
+    middle, axes, radius2 = moments(relative, base, tilt[0], D)
+    shift = squash(_bounded(params, PAIRS, D), constant(radius2, MOST_SHIFT), "euclidean")
     centre = sums(sums(load_duals(base, 0, D), middle), times(shift, square_root(radius2)))
-    axes, angles = _product(stretch, axes, D), load_duals(params, 0, PAIRS)
+    axes, angles = product(stretch, axes, D), load_duals(params, 0, PAIRS)
     for j in tl.static_range(D):
         for i in tl.static_range(j):
-            axes = _turned(axes, angles[j * (j - 1) // 2 + i], i, j, D)
-    return tilt, axes, sums(centre, _product(seen_centre, axes, D), -1)
+            axes = turned(axes, angles[j * (j - 1) // 2 + i], i, j, D)
+    return tilt, axes, sums(centre, product(seen_centre, axes, D), -1)
 
 
 @triton.jit
 def _vertex(prepared: tl.tuple, extent: tl.tuple, number: Value, D: tl.constexpr) -> Duals:
     tilt, axes, origin = prepared
-    return sums(origin, _product(_seen(tilt, number, D), axes, D))
+    return sums(origin, product(_seen(tilt, number, D), axes, D))
 
 
 def forward(args: DecodeArgs, out: DecodeOut) -> None:

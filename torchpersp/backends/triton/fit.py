@@ -274,7 +274,8 @@ def fit_kernel(
     """The "forward" stage writes the outputs; "backward" reads them, with a gradient for `matrix`.
 
     For a perspective map, "prepare" first leaves the faults, and in `solution` the starts and the
-    destination's least variance; and it fills `spiral`. One kernel for both would run out of registers.
+    destination's least variance; and it fills `spiral`. One kernel for both would run out of
+    registers.
     """
     item = tl.program_id(0).to(tl.int64)
     r, c = indices(4)

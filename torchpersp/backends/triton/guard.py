@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..declaration import Args, Declaration, Gradients, Launchers
-from ..layout import in_layout, memory_format
+from ..layout import in_layout, memory_format, moved
 from ..tracing import is_capturing
 
 Tensors = TypeVar("Tensors", bound=NamedTuple)
@@ -83,10 +83,6 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
         for name, small, given in zip(operator.fields, nearest, args)
     )
     return operator.as_variant(example, operator.variant(args))
-
-
-def moved(values: Tensors, device: torch.device) -> Tensors:
-    return values._make(v.to(device) if isinstance(v, Tensor) else v for v in values)
 
 
 def _agree(ours: Iterable[Tensor | None], expected: Iterable[Tensor | None]) -> bool:

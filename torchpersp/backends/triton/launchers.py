@@ -36,7 +36,7 @@ def generalised(specialisation: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class _Kernel(triton.JITFunction):
-    """`do_not_specialize` stops at a tuple, so this mends what Triton makes of the numbers in one."""
+    """`do_not_specialize` stops at a tuple, so this sees to the numbers in one."""
 
     def create_binder(self) -> tuple[Any, ...]:
         *others, bind = super().create_binder()

@@ -38,7 +38,7 @@ from .totals import STATISTICS, finish, pull_to_mapping
 def _factors(
     grad: Pointer, strides: Strides, statistics: Pointer, channels: Value, MASKED: tl.constexpr
 ) -> tl.tuple:
-    """An item's gradient: of a value's loss; and by the visible share, of a weight and a given one."""
+    """The gradients of a value's loss; and via the visible share, of a weight and a given one."""
     given, weight = tl.load(statistics), tl.load(statistics + 1)
     of_visible = over(tl.load(grad + strides[1]), given, 0.0) if MASKED else 0 * given
     factors = over(tl.load(grad), weight * channels, 0.0), of_visible

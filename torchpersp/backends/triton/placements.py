@@ -143,9 +143,10 @@ def source_of(row: Pointer) -> Value:
 
 @triton.jit
 def outline_of(row: Pointer, middle: tl.tuple, end: Value, ROWS: tl.constexpr) -> tl.tuple:
-    """An item's edges from the strips' middles; those from its first vertex; its first and last row.
+    """An item's *outline*, and whether it may cover any of the tile.
 
-    And then whether it may cover any of the tile.
+    That is its edges, seen from the strips' middles; those middles, from its first vertex; and the
+    first and last row of each strip that it may touch.
     """
     x, edges, box = (), (), _places_in(row)
     for a in tl.static_range(2):

@@ -22,7 +22,7 @@ from .frame import are_valid
 
 
 @triton.jit
-def _source(array: Pointer, strides: Strides, items: Value, mask: Value, varied: Value) -> Source:
+def source_of(array: Pointer, strides: Strides, items: Value, mask: Value, varied: Value) -> Source:
     """An array ``(K, N)`` is a single row."""
     return array + items * strides[0], strides[1], strides[len(strides) - 1], mask, varied
 
@@ -48,8 +48,8 @@ def shape_kernel(
     so many `PARAMETERS`, zeros stand for the base itself."""
     items, mask = items_of_program(count, BLOCK)
     nothing, out = tl.full(items.shape, -1, tl.int32), vertices + items * (D << D)
-    numbers = _source(inputs, inputs_strides, items, mask, nothing)
-    start = _source(base, base_strides, items, mask, nothing)
+    numbers = source_of(inputs, inputs_strides, items, mask, nothing)
+    start = source_of(base, base_strides, items, mask, nothing)
     prepared = PREPARE(numbers, start, extent, D)
     finite, moved, ok = mask, mask, mask
     for k in range(1 << D):
@@ -99,9 +99,9 @@ def shape_backward_kernel(
     threads = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     items, varied = threads // DIRECTIONS, (threads % DIRECTIONS).to(tl.int32)
     mask, nothing = items < count, tl.full(items.shape, -1, tl.int32)
-    numbers = _source(inputs, inputs_strides, items, mask, nothing if OF_BASE else varied)
-    start = _source(base, base_strides, items, mask, varied if OF_BASE else nothing)
-    pulls = _source(grad, grad_strides, items, mask, nothing)
+    numbers = source_of(inputs, inputs_strides, items, mask, nothing if OF_BASE else varied)
+    start = source_of(base, base_strides, items, mask, varied if OF_BASE else nothing)
+    pulls = source_of(grad, grad_strides, items, mask, nothing)
     prepared, slope = PREPARE(numbers, start, extent, D), tl.zeros(items.shape, tl.float64)
     for k in range(1 << D):
         vertex, pull = VERTEX(prepared, extent, k, D), load_duals(pulls, k, D)

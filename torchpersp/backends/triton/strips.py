@@ -69,7 +69,7 @@ def tiling_of(
 
 @triton.jit
 def strip_of_thread(tiling: tl.tuple, size: tl.tuple, D: tl.constexpr) -> tl.tuple:
-    """Its item; its group, which may not exist; its middle pixel; and the first row past the output.
+    """Its item; its group, which may not exist; its middle; and the first row past the output.
 
     Rows count from the middle, as `rows_of` gives them.
     """

@@ -475,10 +475,14 @@ struct PoseJob {
   static constexpr const char* kName = "pose";
   Array corners, pixels, camera, slopes;  // (K, 4, 3), (K, 4, 2) and twice (K, 3, 3); all double
   Output found;                           // (K, 3, 4)
+  Array minimum;                          // the same; in, in the backward pass
+  Array grad;
+  Output grad_corners, grad_pixels, grad_camera;
 
   template <class Visit>
   void fields(Visit visit) {
-    FIELD(corners), FIELD(pixels), FIELD(camera), FIELD(slopes), FIELD(found);
+    FIELD(corners), FIELD(pixels), FIELD(camera), FIELD(slopes), FIELD(found), FIELD(minimum);
+    FIELD(grad), FIELD(grad_corners), FIELD(grad_pixels), FIELD(grad_camera);
   }
   template <InstructionSet>
   void run(Threads) const;

@@ -24,12 +24,27 @@ struct Pose {
   double cost = 0;
 };
 
+double entry(const Array& array, int64_t item, int row, int column) {
+  return array.item<double>(item)[row * array.stride[1] + column * array.stride[2]];
+}
+
+Pose load_pose(const Array& array, int64_t item) {
+  Pose pose;
+  for (int e = 0; e < 12; ++e) {
+    (e % 4 < 3 ? pose.axes[e % 4] : pose.centre).at[e / 4] = entry(array, item, e / 4, e % 4);
+  }
+  return pose;
+}
+
+// A turn about the centre, and a shift; or a derivative by those.
+struct Move {
+  Vector turn, shift;
+};
+
 class View {
  public:
   View(const PoseJob& job, int64_t item) {
-    auto read = [&](const Array& array, int row, int column) {
-      return array.item<double>(item)[row * array.stride[1] + column * array.stride[2]];
-    };
+    auto read = [&](const Array& array, int r, int c) { return entry(array, item, r, c); };
     for (int e = 0; e < 8; ++e) {
       corners_[e / 2][e % 2] = read(job.corners, e / 2, e % 2);
       pixels_[e / 2][e % 2] = read(job.pixels, e / 2, e % 2);
@@ -47,6 +62,42 @@ class View {
     return settled.cost <= 1.001 * found.cost + 1e-12 ? settled : found;
   }
 
+  // At a minimum the cost's slope is zero along every move, and stays so as the inputs change. So
+  // their gradient is that of its slope along one move: minus the inverse Hessian times the pose's
+  // gradient. That slope is the sum over the corners of residual . drift, where a corner's image
+  // is h / w, its place's move changes h by w times `change`, and that makes the image drift.
+  void pull_back(const PoseJob& job, int64_t item) const {
+    const Pose pose = load_pose(job.minimum, item), pulls = load_pose(job.grad, item);
+    Move pull = {{}, pulls.centre};
+    for (int a = 0; a < 3; ++a) pull.turn = pull.turn + pose.axes[a].cross(pulls.axes[a]);
+    const Move way = newton_step(pose, 0, &pull);
+    Vector of_camera[3] = {};
+    for (int n = 0; n < 4; ++n) {
+      const Vector lever = arm(pose, n), place = lever + pose.centre;
+      const Vector move = way.turn.cross(lever) + way.shift;
+      const double over = 1 / camera_[2].dot(place);
+      const Vector image = seen(place) * over, change = seen(move) * over;
+      const Vector residual = {image[0] - pixels_[n][0], image[1] - pixels_[n][1], 0};
+      const Vector drift = change - image * change[2], bend = drift - residual * change[2];
+      const Vector of_change = Vector{residual[0], residual[1], -residual.dot(image)} * over;
+      const Vector of_h = Vector{bend[0], bend[1], -bend.dot(image) - residual.dot(drift)} * over;
+      Vector of_arm = {};
+      for (int r = 0; r < 3; ++r) {
+        of_camera[r] = of_camera[r] + place * of_h[r] + move * of_change[r];
+        of_arm = of_arm + camera_[r] * of_h[r] + camera_[r].cross(way.turn) * of_change[r];
+      }
+      for (int a = 0; job.grad_pixels && a < 2; ++a) {
+        job.grad_pixels.item<double>(item)[2 * n + a] = -drift[a];
+      }
+      for (int a = 0; job.grad_corners && a < 3; ++a) {
+        job.grad_corners.item<double>(item)[3 * n + a] = pose.axes[a].dot(of_arm);
+      }
+    }
+    for (int e = 0; job.grad_camera && e < 9; ++e) {
+      job.grad_camera.item<double>(item)[e] = of_camera[e / 3][e % 3];
+    }
+  }
+
  private:
   double corners_[4][2], pixels_[4][2];
   Vector camera_[3], slopes_[3];  // rows, and columns
@@ -54,6 +105,8 @@ class View {
   Vector arm(const Pose& pose, int n) const {
     return pose.axes[0] * corners_[n][0] + pose.axes[1] * corners_[n][1];
   }
+
+  Vector seen(Vector v) const { return {camera_[0].dot(v), camera_[1].dot(v), camera_[2].dot(v)}; }
 
   Pose with_cost(Pose pose) const {
     pose.cost = 0;
@@ -88,7 +141,8 @@ class View {
     return with_cost({{x, z.cross(x), z}, sight * distance});
   }
 
-  Pose stepped(Pose pose, double damping) const {
+  // Against the cost's gradient, or against `other`.
+  Move newton_step(const Pose& pose, double damping, const Move* other = nullptr) const {
     Matrix<6> hessian = {}, curved = {};
     double gradient[6] = {}, step[6] = {};
     for (int n = 0; n < 4; ++n) {
@@ -123,14 +177,20 @@ class View {
     for (int r = 0; r < 6; ++r) hessian.at[r][r] *= 1 + damping;
     hessian = plus(hessian, plus(curved, transposed(curved)));
     invert_leading(hessian, 6);
+    for (int a = 0; other && a < 3; ++a)
+      gradient[a] = other->turn[a], gradient[3 + a] = other->shift[a];
     for (int e = 0; e < 36; ++e) step[e / 6] -= hessian.at[e / 6][e % 6] * gradient[e % 6];
+    return {{step[0], step[1], step[2]}, {step[3], step[4], step[5]}};
+  }
 
-    const Vector half = Vector{step[0], step[1], step[2]} * 0.5;
+  Pose stepped(Pose pose, double damping) const {
+    const Move step = newton_step(pose, damping);
+    const Vector half = step.turn * 0.5;
     for (Vector& axis : pose.axes) {
       const Vector turned = half.cross(axis);
       axis = axis + (turned + half.cross(turned)) * (2 / (1 + half.dot(half)));
     }
-    pose.centre = pose.centre + Vector{step[3], step[4], step[5]};
+    pose.centre = pose.centre + step.shift;
     return with_cost(pose);
   }
 
@@ -151,10 +211,13 @@ class View {
 
 template <InstructionSet>
 void PoseJob::run(Threads threads) const {
-  run_tasks(threads, found.size[0], found.size[0] * 5000, [&](int64_t item) {
+  run_tasks(threads, camera.size[0], camera.size[0] * 5000, [&](int64_t item) {
+    if (grad) return View(*this, item).pull_back(*this, item);
     const Pose pose = View(*this, item).best();
-    for (int e = 0; e < 12; ++e)
-      found.item<double>(item)[e] = (e % 4 < 3 ? pose.axes[e % 4] : pose.centre)[e / 4];
+    for (int e = 0; e < 12; ++e) {
+      minimum.item<double>(item)[e] = found.item<double>(item)[e] =
+          (e % 4 < 3 ? pose.axes[e % 4] : pose.centre)[e / 4];
+    }
   });
 }
 template void PoseJob::run<kThisSet>(Threads) const;

@@ -1,0 +1,74 @@
+"""Whole programs on the compiled kernels, and what those execute."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+from emulator import costs
+from helpers import ROOT, close
+from on_triton import DEVICE
+
+import torchpersp as tp
+
+pytestmark = [pytest.mark.slow, pytest.mark.triton]
+
+
+def test_the_readmes_example(fresh_guard, binaries):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    results = []
+    for backend in ("triton", "reference" if DEVICE == "cuda" else "cpu"):
+        torch.manual_seed(0)
+        with tp.use_backend(backend), torch.device(DEVICE):
+            exec(code, names := {})
+        results.append([names["crops"], names["corners"].params.grad, names["warped"]])
+    assert 8 <= len(binaries) <= 15
+    for found, expected in zip(*results):
+        close(found, expected, 1e-3 * float(expected.detach().abs().max()))
+
+
+def test_corners_are_learned_on_a_photograph(launches):
+    from skimage.data import astronaut
+
+    photo = torch.from_numpy(astronaut()).permute(2, 0, 1).float() / 255
+    truth = torch.tensor([[150.3, 60.8], [310.1, 75.4], [295.7, 230.2], [160.5, 215.9]])
+    template = tp.rectify(photo, truth, (48, 48)).to(DEVICE)
+    start = truth + torch.tensor([[4, -3], [-3, 4], [3, 3], [-4, -2]])
+    corners, photo = tp.nn.LearnableVertices(start).to(DEVICE), photo.to(DEVICE)
+    optimiser = torch.optim.Adam(corners.parameters(), lr=0.005)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 150)
+    with tp.use_backend("triton"):
+        for _ in range(150):
+            optimiser.zero_grad()
+            tp.photometric_loss(photo, template, corners()).backward()
+            optimiser.step()
+            schedule.step()
+        error = (corners().cpu() - truth).norm(dim=1).max()
+    assert len(launches) >= 6 * 150 and error < 0.1
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="only the emulator counts instructions")
+@pytest.mark.parametrize(
+    ("name", "instructions", "float64", "waits", "sectors"),
+    [
+        ("`warp`", 200, 4, 0, 3.6),
+        ("With the vertex gradient", 450, 8, 6, 7.2),
+        ("`photometric_loss` and its vertex gradient", 300, 4, 6, 3.8),
+        ("A grey `warp` with its soft mask", 180, 8, 0, 1.5),
+        ("`paste` over the whole canvas", 450, 8, 3, 4.4),
+        ("`warp` of a volume", 220, 8, 0, 1.8),
+    ],
+)
+def test_what_a_pixel_costs(name, instructions, float64, waits, sectors):
+    counts = costs.per_pixel(*costs.calls()[name])
+    assert 50 < counts.instructions <= instructions and counts.float64 <= float64
+    assert counts.waits <= waits and counts.sectors <= sectors and counts.divisions < 1
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="the interpreter is for machines without a GPU")
+def test_the_interpreter_runs_the_kernels_too():
+    names = ["coverage", "photometric", "solve"]
+    command = [sys.executable, ROOT / "tests" / "on_device.py", *names]
+    subprocess.run(command, check=True, env=os.environ | {"TRITON_INTERPRET": "1"})

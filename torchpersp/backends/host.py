@@ -1,0 +1,27 @@
+"""A search that would wait for its device again and again: the C++ kernel runs it on a copy."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import cpu
+from .declaration import Declaration, Gradients
+from .layout import moved
+
+
+class OnHost:
+    """Launchers, for an operator that has no gradient."""
+
+    def __init__(self, operator: Declaration) -> None:
+        self.operator, self.launchers = operator, cpu.launchers(operator)
+
+    def forward(self, args: NamedTuple, out: NamedTuple) -> None:
+        args = moved(args, torch.device("cpu"))
+        found = self.operator.allocate(args)
+        self.launchers.forward(args, found)
+        for tensor, values in zip(out, found):
+            tensor.copy_(values)
+
+    def backward(self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients) -> None:
+        raise TypeError(f"{self.operator.name} is a search, and has no gradient")
