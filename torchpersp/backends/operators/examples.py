@@ -32,10 +32,7 @@ def matrices(d: int, seed: int = 0) -> Tensor:
 
 
 def shrinking(d: int) -> Tensor:
-    """Two matrices: one whose footprints lie between two levels of a pyramid, and one deep in it.
-
-    They take few probes, since Triton's interpreter goes through those one by one.
-    """
+    """Two matrices: one whose footprints lie between two levels of a pyramid, one deep in it."""
     factors = torch.tensor([[25, 0.8], [14, 15.0]] if d == 2 else [[0.9, 0.7, 39], [95, 0.9, 1.6]])
     result = matrices(d)[:2] * F.pad(factors, (0, 1), value=1)[:, None]
     result[:, d, :d] /= 4 * factors

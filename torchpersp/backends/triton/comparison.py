@@ -64,8 +64,10 @@ def store_moments(parts: Pointer, given: Value, moments: tl.tuple, channels: Val
     weight, at, offsets = by_warp(total), parts + part_of_warp() * MOMENT_SUMS, ()
     tl.store(at, tl.sum(by_warp(given), 1))
     tl.store(at + 1, tl.sum(weight, 1) / channels)
+    # The shifts are one thread's values. A mean could differ between threads in its last bit.
+    heaviest = weight == tl.max(weight, 1)[:, None]
     for n in tl.static_range(2):
-        shift = over(tl.sum(weight * by_warp(rough[n]), 1), tl.sum(weight, 1), 0.0)
+        shift = tl.max(tl.where(heaviest, by_warp(rough[n]), -float("inf")), 1)
         offsets = offsets + (by_warp(rough[n]) - shift[:, None] + by_warp(rest[n]),)
         tl.store(at + 2 + n, shift)
         tl.store(at + 4 + n, tl.sum(weight * offsets[n], 1) / channels)

@@ -16,7 +16,16 @@ from ..layout import memory_format
 from ..operators.sample import CHANNELS_TOGETHER, SampleArgs, SampleOut
 from . import launchers
 from .anchors import anchor_of, no_entries, pull_to_anchor, pull_to_matrix, spot_at, within_outline
-from .common import Pointer, Strides, Value, is_finite, load_vector, only, store_vector
+from .common import (
+    Pointer,
+    Strides,
+    Value,
+    in_each_lane,
+    is_finite,
+    load_vector,
+    only,
+    store_vector,
+)
 from .pixels import (
     TAPS,
     as_type,
@@ -30,7 +39,16 @@ from .pixels import (
 )
 from .pyramid import Pyramid
 from .reading import added, footprint_of, in_channel, kept, no_pulls, planes_of, read
-from .strips import MOST_ROWS, Tiling, number_of, rows_of, store_sums, strip_of_thread, tiling_of
+from .strips import (
+    LANES,
+    MOST_ROWS,
+    Tiling,
+    number_of,
+    rows_of,
+    store_sums,
+    strip_of_thread,
+    tiling_of,
+)
 from .taps import cell_of, load_nearest
 
 _ANTIALIASED_ROWS = 2  # each pixel is many probes, so threads are better spent on more pixels
@@ -118,6 +136,7 @@ def sample_kernel(
     slot, sums, entries = tl.where(by_item != 0, item, number), None, no_entries(end, D)
     planes = planes_of(image, image_strides, levels, levels_strides, number, slot)
     if grad_image is not None:
+        grad_image_strides = in_each_lane(grad_image_strides, tl.program_id(0), LANES)
         sums = planes_of(grad_image, grad_image_strides, grad_levels, levels_strides, number, slot)
     count = tl.cast(size[0], tl.int64) * size[1] * size[2]
 

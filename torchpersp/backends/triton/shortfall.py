@@ -16,7 +16,7 @@ from .pixels import image_of, offset_of, spatial, tame
 
 _LEAST_VISIBLE, _WORST = tl.constexpr(constants.LEAST_VISIBLE), tl.constexpr(constants.WORST_LOSS)
 _PROBES, _ROOT_2 = tl.constexpr(constants.RANGE_PROBES), tl.constexpr(math.sqrt(2))
-_LINES, _COLUMNS = tl.constexpr(16), tl.constexpr(128)  # that are read at once
+_LINES, _COLUMNS = tl.constexpr(8), tl.constexpr(128)  # that are read at once
 
 
 @triton.jit
@@ -101,7 +101,7 @@ def shortfall_kernel(
     KIND: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    item, least = tl.program_id(0).to(tl.int64), _LEAST_VISIBLE
+    item, least = tl.program_id(0).to(tl.int64), tl.full((), _LEAST_VISIBLE, tl.float32)
     result += item * result_strides[0]
     own, visible = tl.load(result), tl.load(result + result_strides[1])
     if dst is not None:
@@ -129,8 +129,8 @@ def forward(args: ShortfallArgs, out: ShortfallOut) -> None:
         shortfall_kernel,
         (len(target),),
         target,
-        threads=256,
-        maxnreg=launchers.ALL_REGISTERS,
+        threads=512,
+        maxnreg=128,  # all that so many threads can have
         **launchers.strided(result=args.result, index=args.index, dst=args.dst),
         **spatial(image=image, target=target),
         **out._asdict(),

@@ -145,7 +145,7 @@ def _read(live: Value, within: Value, outside: Value) -> Value:
     the image then repeat its border.
     """
     if outside is not None:
-        within |= live & ~(tl.abs(outside) < float("inf"))
+        within |= live & ~(tl.abs(tl.broadcast_to(outside, live.shape)) < float("inf"))
     return within
 
 
