@@ -32,13 +32,18 @@ else()
 endif()
 set(avx2_flags -mavx2 -mfma -mbmi -mbmi2)
 
+if(TORCHPERSP_PYTHON)
+  set(headers Development.Module ${SKBUILD_SABI_COMPONENT})
+endif()
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter ${headers})
+
 # The numbers that the backends share have one definition, in Python.
-set(constants torchpersp/backends/constants.py)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants})
-file(READ ${constants} text)
-string(REGEX MATCHALL "\n[A-Z_]+ = [-+.e0-9]+" definitions "${text}")
-list(JOIN definitions "," definitions)
-file(CONFIGURE OUTPUT generated/constants.h CONTENT "#pragma once\nconstexpr double @definitions@;\n")
+set(constants ${CMAKE_CURRENT_SOURCE_DIR}/torchpersp/backends/constants.py)
+set(writer ${CMAKE_CURRENT_SOURCE_DIR}/${source}/write_constants.py)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants} ${writer})
+execute_process(COMMAND ${Python_EXECUTABLE} ${writer} ${constants} OUTPUT_VARIABLE text
+  COMMAND_ERROR_IS_FATAL ANY)
+file(CONFIGURE OUTPUT generated/constants.h CONTENT "@text@")
 
 file(GLOB kernels CONFIGURE_DEPENDS ${source}/*.cpp)
 list(FILTER kernels EXCLUDE REGEX "/bindings.cpp$")
@@ -53,7 +58,6 @@ foreach(set IN LISTS instruction_sets)
 endforeach()
 
 if(TORCHPERSP_PYTHON)
-  find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
   find_package(nanobind CONFIG REQUIRED)
   nanobind_add_module(_kernels STABLE_ABI NB_STATIC ${source}/bindings.cpp)
   target_compile_definitions(_kernels PRIVATE TORCHPERSP_VERSION="${SKBUILD_PROJECT_VERSION}")

@@ -38,13 +38,13 @@ spoil: $(VENV)/.dev  ## breaks each kernel in turn, and checks that its tests fa
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror $(CSRC) $(TEST_CSRC)
+	$(BIN)/clang-format --dry-run --Werror $(filter-out %.py,$(CSRC)) $(TEST_CSRC)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
 format: $(VENV)/.dev  ## and writes the API page from the docstrings
 	$(BIN)/ruff format .
-	$(BIN)/clang-format -i $(CSRC) $(TEST_CSRC)
+	$(BIN)/clang-format -i $(filter-out %.py,$(CSRC)) $(TEST_CSRC)
 	$(BIN)/python docs/write_api.py
 
 docs: $(VENV)/.dev

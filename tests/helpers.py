@@ -22,6 +22,11 @@ INVALID_QUADS = {
     "crosses": [[0, 0], [1, 0], [0, 1], [1, 1]],
     "not finite": [[0, 0], [1, 0], [1, float("nan")], [0, 1]],
 }
+# For overlap, which takes a quad with one corner repeated or in line as a triangle.
+WITHOUT_AREA = INVALID_QUADS | {
+    "collinear": [[0, 0], [1, 0], [2, 0], [3, 0]],
+    "repeated": [[0, 0], [1, 0], [1, 0], [0, 0]],
+}
 
 
 def shared_data(name):
@@ -112,6 +117,8 @@ def by_grid_sample(image, grid, mode="bilinear", padding="constant"):
 def composed_loss(image, target, src, dst, *, kind="mse", weights=None, masked=False, **options):
     """Each item's photometric loss, from `warp` and torch's own losses."""
     d = src.shape[-1]
+    if masked and options.get("padding", "constant") == "constant":
+        options["padding"] = "border"
     seen, cover = tp.warp(image, src, dst, target.shape[-d:], return_mask="soft", **options)
     weights = (cover if masked else torch.ones_like(cover)) * (1 if weights is None else weights)
     seen, target, weights = (t.expand_as(seen).flatten(-d - 1) for t in (seen, target, weights))

@@ -82,7 +82,7 @@ def is_noticed(operator, args, backend, output, fault, gain, results):
         return tensor if tensor is None else tensor.detach()
 
     def forward(*call, run=Operator.run_forward):
-        out = remembered("forward", run, call)
+        out = remembered(str(call[-1][len(operator.tensors) :]), run, call)
         return out._make(map(spoiled, out._fields, out))
 
     def backward(*call, run=Operator.run_backward):

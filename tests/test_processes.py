@@ -72,3 +72,22 @@ if __name__ == "__main__":
     rank = torch.distributed.get_rank()
     torch.save(train(rank, 2), f"{sys.argv[1]}/{rank}.pt")
     torch.distributed.destroy_process_group()
+
+
+def test_a_missing_extra_says_how_to_get_it():
+    code = "import sys; sys.modules['PIL'] = None; import torchpersp.transforms"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "pip install torchvision" in done.stderr
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_running_out_of_memory_raises_on_any_thread(count):
+    code = f"""if True:
+        import pytest, torch, torchpersp as tp
+        torch.set_num_threads({count})
+        points = torch.rand(4, 1, 2).expand(4, 10**15, 2)  # no machine has the kernel's scratch
+        with pytest.raises(MemoryError):
+            tp.fit(points, points)
+        assert tp.fit(*torch.rand(2, 400, 50, 2), motion="affine").isfinite().all()
+    """
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -120,3 +120,13 @@ def test_the_guides_pipeline_runs():
     names = {}
     exec(re.search(r"```py\n(.*?)```", (ROOT / "docs/augmentation.md").read_text(), re.S)[1], names)
     assert names["target"]["boxes"].format.name == "XYWH" and names["target"]["labels"] == 3
+
+
+def test_scripting_does_not_swap_in_torchvisions_transform():
+    with pytest.raises(RuntimeError, match="cannot be JIT scripted"):
+        torch.jit.script(tp.transforms.RandomPerspective())
+
+
+def test_a_wrong_interpolation_is_refused_at_once():
+    with pytest.raises(ValueError, match="interpolation must be"):
+        tp.transforms.RandomPerspective(interpolation=v2.InterpolationMode.LANCZOS)

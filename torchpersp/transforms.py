@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import PIL.Image
 import torch
 from torch import Tensor
 
@@ -11,10 +10,13 @@ from .backends.tracing import constant
 from .imaging.options import Mode
 
 try:
+    import PIL.Image
     from torchvision import tv_tensors
     from torchvision.transforms import v2
 except ModuleNotFoundError as error:
-    raise ImportError("torchpersp.transforms needs torchvision; install it with pip") from error
+    raise ImportError(
+        "torchpersp.transforms needs torchvision; run pip install torchvision"
+    ) from error
 
 __all__ = ["RandomPerspective"]
 
@@ -64,6 +66,26 @@ class RandomPerspective(v2.RandomPerspective):
         fill: a number, one for each channel, or a dictionary of those by type.
     """
 
+    _v1_transform_cls = None  # or torch.jit.script would put torchvision's transform in its place
+
+    def __init__(
+        self,
+        distortion_scale: float = 0.5,
+        p: float = 0.5,
+        interpolation: Any = v2.InterpolationMode.BILINEAR,
+        fill: Any = 0,
+    ) -> None:
+        super().__init__(distortion_scale, p, interpolation, fill)
+        self._mode()
+
+    def _mode(self) -> Mode:
+        mode = _MODES.get(getattr(self.interpolation, "value", self.interpolation))
+        if mode is None:
+            raise ValueError(
+                f"interpolation must be nearest, bilinear or bicubic, not {self.interpolation}"
+            )
+        return mode
+
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         return {
             "size": v2.query_size(flat_inputs),
@@ -105,15 +127,7 @@ class RandomPerspective(v2.RandomPerspective):
                     f'fill has no entry for {type(given).__name__}; add one, or "others"'
                 )
             fill = fill[kinds[0]]
-        mode = (
-            "nearest"
-            if are_labels
-            else _MODES.get(getattr(self.interpolation, "value", self.interpolation))
-        )
-        if mode is None:
-            raise ValueError(
-                f"interpolation must be nearest, bilinear or bicubic, not {self.interpolation}"
-            )
+        mode: Mode = "nearest" if are_labels else self._mode()
         planes = pixels if pixels.ndim == 3 else pixels.reshape(-1, *pixels.shape[-2:])
         if isinstance(fill, (list, tuple)) and len(fill) > 1 and pixels.ndim > 3:
             fill = list(fill) * (len(planes) // pixels.shape[-3])

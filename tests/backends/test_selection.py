@@ -89,3 +89,25 @@ def test_no_reference_uses_what_cuda_refuses_in_deterministic_mode(operator, arg
 
     with tp.use_backend("reference"), Refusing():
         operator(*args)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_one_threads_choice_of_backend_leaves_anothers_checkpoint_alone(reentrant):
+    """Each thread numbers its nodes from zero."""
+    image, chosen = rand(1, 8, 8), []
+
+    def crop(quad):
+        chosen.append(selection.choose(quad))
+        return tp.rectify(image, quad, (5, 5)).square().sum()
+
+    def forced():
+        with tp.use_backend("reference"):
+            crop((8 * SQUARE).requires_grad_())
+
+    def default():
+        checkpoint(crop, (8 * SQUARE).requires_grad_(), use_reentrant=reentrant).backward()
+
+    for work in (forced, default):
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(work).result()
+    assert chosen == ["reference", "cpu", "cpu"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import torch
-from helpers import INVALID_QUADS, SQUARE, rand, shapes, shared_data
+from helpers import SQUARE, WITHOUT_AREA, rand, shapes, shared_data
 
 import torchpersp as tp
 
@@ -55,9 +55,9 @@ def test_a_dropped_quad_drops_no_other_and_the_threshold_itself_is_allowed():
     )
 
 
-@pytest.mark.parametrize("cause", INVALID_QUADS)
+@pytest.mark.parametrize("cause", WITHOUT_AREA)
 def test_invalid_quads_and_scores_are_never_kept(cause):
-    quads = [INVALID_QUADS[cause], SQUARE, SQUARE, SQUARE]
+    quads = [WITHOUT_AREA[cause], SQUARE, SQUARE, SQUARE]
     with pytest.raises(tp.InvalidVerticesError, match=r"quads\[0\]"):
         tp.quad_nms(quads, [4, 3, 2, 1], 0.1)
     assert tp.quad_nms(quads, [4, np.nan, 2, 1], 0.1, on_invalid="mask").tolist() == [2]

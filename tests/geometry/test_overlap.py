@@ -5,8 +5,8 @@ import pytest
 import shapely
 import torch
 from helpers import (
-    INVALID_QUADS,
     SQUARE,
+    WITHOUT_AREA,
     Operations,
     check_gradients,
     close,
@@ -200,9 +200,9 @@ def test_descent_finds_a_quad_from_a_disjoint_start(kind):
     assert tp.quad_iou(corners(), wanted).min() > 0.95
 
 
-@pytest.mark.parametrize("cause", INVALID_QUADS)
+@pytest.mark.parametrize("cause", WITHOUT_AREA)
 def test_invalid_quads_follow_the_policy(cause):
-    quads, other = torch.stack([shapes(), torch.tensor(INVALID_QUADS[cause])]), shapes(2)
+    quads, other = torch.stack([shapes(), torch.tensor(WITHOUT_AREA[cause])]), shapes(2)
     functions = [lambda b, a, k=k, **o: tp.quad_iou(a, b, kind=k, **o) for k in KINDS]
     functions += [lambda b, a, **o: tp.quad_area(b, **o) * a[:, 0, 0], tp.corner_distance]
     for function in functions:
@@ -226,3 +226,59 @@ def test_corner_distance_takes_the_best_start_but_keeps_the_winding():
     check_gradients(
         lambda *q: tp.corner_distance(*q, any_start=True), quads[:2], shapes().roll(1, 0)
     )
+
+
+def as_triangles(quads):
+    """The first three corners: with each repeated, and with a fourth in line; from every start."""
+    in_line = torch.cat([quads[:, :3], quads[:, 2:3].lerp(quads[:, :1], 0.25)], 1)
+    forms = [quads[:, order] for order in ([0, 0, 1, 2], [0, 1, 1, 2], [2, 1, 0, 0])] + [in_line]
+    return [form.roll(n, 1) for form in forms for n in range(4)]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_quad_with_a_repeated_corner_or_three_in_line_is_a_triangle(backend, dtype):
+    from shapely import Polygon
+
+    quads, others = 20 * (shapes(2, 8) + rand(2, 8, 1, 2) / 2) + 300
+    pairs = [(Polygon(q[:3]), Polygon(o)) for q, o in zip(quads.numpy(), others.numpy())]
+    expected = [(a & b).area / (a | b).area for a, b in pairs]
+    others, slopes = others.to(dtype), []
+    for triangles in as_triangles(quads):
+        triangles = triangles.to(dtype)
+        close(tp.quad_area(triangles), [a.area for a, _ in pairs], 1e-3)
+        iou, _, slope = value_and_gradients(tp.quad_iou, triangles, others)
+        close(iou, expected, 1e-5)
+        close(tp.quad_iou(others, triangles), expected, 1e-5)
+        close(tp.quad_iou(triangles, triangles, kind="giou"), [1] * 8, 1e-5)
+        assert tp.quad_nms(triangles[[0, 0]], [1, 2], 0.9).tolist() == [1]
+        slopes.append(slope)
+        close(slope, slopes[0], 1e-5)
+    check_gradients(lambda b: tp.quad_iou(quads[:2, [0, 1, 1, 2]], b), others[:2].double())
+
+
+def test_an_error_blames_the_crossed_quad_and_not_a_triangle():
+    with pytest.raises(tp.InvalidVerticesError, match=r"a\[1\] crosses.*1 of 2"):
+        tp.quad_iou(torch.stack([SQUARE[[0, 1, 1, 2]], SQUARE[[0, 1, 3, 2]]]), SQUARE)
+
+
+@pytest.mark.parametrize("kind", ["iou", "giou", "diou"])
+def test_a_masked_quad_has_the_worst_value(backend, kind):
+    quads = torch.stack([SQUARE[[0, 1, 3, 2]], SQUARE + 1e4])
+    for a, b in ((quads[:, None], SQUARE.expand(1, 3, 4, 2)), (SQUARE, quads[:, None])):
+        crossed, far = tp.quad_iou(a, b, kind=kind, on_invalid="mask")
+        assert (crossed == -(kind != "iou")).all() and (crossed <= far).all()
+
+
+def test_many_corner_distances_are_taken_a_part_at_a_time(monkeypatch):
+    a, b = shapes(23, 1), shapes(1, 9)
+    a[4] = torch.nan
+
+    def distance(a, b):
+        return tp.corner_distance(a, b, any_start=True, on_invalid="mask")
+
+    expected, kept = value_and_gradients(distance, a, b), []
+    monkeypatch.setattr("torchpersp.geometry.overlap._PAIRS_AT_ONCE", 40)
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
+        for found, wanted in zip(value_and_gradients(distance, a, b), expected):
+            close(found, wanted, 1e-12)
+    assert 0 < sum(t.numel() for t in kept) < 4 * 23 * 9

@@ -152,6 +152,8 @@ def test_real_matches_are_fitted_as_well_as_by_magsac(monkeypatch):
     ("options", "message"),
     [
         ({"threshold": 0}, "positive distance"),
+        ({"trials": float("inf")}, "trials must be"),
+        ({"trials": 10**19}, "trials must be"),
         ({"scores": [1, 2]}, "one for each pair"),
         ({"motion": "homography"}, "motion must be one of"),
     ],
@@ -159,3 +161,85 @@ def test_real_matches_are_fitted_as_well_as_by_magsac(monkeypatch):
 def test_bad_options_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         tp.robust_fit(*matches(9, 0), **options)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3, 1e-6])
+@pytest.mark.parametrize("count", [4, 5, 9, 40])
+@pytest.mark.parametrize("motion", ["perspective", "affine", "similarity"])
+def test_exact_matches_are_found_however_few_thresholds_they_span(motion, count, unit):
+    src = torch.cat([GRID[[0, 3, 15, 12]], 500 * rand(count - 4, 2)])
+    dst = unit * (apply(TRUTH, src) if motion == "perspective" else src) / 500 + 7
+    result = tp.robust_fit(src, dst, motion=motion, trials=500)
+    assert result.inliers.all()
+    close(apply(result.matrix, src), dst, 1e-7 * unit)
+
+
+def test_outliers_are_left_out_even_if_the_threshold_spans_everything():
+    src, dst = matches(60, 40)
+    result = tp.robust_fit(src, dst / 1e4, trials=1000)
+    assert result.inliers[:60].all() and result.inliers[60:].sum() <= 3
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_five_good_points_of_six(noise):
+    src = torch.cat([GRID[[0, 3, 15, 12, 6]], GRID[9:10] + 20])
+    dst = apply(TRUTH, src) + noise * torch.randn(6, 2)
+    dst[5] += 150
+    assert tp.robust_fit(src, dst).inliers.tolist() == [True] * 5 + [False]
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize("size", [(300, 10), (16, 16)])
+def test_a_thin_or_small_target(size, noise):
+    src = 3 * rand(100, 2) * torch.tensor(size)
+    dst = src / 3 + 100 + noise * torch.randn(100, 2)
+    dst[:20] = 300 + 340 * rand(20, 2)
+    assert tp.robust_fit(src, dst).inliers.tolist() == [False] * 20 + [True] * 80
+
+
+@pytest.mark.parametrize("count", [100, 1000])
+def test_exact_matches_in_a_strip_beat_a_crowd_of_near_misses(count):
+    src = 100 * rand(count, 2)
+    dst, good = src * torch.tensor([2, 0.12]), 4 * count // 10
+    dst[good:] += 15 + 20 * rand(count - good, 2)
+    inliers = tp.robust_fit(src, dst, motion="affine", trials=2000).inliers
+    assert inliers[:good].all() and not inliers[good:].any()
+
+
+@pytest.mark.parametrize("count", [40, 400])
+@pytest.mark.parametrize("motion", ["similarity", "rigid", "translation"])
+def test_mirrored_matches_have_no_map_that_cannot_mirror(motion, count):
+    src = 500 * rand(count, 2)
+    dst = src * torch.tensor([1, -1]) + 600 + 0.3 * torch.randn(count, 2)
+    assert not tp.robust_fit(src, dst, motion=motion, trials=2000).found
+
+
+@pytest.mark.parametrize("far", [1e6, 1e16, -3e38])
+@pytest.mark.parametrize("wild", [20, 70])
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("alike", [False, True])
+def test_outliers_may_be_as_far_as_they_like(alike, side, wild, far):
+    pair = [points.float() for points in matches(40, 80)]
+    pair[side][-wild:] = far * (1 if alike else torch.rand(wild, 2))
+    assert miss(tp.robust_fit(*pair, trials=2000)) < 1
+
+
+@on_cpu_only
+def test_far_outliers_do_not_make_noise_look_sparse():
+    src, dst = 200 * torch.rand(2, 50, 80, 2)
+    dst[:, 50:] = 1e12 * torch.rand(50, 30, 2)
+    assert tp.robust_fit(src, dst, trials=2000).found.sum() <= 1
+
+
+@on_cpu_only
+@pytest.mark.parametrize("motion", ["perspective", "affine", "similarity", "translation"])
+@pytest.mark.parametrize(("count", "step", "side"), [(8, 1, 40), (100, 1, 100), (100, 8, 80)])
+def test_random_matches_on_a_lattice_have_no_map(count, step, side, motion):
+    pairs = step * torch.randint(side, (2, 100, count, 2))
+    assert tp.robust_fit(*pairs, motion=motion, trials=1000).found.sum() <= 2
+
+
+@pytest.mark.parametrize("scale", [lambda n: n.double() * 1e-60, lambda n: n + 2**62])
+def test_only_the_order_of_scores_counts(scale):
+    (src, dst), ranks = (t.float() for t in matches(25, 1500)), -torch.arange(1525)
+    assert miss(tp.robust_fit(src, dst, scores=scale(ranks), trials=1000)) < 1.5

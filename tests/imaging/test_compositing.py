@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from helpers import check_gradients, close, rand, shapes_in, value_and_gradients
+from helpers import check_gradients, close, rand, shapes, shapes_in, value_and_gradients
 from PIL import Image
 
 import torchpersp as tp
@@ -137,3 +137,25 @@ def test_a_soft_mask_on_whole_pixels_has_the_gradient_of_its_area():
 
     quad = (tp.outline((8, 8)).double() + 5).requires_grad_()
     close(torch.autograd.grad(area(quad), quad)[0], 4 * (quad.detach() - 8.5).sign(), 0.3)
+
+
+@pytest.mark.parametrize("alpha", [np.uint8(255), np.float32(1.5), np.array(-0.1)])
+def test_a_numpy_opacity_is_checked_like_a_python_one(alpha):
+    with pytest.raises(ValueError, match="alpha must be from 0 to 1"):
+        tp.paste(torch.rand(1, 4, 4), torch.rand(1, 9, 9), tp.outline((5, 5)), alpha=alpha)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("antialias", [False, True])
+def test_the_gradient_of_many_layers_is_the_sum_over_their_canvases(antialias):
+    """Together they take several waves of the kernel's scratch memory."""
+    patch, quads = torch.rand(4, 900, 50), 300 * shapes(40).float()
+    canvas = torch.rand(40, 4, 300, 300)
+
+    def pasted(patch, part):
+        return tp.paste(patch, canvas[part], quads[part], alpha=0.5, antialias=antialias)
+
+    patch.requires_grad_()
+    (found,) = torch.autograd.grad(pasted(patch, slice(None)), patch, canvas)
+    parts = (torch.autograd.grad(pasted(patch, n), patch, canvas[n])[0] for n in range(40))
+    close(found, sum(parts), 1e-5 * float(found.max()))

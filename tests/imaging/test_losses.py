@@ -172,7 +172,7 @@ def test_a_sparse_image_cannot_be_left_to_advantage_either():
 
 def test_a_thin_slanting_dst_is_measured_by_its_area():
     image, frame, dst = rand(1, 16, 16), tp.outline((16, 16)), [[2, 0], [63, 61], [61, 63], [0, 2]]
-    target = tp.warp(image, frame, dst, (64, 64))
+    target = tp.warp(image, frame, dst, (64, 64), padding="border")
     close(tp.photometric_loss(image, target, frame, dst, masked=True), 0)
 
 
@@ -271,3 +271,40 @@ def test_bad_arguments_are_named(change, error, message):
     image, target, src, _, _ = problem()
     with pytest.raises(error, match=message):
         tp.photometric_loss(**{"image": image, "target": target, "src": src} | change)
+
+
+@pytest.mark.parametrize("antialias", [False, True])
+@pytest.mark.parametrize(
+    ("mode", "size"),
+    [("bilinear", (9, 11)), ("nearest", (9, 11)), ("bicubic", (9, 11)), ("bilinear", (5, 6, 7))],
+)
+@pytest.mark.parametrize("fill", [0, 5, math.nan])
+def test_a_masked_loss_takes_nothing_from_the_fill(backend, fill, mode, size, antialias):
+    ones, options = torch.ones(2, *size), {"mode": mode, "fill": fill, "antialias": antialias}
+    loss, grad = value_and_gradients(
+        lambda v: tp.photometric_loss(ones, ones, v, masked=True, **options),
+        shapes_in(size).float() + 1.4,
+    )
+    assert loss < 1e-12 and grad.abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shift", [-100, 100])
+def test_an_item_is_not_spoiled_by_another_nor_by_a_huge_pixel_that_none_sees(backend, shift, kind):
+    image, target, seen = torch.rand(1, 20, 20), torch.rand(1, 4, 4), tp.outline((5, 5)) + 8.3
+    image[0, 0, 0] = torch.finfo(torch.float32).min  # GeoTIFF's "no data"
+
+    def loss(image, quads):
+        return tp.photometric_loss(image, target, quads, kind=kind, masked=True, reduction="none")
+
+    both = value_and_gradients(loss, image, torch.stack([seen, seen + shift]))
+    assert all(t.isfinite().all() for t in both) and both[0][1] >= 2
+    close(both[0][0], loss(image, seen), 1e-6)
+
+
+def test_masked_losses_can_be_edited_in_place():
+    quads = (tp.outline((5, 5)) + torch.rand(2, 1, 2)).requires_grad_()
+    losses = tp.photometric_loss(rand(1, 9, 9), rand(1, 4, 4), quads, masked=True, reduction="none")
+    (once,) = torch.autograd.grad(losses.sum(), quads, retain_graph=True)
+    losses *= 2
+    close(torch.autograd.grad(losses.sum(), quads)[0], 2 * once)

@@ -1,3 +1,6 @@
+import math
+import warnings
+
 import cv2
 import kornia.geometry.transform as K
 import pytest
@@ -218,3 +221,17 @@ def test_a_shared_canvas_keeps_images_of_different_sizes_aligned():
         out, mask = tp.warp_perspective(part, matrix, size, return_mask=True)
         assert mask.sum() == part.numel()
         close(out[mask], scene[mask])
+
+
+def test_a_view_that_faces_away_has_no_place_on_a_shared_canvas():
+    camera = torch.tensor([[800.0, 0, 319.5], [0, 800, 239.5], [0, 0, 1]])
+    cos, sin = math.cos(3), math.sin(3)
+    turn = camera @ torch.tensor([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]]) @ camera.inverse()
+    still, flip = torch.eye(3), torch.diag(torch.tensor([-1.0, 1, 1]))
+    with pytest.raises(ValueError, match=r"matrix\[1\].*faces away"):
+        tp.enclosing_canvas(torch.stack([still, turn]), (480, 640), shared=True)
+    with pytest.warns(UserWarning, match=r"matrix\[1\].*faces away"):
+        tp.enclosing_canvas(torch.stack([still, -turn]), (480, 640), shared=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert tp.enclosing_canvas(torch.stack([-still, flip]), (4, 6), shared=True)[1] == (4, 11)

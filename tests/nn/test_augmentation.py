@@ -183,3 +183,10 @@ def test_mistakes_with_a_detection_sample_are_named():
         augment.apply_to(images, boxes=[torch.ones(1, 4), torch.empty(0, 4)])
     with pytest.raises(TypeError, match=r"transforms\.RandomPerspective"):
         augment(images, {"labels": [3]})
+
+
+def test_the_matrix_is_for_pixel_centres_whatever_the_origin():
+    image, points = torch.rand(2, 1, 20, 30), 20 * torch.rand(2, 5, 2)
+    out = tp.nn.RandomPerspective(p=1, origin="corner").apply_to(image, points=points)
+    close(out.points, tp.transform_points(out.matrix, points - 0.5) + 0.5, 1e-4)
+    close(out.image, tp.warp_perspective(image, out.matrix, clip_horizon=True), 1e-4)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import INVALID_QUADS, SQUARE, apply, close, rand, shapes, shapes_in
+from helpers import CUBE, INVALID_QUADS, SQUARE, apply, close, rand, shapes, shapes_in
 
 import torchpersp as tp
 
@@ -115,3 +115,30 @@ def test_a_map_applies_the_vertices_that_it_reports():
     module, points = tp.nn.QuadToQuad(SQUARE, SQUARE), rand(5, 2)
     module.destination.register_forward_hook(lambda *a: a[2] + 1)
     close(module(points).detach(), points + 1)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tp.nn.Rectify((8, 8), mode="linear"), "mode must"),
+        (lambda: tp.nn.Rectify((8, 8, 8), mode="bicubic"), "is for images"),
+        (lambda: tp.nn.Rectify((8, 8), padding="zeros"), "padding must"),
+        (lambda: tp.nn.Rectify((8, 8), return_mask="hard"), "return_mask must"),
+        (lambda: tp.nn.Rectify((8, 8), on_invalid="skip"), "on_invalid must"),
+        (lambda: tp.nn.Rectify((8, 8), spatial_scale=0), "spatial_scale must"),
+        (lambda: tp.nn.Rectify((8, 8), fill="white"), "fill must"),
+        (lambda: tp.nn.RandomPerspective(mode="area"), "mode must"),
+        (lambda: tp.nn.RandomPerspective(padding="zeros"), "padding must"),
+        (lambda: tp.nn.RandomPerspective(mask_fill=None), "mask_fill must"),
+        (lambda: tp.nn.RandomPerspective(generator=7), "generator must"),
+    ],
+)
+def test_a_module_refuses_a_wrong_option_when_it_is_made(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()
+
+
+def test_a_mistyped_option_is_named_with_the_users_own_call():
+    for module in (tp.nn.QuadToQuad(SQUARE, SQUARE), tp.nn.CuboidToCube(CUBE)):
+        with pytest.raises(TypeError, match=rf"{type(module).__name__}\.warp.*'antialiasing'"):
+            module.warp(torch.rand(1, 4, 4, 4), antialiasing=True)

@@ -134,3 +134,19 @@ def test_a_crossed_base_is_refused_and_not_loaded():
     with pytest.raises(tp.InvalidVerticesError, match=r"source\.base crosses itself"):
         module.load_state_dict(state | {"source.base": SQUARE[[0, 1, 3, 2]]})
     assert torch.equal(geometry(module), expected)
+
+
+def test_a_fill_that_is_a_parameter_is_learned_and_saved():
+    image, quad = torch.zeros(3, 4, 4), tp.outline((4, 4)) + 9
+    layer = tp.nn.Rectify((2, 2), fill=torch.nn.Parameter(torch.zeros(3)))
+    layer.load_state_dict({"fill": torch.tensor([1.0, 2, 3])}, assign=True)
+    layer.load_state_dict({})  # as earlier releases saved it
+    layer(image, quad).sum().backward()
+    assert layer(image, quad)[:, 0, 0].tolist() == [1, 2, 3]
+    assert [p.grad.tolist() for p in layer.parameters()] == [[4, 4, 4]]
+
+
+def test_such_a_fill_is_registered_in_a_module_pickled_by_the_second_release():
+    layer = torch.load(SAVED / "Rectify_fill_03bdd8e.pickle", weights_only=False)
+    assert layer.state_dict()["fill"].tolist() == [1, 2, 3]
+    assert layer(torch.zeros(3, 4, 4), tp.outline((4, 4)) + 9)[:, 0, 0].tolist() == [1, 2, 3]

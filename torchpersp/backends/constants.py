@@ -1,6 +1,6 @@
 """The numbers that all backends must agree on.
 
-The build copies each line of the form `NAME = number` into the C++, so keep to that form.
+The build runs this file by itself, and gives the C++ each of them as a double.
 """
 
 # Validity. A cuboid's two are shares of its diameter.
@@ -27,6 +27,7 @@ TURN_RELIEF = 4.0  # how quickly a corner that passes by its collapse stops coun
 FARTHEST_OFFSET = 1e6  # in extents of the base; it keeps products in range
 
 # `photometric`
+LARGEST_UNUSED = 1e15  # at weight zero a larger value counts as missing, as its square may overflow
 BLANK_ROUNDINGS = 16.0  # an image that varies by no more than this many roundings is blank
 LEAST_VARIANCE = 1e-30  # and so is one that varies less than this, however small its mean
 
@@ -70,7 +71,8 @@ SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this shar
 # `visible`
 LABEL_SLACK = 1e-3  # pixels
 
-# `overlap`
+# `overlap` and `measurable`
+MOST_DENT = 1e-3  # in radians: of a corner that is in line but for rounding
 LEAST_RUN = 1e-200  # an edge that spans less along x is upright
 
 # `fit`. Its faults, in the order in which they are looked for; 0 is none.
@@ -120,5 +122,19 @@ SETTLING = 4  # the most rounds of fitting to the inliers and choosing them anew
 LINE_TRIALS = 24
 LEAST_TIER = 16  # matches, in the smallest set of best-scored ones that is sampled
 SRC_SPREAD = 64.0  # the source is scaled to the destination's spread, or to at least this
+MOST_SRC_SPREAD = 1e6
+GLANCE = 31  # matches, whose places stand for those of all
+MOST_GAPS = 256.0  # the source's spread is at most so many of a typical point's nearest distance,
+FARTHEST_CENTRE = 1e5  # and a centre so many of those from that point is one of outliers
+RADII = 8  # within which evidence is weighed: the threshold, and each smaller than the last
+RADIUS_STEP = 3.0
+SURE_LOG_ALARMS = -30.0  # with so few, no more evidence is sought
+SURE_VOTES = 32.0  # nor with so many: chance gives a map a few at most, however the matches crowd
+SCALES = 5  # the most thresholds to search at, where the one given blurs the matches together
+SCALE_STEP = 4.0
+LEAST_SPREAD = 8.0  # of the destination, at any of them but the first
+CROWDED = 0.8  # of the votes that the matches would have at the next scale
+NATURAL = 0.7  # a finer threshold keeps this share of the inliers, or is finer than the noise
+MEANINGFUL_SPREAD = 2.0  # a threshold that leaves the destination less says nothing of inliers
 
 POSE_STEPS = 40  # at most, from each start of `plane_pose`

@@ -24,6 +24,9 @@ ON_HOST = "host"  # the C++ kernels, on a copy of another device's tensors
 class _State(threading.local):
     def __init__(self) -> None:
         self.forced: str | None = None
+        # Autograd's own threads only ever come here from a backward pass.
+        self.runs_forward = node_in_backward() is None
+        self.identity = object()
 
 
 @dataclass(eq=False)
@@ -31,6 +34,7 @@ class _Block:
     """A `use_backend` block, and the nodes of autograd's graph that were made in it."""
 
     backend: str
+    thread: object  # each numbers its nodes by itself
     first: int
     end: float = math.inf
 
@@ -43,8 +47,13 @@ _blocks: deque[_Block] = deque(maxlen=1024)
 def _forced_in_forward() -> str | None:
     node = node_in_backward()
     if node is None:
+        _state.runs_forward = True
         return None
-    return next((b.backend for b in list(_blocks)[::-1] if b.first <= node < b.end), None)
+    is_own = _state.runs_forward and node < nodes_made()
+    for block in list(_blocks)[::-1]:
+        if block.first <= node < block.end and (block.thread is _state.identity or not is_own):
+            return block.backend
+    return None
 
 
 def available_backends() -> list[str]:
@@ -73,7 +82,7 @@ def use_backend(name: BackendName) -> Iterator[None]:
         if reason := FAST[name].why_unavailable():
             raise RuntimeError(f"the {name} backend is unavailable: {reason}")
     previous, _state.forced = _state.forced, name
-    block = None if is_compiling() else _Block(name, nodes_made())
+    block = None if is_compiling() else _Block(name, _state.identity, nodes_made())
     if block is not None:
         _blocks.append(block)
     try:

@@ -5,18 +5,32 @@ from typing import get_args
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ..backends import operators
 from ..backends.operators.overlap import Kind
 from ..backends.reference.overlap import signed_area
-from ..backends.tracing import constant, outside_compiled_graphs, refuse_export, widened
-from .arguments import TensorLike, as_geometry, check_choice, check_vertices, common_device
-from .batches import broadcast, count_of, from_items
-from .matrices import solve
+from ..backends.tracing import (
+    can_read,
+    constant,
+    is_eager,
+    outside_compiled_graphs,
+    refuse_export,
+    widened,
+)
+from .arguments import (
+    TensorLike,
+    as_geometry,
+    check_choice,
+    check_vertices,
+    common_device,
+    unit_vertices,
+)
+from .batches import broadcast, count_of, from_items, to_items
 from .precision import keeping_digits
-from .validation import POLICIES, OnInvalid, both, enforce, or_else
-from .vertices import are_valid
+from .validation import POLICIES, OnInvalid, both, enforce, holds, or_else
 
+_PAIRS_AT_ONCE = 2**18
 _STARTS = tuple(tuple((start + n) % 4 for n in range(4)) for start in range(4))
 
 
@@ -26,23 +40,19 @@ def _checked(name: str, quads: Tensor, on_invalid: OnInvalid) -> Tensor | None:
     check_choice("on_invalid", on_invalid, POLICIES)
     if on_invalid == "ignore":
         return None
-    valid = are_valid(quads)
-    return valid if on_invalid == "mask" else enforce(valid, "", False, **{name: quads})
-
-
-def _both_checked(
-    a: Tensor, b: Tensor, on_invalid: OnInvalid
-) -> tuple[Tensor | None, Tensor | None]:
-    if a.shape != b.shape or on_invalid == "ignore":
-        return _checked("a", a, on_invalid), _checked("b", b, on_invalid)
-    check_vertices("a", a, "quad")  # pairs are checked in one pass
-    _, valid, batch = solve(a.detach(), b.detach(), on_invalid, ("a", "b"))
-    return None if valid is None else from_items(valid, batch), None
+    batch = quads.shape[:-2]
+    valid = from_items(operators.measurable(to_items(quads.detach(), batch, 2)).valid, batch)
+    if on_invalid == "mask":
+        return valid
+    if can_read(valid) and holds(valid):
+        return None
+    # The diagnosis would blame a triangle.
+    return enforce(valid, "", False, **{name: or_else(~valid, quads, unit_vertices(4, 2, quads))})
 
 
 @keeping_digits("other", "quads")
 def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
-    """The area of convex quads of either winding.
+    """The area of convex quads of either winding, or of triangles given as quads.
 
     Args:
         quads: ``(..., 4, 2)``.
@@ -66,13 +76,15 @@ def quad_iou(
     Batches broadcast, so ``quad_iou(a[:, None], b[None])`` is all pairs; neither is copied.
 
     Args:
-        a: ``(..., 4, 2)``, of either winding and from any corner.
+        a: ``(..., 4, 2)``, of either winding and from any corner. A repeated corner, or three in
+            line, makes a triangle.
         b: likewise.
         kind: ``"iou"``, from 0 to 1, has no gradient between quads that lie apart. The other two
             have, and go down to -1. ``"giou"`` subtracts the share of the convex hull of both that
             neither covers. ``"diou"`` subtracts the square of the distance between their centres
             (the means of their corners) over the diagonal of the upright box round both.
-        on_invalid: ``"raise"``, ``"mask"`` (0 for every kind, with no gradient) or ``"ignore"``.
+        on_invalid: ``"raise"``, ``"mask"`` (the kind's least value, 0 or -1, with no gradient) or
+            ``"ignore"``.
 
     Example:
         >>> tp.quad_iou([[0, 0], [4, 0], [3, 2], [1, 2]], [[0, 0], [4, 0], [4, 2], [0, 2]]).item()
@@ -80,7 +92,7 @@ def quad_iou(
     """
     a, b = as_geometry(a=a, b=b)
     check_choice("kind", kind, get_args(Kind))
-    valid = _both_checked(a, b, on_invalid)
+    valid = _checked("a", a, on_invalid), _checked("b", b, on_invalid)
     batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
 
     # The operator has three axes: along which both vary, only a does, and only b does.
@@ -99,6 +111,17 @@ def quad_iou(
     (iou,) = operators.overlap(arranged(a, 0, 4, 2), arranged(b, 1, 4, 2), valid_a, valid_b, kind)
     iou = iou.view([batch[axis] for axis in order])
     return iou if in_order else iou.movedim(list(range(len(order))), order).contiguous()
+
+
+def _corner_distance(a: Tensor, b: Tensor, valid: Tensor | None, any_start: bool) -> Tensor:
+    b = b[..., constant(_STARTS, torch.int64, b.device), :] if any_start else b[..., None, :, :]
+    offsets = a[..., None, :, :] - b
+    if valid is not None:
+        finite = offsets.isfinite().flatten(-3).all(-1)
+        offsets = or_else(valid, offsets, or_else(finite, offsets.detach(), 0, rank=3), rank=3)
+    squares = offsets.square().sum(-1)
+    distances = squares.where(squares != 0, 1).sqrt().where(squares != 0, 0).mean(-1)
+    return distances.min(-1).values
 
 
 @keeping_digits("other", "a", "b")
@@ -121,19 +144,24 @@ def corner_distance(
         [5.0, 0.0]
     """
     a, b = as_geometry(a=a, b=b)
-    valid_a, valid_b = _both_checked(a, b, on_invalid)
-    broadcast(a=a.shape[:-2], b=b.shape[:-2])
-    offsets, valid = a - b, both(valid_a, valid_b)
-    if any_start:
-        offsets = a[..., None, :, :] - b[..., constant(_STARTS, torch.int64, b.device), :]
-    else:
-        offsets = offsets[..., None, :, :]
-    if valid is not None:
-        finite = offsets.isfinite().flatten(-3).all(-1)
-        offsets = or_else(valid, offsets, or_else(finite, offsets.detach(), 0, rank=3), rank=3)
-    squares = offsets.square().sum(-1)
-    distances = squares.where(squares != 0, 1).sqrt().where(squares != 0, 0).mean(-1)
-    return distances.min(-1).values
+    valid_a, valid_b = _checked("a", a, on_invalid), _checked("b", b, on_invalid)
+    batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
+    valid = both(valid_a, valid_b)
+    if count_of(batch) <= _PAIRS_AT_ONCE or not is_eager():
+        return _corner_distance(a, b, valid, any_start)
+    # A part at a time, of which autograd keeps only the inputs.
+    axis, parts = max(range(len(batch)), key=batch.__getitem__), count_of(batch) // _PAIRS_AT_ONCE
+    step = -(-batch[axis] // (parts + 1))
+
+    def part(tensor: Tensor, rank: int, first: int) -> Tensor:
+        varies = tensor.ndim > rank and tensor.shape[axis] > 1
+        return tensor.narrow(axis, first, min(step, batch[axis] - first)) if varies else tensor
+
+    results = []
+    for first in range(0, batch[axis], step):
+        own = part(a, 2, first), part(b, 2, first), None if valid is None else part(valid, 0, first)
+        results.append(checkpoint(_corner_distance, *own, any_start, use_reentrant=False))
+    return torch.cat(results, axis)
 
 
 def _one_for_each(name: str, values: TensorLike, quads: Tensor) -> Tensor:
@@ -160,7 +188,7 @@ def quad_nms(
     """Non-maximum suppression: from the best quad down, drop those that overlap one that is kept.
 
     Args:
-        quads: ``(N, 4, 2)``, convex, of either winding.
+        quads: ``(N, 4, 2)``, convex or triangles, of either winding.
         scores: ``(N,)``; higher is better. Of equal scores, the first counts as the better.
         threshold: from 0 to 1: a quad is dropped if its IoU with a better one is above this.
         labels: integers ``(N,)``, such as classes or image numbers. Only equal ones compete.

@@ -44,6 +44,14 @@ def _for_each_pair(name: str, values: Any, points: Tensor) -> Tensor | None:
     return values.detach()
 
 
+def _comparable(scores: Tensor, real: torch.dtype) -> Tensor:
+    """Reals in the same order, with the same ties."""
+    if scores.is_floating_point():
+        return scores if scores.dtype == torch.float64 else scores.float()
+    scores = scores.long().contiguous()
+    return torch.searchsorted(scores.sort().values, scores).to(real)
+
+
 @keeping_digits("matrix", "src_points", "dst_points", source="src_points")
 def robust_fit(
     src_points: TensorLike,
@@ -97,8 +105,11 @@ def robust_fit(
     check_choice("on_invalid", on_invalid, POLICIES)
     if not 0 < threshold < math.inf:
         raise ValueError(f"threshold must be a positive distance, not {threshold!r}")
-    if not trials >= 1:
-        raise ValueError(f"trials must be at least 1, not {trials!r}")
+    if not 1 <= trials < 2**63:
+        raise ValueError(
+            f"trials must be at least 1, and bounded, not {trials!r}; where there is no map, all "
+            "of them are drawn"
+        )
     ranks, flags = _for_each_pair("scores", scores, src), _for_each_pair("mask", mask, src)
     batch = broadcast(
         src_points=src.shape[:-2],
@@ -117,7 +128,7 @@ def robust_fit(
         (inliers,) = operators.consensus(
             src.detach() if src.requires_grad else src,
             dst.detach() if dst.requires_grad else dst,
-            None if ranks is None else to_items(ranks.to(src.dtype), batch, 1),
+            None if ranks is None else to_items(_comparable(ranks, src.dtype), batch, 1),
             None if flags is None else to_items(flags.bool(), batch, 1),
             torch.randint(2**62, src.shape[:1], **source).to(src.device),
             float(threshold),

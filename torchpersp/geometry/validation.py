@@ -21,6 +21,11 @@ class InvalidVerticesError(ValueError):
     __module__ = "torchpersp"
 
 
+def holds(ok: Tensor) -> bool:
+    """Whether all the flags are true. They must be readable."""
+    return all(ok.tolist()) if ok.ndim == 1 and ok.shape[0] <= _FEW else bool(ok.all())
+
+
 def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor) -> Tensor | None:
     """Raise unless all of `ok` is true.
 
@@ -36,8 +41,7 @@ def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor
         all that is left of it in ONNX.
     """
     if can_read(ok):
-        few = ok.ndim == 1 and ok.shape[0] <= _FEW
-        if not (all(ok.tolist()) if few else ok.all()):
+        if not holds(ok):
             _fail(ok, list(shapes.values()), " ".join(shapes), message, plain)
         return None
     if is_recording_for_export():

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..backends.tracing import can_read
 from ..geometry.algebra import times, translation
-from ..geometry.arguments import TensorLike, as_geometry, as_square, unit_vertices
+from ..geometry.arguments import TensorLike, as_geometry, as_square, unit_vertices, warn
 from ..geometry.batches import broadcast
+from ..geometry.diagnosis import first_failure
 from ..geometry.points import transform_points
 from ..geometry.precision import keeping_digits
 from ..geometry.sizes import Size, as_size
@@ -36,6 +38,24 @@ def _outlines(size: Size | TensorLike, matrix: Tensor, d: int) -> Tensor:
     )
 
 
+def _check_all_face_forwards(matrix: Tensor, corners: Tensor, negative: Tensor) -> None:
+    """A view that faces away from the plane would land on it mirrored, from behind the camera."""
+    first, second = (corners[..., 2:, :] - corners[..., :2, :]).unbind(-2)
+    mirrored = first[..., 0] * second[..., 1] < first[..., 1] * second[..., 0]
+    suspect = mirrored & ~mirrored.all()
+    advice = "leave it out, or choose a reference view within 90 degrees of all the others"
+    enforce(
+        ~(suspect & negative), f"matrix{{}} is of a view that faces away from the plane; {advice}"
+    )
+    # With the other sign, as OpenCV may give it, it could also be a mirror image in perspective.
+    suspect = suspect & (matrix[..., 2, :2] != 0).any(-1)
+    if can_read(suspect) and suspect.any():
+        warn(
+            f"matrix{first_failure(~suspect)[1]} mirrors its image, unlike the others. If that is "
+            f"a view that faces away from the plane, it does not belong on it; {advice}"
+        )
+
+
 @keeping_digits("other", "matrix")
 def enclosing_canvas(
     matrix: TensorLike, size: Size | TensorLike, *, shared: bool = False
@@ -52,7 +72,8 @@ def enclosing_canvas(
         The shifted matrices, and one size that holds each of their images.
 
     Raises:
-        ValueError: if the horizon crosses the image, which then has no bound.
+        ValueError: if the horizon crosses the image, which then has no bound; or, with `shared`,
+            if a view faces away from the plane.
 
     Example:
         >>> tp.enclosing_canvas([[0, -1, 0], [1, 0, 0], [0, 0, 1]], (20, 30))[1]
@@ -71,6 +92,8 @@ def enclosing_canvas(
         "not finite); crop the image, or choose a size yourself and clip the horizon"
     )
     corners = or_else(enforce(bounded, message), corners, 0)
+    if shared and d == 2:
+        _check_all_face_forwards(matrix, corners, behind.all(-1))
     # Rounding must not add a row to an image that fits exactly.
     slack = 8 * torch.finfo(corners.dtype).eps * corners.abs().amax(-2) + 1e-6
     first = (corners.amin(-2) + 0.5 + slack).floor()

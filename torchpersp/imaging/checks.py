@@ -59,12 +59,16 @@ def check_image(name: str, image: Tensor, d: int) -> None:
             )
 
 
-def check_options(image: Tensor, d: int, options: Options) -> None:
+def check_choices(d: int, options: Options) -> None:
     check_choice("mode", options.mode, ("bilinear", "nearest", "bicubic"))
     check_choice("padding", options.padding, ("constant", "border", "reflection"))
     check_choice("return_mask", options.return_mask, (False, True, "soft"))
     if d == 3 and options.mode == "bicubic":
         raise ValueError('mode="bicubic" is for images; a volume takes "bilinear" or "nearest"')
+
+
+def check_options(image: Tensor, d: int, options: Options) -> None:
+    check_choices(d, options)
     if image.dtype not in BLENDABLE and image.dtype not in _SHORTS:
         if image.dtype not in LABEL_CARRIERS:
             raise TypeError(f"images of dtype {image.dtype} cannot be warped; convert to float32")
@@ -73,6 +77,31 @@ def check_options(image: Tensor, d: int, options: Options) -> None:
                 f'an image of dtype {image.dtype} is taken for labels, which need mode="nearest" '
                 "and no antialiasing; to blend its values, convert it with .float()"
             )
+
+
+def _fill_numbers(name: str, fill: Any) -> tuple[Any, ...]:
+    values = tuple(fill) if isinstance(fill, (list, tuple)) else (fill,)
+    if not all(isinstance(v, (int, float, np.number)) for v in values):
+        raise TypeError(f"{name} must be a number, or one for each channel, not {fill!r}")
+    return values
+
+
+def check_fill(name: str, fill: Any) -> None:
+    """As far as can be told without the image."""
+    if not isinstance(fill, (Tensor, np.ndarray, np.generic)):
+        _fill_numbers(name, fill)
+
+
+def check_blendable(name: str, image: Tensor) -> None:
+    if image.dtype not in BLENDABLE:
+        raise TypeError(
+            f"{name} must be floating point or uint8, not {image.dtype}; call .float()"
+            + (
+                ", as floats of under 16 bits cannot be blended"
+                if image.is_floating_point()
+                else ""
+            )
+        )
 
 
 def as_fill(
@@ -90,9 +119,7 @@ def as_fill(
         common_device({"image": image, name: fill})
         count = fill.numel()
     else:
-        values = tuple(fill) if isinstance(fill, (list, tuple)) else (fill,)
-        if not all(isinstance(v, (int, float, np.number)) for v in values):
-            raise TypeError(f"{name} must be a number, or one for each channel, not {fill!r}")
+        values = _fill_numbers(name, fill)
         count = len(values)
     if count != 1 and count != channels:
         raise ValueError(

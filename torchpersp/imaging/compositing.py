@@ -19,7 +19,7 @@ from ..geometry.matrices import solve
 from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid, both
 from ..geometry.vertices import shared_outline
-from .checks import check_image, check_is_tensor
+from .checks import check_blendable, check_image, check_is_tensor
 from .pairing import Maps, as_index, as_one_batch, by_broadcasting
 
 _ONE_EACH = "for one value a patch, pass alpha[:, None, None, None]"
@@ -29,8 +29,7 @@ def _check(patch: Tensor, canvas: Tensor, own_alpha: bool) -> None:
     for name, image in (("patch", patch), ("canvas", canvas)):
         check_is_tensor(name, image)
         check_image(name, image, 2)
-        if not image.is_floating_point() and image.dtype != torch.uint8:
-            raise TypeError(f"{name} must be floating point or uint8, not {image.dtype}")
+        check_blendable(name, image)
     common_device({"patch": patch, "canvas": canvas})
     if patch.is_floating_point() != canvas.is_floating_point():
         raise TypeError(
@@ -53,6 +52,8 @@ def _check(patch: Tensor, canvas: Tensor, own_alpha: bool) -> None:
 
 def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Tensor:
     """``(..., 1, h or 1, w or 1)``, with the patches' number of batch dimensions or none."""
+    if isinstance(alpha, np.generic) or (isinstance(alpha, np.ndarray) and alpha.ndim == 0):
+        alpha = alpha.item()
     is_bytes = isinstance(alpha, (Tensor, np.ndarray)) and str(alpha.dtype).endswith("uint8")
     if is_bytes or (isinstance(alpha, (int, float)) and not 0 <= alpha <= 1):
         raise ValueError("alpha must be from 0 to 1, and not uint8; divide 8-bit values by 255")

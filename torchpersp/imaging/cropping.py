@@ -27,19 +27,25 @@ if TYPE_CHECKING:
 _NO_CAP = 2**30  # on the width of a line
 
 
-def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
-    """Vertices at another resolution of the same image."""
+def as_scales(scale: Any, d: int) -> tuple[float, ...] | None:
+    """`spatial_scale` in the order x, y, z; None for 1."""
     scale = scale.tolist() if hasattr(scale, "tolist") else scale
     if isinstance(scale, (int, float)) and scale == 1:
-        return vertices
+        return None
     factors = tuple(scale)[::-1] if isinstance(scale, (list, tuple)) else (scale,)
-    if len(factors) not in (1, vertices.shape[-1]) or not all(0 < f < math.inf for f in factors):
+    if len(factors) not in (1, d) or not all(0 < f < math.inf for f in factors):
         raise ValueError(
             f"spatial_scale must be positive: one number, or one a side, not {scale!r}"
         )
-    return (vertices + 0.5) * constant(
-        tuple(map(float, factors)), vertices.dtype, vertices.device
-    ) - 0.5
+    return tuple(map(float, factors))
+
+
+def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
+    """Vertices at another resolution of the same image."""
+    factors = as_scales(scale, vertices.shape[-1])
+    if factors is None:
+        return vertices
+    return (vertices + 0.5) * constant(factors, vertices.dtype, vertices.device) - 0.5
 
 
 @overload

@@ -23,7 +23,7 @@ from ..geometry.matrices import solve
 from ..geometry.precision import keeping_digits
 from ..geometry.validation import OnInvalid
 from ..geometry.vertices import shared_outline
-from .checks import BLENDABLE, as_fill, check_image, check_is_tensor, check_options
+from .checks import as_fill, check_blendable, check_image, check_is_tensor, check_options
 from .options import Fill, Mode, Options, Padding
 from .pairing import Maps, paired
 from .resampling import resample, soft_mask
@@ -34,10 +34,7 @@ Reduction = Literal["mean", "sum", "none"]
 def _check_images(image: Tensor, target: Tensor, d: int, kind: Kind) -> None:
     for name, tensor in (("image", image), ("target", target)):
         check_image(name, tensor, d)
-        if tensor.dtype not in BLENDABLE:
-            raise TypeError(
-                f"{name} must be floating point or uint8, not {tensor.dtype}; call .float()"
-            )
+        check_blendable(name, tensor)
     if image.device != target.device:
         common_device({"image": image, "target": target})
     if kind != "zncc" and image.is_floating_point() != target.is_floating_point():
@@ -121,8 +118,9 @@ def photometric_loss(
             ignores brightness and contrast, and is 1 if either side is blank.
         weights: not negative, and broadcasting to ``(..., 1, H, W)`` of the target. Each item's
             loss is then a weighted mean. A pixel of weight zero is left out, even if it is NaN.
-        masked: also weigh by the soft mask, so that only what the image covers counts. As the
-            covered share falls from a tenth to nothing, the loss rises above that of any match.
+        masked: also weigh by the soft mask, so that only what the image covers counts, and
+            `fill` plays no part. As the covered share falls from a tenth to nothing, the loss rises
+            above that of any match.
         reduction: the ``"mean"`` or ``"sum"`` of the items' losses, or with ``"none"``, ``(...)``.
         delta: the error at which ``"huber"`` turns from square to linear.
         index: ``(K,)``: which of B images each of K shapes lies in. Without it, batches broadcast.
@@ -152,6 +150,8 @@ def photometric_loss(
     _check_images(image, target, d, kind)
     options = Options(mode, padding, fill, antialias, clip_horizon=clip_horizon)
     check_options(image, d, options)
+    if masked and padding == "constant":  # or the pixels at the image's edge would be part fill
+        options = options._replace(padding=(padding := "border"))
     size, real = target.shape[-d:], blend_dtype(image)
     if dst is None:
         frame = shared_outline(tuple(size), False, src.dtype, src.device)

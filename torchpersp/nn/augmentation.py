@@ -14,7 +14,7 @@ from ..geometry.arguments import TensorLike, check_choice
 from ..geometry.batches import Shape, count_of, to_items
 from ..geometry.sizes import Size, as_size
 from ..geometry.vertices import shared_outline
-from ..imaging.checks import check_image, check_is_tensor
+from ..imaging.checks import check_choices, check_fill, check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options, Padding
 from ..imaging.pairing import Maps
 from . import torchvision_types as tv
@@ -35,7 +35,9 @@ class Augmented(NamedTuple):
     boxes: Tensor | None
     """``(..., N, 4)``, not clipped to the image."""
     matrix: Tensor
-    """``(..., 3, 3)``, from the input's pixels to the output's."""
+    """``(..., 3, 3)``, from the input's pixels to the output's, as `warp_perspective` takes it:
+    with centres at integers, whatever `origin` is. For ``origin="corner"``, `points` is
+    ``transform_points(matrix, given - 0.5) + 0.5``."""
 
 
 def _as_pair(name: str, value: float | Sequence[float], first: float) -> Range:
@@ -108,6 +110,14 @@ class RandomPerspective(nn.Module):
         self.fill, self.mask_fill = fill, mask_fill
         self.degrees, self.scale = _as_pair("degrees", degrees, -1), _as_pair("scale", scale, 1)
         self.translate, self.cover, self.origin = _as_pair("translate", translate, 1), cover, origin
+        check_choices(2, Options(mode, padding))
+        check_fill("fill", fill)
+        check_fill("mask_fill", mask_fill)
+        if generator is not None and not isinstance(generator, torch.Generator):
+            raise TypeError(
+                f"generator must be a torch.Generator, not {generator!r}; for a seed, pass "
+                "torch.Generator().manual_seed(seed)"
+            )
         check_choice("origin", origin, ("centre", "corner"))
         if min(self.scale) <= 0:
             raise ValueError(

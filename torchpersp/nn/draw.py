@@ -52,7 +52,11 @@ class Draw:
 
     @property
     def matrix(self) -> Tensor:
-        """``(..., 3, 3)``, from the input's pixels to the output's, with centres at integers."""
+        """``(..., 3, 3)``, from the input's pixels to the output's, with centres at integers.
+
+        That is so whatever `origin` is, as `warp_perspective` needs. For ``origin="corner"``, a
+        point goes to ``transform_points(matrix, point - 0.5) + 0.5``.
+        """
         return from_items(solve(*self._quads, "ignore", ("", ""))[0], self._maps.batch)
 
     def image(self, image: Tensor, *, mode: Mode | None = None, fill: Fill | None = None) -> Tensor:

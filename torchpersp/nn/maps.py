@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Learn = Literal["src", "dst", "both", "none"]
+_WARP_OPTIONS = (*WarpOptions.__annotations__, "return_mask")
+_RECTIFY_OPTIONS = (*RectifyOptions.__annotations__, "return_mask", "clip_horizon")
 
 
 def _holder(name: str, vertices: Tensor, kind: str, learn: bool, motion: Motion) -> FixedVertices:
@@ -44,6 +46,15 @@ def _warp_policy(image: Tensor) -> OnInvalid:
     """
     whole = isinstance(image, Tensor) and not image.is_floating_point()
     return "raise" if whole and is_free_to_read(image) else "ignore"
+
+
+def _check_names(module: nn.Module, options: dict[str, Any], known: tuple[str, ...]) -> None:
+    for name in options:
+        if name not in known:
+            raise TypeError(
+                f"{type(module).__name__}.warp() got an unexpected keyword argument {name!r}; its "
+                f"options are {', '.join(known)}"
+            )
 
 
 class _Map(nn.Module):
@@ -136,6 +147,7 @@ class _Map(nn.Module):
     ) -> MaybeMasked: ...
     def warp(self, image: Tensor, size: Size | None = None, **options: Any) -> MaybeMasked:
         """Warp an image or volume by this map; `options` are those of `warp`."""
+        _check_names(self, options, _WARP_OPTIONS)
         on_invalid = options.pop("on_invalid", _warp_policy(image))
         return warp_with(
             image, self.src, self.dst, size, Options(**options, show_nan=True), on_invalid
@@ -233,6 +245,7 @@ class CuboidToCube(_Map):
     ) -> MaybeMasked: ...
     def warp(self, image: Tensor, size: Size | None = None, **options: Any) -> MaybeMasked:
         """Cut the cuboid out of a volume; `options` are those of `rectify`."""
+        _check_names(self, options, _RECTIFY_OPTIONS)
         size = image.shape[-3:] if size is None else size
         on_invalid = options.pop("on_invalid", _warp_policy(image))
         placing = {

@@ -11,6 +11,7 @@ from .invert import invert
 from .jitter import jitter
 from .keep_valid import keep_valid
 from .lines import lines
+from .measurable import measurable
 from .overlap import overlap
 from .paste import paste
 from .photometric import photometric
@@ -35,6 +36,7 @@ __all__ = [
     "jitter",
     "keep_valid",
     "lines",
+    "measurable",
     "overlap",
     "paste",
     "photometric",

@@ -38,6 +38,7 @@ def _examples() -> Iterator[OverlapArgs]:
     for kind in ("iou", "giou", "diou"):
         yield OverlapArgs(a[None].float(), lost[None].float(), flags()[None], flags()[None], kind)
     yield OverlapArgs(a[:, None], b[:, None], None, None, "giou")
+    yield OverlapArgs(a[None, :, [0, 1, 2, 2]], b[None, :, [0, 0, 2, 3]], None, None, "giou")
 
 
 overlap = Operator(

@@ -3,6 +3,10 @@
 Samples are drawn in proportion to votes, and two in three of them from among the best-scored half,
 quarter, and so on. Promising maps are refitted to the matches near them, as in Lebeda, Matas and
 Chum's "Fixing the Locally Optimized RANSAC". It reads the device once for each round of samples.
+
+Votes, lines and samples are all measured in thresholds. Where the threshold is large beside the
+destination, or a part of it, that blurs the matches together; so the search is repeated at finer
+ones, and the map with the best evidence wins.
 """
 
 import math
@@ -14,9 +18,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import constants
-from ..tracing import can_read
+from ..tracing import can_read, constant
+from .evidence import log_alarms
 from .fit import least_pairs
-from .matches import Matches, crowding, matches_of
+from .matches import Matches, matches_of
 
 _DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; most samples with an outlier are unsound
 _VOTE = 2**24
@@ -104,12 +109,19 @@ class _Search:
             2, (count, size)
         )
 
-    def refitted(self, maps: Tensor, reach: float, softly: bool = True) -> Tensor:
+    def refitted(
+        self, maps: Tensor, reach: Tensor | float, softly: bool = True, mirrored: bool = False
+    ) -> Tensor:
+        """If `mirrored`, as mirror images of similarities."""
         near = self.matches.nearness(maps, reach)
         weights = near.relu() * self.votes[:, None] if softly else near >= 0
         src, dst = (side.repeat_interleave(maps.shape[1], 0) for side in self.matches[:2])
-        fitted, fault, _ = self.fit(src, dst, weights.flatten(0, 1), self.motion, unfolded=True)
-        return fitted.where(fault[:, None, None] == 0, maps.flatten(0, 1)).view(maps.shape)
+        flip = constant((1, -1 if mirrored else 1, 1), src.dtype, src.device)
+        motion = "similarity" if mirrored else self.motion
+        fitted, fault, _ = self.fit(
+            src * flip[:2], dst, weights.flatten(0, 1), motion, unfolded=True
+        )
+        return (fitted * flip).where(fault[:, None, None] == 0, maps.flatten(0, 1)).view(maps.shape)
 
     def top(self, maps: Tensor, scores: Tensor, count: int) -> Tensor:
         order = scores.argsort(dim=1, descending=True, stable=True)[:, :count]
@@ -131,8 +143,8 @@ class _Search:
             if can_read(missed) and (missed < constants.MISS_CHANCE).all():
                 break
 
-    def inliers(self) -> Tensor:
-        return self.matches.nearness(self.best, 1)[:, 0] >= 0
+    def inliers(self, reach: Tensor | float = 1) -> Tensor:
+        return self.matches.nearness(self.best, reach)[:, 0] >= 0
 
     def discount_line(self) -> Tensor:
         """A line fixes only so much of a map. If it has most inliers, it keeps that many votes."""
@@ -148,39 +160,54 @@ class _Search:
         self.on_line, self.lines = self.on_line | on, self.lines + dominates
         return dominates
 
-    def settle(self) -> Tensor:
+    def settle(self, reach: Tensor | float = 1) -> Tensor:
         """The inliers, once the map that is fitted to them has the same ones."""
         for _ in range(2):
             self.best = self.refitted(self.best, constants.SCORE_REACH)
-        inliers = self.inliers()
+        inliers = self.inliers(reach)
         for _ in range(constants.SETTLING):
-            self.best = self.refitted(self.best, 1, False)
-            before, inliers = inliers, self.inliers()
+            self.best = self.refitted(self.best, reach, False)
+            before, inliers = inliers, self.inliers(reach)
             if can_read(inliers) and torch.equal(before, inliers):
                 break
         return inliers
 
-    def is_significant(self, inliers: Tensor) -> Tensor:
-        """Whether matches paired off at random would seldom give a map as many distinct inliers."""
-        matches, count, size = self.matches, self.count[:, 0].to(self.votes.dtype), self.size
-        off_line = inliers & ~self.on_line
-        distinct = matches.votes(off_line).sum(1) + self.lines * (size - 1) * (
-            inliers & self.on_line
-        ).any(1)
-        images = matches.images(self.best)[:, 0]
-        nearby = crowding(images, matches.dst, matches.usable) - inliers.long()
-        nearby = nearby.where(matches.usable & images.isfinite().all(2), 0).sum(1)
-        densities = nearby / (2 * constants.CELL) ** 2 / count, count / (2 * matches.spread**2)
-        mean = math.pi * torch.maximum(*densities) * (distinct / off_line.sum(1)).clamp(max=1)
-        excess, maps = (
-            distinct - size,
-            (count**size / math.factorial(size)).clamp(max=constants.MOST_MAPS),
+    def run(self, trials: int) -> None:
+        for _ in range(3):
+            self.search(trials)
+            if self.size < 3 or (can_read(again := self.discount_line()) and not again.any()):
+                break
+
+    def is_slice_of_a_mirror(self) -> Tensor:
+        """Any mirror image agrees with a map that cannot mirror, along a line."""
+        mirror = self.best
+        for reach in (1, constants.WIDEST_REACH, 2.5, constants.SCORE_REACH):
+            mirror = self.refitted(mirror, reach, mirrored=True)
+        theirs, ours = self.matches.scores(torch.cat([mirror, self.best], 1), self.votes).unbind(1)
+        return theirs > 2 * ours
+
+    def log_alarms(self, inliers: Tensor, is_first: bool) -> Tensor:
+        """``(K,)``; infinite for a map that does not count at all."""
+        count, size, found = self.count[:, 0], self.size, inliers.sum(1)
+        alarms = log_alarms(self.matches, self.best, inliers, self.on_line, self.lines, size)
+        alarms = alarms if is_first else alarms + math.log(constants.SCALES)
+        sure = (inliers * self.votes).sum(1) > constants.SURE_VOTES
+        alarms = alarms.clamp(max=constants.SURE_LOG_ALARMS).where(sure, alarms)
+        spans = (self.lines == 0) | ((inliers & ~self.on_line).sum(1) > size - 3)
+        alarms = alarms.where(
+            ~((found == count) & spans & ((count == size) | is_first)), -torch.inf
         )
-        # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
-        log_chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
-        unlikely = (excess > mean) & (log_chance < (constants.FALSE_ALARMS / maps).log())
-        unanimous = (inliers.sum(1) == count) & ((self.lines == 0) | (off_line.sum(1) > size - 3))
-        return unlikely | unanimous
+        if not is_first:
+            natural = found >= constants.NATURAL * self.inliers(constants.SCALE_STEP).sum(1)
+            alarms = alarms.where(natural, torch.inf)
+        return alarms if size > 2 else alarms.where(~self.is_slice_of_a_mirror(), torch.inf)
+
+    def is_blurred(self) -> Tensor:
+        """``(K,)``: whether the threshold hides what a finer one might find."""
+        matches = self.matches
+        votes, finer = (matches.votes(matches.usable, m).sum(1) for m in (1, constants.SCALE_STEP))
+        blurred = (votes < constants.CROWDED * finer) | (matches.spread < constants.SRC_SPREAD)
+        return blurred | (self.best == 0).flatten(1).all(1)
 
 
 def consensus(
@@ -207,11 +234,31 @@ def consensus(
         trials: the most samples in one search.
         fit: the operator of that name.
     """
-    matches = matches_of(src, dst, mask, threshold, motion not in ("rigid", "translation"))
-    search = _Search(matches, scores, seeds, motion, fit)
-    for _ in range(3):
-        search.search(trials)
-        if search.size < 3 or (can_read(again := search.discount_line()) and not again.any()):
+    thresholds = src.new_full(src.shape[:1], threshold)
+    lowest = torch.full_like(thresholds, math.log(constants.FALSE_ALARMS))
+    inliers, going = torch.zeros_like(src[..., 0], dtype=torch.bool), thresholds > 0
+    for scale in range(constants.SCALES):
+        matches = matches_of(src, dst, mask, thresholds, motion not in ("rigid", "translation"))
+        search = _Search(matches, scores, seeds, motion, fit)
+        search.run(trials)
+        own = search.settle()
+        alarms, given = search.log_alarms(own, scale == 0), threshold / thresholds
+        better, blurred = going & (alarms < lowest), search.is_blurred()
+        if scale > 0:
+            meaningful = matches.spread >= constants.MEANINGFUL_SPREAD * given
+            reach = given.where(meaningful, given.clamp(max=constants.SCALE_STEP))
+            own = search.settle(reach[:, None, None])
+        inliers, lowest = own.where(better[:, None], inliers), alarms.where(better, lowest)
+        has_more = (search.lines > 0) | (blurred & (lowest > constants.SURE_LOG_ALARMS))
+        going = (
+            going
+            & has_more
+            & (lowest > -torch.inf)
+            & (matches.spread > 0)
+            & (search.count[:, 0] >= search.size)
+        )
+        if going.is_meta or (can_read(going) and not going.any()):
             break
-    inliers = search.settle()
-    return (inliers & search.is_significant(inliers)[:, None],)
+        step = (matches.spread / constants.LEAST_SPREAD).clamp(max=1 / constants.SCALE_STEP)
+        thresholds = thresholds * step.where(going, 1)
+    return (inliers,)

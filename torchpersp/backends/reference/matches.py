@@ -9,7 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constants import CELL, SCORE_REACH, SRC_SPREAD
+from ..constants import (
+    CELL,
+    FARTHEST_CENTRE,
+    GLANCE,
+    MOST_GAPS,
+    MOST_SRC_SPREAD,
+    SCORE_REACH,
+    SRC_SPREAD,
+)
 
 _ROW = 2**31
 _MOST_ERRORS = 2**22  # computed at once
@@ -33,8 +41,8 @@ class Matches(NamedTuple):
     usable: Tensor  # (K, N)
     spread: Tensor  # (K,): of the destination
 
-    def votes(self, chosen: Tensor) -> Tensor:
-        crowds = [crowding(side, side, chosen) for side in (self.src, self.dst)]
+    def votes(self, chosen: Tensor, magnified: float = 1) -> Tensor:
+        crowds = [crowding(side, side, chosen) for side in (self.src, self.dst * magnified)]
         return chosen.to(self.src.dtype) / torch.maximum(*crowds).clamp(min=1)
 
     def images(self, maps: Tensor) -> Tensor:
@@ -44,7 +52,7 @@ class Matches(NamedTuple):
         tops, w = (columns[0] * x + columns[1] * y + columns[2]).split(2, 3)
         return tops / w.where(w > 0, torch.nan)
 
-    def nearness(self, maps: Tensor, reach: float) -> Tensor:
+    def nearness(self, maps: Tensor, reach: Tensor | float) -> Tensor:
         """``(K, M, N)``: from 1 for no error, to 0 at `reach` and -1 if it is not usable."""
         errors = (self.images(maps) - self.dst[:, None]).square().sum(3)
         return (1 - errors / reach**2).nan_to_num(-1).where(self.usable[:, None], -1)
@@ -60,20 +68,38 @@ class Matches(NamedTuple):
         )
 
 
+def _typical(sides: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """On each side a point among near ones, and its distance from the nearest other.
+
+    It is no far outlier, even if most are.
+    """
+    places = torch.arange(GLANCE, device=sides.device) * usable.sum(1, keepdim=True) // GLANCE
+    rows = usable.byte().argsort(dim=1, descending=True, stable=True).gather(1, places)
+    few = sides.take_along_dim(rows[None, :, :, None], 2)
+    apart = (few[:, :, None] - few[:, :, :, None]).abs().sum(4)
+    gaps, order = apart.where(apart > 0, torch.inf).amin(3, keepdim=True).sort(2)
+    chosen = slice(GLANCE // 8, GLANCE // 8 + 1)
+    return few.take_along_dim(order[:, :, chosen], 2), gaps[:, :, chosen]
+
+
 def matches_of(
-    src: Tensor, dst: Tensor, mask: Tensor | None, threshold: float, rescales: bool
+    src: Tensor, dst: Tensor, mask: Tensor | None, thresholds: Tensor, rescales: bool
 ) -> Matches:
-    """Unless it `rescales`, both sides are taken to have one unit."""
-    usable = src.isfinite().all(2) & dst.isfinite().all(2)
+    """Unless it `rescales`, both sides are taken to have one unit. `thresholds` is ``(K,)``."""
+    usable, threshold = src.isfinite().all(2) & dst.isfinite().all(2), thresholds[:, None, None]
     usable = usable if mask is None else usable & mask
     sides = torch.stack([src, dst]).where(usable[..., None], torch.nan)
     # NaN sorts last. On CUDA `nanmedian` has no deterministic form.
     middle = ((usable.sum(1) - 1) // 2).clamp(min=0)[:, None, None]
-    sides = sides - sides.sort(2).values.gather(2, middle.expand(2, -1, 1, 2))
+    centres = sides.sort(2).values.gather(2, middle.expand(2, -1, 1, 2))
+    near, gaps = _typical(sides, usable)
+    is_far = (centres - near).abs().sum(3, keepdim=True) > FARTHEST_CENTRE * gaps
+    sides = sides - near.where(is_far, centres)
     distances = sides.abs().sum(3).nan_to_num(torch.inf, torch.inf).sort(2).values
     place = (0.9 * usable.sum(1, keepdim=True)).long()
     spreads = distances.gather(2, place.expand(2, -1, -1))[..., None]
-    unit = spreads[0] / (spreads[1] / threshold).clamp(min=SRC_SPREAD)
+    unit = torch.minimum(spreads[0], MOST_GAPS * gaps[0])
+    unit = unit / (spreads[1] / threshold).clamp(SRC_SPREAD, MOST_SRC_SPREAD)
     unit = unit.where((unit > 0) & rescales, threshold)
     src, dst = (t.where(usable[..., None], 0) for t in (sides[0] / unit, sides[1] / threshold))
-    return Matches(src, dst, usable, spreads[1].flatten() / threshold)
+    return Matches(src, dst, usable, (spreads[1] / threshold).flatten())

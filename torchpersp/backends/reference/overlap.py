@@ -25,14 +25,15 @@ def signed_area(quads: Tensor) -> Tensor:
 def _depths(own: Tensor, other: Tensor) -> Tensor:
     """``(..., 4, 4)``: how far each own vertex is inside each other edge, times the edge's length.
 
-    It is exactly zero if it is within rounding of that.
+    It is exactly zero if it is within rounding of that, and 1 for an edge of no length.
     """
     edges = _edges(other)[..., None, :, :]
     offsets = own[..., :, None, :] - other[..., None, :, :]
     left, right = edges[..., 0] * offsets[..., 1], edges[..., 1] * offsets[..., 0]
     rounding = ROUNDINGS * torch.finfo(own.dtype).eps * (left.abs() + right.abs())
     depths = (left - right) * signed_area(other).sign()[..., None, None]
-    return depths - depths.detach().where(depths.abs() <= rounding, 0)
+    depths = depths - depths.detach().where(depths.abs() <= rounding, 0)
+    return depths.where((edges != 0).any(-1), 1)
 
 
 def _shared_area(a: Tensor, b: Tensor) -> Tensor:
@@ -155,7 +156,7 @@ def overlap(
     Args:
         a: ``(K, N, 4, 2)``. A quad that is not finite gives NaN, with no gradient.
         b: ``(K, M, 4, 2)``, likewise.
-        valid_a: ``(K, N)``: other quads give 0, with no gradient.
+        valid_a: ``(K, N)``: other quads give the least value of the kind, with no gradient.
         valid_b: ``(K, M)``, likewise.
         kind: "iou", intersection over union; "giou", that less the share of their convex hull that
             neither covers; or "diou", that less the square of the distance between the means of
@@ -181,4 +182,5 @@ def overlap(
     elif kind == "diou":
         sides = (_largest(points.mT) + _largest(-points.mT)).squeeze(-1)
         result = result - _ratio((a - b).mean(-2).square().sum(-1), sides.square().sum(-1))
-    return (result.where(finite[0] & finite[1], torch.nan).where(valid[0] & valid[1], 0).to(dtype),)
+    result, least = result.where(finite[0] & finite[1], torch.nan), 0 if kind == "iou" else -1
+    return (result.where(valid[0] & valid[1], least).to(dtype),)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constants import BLANK_ROUNDINGS, LEAST_VARIANCE
+from ..constants import BLANK_ROUNDINGS, LARGEST_UNUSED, LEAST_VARIANCE
 from ..layout import blend_dtype
 from .coverage import matrix_coverage
 from .sample import sample
@@ -53,7 +53,7 @@ def compare(
     given = torch.ones_like(warped[:, :1]) if weights is None else weights.flatten(2)
     weights = given if cover is None else given * cover.flatten(2)
     shares = _over(weights, _total(weights) * warped.shape[1], 0)
-    both = (weights != 0) | (warped.isfinite() & target.isfinite())
+    both = (weights != 0) | (warped.abs() + target.abs() < LARGEST_UNUSED)
     warped, target = warped.where(both, 0), target.where(both, 0)
     if kind == "zncc":
         loss = 1 - _total(shares * _standardised(warped, shares) * _standardised(target, shares))

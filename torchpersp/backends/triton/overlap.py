@@ -69,7 +69,10 @@ def _depth(point: tl.tuple, q: tl.tuple, winding: Value) -> Value:
     left = (q[1][0] - q[0][0]) * (point[1] - q[0][1])
     right = (q[1][1] - q[0][1]) * (point[0] - q[0][0])
     rounding = (tl.abs(left) + tl.abs(right)) * (_ROUNDINGS * OWN_EPS)
-    return tl.where(tl.abs(left - right) > rounding, (left - right) * winding, 0.0)
+    no_length = (q[1][0] == q[0][0]) & (q[1][1] == q[0][1])
+    return tl.where(
+        tl.abs(left - right) > rounding, (left - right) * winding, no_length.to(tl.float64)
+    )
 
 
 @triton.jit
@@ -223,7 +226,7 @@ def overlap_kernel(
         )
         result, gradient = _measure(quad, partner, live, KIND, sums is not None)
         if sums is None:
-            tl.store(at, tl.where(live, result, 0.0), mask)
+            tl.store(at, tl.where(live, result, 0.0 if KIND == "iou" else -1.0), mask)
         else:
             live &= result == result
             grad, more = tl.load(at, live, 0.0), ()

@@ -12,6 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import constants
 from ..declaration import Gradients
 from ..operators.photometric import PhotometricArgs, PhotometricOut
 from ..operators.sample import CHANNELS_TOGETHER
@@ -32,6 +33,8 @@ from .pixels import TAPS, as_type, image_of, offset_of, spatial
 from .strips import Tiling, number_of, rows_of, store_sums, strip_of_thread, tiling_of
 from .taps import add_to_plane, blend_taps, cell_of, load_taps
 from .totals import STATISTICS, finish, pull_to_mapping
+
+_LARGEST_UNUSED = tl.constexpr(constants.LARGEST_UNUSED)
 
 
 @triton.jit
@@ -150,7 +153,7 @@ def photometric_kernel(
                 at = target + channel * target_strides[1] + down * target_strides[3]
                 wanted = tl.load(at, mask, 0).to(tl.float32)
                 if MASKED or weights is not None:
-                    counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < float("inf"))
+                    counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < _LARGEST_UNUSED)
                     value, wanted = tl.where(counts, value, 0.0), tl.where(counts, wanted, 0.0)
                 if BACKWARD:
                     by_value, by_wanted, by_weight = derivatives(value, wanted, known, delta, KIND)

@@ -263,13 +263,14 @@ def forward(args: PoseArgs, out: PoseOut) -> None:
 
 
 def backward(args: PoseArgs, saved: PoseOut, grad: Tensor, grads: Gradients) -> None:
-    names = "corners", "pixels", "camera"
     launchers.launch_per_item(
         pose_backward_kernel,
         grad,
         maxnreg=launchers.ALL_REGISTERS,
-        **_dense(args, *names),
+        **_dense(args, "corners", "pixels", "camera"),
         minimum=saved.minimum,
         grad=grad.contiguous(),
-        **{f"grad_{name}": grads.get(name) for name in names},
+        grad_corners=grads.get("corners"),
+        grad_pixels=grads.get("pixels"),
+        grad_camera=grads.get("camera"),
     )

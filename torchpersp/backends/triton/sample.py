@@ -182,7 +182,7 @@ def sample_kernel(
                         spot,
                         footprint,
                         own_live,
-                        None if fill is None else given.to(tl.float32),
+                        None if given is None else given.to(tl.float32),
                         g,
                         grad_fill is not None,
                         TAPS,

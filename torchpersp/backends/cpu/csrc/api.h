@@ -13,7 +13,7 @@ namespace torchpersp {
 using std::int64_t;
 
 enum class InstructionSet { baseline, avx2, neon };
-enum class Type { u8, u16, i16, i32, i64, f16, bf16, f32, f64, other };
+enum class Type { u8, u16, i16, i32, i64, f16, bf16, f32, f64, flag, other };
 enum class Mode { nearest, linear, cubic };
 enum class Padding { constant, border, reflection, outline };
 enum class Kind { mse, l1, huber, zncc };
@@ -23,8 +23,8 @@ enum class Motion { perspective, affine, similarity, rigid, translation };
 
 // In the order of the enumerations.
 inline constexpr const char* kInstructionSetNames[] = {"baseline", "avx2", "neon"};
-inline constexpr const char* kTypeNames[] = {"uint8",   "uint16",   "int16",   "int32",  "int64",
-                                             "float16", "bfloat16", "float32", "float64"};
+inline constexpr const char* kTypeNames[] = {"uint8",   "uint16",   "int16",   "int32",   "int64",
+                                             "float16", "bfloat16", "float32", "float64", "bool"};
 inline constexpr const char* kModeNames[] = {"nearest", "bilinear", "bicubic"};
 inline constexpr const char* kPaddingNames[] = {"constant", "border", "reflection", "outline"};
 inline constexpr const char* kKindNames[] = {"mse", "l1", "huber", "zncc"};
@@ -62,7 +62,9 @@ inline bool set_by_name(Motion& motion, std::string_view name) {
 
 constexpr int64_t size_of(Type type) {
   if (type == Type::f32 || type == Type::i32) return 4;
-  return type == Type::u8 ? 1 : type == Type::f64 || type == Type::i64 ? 8 : 2;
+  return type == Type::u8 || type == Type::flag   ? 1
+         : type == Type::f64 || type == Type::i64 ? 8
+                                                  : 2;
 }
 
 // A strided array that the caller owns. Strides count elements. `rank` is 0 for an absent one.
@@ -224,6 +226,7 @@ struct SampleJob {
   Extent extent;                   // of the image
   const Levels* levels = nullptr;  // to antialias with; if absent, the job makes them
   bool wide_tiles = false;         // however the maps turn
+  bool accumulates = false;        // `grad_image` is added to
   std::uint64_t wanted = ~0ull;    // a bit for each packet of a tile; the others show nothing
   Output out;
   Array mask;
@@ -418,6 +421,19 @@ struct OverlapJob {
   void run(Threads) const;
 };
 
+struct MeasurableJob {
+  static constexpr const char* kName = "measurable";
+  Array quads;  // (K, 4, 2)
+  Array valid;  // out
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(quads), FIELD(valid);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
 struct SuppressJob {
   static constexpr const char* kName = "suppress";
   Array quads, labels, valid;  // (K, N, 4, 2), and (K, N)
@@ -497,6 +513,7 @@ void for_each_job(Use use) {
   use(SampleJob{}), use(PhotometricJob{}), use(FeaturesJob{}), use(DescendJob{});
   use(CoverageJob{}), use(PremultiplyJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
   use(OverlapJob{}), use(SuppressJob{}), use(FitJob{}), use(ConsensusJob{}), use(PoseJob{});
+  use(MeasurableJob{});
 }
 
 }  // namespace torchpersp

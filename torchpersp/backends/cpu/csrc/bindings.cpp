@@ -1,5 +1,5 @@
 // Hands torch tensors to the kernels, through their Python methods, so that libtorch is not linked.
-// The callers in this package allocate the outputs and check the shapes.
+// The callers in this package allocate the outputs; contract.h checks every type and shape.
 //
 // Each job is a function of named tuples and keywords. It takes from the tuples the fields that it
 // has itself, and then the keywords, all of which it must have. The rest keep their defaults.
@@ -14,6 +14,7 @@
 #include <sys/mman.h>
 #endif
 
+#include "contract.h"
 #include "dispatch.h"
 
 namespace nb = nanobind;
@@ -33,7 +34,9 @@ Array array(nb::handle tensor) {
   const nb::object dtype = tensor.attr(dtype_name);
   const auto shape = nb::borrow<nb::tuple>(nb::object(tensor.attr(shape_name)));
   const auto stride = nb::borrow<nb::tuple>(tensor.attr(stride_name)());
-  if (shape.size() > 5) throw nb::value_error("the kernels take at most five dimensions");
+  if (shape.size() < 1 || shape.size() > 5) {
+    throw nb::value_error("the kernels take from one to five dimensions");
+  }
   result.data = reinterpret_cast<void*>(nb::cast<std::uintptr_t>(tensor.attr(data_ptr_name)()));
   for (int t = 0; t < int(Type::other); ++t) {
     if (dtype.is(dtypes[t])) result.type = Type(t);
@@ -132,6 +135,12 @@ void call(const nb::args& tuples, const nb::kwargs& keywords) {
     if (*value) read(*value, member);
     ++value;
   });
+  try {
+    Contract contract(Job::kName);
+    check(contract, job);
+  } catch (const WrongType& error) {
+    throw nb::type_error(error.what());
+  }
   Signals signals;
   const Threads threads{parallel_for, nb::cast<int>(count_threads()), &signals};
   {

@@ -1,6 +1,6 @@
 // The matches that agree on one map. reference/consensus.py has the reasoning.
+#include "evidence.h"
 #include "least_squares.h"
-#include "matches.h"
 #include "procrustes.h"
 
 namespace torchpersp {
@@ -26,16 +26,31 @@ class Searcher {
         chosen_(count_),
         on_line_(count_) {}
 
-  void run(std::uint8_t* inliers) {
+  // Writes `inliers` if its map has fewer false alarms than `lowest`, which it then lowers. They
+  // are the matches within `reach`. Returns whether a finer threshold might find more.
+  bool run(std::uint8_t* inliers, double& lowest, bool is_first, double reach) {
     rank();
+    double votes = 0;
+    for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
     for (int round = 0; round < 3; ++round) {
       search();
-      if (best_score_ == 0) return;
+      if (best_score_ == 0) return true;
       if (!discount_line()) break;
     }
-    settle();
-    if (!is_significant()) return;
-    for (int64_t n = 0; n < count_; ++n) inliers[matches_[n].row] = chosen_[n];
+    settle(1);
+    const bool natural = is_first || inliers_ >= NATURAL * count_within(best_, SCALE_STEP);
+    const double alarms = natural ? log_alarms(is_first) : kInfinity<double>;
+    if (alarms < lowest && !is_slice_of_a_mirror()) {
+      if (reach > 1) settle(reach);
+      for (int64_t n = 0; n < count_; ++n) inliers[matches_[n].row] = chosen_[n];
+      lowest = alarms;
+    }
+    if (lines_) return lowest > -kInfinity<double>;
+    if (lowest <= SURE_LOG_ALARMS) return false;
+    double finer = 0;
+    matches_.share_votes([](int64_t) { return true; }, [&](int64_t, double vote) { finer += vote; },
+                         CELL / SCALE_STEP);
+    return votes < CROWDED * finer || matches_.spread[1] < SRC_SPREAD;
   }
 
  private:
@@ -191,46 +206,58 @@ class Searcher {
   }
 
   // One step towards the best map of the matches within reach, or of the first `most` of them.
-  bool refit(Map& map, double reach, int64_t most, bool softly) {
+  // If `mirrored`, the map is a mirror image of a similarity.
+  bool refit(Map& map, double reach, int64_t most, bool softly, bool mirrored = false) {
+    const Motion motion = mirrored ? Motion::similarity : job_.motion;
+    const double flip = mirrored ? -1 : 1;
     pairs_.clear();
     ballot_.for_each_within(map, reach, [&](int64_t n, double error) {
       const double near = 1 - 0.999 * error / (reach * reach);
-      pairs_.add(matches_[n].at[0], matches_[n].at[1], softly ? near * ballot_.vote(n) : 1);
+      const double src[] = {matches_[n].at[0][0], flip * matches_[n].at[0][1]};
+      pairs_.add(src, matches_[n].at[1], softly ? near * ballot_.vote(n) : 1);
       return pairs_.count < most;
     });
-    if (pairs_.count < size_) return false;
-    const Normaliser<2> normaliser(pairs_, job_.motion);
+    if (pairs_.count < least_pairs(motion, 2)) return false;
+    const Normaliser<2> normaliser(pairs_, motion);
     Matrix<3> m;
-    if (job_.motion == Motion::perspective) {
+    if (motion == Motion::perspective) {
       m = plus(untilted<2>(), algebraic_step(pairs_, kSrc, kDst).change, -1);
-      if (reach <= SCORE_REACH) {  // farther out, the algebraic fit is near enough
+      if (reach <= SCORE_REACH || !softly) {  // farther out, the algebraic fit is near enough
         const Equations<2> equations(pairs_, m, Hessian::gauss);
         if (!(equations.least_weight > 0)) return false;
         m = plus(m, equations.solve(equations.gradient).change, -1);
       }
     } else {
-      m = best_linear(pairs_, job_.motion);
+      m = best_linear(pairs_, motion);
     }
     m = normaliser.restored(m);
     if (!std::isfinite(inner(m, m))) return false;
-    for (int e = 0; e < 9; ++e) map.at[e / 3][e % 3] = R(m.at[e / 3][e % 3]);
+    for (int e = 0; e < 9; ++e)
+      map.at[e / 3][e % 3] = R(m.at[e / 3][e % 3] * (e % 3 == 1 ? flip : 1));
     return true;
   }
 
   // Marks the best map's inliers, and returns whether that changed any.
-  bool choose() {
+  bool choose(double reach = 1) {
     int64_t same = 0, now = 0;
-    ballot_.for_each_within(best_, 1, [&](int64_t n, double) { return same += chosen_[n], ++now; });
+    ballot_.for_each_within(best_, reach,
+                            [&](int64_t n, double) { return same += chosen_[n], ++now; });
     if (same == now && same == inliers_) return false;
     std::memset(&chosen_[0], 0, count_);
-    ballot_.for_each_within(best_, 1, [&](int64_t n, double) { return chosen_[n] = true; });
+    ballot_.for_each_within(best_, reach, [&](int64_t n, double) { return chosen_[n] = true; });
     return inliers_ = now, true;
   }
 
-  void settle() {
+  double count_within(const Map& map, double reach) const {
+    double count = 0;
+    ballot_.for_each_within(map, reach, [&](int64_t, double) { return ++count; });
+    return count;
+  }
+
+  void settle(double reach) {
     for (int n = 0; n < 2; ++n) refit(best_, SCORE_REACH, count_, true);
-    choose();
-    for (int n = 0; n < SETTLING && refit(best_, 1, count_, false) && choose(); ++n) {
+    choose(reach);
+    for (int n = 0; n < SETTLING && refit(best_, reach, count_, false) && choose(reach); ++n) {
     }
   }
 
@@ -272,60 +299,59 @@ class Searcher {
     return ++lines_;
   }
 
-  bool is_significant() {
-    int64_t inliers = 0, off_line = 0;
-    for (int64_t n = 0; n < count_; ++n)
-      inliers += chosen_[n], off_line += chosen_[n] && !on_line_[n];
-    if (inliers == count_ && (!lines_ || off_line > size_ - 3)) return true;
-    double sure = 0;  // chance gives a map a few votes at most, however the matches crowd
-    for (int64_t n = 0; n < count_; ++n) sure += chosen_[n] * ballot_.vote(n);
-    if (sure > 32) return true;
-    double distinct = inliers > off_line ? lines_ * (size_ - 1) : 0;
-    matches_.share_votes([&](int64_t n) { return chosen_[n] && !on_line_[n]; },
-                         [&](int64_t, double vote) { distinct += vote; });
-
-    // The inliers that it would have by chance, if the matches were paired off at random.
-    Crowd crowd(count_, CELL);
-    double nearby = 0;
-    for (int64_t n = 0; n < count_; ++n) crowd.add(matches_[n].at[1]);
+  double log_alarms(bool is_first) const {
+    int64_t off_line = 0;
+    double votes = 0;
     for (int64_t n = 0; n < count_; ++n) {
-      double h[3];
-      for (int r = 0; r < 3; ++r)
-        h[r] = best_.at[r][0] * matches_[n].at[0][0] + best_.at[r][1] * matches_[n].at[0][1] +
-               best_.at[r][2];
-      const double image[] = {h[0] / h[2], h[1] / h[2]};
-      if (h[2] > 0) nearby += crowd.near(image) - chosen_[n];
+      off_line += chosen_[n] && !on_line_[n], votes += chosen_[n] * ballot_.vote(n);
     }
-    constexpr double kPi = 3.141592653589793;
-    const double n = double(count_),
-                 evenly = n * kPi / (2 * matches_.spread[1] * matches_.spread[1]);
-    const double mean = max(nearby * kPi / (4 * CELL * CELL) / n, evenly) *
-                        min(1.0, distinct / double(max<int64_t>(off_line, 1)));
-    const double excess = distinct - size_,
-                 maps = min(MOST_MAPS, std::pow(n, size_) / std::tgamma(size_ + 1));
-    // Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
-    const double log_chance =
-        excess * (1 + std::log(mean / excess)) - mean - std::log(2 * kPi * excess) / 2;
-    return excess > mean && log_chance < std::log(FALSE_ALARMS / maps);
+    const bool unanimous = inliers_ == count_ && (!lines_ || off_line > size_ - 3);
+    if (unanimous && (is_first || count_ == size_)) return -kInfinity<double>;
+    if (votes > SURE_VOTES && !lines_ && is_first) return -kInfinity<double>;
+    if (inliers_ == 0) return kInfinity<double>;
+    const double alarms = Evidence(matches_, best_, chosen_, on_line_, lines_, size_).log_alarms();
+    return min(alarms + (is_first ? 0 : std::log(SCALES)),
+               votes > SURE_VOTES ? SURE_LOG_ALARMS : kInfinity<double>);
+  }
+
+  // Any mirror image agrees with a map that cannot mirror, along a line.
+  bool is_slice_of_a_mirror() {
+    if (size_ > 2 || 2 * inliers_ > count_) return false;
+    Map mirror = best_;
+    for (double reach : {1.0, WIDEST_REACH, 2.5, SCORE_REACH}) {
+      if (!refit(mirror, reach, count_, true, true)) return false;
+    }
+    return ballot_.score(mirror) > 2 * ballot_.score(best_);
   }
 };
+
+void find_inliers(const ConsensusJob& job, int64_t item, Threads threads) {
+  std::uint8_t* flags = job.inliers.item<std::uint8_t>(item);
+  for (int64_t n = 0; n < job.src.size[1]; ++n) flags[n] = 0;
+  Random random{std::uint64_t(*job.seeds.item<int64_t>(item))};
+  double threshold = job.threshold, lowest = std::log(FALSE_ALARMS);
+  for (int scale = 0; scale < SCALES && !threads.must_stop(); ++scale) {
+    const Matches matches(job, item, threshold, random);
+    if (matches.count < least_pairs(job.motion, 2)) return;
+    const double given = job.threshold / threshold, spread = matches.spread[1];
+    const double reach = spread >= MEANINGFUL_SPREAD * given ? given : min(given, SCALE_STEP);
+    auto search = [&](auto real) {
+      Searcher<decltype(real)> searcher(job, matches, random, threads);
+      return searcher.run(flags, lowest, scale == 0, reach);
+    };
+    // Floats would lose a threshold that is tiny beside the points' spread.
+    if (!(spread > 1e4 ? search(0.0) : search(0.0f)) || spread == 0) return;
+    threshold *= min(1 / SCALE_STEP, spread / LEAST_SPREAD);
+  }
+}
 
 }  // namespace
 
 template <InstructionSet>
 void ConsensusJob::run(Threads threads) const {
-  run_tasks(threads, src.size[0], src.size[0] * (100 * trials + 200 * src.size[1]),
-            [&](int64_t item) {
-              std::uint8_t* flags = inliers.item<std::uint8_t>(item);
-              for (int64_t n = 0; n < src.size[1]; ++n) flags[n] = 0;
-              Random random{std::uint64_t(*seeds.item<int64_t>(item))};
-              const Matches matches(*this, item, random);
-              if (matches.count < least_pairs(motion, 2)) return;
-              // Floats would lose a threshold that is tiny beside the points' spread.
-              if (matches.spread[1] > 1e4)
-                return Searcher<double>(*this, matches, random, threads).run(flags);
-              Searcher<float>(*this, matches, random, threads).run(flags);
-            });
+  const int64_t each = 100 * min<int64_t>(trials, 1 << 20) + 200 * src.size[1];
+  run_tasks(threads, src.size[0], src.size[0] * each,
+            [&](int64_t item) { find_inliers(*this, item, threads); });
 }
 template void ConsensusJob::run<kThisSet>(Threads) const;
 

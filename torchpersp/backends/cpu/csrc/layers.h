@@ -42,14 +42,21 @@ class Layers {
     for (int64_t item = 0; item < job.mapping.size[0]; ++item) {
       if (is_set(job.valid, item)) cut(item);
     }
-    if (!all.empty()) aim(warp, 0, int64_t(all.size()));
+    if (!all.empty()) aim(warp, all.data(), int64_t(all.size()));
   }
 
   // The warp of one layer.
   SampleJob warp_of(int64_t n) const {
     SampleJob one = warp;
-    aim(one, n, 1);
+    aim(one, &all[n], 1);
     return one;
+  }
+
+  // The warp of some layers, which must outlive it.
+  SampleJob warp_of(const std::vector<Layer>& some) const {
+    SampleJob job = warp;
+    aim(job, some.data(), int64_t(some.size()));
+    return job;
   }
 
   // Whole tiles of the patch's channels, packet by packet.
@@ -68,9 +75,9 @@ class Layers {
   int64_t across_, down_;
   Scratch<int64_t> pile_of_;  // each tile's, counted from 1
 
-  void aim(SampleJob& job, int64_t first, int64_t count) const {
+  static void aim(SampleJob& job, const Layer* first, int64_t count) {
     constexpr int64_t kStep = sizeof(Layer) / sizeof(double);
-    Layer& layer = const_cast<Layer&>(all[first]);
+    Layer& layer = const_cast<Layer&>(*first);
     job.mapping = {&layer.matrix, Type::f64, 3, {count, 3, 3}, {kStep, 3, 1}};
     job.index = {&layer.source, Type::i64, 1, {count}, {kStep}};
   }

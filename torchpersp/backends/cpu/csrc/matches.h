@@ -79,9 +79,10 @@ class Crowd {
 class Matches {
  public:
   int64_t count = 0;
-  double spread[2] = {}, src_cell = CELL;
+  double spread[2] = {};
 
-  Matches(const ConsensusJob& job, int64_t item, Random& random) : all_(job.src.size[1]) {
+  Matches(const ConsensusJob& job, int64_t item, double threshold, Random& random)
+      : all_(job.src.size[1]) {
     for (int64_t n = 0; n < job.src.size[1]; ++n) {
       auto entry = [&](const Array& array, int a) {
         return real_at(array, item * array.stride[0] + n * array.stride[1] + a * array.stride[2]);
@@ -94,15 +95,15 @@ class Matches {
       const int64_t place = random.below(++count);
       all_[count - 1] = all_[place], all_[place] = m;
     }
-    if (count) normalise(job);
+    if (count) normalise(job.motion, threshold);
   }
 
   const Match& operator[](int64_t n) const { return all_[n]; }
 
   // Matches that crowd together on either side share a vote. `chosen` says which take part.
   template <class Chosen, class Use>
-  void share_votes(Chosen chosen, Use use) const {
-    Crowd src(count, src_cell), dst(count, CELL);
+  void share_votes(Chosen chosen, Use use, double cell = CELL) const {
+    Crowd src(count, CELL), dst(count, cell);
     for (int64_t n = 0; n < count; ++n) {
       if (chosen(n)) src.add(all_[n].at[0]), dst.add(all_[n].at[1]);
     }
@@ -119,29 +120,56 @@ class Matches {
   double quantile(double share, Value value) const {
     struct Entry {
       double value;
-    } entries[31]{};
-    const int few = int(min<int64_t>(count, 31)), place = int(share * few);
+    } entries[int(GLANCE)]{};
+    const int few = int(min<int64_t>(count, GLANCE)), place = int(share * few);
     for (int n = 0; n < few; ++n) entries[n] = {value(all_[n])};
     std::nth_element(entries, entries + place, entries + few,
                      [](Entry a, Entry b) { return a.value < b.value; });
     return entries[place].value;
   }
 
-  void normalise(const ConsensusJob& job) {
-    double centre[2][2];
+  static double distance(const double* a, const double* b) {
+    return std::abs(a[0] - b[0]) + std::abs(a[1] - b[1]);
+  }
+
+  // A point among near ones, and its distance from the nearest other. It is no far outlier, even
+  // if most are.
+  const double* typical(int side, double& gap) const {
+    struct Entry {
+      double gap;
+      const double* point;
+    } entries[int(GLANCE)]{};
+    const int few = int(min<int64_t>(count, GLANCE));
+    for (int n = 0; n < few; ++n) {
+      entries[n] = {kInfinity<double>, all_[n].at[side]};
+      for (int other = 0; other < n; ++other) {
+        const double apart = distance(entries[n].point, entries[other].point);
+        if (apart == 0) continue;
+        for (int i : {n, other}) entries[i].gap = min(apart, entries[i].gap);
+      }
+    }
+    std::nth_element(entries, entries + few / 8, entries + few,
+                     [](Entry a, Entry b) { return a.gap < b.gap; });
+    return gap = entries[few / 8].gap, entries[few / 8].point;
+  }
+
+  void normalise(Motion motion, double threshold) {
+    double centre[2][2], gaps[2];
     for (int side = 0; side < 2; ++side) {
       double* c = centre[side];
       for (int a = 0; a < 2; ++a)
         c[a] = quantile(0.5, [&](const Match& m) { return m.at[side][a]; });
-      spread[side] = quantile(0.9, [&](const Match& m) {
-        return std::abs(m.at[side][0] - c[0]) + std::abs(m.at[side][1] - c[1]);
-      });
+      const double* near = typical(side, gaps[side]);
+      if (distance(near, c) > FARTHEST_CENTRE * gaps[side]) c[0] = near[0], c[1] = near[1];
+      spread[side] = quantile(0.9, [&](const Match& m) { return distance(m.at[side], c); });
     }
+    spread[0] = min(spread[0], MOST_GAPS * gaps[0]);
     // Only a motion that keeps lengths says that both sides have one unit.
-    const bool rescales = job.motion < Motion::rigid && spread[0] > 0;
+    const bool rescales = motion < Motion::rigid && spread[0] > 0;
     const double src_unit =
-        rescales ? spread[0] / max(spread[1] / job.threshold, SRC_SPREAD) : job.threshold;
-    const double over[] = {1 / src_unit, 1 / job.threshold};
+        rescales ? spread[0] / clamp(spread[1] / threshold, SRC_SPREAD, MOST_SRC_SPREAD)
+                 : threshold;
+    const double over[] = {1 / src_unit, 1 / threshold};
     for (int64_t n = 0; n < count; ++n) {
       UNROLL for (int e = 0; e < 4; ++e) {
         double& x = all_[n].at[e / 2][e % 2];

@@ -186,8 +186,11 @@ struct Pass {
           Queue queue(*this, top, end - top);
           const int64_t bytes = size_of(pairs.type),
                         length = (end - 1 - top) * count + right - left;
-          if (!sums)
+          if (!sums && kind == Overlap::iou) {
             std::memset(pairs.item<char>(0) + (top * count + left) * bytes, 0, length * bytes);
+          } else if (!sums && (own_valid || other_valid)) {
+            for (int64_t n = 0; n < length; ++n) set(pairs, top * count + left + n, -1);
+          }
           for (int64_t row = top, k = top / own.size[1], n = top % own.size[1]; row < end; ++row) {
             const Box box = sifts ? box_of(own, k, n, 1) : Box{};
             for (int64_t m = left; m < right && is_valid(own_valid, k, n); m += kPairs) {

@@ -33,13 +33,15 @@ struct Corners {
   }
 };
 
-// Of each own vertex in the other quad's edge j.
+// Of each own vertex in the other quad's edge j. All are inside an edge of no length.
 INLINE void depths(const Corners& own, const Corners& other, int j, Doubles winding, Doubles* out) {
+  const Doubles if_on_line =
+      zero_unless((other.edge(0, j) == 0) & (other.edge(1, j) == 0), splat(1.0));
   UNROLL for (int i = 0; i < 4; ++i) {
     const Doubles left = other.edge(0, j) * (own.at[1][i] - other.at[1][j]);
     const Doubles right = other.edge(1, j) * (own.at[0][i] - other.at[0][j]);
     const Doubles rounding = ROUNDINGS * kEpsilon<double> * (abs(left) + abs(right));
-    out[i] = zero_unless(abs(left - right) > rounding, (left - right) * winding);
+    out[i] = abs(left - right) > rounding ? (left - right) * winding : if_on_line;
   }
 }
 

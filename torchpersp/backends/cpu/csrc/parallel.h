@@ -5,6 +5,7 @@
 #pragma once
 
 #include <atomic>
+#include <exception>
 #include <thread>
 
 #include "vec.h"
@@ -14,7 +15,8 @@ namespace {
 
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
-// Calls task(0) to task(count - 1). `work` is the rough cost of them all, in nanoseconds.
+// Calls task(0) to task(count - 1). `work` is the rough cost of them all, in nanoseconds. If
+// one throws, as when memory runs out, the rest are dropped and the caller gets the exception.
 template <class Task>
 void run_tasks(Threads threads, int64_t count, int64_t work, Task task) {
   constexpr int64_t kWorthAThread = 15000, kWorthWatching = 20'000'000;
@@ -26,13 +28,19 @@ void run_tasks(Threads threads, int64_t count, int64_t work, Task task) {
     int64_t count, step;
     bool watched;
     std::atomic<int64_t> next{0}, done{0};
+    std::atomic<bool> failed{false};
+    std::exception_ptr failure = nullptr;  // the first; none may reach the host's threads
   } queue{task, threads, count, workers > 1 ? ceil_div(count, workers * 16) : count,
           work > kWorthWatching && threads.interruption};
   auto drain = [](int64_t, int64_t, void* context) {
     Queue& q = *static_cast<Queue*>(context);
     for (int64_t first; (first = q.next.fetch_add(q.step)) < q.count;) {
       const int64_t end = min(first + q.step, q.count);
-      for (int64_t t = first; t < end && !q.threads.must_stop(); ++t) q.task(t);
+      try {
+        for (int64_t t = first; t < end && !q.failed && !q.threads.must_stop(); ++t) q.task(t);
+      } catch (...) {
+        if (!q.failed.exchange(true)) q.failure = std::current_exception();
+      }
       q.done += end - first;
     }
     if (!q.watched || !q.threads.interruption->depends_on_me()) return;
@@ -40,6 +48,7 @@ void run_tasks(Threads threads, int64_t count, int64_t work, Task task) {
   };
   if (workers > 1 && threads.parallel_for) threads.parallel_for(0, workers, 1, drain, &queue);
   drain(0, 0, &queue);
+  if (queue.failure) std::rethrow_exception(queue.failure);
 }
 
 // A zeroed array. (std::vector's code would be shared between the instruction sets.)

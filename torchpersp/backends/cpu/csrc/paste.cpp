@@ -1,4 +1,6 @@
 // Lays patches on canvases, a tile at a time. reference/paste.py has the formulas and the names.
+#include <algorithm>
+
 #include "layers.h"
 #include "pyramid.h"
 
@@ -13,12 +15,30 @@ template <class R>
 struct LayerGradients {
   Scratch<Matrix<3>> matrix;
   Scratch<double> opacity;
-  Scratch<Vec<R>> pixels;  // of all the patch's channels, if its gradient is wanted
+  // If the patch's gradient is wanted: that of a layer's pixels, in all the patch's channels. Only
+  // a wave of layers has those at a time, each in its slot.
+  const int64_t slots;
+  Scratch<int64_t> slot_of;
+  Scratch<Vec<R>> pixels;
 
-  LayerGradients(const PasteJob& job, int64_t count)
-      : matrix(count),
-        opacity(count),
-        pixels(job.grad_patch ? count * job.patch.size[1] * kPackets : 0) {}
+  LayerGradients(const PasteJob& job, const Layers<R>& layers)
+      : matrix(layers.all.size()),
+        opacity(layers.all.size()),
+        slots(slots_for(job, layers)),
+        slot_of(layers.all.size()),
+        pixels(job.grad_patch ? slots * job.patch.size[1] * kPackets : 0) {}
+
+ private:
+  // A wave also costs a pass over the patches, so it may take as much memory as they do.
+  static int64_t slots_for(const PasteJob& job, const Layers<R>& layers) {
+    constexpr int64_t kBytes = 16 << 20;
+    const int64_t* size = job.patch.size;
+    const int64_t count = int64_t(layers.all.size());
+    int64_t slots = max<int64_t>(kBytes / max<int64_t>(size[1], 1) / sizeof(Packets<R>),
+                                 size[0] * size[2] * size[3] / (kPackets * kLanes<R>));
+    for (const auto& pile : layers.piles) slots = max(slots, pile.count);
+    return job.grad_patch ? min(slots, count) : count;
+  }
 };
 
 // One tile's layers, taken from the top down.
@@ -217,8 +237,9 @@ class Stack {
     const int64_t n = seen.number;
     Coverage<R, 2> coverage(layers_.warp, layers_.all[n].matrix, true);
     find_cover(n, coverage, true);
-    Vec<R>* of_values =
-        job_.grad_patch ? &found.pixels[n * job_.patch.size[1] * kPackets] : &values_[0];
+    Vec<R>* of_values = job_.grad_patch
+                            ? &found.pixels[found.slot_of[n] * job_.patch.size[1] * kPackets]
+                            : &values_[0];
     Packets<R> of_cover;
     Vec<R> of_opacity{};
     for (int p = 0; p < kPackets; ++p) {
@@ -259,6 +280,39 @@ void add_up(const PasteJob& job, const Layers<R>& layers, const LayerGradients<R
   }
 }
 
+// The backward pass of as many piles as there are slots for. Returns the next pile.
+template <class R>
+int64_t pull_wave(const PasteJob& job, const Layers<R>& layers, const LayerGradients<R>& found,
+                  int64_t first, Threads threads) {
+  struct Member {  // a type of this file's own, so that no other instruction set shares its code
+    int64_t number;
+  };
+  std::vector<Member> members;
+  int64_t end = first, count = 0;
+  for (; end < int64_t(layers.piles.size()) && count + layers.piles[end].count <= found.slots;
+       ++end) {
+    count += layers.piles[end].count;
+    for (int64_t n = layers.piles[end].top; job.grad_patch && n >= 0; n = layers.all[n].below) {
+      members.push_back({n});
+    }
+  }
+  std::sort(members.begin(), members.end(), [](Member a, Member b) { return a.number < b.number; });
+  std::vector<typename Layers<R>::Layer> wave;
+  for (const Member& member : members) {
+    found.slot_of[member.number] = int64_t(wave.size());
+    wave.push_back(layers.all[member.number]);
+  }
+  run_tasks(
+      threads, end - first, work_of(layers.warp, layers.tiles(nullptr, count)) * 2,
+      [&](int64_t n) { Stack<R>(job, layers, layers.piles[first + n], threads).backward(found); });
+  if (!job.grad_patch) return end;
+  SampleJob warp = wave.empty() ? layers.warp : layers.warp_of(wave);
+  warp.grad = layers.tiles(&found.pixels[0], count), warp.grad_image = job.grad_patch;
+  warp.accumulates = first > 0;
+  warp.image_gradient<kThisSet>(threads);
+  return end;
+}
+
 template <class R>
 void paste_all(const PasteJob& job, Threads threads) {
   Layers<R> layers(job);
@@ -271,13 +325,12 @@ void paste_all(const PasteJob& job, Threads threads) {
     return run_tasks(threads, piles, work,
                      [&](int64_t n) { Stack<R>(job, layers, layers.piles[n], threads).forward(); });
   }
-  const LayerGradients<R> found(job, count);
-  run_tasks(threads, piles, work,
-            [&](int64_t n) { Stack<R>(job, layers, layers.piles[n], threads).backward(found); });
+  const LayerGradients<R> found(job, layers);
+  int64_t first = 0;
+  do {
+    first = pull_wave(job, layers, found, first, threads);
+  } while (first < piles && !threads.must_stop());
   add_up(job, layers, found);
-  if (!job.grad_patch) return;
-  layers.warp.grad = layers.tiles(&found.pixels[0], count), layers.warp.grad_image = job.grad_patch;
-  layers.warp.template image_gradient<kThisSet>(threads);
 }
 
 }  // namespace

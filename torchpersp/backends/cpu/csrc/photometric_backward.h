@@ -2,6 +2,7 @@
 #pragma once
 
 #include "comparison.h"
+#include "constants.h"
 
 namespace torchpersp {
 namespace {
@@ -80,7 +81,7 @@ class PixelGradients {
       for (int p = 0; p < tile.packets(); ++p) {
         const Vec<R> x = pixels_.warped[0].at[c][p], t = target.get(c, p),
                      weight = pixels_.weight[p];
-        const Ints<R> counts = (weight != 0) | (is_finite(x) & is_finite(t));
+        const Ints<R> counts = (weight != 0) | (abs(x) + abs(t) < R(LARGEST_UNUSED));
         const Derivatives by = rule(zero_unless(counts, x), zero_unless(counts, t));
         of_warped_.at[c][p] = per_value_ * weight * by.warped;
         of_target_.at[c][p] = per_value_ * weight * by.target;

@@ -36,6 +36,7 @@ void add_tile(const SampleJob& job, int level, Locator<R, D>& locator, const Til
 template <class R, int D>
 void scatter(const SampleJob& job, int level, Threads threads) {
   const Layout<D> image(job.grad_image);
+  if (job.image.size[0] == 0 || image.channels == 0) return;
   const DeepSampler<R, D> deep_sampler(job);
   const int64_t images = job.image.size[0], items = job.grad.size[0];
   Scratch<int64_t> first_item(images), next_item(items);  // each image's items, counted from 1
@@ -55,7 +56,7 @@ void scatter(const SampleJob& job, int level, Threads threads) {
     const int64_t count = deep ? image.channels : min<int64_t>(kChannels, image.channels - channel);
     Band<R, D> band(job, number, channel, count, task % bands * slices / bands,
                     (task % bands + 1) * slices / bands);
-    band.clear();
+    if (!job.accumulates || level > 0) band.clear();
     for (int64_t k = first_item[number]; k > 0; k = next_item[k - 1]) {
       Locator<R, D> locator(job, k - 1);
       const auto tiling = locator.tiling(job.grad);

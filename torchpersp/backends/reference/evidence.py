@@ -1,0 +1,67 @@
+"""How unlikely a map's inliers would be, if the matches had been paired off at random.
+
+The evidence is in the errors that were reached, not in the threshold that was allowed. So it is
+weighed within several radii, and the most telling counts, as in Moisan and Stival's *a contrario*
+fit. Lengths are in thresholds.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..constants import CELL, MOST_MAPS, RADII, RADIUS_STEP
+from .matches import Matches, crowding
+
+
+def _density_round_inliers(matches: Matches, inliers: Tensor, counts: Tensor, size: int) -> Tensor:
+    """Of the destinations, besides a sample's. Outliers far from the inliers do not thin it."""
+    middle = (inliers.sum(1, keepdim=True) // 2).clamp(max=inliers.shape[1] - 1)
+
+    def median(values: Tensor) -> Tensor:
+        return values.where(inliers, torch.inf).sort(1).values.gather(1, middle)
+
+    x, y = matches.dst.unbind(2)
+    distances = (x - median(x)).abs() + (y - median(y)).abs()
+    largest = distances.where(inliers, 0).amax(1, keepdim=True)
+    reach = torch.minimum(2 * median(distances), largest).clamp(min=1)
+    near = ((distances <= reach) * counts).sum(1) - size
+    return near.clamp(min=1) / (2 * reach[:, 0].square())
+
+
+def log_alarms(
+    matches: Matches, maps: Tensor, inliers: Tensor, on_line: Tensor, lines: Tensor, size: int
+) -> Tensor:
+    """``(K,)``: the logarithm of the expected number of chance maps with as much support.
+
+    Args:
+        matches: all of them.
+        maps: ``(K, 1, 3, 3)``.
+        inliers: ``(K, N)``, of those.
+        on_line: ``(K, N)``: the matches of any lines, which count for only what a line can fix.
+        lines: ``(K,)``: how many of those there are.
+        size: of a sample.
+    """
+    count, images = matches.usable.sum(1).to(maps.dtype), matches.images(maps)[:, 0]
+    votes, errors = matches.votes(inliers & ~on_line), (images - matches.dst).norm(dim=2)
+    counts = votes.where(inliers & ~on_line, matches.usable)
+    density = _density_round_inliers(matches, inliers, counts, size)
+    samples = torch.stack([(count - n) / (n + 1) for n in range(size)]).prod(0).clamp(1, MOST_MAPS)
+    least = torch.full_like(count, torch.inf)
+    for n in range(RADII):
+        within = inliers & (errors <= RADIUS_STEP**-n) if n else inliers
+        distinct = (votes * within).sum(1) + (lines * (size - 1)).minimum((within & on_line).sum(1))
+        excess = distinct - size
+        # The fit has drawn the map towards its inliers, and the more so the fewer they are.
+        reach = (RADIUS_STEP**-n * distinct / excess).nan_to_num(1).clamp(1e-9, 1)
+        sides = [points / reach[:, None, None] for points in (images, matches.dst)]
+        # An inlier's neighbours are right too, and say nothing of chance.
+        nearby = crowding(*sides, matches.usable & ~inliers)
+        nearby = nearby.where(inliers, crowding(*sides, matches.usable))
+        nearby = nearby.where(matches.usable & images.isfinite().all(2), 0).sum(1)
+        mean = math.pi * torch.maximum(nearby / (2 * CELL) ** 2 / count, density * reach.square())
+        # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
+        chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
+        alarms = chance + (samples * (RADII if n else 1)).log()
+        least = torch.minimum(least, alarms.where(excess > mean, torch.inf))
+    return least
