@@ -85,6 +85,7 @@ def test_no_items_give_empty_results_and_zero_gradients(name, backend, threads):
 @pytest.mark.parametrize(("operator", "args"), examples_for("cpu"))
 def test_each_dtype_is_refused_or_read_as_the_reference_reads_it(operator, args, threads):
     threads(3)
+    args = args._make(t.nan_to_num(1, 1, 1) if torch.is_tensor(t) else t for t in args)
     for name in (name for name in operator.tensors if getattr(args, name) is not None):
         given = getattr(args, name)
         for dtype in (dtype for dtype in DTYPES if dtype != given.dtype):
@@ -95,10 +96,12 @@ def test_each_dtype_is_refused_or_read_as_the_reference_reads_it(operator, args,
                 continue
             changed = args._replace(**{name: given.to(dtype)})
             if ran(operator, changed, "cpu") and ran(operator, changed, "reference"):
-                with tp.use_backend("reference"):
-                    expected = operator(*changed)[0].double()
+                same = {name: given.to(dtype).to(given.dtype)} if name == "mapping" else {}
+                with tp.use_backend("reference"):  # which wants real positions
+                    expected = operator(*changed._replace(**same))[0].double()
                 scale = max(float(expected.nan_to_num(0, 0, 0).abs().max()), 1)
-                close(operator(*changed)[0].double(), expected, 0.02 * scale)
+                found = operator(*changed)[0].double()
+                assert found.isclose(expected, 0, 0.02 * scale, True).all(), (name, dtype)
 
 
 QUAD = 5 * SQUARE.float()

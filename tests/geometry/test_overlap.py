@@ -205,14 +205,14 @@ def test_invalid_quads_follow_the_policy(cause):
     quads, other = torch.stack([shapes(), torch.tensor(WITHOUT_AREA[cause])]), shapes(2)
     functions = [lambda b, a, k=k, **o: tp.quad_iou(a, b, kind=k, **o) for k in KINDS]
     functions += [lambda b, a, **o: tp.quad_area(b, **o) * a[:, 0, 0], tp.corner_distance]
-    for function in functions:
+    for function, masked in zip(functions, (0, -1, -1, 0, None), strict=True):
         with pytest.raises(tp.InvalidVerticesError, match=rf"\[1\].*{cause}"):
             function(quads, other)
         out, *grads = value_and_gradients(
             lambda *q, f=function: f(*q, on_invalid="mask"), quads, other
         )
         assert out[0] == function(quads[:1], other[:1]) and out[1].isfinite()
-        assert out[1] == 0 or function is tp.corner_distance
+        assert masked is None or out[1] == masked
         assert all(grad[0].any() and not grad[1].any() for grad in grads)
 
 

@@ -177,7 +177,7 @@ def test_exact_matches_are_found_however_few_thresholds_they_span(motion, count,
 def test_outliers_are_left_out_even_if_the_threshold_spans_everything():
     src, dst = matches(60, 40)
     result = tp.robust_fit(src, dst / 1e4, trials=1000)
-    assert result.inliers[:60].all() and result.inliers[60:].sum() <= 3
+    assert result.inliers[:60].all() and result.inliers[60:].sum() == 0
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
@@ -233,7 +233,9 @@ def test_far_outliers_do_not_make_noise_look_sparse():
 
 @on_cpu_only
 @pytest.mark.parametrize("motion", ["perspective", "affine", "similarity", "translation"])
-@pytest.mark.parametrize(("count", "step", "side"), [(8, 1, 40), (100, 1, 100), (100, 8, 80)])
+@pytest.mark.parametrize(
+    ("count", "step", "side"), [(8, 1, 40), (100, 1, 100), (100, 8, 80), (500, 1, 640)]
+)
 def test_random_matches_on_a_lattice_have_no_map(count, step, side, motion):
     pairs = step * torch.randint(side, (2, 100, count, 2))
     assert tp.robust_fit(*pairs, motion=motion, trials=1000).found.sum() <= 2

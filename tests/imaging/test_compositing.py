@@ -146,6 +146,7 @@ def test_a_numpy_opacity_is_checked_like_a_python_one(alpha):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
 @pytest.mark.parametrize("antialias", [False, True])
 def test_the_gradient_of_many_layers_is_the_sum_over_their_canvases(antialias):
     """Together they take several waves of the kernel's scratch memory."""

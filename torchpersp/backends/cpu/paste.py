@@ -7,13 +7,11 @@ from ..layout import as_dtype
 from ..operators.paste import PasteArgs, PasteOut
 from ..tracing import constant
 from .extension import kernels
-from .sample import check_index, real_type
+from .sample import real_type
 
 
 def _run(args: PasteArgs, **named: Tensor) -> None:
     patch = args.patch
-    check_index(args.source, patch.shape[0])
-    check_index(args.index, args.canvas.shape[0])
     real = max(args.real(), real_type(patch, args.mapping), key=lambda dtype: dtype.itemsize)
     sums = {n: as_dtype(named[n], real) for n in ("grad_patch", "grad_opacity") if n in named}
     opacity = None if args.opacity is None else args.opacity.to(real)

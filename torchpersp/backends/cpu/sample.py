@@ -28,18 +28,9 @@ def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
     return torch.float32 if small else torch.float64
 
 
-def check_index(index: Tensor | None, count: int) -> None:
-    """The kernels would follow it anywhere."""
-    if index is not None and index.shape[0]:
-        picks = index.aminmax() if index.stride(0) else (index[0],)
-        if not all(0 <= pick.item() < count for pick in picks):
-            raise ValueError(f"index must lie in [0, {count}), the range of the images")
-
-
 def prepare(args: SampleArgs | PhotometricArgs, real: torch.dtype) -> dict[str, object]:
     """What the job takes in place of the arguments as they came, or besides them."""
     image = args.image
-    check_index(args.index, image.shape[0])
     if args.fill is None:
         fill = constant((0,) * image.shape[1], real, image.device)
     else:

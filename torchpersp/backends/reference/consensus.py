@@ -243,13 +243,14 @@ def consensus(
         search.run(trials)
         own = search.settle()
         alarms, given = search.log_alarms(own, scale == 0), threshold / thresholds
-        better, blurred = going & (alarms < lowest), search.is_blurred()
+        seeks_noise = (matches.spread < constants.MEANINGFUL_SPREAD * given) & (scale > 0)
+        better = going & ((alarms < lowest) | (seeks_noise & (alarms <= constants.SURE_LOG_ALARMS)))
+        blurred = search.is_blurred()
         if scale > 0:
-            meaningful = matches.spread >= constants.MEANINGFUL_SPREAD * given
-            reach = given.where(meaningful, given.clamp(max=constants.SCALE_STEP))
-            own = search.settle(reach[:, None, None])
+            own = search.settle(given.where(~seeks_noise, constants.NOISE_REACH)[:, None, None])
         inliers, lowest = own.where(better[:, None], inliers), alarms.where(better, lowest)
-        has_more = (search.lines > 0) | (blurred & (lowest > constants.SURE_LOG_ALARMS))
+        has_more = (search.lines > 0) | (seeks_noise & better)
+        has_more = has_more | (blurred & (lowest > constants.SURE_LOG_ALARMS))
         going = (
             going
             & has_more

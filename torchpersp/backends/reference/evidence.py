@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constants import CELL, MOST_MAPS, RADII, RADIUS_STEP
+from ..tracing import constant
 from .matches import Matches, crowding
 
 
@@ -27,6 +28,15 @@ def _density_round_inliers(matches: Matches, inliers: Tensor, counts: Tensor, si
     reach = torch.minimum(2 * median(distances), largest).clamp(min=1)
     near = ((distances <= reach) * counts).sum(1) - size
     return near.clamp(min=1) / (2 * reach[:, 0].square())
+
+
+def _share_near(sides: Tensor, inliers: Tensor, usable: Tensor, axes: tuple[int, int]) -> Tensor:
+    """Of all pairings of an image with a destination, those within about 1 along the `axes`."""
+    images, dst = sides * (constant(axes, sides.dtype, sides.device) * CELL)
+    # An inlier's neighbours are right too, and say nothing of chance.
+    nearby = crowding(images, dst, usable & ~inliers).where(inliers, crowding(images, dst, usable))
+    nearby = nearby.where(usable & images.isfinite().all(2), 0).sum(1).to(sides.dtype)
+    return nearby / usable.sum(1).square()
 
 
 def log_alarms(
@@ -54,12 +64,12 @@ def log_alarms(
         excess = distinct - size
         # The fit has drawn the map towards its inliers, and the more so the fewer they are.
         reach = (RADIUS_STEP**-n * distinct / excess).nan_to_num(1).clamp(1e-9, 1)
-        sides = [points / reach[:, None, None] for points in (images, matches.dst)]
-        # An inlier's neighbours are right too, and say nothing of chance.
-        nearby = crowding(*sides, matches.usable & ~inliers)
-        nearby = nearby.where(inliers, crowding(*sides, matches.usable))
-        nearby = nearby.where(matches.usable & images.isfinite().all(2), 0).sum(1)
-        mean = math.pi * torch.maximum(nearby / (2 * CELL) ** 2 / count, density * reach.square())
+        sides = torch.stack([images, matches.dst]) / reach[:, None, None]
+        near = _share_near(sides, inliers, matches.usable, (1, 1))
+        mean = math.pi * torch.maximum(near * count / 4, density * reach.square())
+        if n:  # points on a lattice coincide exactly by chance, which each axis alone shows sooner
+            x, y = (_share_near(sides, inliers, matches.usable, axes) for axes in ((1, 0), (0, 1)))
+            mean = torch.maximum(x * y * count, mean)
         # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
         chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
         alarms = chance + (samples * (RADII if n else 1)).log()

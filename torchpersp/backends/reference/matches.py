@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..constants import (
     CELL,
-    FARTHEST_CENTRE,
+    FAR_GAPS,
     GLANCE,
-    MOST_GAPS,
     MOST_SRC_SPREAD,
     SCORE_REACH,
     SRC_SPREAD,
+    USUAL_GAPS,
 )
 
 _ROW = 2**31
@@ -93,12 +93,12 @@ def matches_of(
     middle = ((usable.sum(1) - 1) // 2).clamp(min=0)[:, None, None]
     centres = sides.sort(2).values.gather(2, middle.expand(2, -1, 1, 2))
     near, gaps = _typical(sides, usable)
-    is_far = (centres - near).abs().sum(3, keepdim=True) > FARTHEST_CENTRE * gaps
+    is_far = (centres - near).abs().sum(3, keepdim=True) > FAR_GAPS * gaps
     sides = sides - near.where(is_far, centres)
     distances = sides.abs().sum(3).nan_to_num(torch.inf, torch.inf).sort(2).values
     place = (0.9 * usable.sum(1, keepdim=True)).long()
     spreads = distances.gather(2, place.expand(2, -1, -1))[..., None]
-    unit = torch.minimum(spreads[0], MOST_GAPS * gaps[0])
+    unit = (USUAL_GAPS * gaps[0]).where(spreads[0] > FAR_GAPS * gaps[0], spreads[0])
     unit = unit / (spreads[1] / threshold).clamp(SRC_SPREAD, MOST_SRC_SPREAD)
     unit = unit.where((unit > 0) & rescales, threshold)
     src, dst = (t.where(usable[..., None], 0) for t in (sides[0] / unit, sides[1] / threshold))

@@ -69,6 +69,9 @@ void read(nb::handle value, Extent& member) {
   const size_t count = value.is_none() ? 0 : nb::len(value);
   if (count > 3) throw nb::value_error("a size has at most three sides");
   for (size_t a = 0; a < count; ++a) member.side[a] = nb::cast<int64_t>(value[count - 1 - a]);
+  if (count && *std::min_element(member.side, member.side + count) < 1) {
+    throw nb::value_error("a size has no side of 0");
+  }
 }
 template <class T>
 void read(nb::handle value, T& member) {

@@ -26,9 +26,11 @@ class Searcher {
         chosen_(count_),
         on_line_(count_) {}
 
-  // Writes `inliers` if its map has fewer false alarms than `lowest`, which it then lowers. They
-  // are the matches within `reach`. Returns whether a finer threshold might find more.
-  bool run(std::uint8_t* inliers, double& lowest, bool is_first, double reach) {
+  // Writes `inliers` if its map has fewer false alarms than `lowest`, which it then lowers. The
+  // user's threshold is `given`. Returns whether a finer one might find more.
+  bool run(std::uint8_t* inliers, double& lowest, double given) {
+    const bool is_first = given == 1;
+    const bool seeks_noise = !is_first && matches_.spread[1] < MEANINGFUL_SPREAD * given;
     rank();
     double votes = 0;
     for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
@@ -40,12 +42,13 @@ class Searcher {
     settle(1);
     const bool natural = is_first || inliers_ >= NATURAL * count_within(best_, SCALE_STEP);
     const double alarms = natural ? log_alarms(is_first) : kInfinity<double>;
-    if (alarms < lowest && !is_slice_of_a_mirror()) {
-      if (reach > 1) settle(reach);
+    const bool better = alarms < lowest || (seeks_noise && alarms <= SURE_LOG_ALARMS);
+    if (better && !is_slice_of_a_mirror()) {
+      if (!is_first) settle(seeks_noise ? NOISE_REACH : given);
       for (int64_t n = 0; n < count_; ++n) inliers[matches_[n].row] = chosen_[n];
       lowest = alarms;
     }
-    if (lines_) return lowest > -kInfinity<double>;
+    if (lines_ || (seeks_noise && better)) return lowest > -kInfinity<double>;
     if (lowest <= SURE_LOG_ALARMS) return false;
     double finer = 0;
     matches_.share_votes([](int64_t) { return true; }, [&](int64_t, double vote) { finer += vote; },
@@ -333,11 +336,10 @@ void find_inliers(const ConsensusJob& job, int64_t item, Threads threads) {
   for (int scale = 0; scale < SCALES && !threads.must_stop(); ++scale) {
     const Matches matches(job, item, threshold, random);
     if (matches.count < least_pairs(job.motion, 2)) return;
-    const double given = job.threshold / threshold, spread = matches.spread[1];
-    const double reach = spread >= MEANINGFUL_SPREAD * given ? given : min(given, SCALE_STEP);
+    const double spread = matches.spread[1];
     auto search = [&](auto real) {
       Searcher<decltype(real)> searcher(job, matches, random, threads);
-      return searcher.run(flags, lowest, scale == 0, reach);
+      return searcher.run(flags, lowest, job.threshold / threshold);
     };
     // Floats would lose a threshold that is tiny beside the points' spread.
     if (!(spread > 1e4 ? search(0.0) : search(0.0f)) || spread == 0) return;

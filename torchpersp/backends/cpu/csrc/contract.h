@@ -55,6 +55,17 @@ class Contract {
     required(grad ? "grad" : "result", grad ? grad : out, shape, types);
   }
 
+  // An index among as many as a letter stands for. A kernel would follow it anywhere.
+  void picks(const char* name, const Array& index, char letter) {
+    optional(name, index, "K", kIndex);
+    const int64_t count = (*this)[letter];
+    need(index || count == (*this)['K'], name, "is missing, and the items do not pair off");
+    for (int64_t k = 0; index && k < index.size[0]; ++k) {
+      const int64_t pick = *index.item<int64_t>(k);
+      need(pick >= 0 && pick < count, name, "must lie in the range of the images");
+    }
+  }
+
   void need(bool holds, const char* name, const char* otherwise) const {
     if (!holds) throw std::invalid_argument(about(name) + otherwise);
   }
@@ -133,8 +144,7 @@ inline const char* check_warp(Contract& c, const SampleJob& job, Types types) {
   const int d = c.dimension("image", job.image.rank - 2);
   const Types real = job.image.type == Type::f64 ? kDouble : kReal;
   check_mapping(c, job, job.grad_mapping, d);
-  if (!job.index) c['B'] = c['K'];
-  REQUIRED(image, d == 2 ? "BCyx" : "BCzyx", types), IF_GIVEN(index, "K", kIndex);
+  REQUIRED(image, d == 2 ? "BCyx" : "BCzyx", types), c.picks("index", job.index, 'B');
   INPUT(fill, "C", only(job.fill.type) & real);
   IF_GIVEN(grad_image, d == 2 ? "BCyx" : "BCzyx", only(job.fill.type));
   c.need(job.mapping.rank == 3 || job.mapping.type == job.fill.type, "mapping", "is not like fill");
@@ -183,11 +193,10 @@ inline void check(Contract& c, const PasteJob& job) {
   const Types pixel = real == kDouble ? kPixel : kPixel & ~kDouble;
   INPUT(mapping, "K33", kReal), REQUIRED(quads, "K42", kReal);
   IF_GIVEN(opacity, "K", real), IF_GIVEN(grad_opacity, "K", real);
-  IF_GIVEN(source, "K", kIndex), IF_GIVEN(index, "K", kIndex), IF_GIVEN(valid, "K", kFlag);
-  if (!job.source) c['P'] = c['K'];
-  if (!job.index) c['B'] = c['K'];
+  IF_GIVEN(valid, "K", kFlag);
   REQUIRED(patch, "Pcyx", pixel), IF_GIVEN(grad_patch, "Pcyx", real), REQUIRED(fill, "c", real);
   INPUT(canvas, "BCYX", pixel), c.result(job.out, job.grad, "BCYX", only(job.canvas.type));
+  c.picks("source", job.source, 'P'), c.picks("index", job.index, 'B');
   const int64_t colours = c['c'] - job.premultiplied;
   c.need(colours >= 0 && (c['C'] == colours || c['C'] == c['c']), "canvas", "has other channels");
 }
@@ -208,9 +217,9 @@ inline void check(Contract& c, const FeaturesJob& job) {
 
 inline void check(Contract& c, const DescendJob& job) {
   REQUIRED(templates, "Kyx", kFloat), REQUIRED(weights, "Kyx", kFloat);
-  IF_GIVEN(known, "Kyx", kFloat), IF_GIVEN(index, "K", kIndex), IF_GIVEN(free, "88", kFloat);
-  if (!job.index) c['S'] = c['K'];
-  REQUIRED(surrounds, "SYX", kFloat), REQUIRED(poses, "K33", kFloat);
+  IF_GIVEN(known, "Kyx", kFloat), IF_GIVEN(free, "88", kFloat);
+  REQUIRED(surrounds, "SYX", kFloat), REQUIRED(poses, "K33", kFloat),
+      c.picks("index", job.index, 'S');
   c.need(std::min({c['x'], c['y'], c['X'], c['Y']}) >= 3, "templates", "are too small");
   REQUIRED(moved, "K33", kFloat), REQUIRED(length, "K", kFloat), IF_GIVEN(match, "K", kFloat);
   IF_GIVEN(edge_match, "K", kFloat), IF_GIVEN(uncertainty, "K", kFloat);

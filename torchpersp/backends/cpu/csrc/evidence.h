@@ -83,6 +83,23 @@ class Evidence {
     return max(near, 1.0) / (2 * reach * reach);
   }
 
+  // Of all pairings, those whose error is within about `reach` along the axes that are 1.
+  double share_near(double reach, double x, double y) const {
+    const int64_t count = matches_.count;
+    Crowd all(count, reach), outliers(count, reach);
+    double nearby = 0;
+    for (int64_t n = 0; n < count; ++n) {
+      const double at[] = {x * matches_[n].at[1][0], y * matches_[n].at[1][1]};
+      all.add(at);
+      if (!chosen_[n]) outliers.add(at);
+    }
+    for (int64_t n = 0; n < count; ++n) {
+      const double at[] = {x * seen_[n].at[0], y * seen_[n].at[1]};
+      if (seen_[n].in_front) nearby += (chosen_[n] ? outliers : all).near(at);
+    }
+    return nearby / (double(count) * double(count));
+  }
+
   // That one map has, by chance, as many distinct inliers within a radius.
   double log_chance(double radius, double density) const {
     const int64_t count = matches_.count;
@@ -98,17 +115,10 @@ class Evidence {
     if (!(excess > 0)) return kInfinity<double>;
 
     const double reach = min(radius * distinct / excess, 1.0);
-    Crowd all(count, CELL * reach), outliers(count, CELL * reach);
-    double nearby = 0;
-    for (int64_t n = 0; n < count; ++n) {
-      all.add(matches_[n].at[1]);
-      if (!chosen_[n]) outliers.add(matches_[n].at[1]);
+    double mean = kPi * max(share_near(reach, 1, 1) * double(count) / 4, density * reach * reach);
+    if (radius < 1) {
+      mean = max(share_near(reach, 1, 0) * share_near(reach, 0, 1) * double(count), mean);
     }
-    for (int64_t n = 0; n < count; ++n) {
-      if (seen_[n].in_front) nearby += (chosen_[n] ? outliers : all).near(seen_[n].at);
-    }
-    const double mean =
-        kPi * max(nearby / (4 * CELL * CELL) / double(count), density * reach * reach);
     if (!(excess > mean)) return kInfinity<double>;
     return excess * (1 + std::log(mean / excess)) - mean - std::log(2 * kPi * excess) / 2;
   }

@@ -160,10 +160,10 @@ class Matches {
       for (int a = 0; a < 2; ++a)
         c[a] = quantile(0.5, [&](const Match& m) { return m.at[side][a]; });
       const double* near = typical(side, gaps[side]);
-      if (distance(near, c) > FARTHEST_CENTRE * gaps[side]) c[0] = near[0], c[1] = near[1];
+      if (distance(near, c) > FAR_GAPS * gaps[side]) c[0] = near[0], c[1] = near[1];
       spread[side] = quantile(0.9, [&](const Match& m) { return distance(m.at[side], c); });
     }
-    spread[0] = min(spread[0], MOST_GAPS * gaps[0]);
+    if (spread[0] > FAR_GAPS * gaps[0]) spread[0] = USUAL_GAPS * gaps[0];
     // Only a motion that keeps lengths says that both sides have one unit.
     const bool rescales = motion < Motion::rigid && spread[0] > 0;
     const double src_unit =
