@@ -66,6 +66,22 @@ def image_calls(side: int) -> dict[str, Call]:
     return calls | {"RandomPerspective, with masks": lambda: augment.apply_to(image, labels)}
 
 
+def shared_input_peaks() -> dict[str, float]:
+    """In MB, for calls in which many items share an input, so that copies would tell."""
+    image, frame = torch.rand(1, 1000, 1000), tp.outline((1000, 1000))
+    starts, mask = frame + torch.rand(64, 4, 2), torch.rand(1000, 1000) > 0.1
+    quads = quads_of(detections(3000)[0])
+    calls: dict[str, Call] = {
+        "align, a masked 1000x1000 template from 64 starts": lambda: tp.align(
+            image, image, starts, mask=mask
+        ),
+        "corner_distance, any start, all pairs of 3,000": lambda: tp.corner_distance(
+            quads[:, None], quads[None], any_start=True
+        ),
+    }
+    return {name: peak_bytes(call) / 1e6 for name, call in calls.items()}
+
+
 def main() -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler chatters between the rows
     warm_up()
@@ -77,6 +93,10 @@ def main() -> None:
     print_row(
         "Warp 32x3x256x256, gradient to vertices", "at most 1.1x", *(f"{p:.2f}x" for p in peaks)
     )
+
+    print_header("Many items that share an input", "Peak memory, MB")
+    for name, peak in shared_input_peaks().items():
+        print_row(name, f"{peak:.0f}")
 
     print_header("Ten times the work", "Time", "Memory")
     for name, small, large in (

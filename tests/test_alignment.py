@@ -1,5 +1,6 @@
 import gc
 
+import cv2
 import numpy as np
 import pytest
 import skimage.data
@@ -175,3 +176,77 @@ def test_nothing_large_is_kept_for_a_template_size(backend):
     quad, before = tp.outline((13, 301)) + 100, held()
     tp.align(tp.rectify(IMAGE, quad, (13, 301)), IMAGE, quad + 1)
     assert held() - before < 50_000
+
+
+def shaken(image, shift):
+    """The image moved by (x, y), and where its outline has gone."""
+    (height, width), matrix = image.shape[1:], np.float32([[1, 0, shift[0]], [0, 1, shift[1]]])
+    moved = cv2.warpAffine(
+        image[0].numpy(), matrix, (width, height), None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE
+    )
+    return torch.from_numpy(moved)[None], tp.outline((height, width)) + torch.tensor(shift)
+
+
+def page(lines, pitch):
+    paper = np.full((500, 400), 240, np.uint8)
+    for n, line in enumerate(lines[: 460 // pitch]):
+        cv2.putText(paper, line, (20, 46 + n * pitch), 0, 0.6, 30, 1, cv2.LINE_AA)
+    return torch.from_numpy(paper)[None] / 255
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("motion", ["perspective", "affine", "translation"])
+@pytest.mark.parametrize("pitch", [17, 20, 23, 31])
+def test_a_good_start_is_not_lost_to_the_next_line_of_a_form(pitch, motion):
+    form = page([f"Item {n}   Qty ____   Price ______" for n in range(30)], pitch)
+    for shift in ((3.0, 3.0), (-2.0, 3.0), (0.5, -2.5)):
+        image, truth = shaken(form, shift)
+        result = tp.align(form, image, tp.outline((500, 400)), motion=motion)
+        assert result.converged and (result.quad - truth).abs().max() < 0.2
+
+
+def mostly_blank(kind):
+    if kind == "sparse form":
+        return page(["Name and date: ______" if n % 9 == 0 else "" for n in range(19)], 23)
+    if kind == "burst":
+        return torch.from_numpy(skimage.data.camera())[None] / 255
+    x, y = (torch.arange(400.0) - 400 * torch.rand(2, 40, 1)).square().div(-3.4).exp()
+    return (y.T @ (x * (0.2 + 0.8 * torch.rand(40, 1))))[None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["burst", "stars", "sparse form"])
+def test_noise_on_blank_parts_does_not_hide_that_it_is_right(kind):
+    clean = mostly_blank(kind)
+    image, truth = shaken(clean, (2.5, -1.75))
+    templates, images = (p + 0.03 * torch.randn(6, *p.shape) for p in (clean, image))
+    frame, still = tp.outline(clean.shape[1:]), np.eye(3, dtype=np.float32)
+    result = tp.align(templates, images, frame)
+    # ECC is least squares, which is as near as this noise lets any method come.
+    pairs = zip(templates[:, 0].numpy(), images[:, 0].numpy())
+    best = np.stack(
+        [cv2.findTransformECC(*p, still.copy(), cv2.MOTION_HOMOGRAPHY)[1] for p in pairs]
+    )
+    ours, least = (
+        (q - truth).norm(dim=2).mean() for q in (result.quad, tp.transform_points(best, frame))
+    )
+    assert result.converged.all() and ours < 2 * least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("blurred", ["template", "image"])
+@pytest.mark.parametrize("streak", [np.ones((1, 15)), np.ones((11, 1)), np.eye(9)])
+def test_motion_blur_does_not_bias_it(streak, blurred):
+    sharp = IMAGE.float().mean(0)
+    pair = [torch.from_numpy(cv2.filter2D(sharp.numpy(), -1, streak / streak.sum())), sharp]
+    template, image = pair if blurred == "template" else pair[::-1]
+    truth = tp.outline((200, 200)) + torch.tensor([130, 60])
+    result = tp.align(template[None, 60:260, 130:330], image[None], truth + 3 * torch.randn(4, 2))
+    assert result.converged and (result.quad - truth).norm(dim=1).mean() < 0.3
+
+
+@pytest.mark.slow
+def test_pages_with_the_same_lines_and_other_words_do_not_match():
+    letters = np.random.default_rng(0).choice(list("abcdefghijklmnop  rstu"), (8, 20, 32))
+    pages = torch.stack([page(["".join(line) for line in text], 23) for text in letters])
+    assert not tp.align(pages[:4], pages[4:], tp.outline((500, 400))).converged.any()

@@ -129,6 +129,13 @@ def test_degenerate_matches_neither_make_a_map_nor_hide_one(kind):
 
 @pytest.mark.slow
 @on_cpu_only
+def test_a_line_that_is_met_in_parts_is_one_line():
+    sets = [[torch.cat(p) for p in zip(matches(0, 30), decoys("collinear"))] for _ in range(100)]
+    assert not tp.robust_fit(*map(torch.stack, zip(*sets)), trials=4000).found.any()
+
+
+@pytest.mark.slow
+@on_cpu_only
 @pytest.mark.parametrize(("count", "side"), [(1000, 640), (1000, 100), (12, 640), (5000, 300)])
 def test_random_matches_have_no_map(count, side):
     assert tp.robust_fit(*side * torch.rand(2, 100, count, 2)).found.sum() <= 1

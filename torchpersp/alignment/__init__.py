@@ -26,7 +26,8 @@ from ..imaging.checks import check_image, check_is_tensor
 from ..imaging.pairing import Maps, by_broadcasting
 from .grey import grey, with_presence
 from .motions import nearest_quads
-from .search import SMALLEST, Search, level_sizes
+from .scene import SMALLEST, Scene, level_sizes
+from .search import levels
 
 _PIXELS_AT_ONCE = 2**20  # on a CPU, where more would only fall out of the cache
 
@@ -41,11 +42,11 @@ class Alignment(NamedTuple):
     score: Tensor
     """``(...)``: the correlation of the template with what the quad shows, from -1 to 1."""
     converged: Tensor
-    """Bool ``(...)``: the fine detail matches, it pins the corners down, and they have settled."""
+    """Bool ``(...)``: the match is beyond chance, it pins the corners down, and they settled."""
 
 
 def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
-    """``(K, 1, h, w)``, from 0 to 1."""
+    """``(..., 1, h, w)``, from 0 to 1."""
     if not isinstance(mask, Tensor):
         mask = torch.tensor(np.array(mask, np.float32), device=template.device)
     common_device({"template": template, "mask": mask})
@@ -58,8 +59,14 @@ def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
             f"mask must have shape (..., 1, h, w) or (h, w), like the template's "
             f"{tuple(template.shape[-2:])}, but has shape {tuple(mask.shape)}"
         )
-    weights = to_items(mask.detach().float(), batch, 3).nan_to_num(0).clamp(min=0)
-    return weights / weights.amax((1, 2, 3), keepdim=True).clamp(min=1e-30)
+    weights = mask.detach().float().nan_to_num(0).clamp(min=0)
+    return weights / weights.amax((-2, -1), keepdim=True).clamp(min=1e-30)
+
+
+def _picked(pictures: Tensor, starts: Tensor, batch: Shape) -> tuple[Tensor, Tensor]:
+    """Along one axis, with no copy for each quad; and each quad's."""
+    pictures, index, _ = by_broadcasting(pictures, 2, Maps(starts, None, batch, "quad"))
+    return pictures, torch.arange(len(starts), device=starts.device) if index is None else index
 
 
 def _start(
@@ -129,11 +136,10 @@ def align(
     starts, valid = to_items(or_else(valid, start, frame), batch, 2), to_items(valid, batch, 0)
     template = grey(template)
     weights = None if mask is None else _weights(mask, template, batch)
-    templates = with_presence(to_items(template, batch, 3), weights)
-    images, index, _ = by_broadcasting(
-        with_presence(grey(image)), 2, Maps(starts, None, batch, "quad")
-    )
-    index = torch.arange(len(starts), device=quad.device) if index is None else index
+    if weights is not None:
+        template = template.expand(torch.broadcast_shapes(template.shape, weights.shape))
+    templates, own = _picked(with_presence(template, weights), starts, batch)
+    images, index = _picked(with_presence(grey(image)), starts, batch)
 
     quads, score = starts.clone(), starts.new_zeros(len(starts))
     converged, sizes = torch.zeros_like(valid), level_sizes(*size)
@@ -142,13 +148,13 @@ def align(
     for number, first in enumerate(firsts):
         part = slice(first, first + at_once)
         with without_autocast(quad.device):
-            search = Search(
-                templates[part], mask is not None, images, index[part], starts[part], motion
+            scene = Scene(
+                templates, own[part], mask is not None, images, index[part], starts[part], motion
             )
-            for level, found in enumerate(search.levels(), 1):
+            for level, found in enumerate(levels(scene), 1):
                 if progress is None and level < len(sizes):
                     continue
-                corners = search.found(found.poses)
+                corners = scene.found(found.poses)
                 kept = valid[part] & is_valid(corners)
                 quads[part] = or_else(kept, corners, starts[part])
                 if found.score is not None and found.converged is not None:

@@ -129,6 +129,7 @@ USUAL_GAPS = 16.0  # and this many then stand for the source's spread
 RADII = 8  # within which evidence is weighed: the threshold, and each smaller than the last
 RADIUS_STEP = 3.0
 SURE_LOG_ALARMS = -30.0  # with so few, no more evidence is sought
+LINE_LOG_ALARMS = -25.0  # to beat at finer thresholds, where a line offers many coincidences
 SURE_VOTES = 32.0  # nor with so many: chance gives a map a few at most, however the matches crowd
 SCALES = 5  # the most thresholds to search at, where the one given blurs the matches together
 SCALE_STEP = 4.0

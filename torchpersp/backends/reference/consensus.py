@@ -146,19 +146,30 @@ class _Search:
     def inliers(self, reach: Tensor | float = 1) -> Tensor:
         return self.matches.nearness(self.best, reach)[:, 0] >= 0
 
-    def discount_line(self) -> Tensor:
-        """A line fixes only so much of a map. If it has most inliers, it keeps that many votes."""
-        votes = self.votes * (self.inliers() & ~self.on_line)
-        start, end = self.draw(votes, int(constants.LINE_TRIALS), 2, False)[1, :, :, None].unbind(3)
+    def dominant_line(self, weights: Tensor) -> Tensor:
+        """``(K, N)``: the matches on a line that has most of the weight, if there is one."""
+        ends = self.draw(weights, int(constants.LINE_TRIALS), 2, False)
+        start, end = ends[1, :, :, None].unbind(3)
         along, offsets = end - start, self.matches.dst[:, None] - start
         across = along[..., 0] * offsets[..., 1] - along[..., 1] * offsets[..., 0]
-        on = (across.abs() / along.norm(dim=3) <= constants.LINE_WIDTH) & (votes[:, None] > 0)
-        most, which = (on * votes[:, None]).sum(2).max(1)
-        dominates = most > (constants.LINE_SHARE * votes.sum(1)).clamp(min=self.size)
-        on = on.take_along_dim(which[:, None, None], 1)[:, 0] & dominates[:, None]
-        self.votes = (self.votes * (self.size - 1) / most[:, None]).where(on, self.votes)
-        self.on_line, self.lines = self.on_line | on, self.lines + dominates
-        return dominates
+        on = (across.abs() / along.norm(dim=3) <= constants.LINE_WIDTH) & (weights[:, None] > 0)
+        most, which = (on * weights[:, None]).sum(2).max(1)
+        dominates = most > (constants.LINE_SHARE * weights.sum(1)).clamp(min=self.size)
+        return on.take_along_dim(which[:, None, None], 1)[:, 0] & dominates[:, None]
+
+    def discount_line(self) -> Tensor:
+        """A line fixes only so much of a map. If it has most inliers, it keeps that many votes."""
+        on = self.dominant_line(self.votes * (self.inliers() & ~self.on_line))
+        share = (self.size - 1) / (self.votes * on).sum(1, keepdim=True)
+        self.votes = (self.votes * share).where(on, self.votes)
+        self.on_line, self.lines = self.on_line | on, self.lines + on.any(1)
+        return on.any(1)
+
+    def join_lines(self, inliers: Tensor) -> None:
+        """Maps may have met one line in several parts, and the last may have yet more of it."""
+        on = self.dominant_line(inliers.to(self.votes.dtype)) & (self.lines[:, None] > 0)
+        is_alone = on.any(1) & ((inliers & self.on_line & ~on).sum(1) <= self.size)
+        self.on_line, self.lines = self.on_line | on, self.lines.where(~is_alone, 1)
 
     def settle(self, reach: Tensor | float = 1) -> Tensor:
         """The inliers, once the map that is fitted to them has the same ones."""
@@ -189,6 +200,7 @@ class _Search:
     def log_alarms(self, inliers: Tensor, is_first: bool) -> Tensor:
         """``(K,)``; infinite for a map that does not count at all."""
         count, size, found = self.count[:, 0], self.size, inliers.sum(1)
+        self.join_lines(inliers)
         alarms = log_alarms(self.matches, self.best, inliers, self.on_line, self.lines, size)
         alarms = alarms if is_first else alarms + math.log(constants.SCALES)
         sure = (inliers * self.votes).sum(1) > constants.SURE_VOTES
@@ -199,7 +211,8 @@ class _Search:
         )
         if not is_first:
             natural = found >= constants.NATURAL * self.inliers(constants.SCALE_STEP).sum(1)
-            alarms = alarms.where(natural, torch.inf)
+            # What strays from a noisy line would seem to be support from off it.
+            alarms = alarms.where(natural & (self.lines == 0), torch.inf)
         return alarms if size > 2 else alarms.where(~self.is_slice_of_a_mirror(), torch.inf)
 
     def is_blurred(self) -> Tensor:
@@ -249,6 +262,10 @@ def consensus(
         if scale > 0:
             own = search.settle(given.where(~seeks_noise, constants.NOISE_REACH)[:, None, None])
         inliers, lowest = own.where(better[:, None], inliers), alarms.where(better, lowest)
+        is_long = matches.spread >= constants.MEANINGFUL_SPREAD * constants.LINE_WIDTH
+        lowest = lowest.clamp(max=constants.LINE_LOG_ALARMS).where(
+            is_long & (search.lines > 0), lowest
+        )
         has_more = (search.lines > 0) | (seeks_noise & better)
         has_more = has_more | (blurred & (lowest > constants.SURE_LOG_ALARMS))
         going = (

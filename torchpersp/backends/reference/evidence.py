@@ -73,5 +73,7 @@ def log_alarms(
         # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
         chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
         alarms = chance + (samples * (RADII if n else 1)).log()
-        least = torch.minimum(least, alarms.where(excess > mean, torch.inf))
+        # Of a line's many matches, a few are within any radius.
+        weighed = (excess > mean) & ((lines == 0) | (n == 0))
+        least = torch.minimum(least, alarms.where(weighed, torch.inf))
     return least

@@ -40,7 +40,9 @@ class Searcher {
       if (!discount_line()) break;
     }
     settle(1);
-    const bool natural = is_first || inliers_ >= NATURAL * count_within(best_, SCALE_STEP);
+    if (lines_) join_lines();
+    const bool natural =
+        is_first || (!lines_ && inliers_ >= NATURAL * count_within(best_, SCALE_STEP));
     const double alarms = natural ? log_alarms(is_first) : kInfinity<double>;
     const bool better = alarms < lowest || (seeks_noise && alarms <= SURE_LOG_ALARMS);
     if (better && !is_slice_of_a_mirror()) {
@@ -48,6 +50,8 @@ class Searcher {
       for (int64_t n = 0; n < count_; ++n) inliers[matches_[n].row] = chosen_[n];
       lowest = alarms;
     }
+    if (lines_ && matches_.spread[1] >= MEANINGFUL_SPREAD * LINE_WIDTH)
+      lowest = min(lowest, LINE_LOG_ALARMS);
     if (lines_ || (seeks_noise && better)) return lowest > -kInfinity<double>;
     if (lowest <= SURE_LOG_ALARMS) return false;
     double finer = 0;
@@ -264,42 +268,65 @@ class Searcher {
     }
   }
 
+  struct Line {
+    double across[3], weight, total;  // of the matches looked at: those on it, and all
+  };
+
+  bool is_on(const Line& line, int64_t n) const {
+    const double *a = line.across, *dst = matches_[n].at[1];
+    return std::abs(a[0] * dst[0] + a[1] * dst[1] + a[2]) <= LINE_WIDTH;
+  }
+
+  // Through the most weight of the first `count` destinations in the pool.
+  template <class Weight>
+  Line heaviest_line(int64_t count, Weight weight) {
+    const int64_t few = min<int64_t>(count, 48);
+    Line best = {{0, 0, kInfinity<double>}, 0, 0};
+    for (int64_t i = 0; i < few; ++i) best.total += weight(pool_[i]);
+    for (int trial = 0; count > size_ && trial < LINE_TRIALS; ++trial) {
+      const double *a = matches_[pool_[random_.below(few)]].at[1],
+                   *b = matches_[pool_[random_.below(few)]].at[1];
+      const double x = b[0] - a[0], y = b[1] - a[1], over = 1 / std::sqrt(x * x + y * y);
+      Line line = {{-y * over, x * over, (a[0] * b[1] - a[1] * b[0]) * over}, 0, best.total};
+      for (int64_t i = 0; i < few; ++i) line.weight += is_on(line, pool_[i]) * weight(pool_[i]);
+      if (line.weight > best.weight) best = line;
+    }
+    return best;
+  }
+
   // A line fixes only so much of a map. If most inliers are on one, it is left that many votes.
   bool discount_line() {
     if (size_ < 3) return false;
     int64_t inliers = 0;
-    double total = 0, most = 0, best[3] = {};
-    std::int32_t* list = &pool_[0];
     ballot_.for_each_within(best_, 1, [&](int64_t n, double) {
-      if (!on_line_[n]) list[inliers++] = std::int32_t(n);
+      if (!on_line_[n]) pool_[inliers++] = std::int32_t(n);
       return true;
     });
-    const int64_t few = min<int64_t>(inliers, 48);
-    auto is_on = [&](const double* line, int64_t n) {
-      return std::abs(line[0] * matches_[n].at[1][0] + line[1] * matches_[n].at[1][1] + line[2]) <=
-             LINE_WIDTH;
-    };
-    for (int64_t i = 0; i < few; ++i) total += ballot_.vote(list[i]);
-    for (int trial = 0; inliers > size_ && trial < LINE_TRIALS; ++trial) {
-      const double *a = matches_[list[random_.below(few)]].at[1],
-                   *b = matches_[list[random_.below(few)]].at[1];
-      const double over =
-          1 / std::sqrt((a[0] - b[0]) * (a[0] - b[0]) + (a[1] - b[1]) * (a[1] - b[1]));
-      const double line[] = {(a[1] - b[1]) * over, (b[0] - a[0]) * over,
-                             (a[0] * b[1] - a[1] * b[0]) * over};
-      double votes = 0;
-      for (int64_t i = 0; i < few; ++i) votes += is_on(line, list[i]) * ballot_.vote(list[i]);
-      if (votes > most) most = votes, std::memcpy(best, line, sizeof best);
-    }
-    if (most <= max(LINE_SHARE * total, double(size_))) return false;
+    const Line line = heaviest_line(inliers, [&](int64_t n) { return ballot_.vote(n); });
+    if (line.weight <= max(LINE_SHARE * line.total, double(size_))) return false;
     double votes = 0;
-    for (int64_t i = 0; i < inliers; ++i) votes += is_on(best, list[i]) * ballot_.vote(list[i]);
+    for (int64_t i = 0; i < inliers; ++i) votes += is_on(line, pool_[i]) * ballot_.vote(pool_[i]);
     for (int64_t i = 0; i < inliers; ++i) {
-      if (!is_on(best, list[i])) continue;
-      on_line_[list[i]] = true,
-      ballot_.set_vote(list[i], ballot_.vote(list[i]) * (size_ - 1) / votes);
+      const int64_t n = pool_[i];
+      if (!is_on(line, n)) continue;
+      on_line_[n] = true, ballot_.set_vote(n, ballot_.vote(n) * (size_ - 1) / votes);
     }
     return ++lines_;
+  }
+
+  // Maps may have met one line in several parts, and the last may have yet more of it.
+  void join_lines() {
+    int64_t inliers = 0, elsewhere = 0;
+    for (int64_t n = 0; n < count_; ++n) {
+      if (chosen_[n]) pool_[inliers++] = std::int32_t(n);
+    }
+    const Line line = heaviest_line(inliers, [](int64_t) { return 1; });
+    if (line.weight <= max(LINE_SHARE * line.total, double(size_))) return;
+    for (int64_t i = 0; i < inliers; ++i) {
+      const bool on = is_on(line, pool_[i]);
+      elsewhere += on_line_[pool_[i]] && !on, on_line_[pool_[i]] |= on;
+    }
+    if (elsewhere <= size_) lines_ = 1;
   }
 
   double log_alarms(bool is_first) const {

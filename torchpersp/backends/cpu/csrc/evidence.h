@@ -35,7 +35,8 @@ class Evidence {
     const double count = double(matches_.count), density = density_round_inliers();
     double maps = 1, least = kInfinity<double>, radius = 1;
     for (int n = 0; n < size_; ++n) maps *= (count - n) / (n + 1);
-    for (int n = 0; n < RADII && least > SURE_LOG_ALARMS; ++n, radius /= RADIUS_STEP) {
+    for (int n = 0; n < (lines_ ? 1 : RADII) && least > SURE_LOG_ALARMS;
+         ++n, radius /= RADIUS_STEP) {
       least = min(log_chance(radius, density) + std::log(min(maps, MOST_MAPS) * (n ? RADII : 1)),
                   least);
     }
