@@ -129,7 +129,7 @@ def test_a_map_applies_the_vertices_that_it_reports():
         (lambda: tp.nn.Rectify((8, 8), fill="white"), "fill must"),
         (lambda: tp.nn.RandomPerspective(mode="area"), "mode must"),
         (lambda: tp.nn.RandomPerspective(padding="zeros"), "padding must"),
-        (lambda: tp.nn.RandomPerspective(mask_fill=None), "mask_fill must"),
+        (lambda: tp.nn.RandomPerspective(mask_fill="void"), "mask_fill must"),
         (lambda: tp.nn.RandomPerspective(generator=7), "generator must"),
     ],
 )

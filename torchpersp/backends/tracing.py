@@ -6,7 +6,7 @@ what each one means.
 
 import inspect
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
@@ -238,7 +238,8 @@ _given = cached_when_eager(_on_device)  # apart, so that users' numbers do not p
 
 
 def _frozen(values: Any) -> Hashable:
-    return tuple(map(_frozen, values)) if isinstance(values, (list, tuple)) else values
+    is_row = isinstance(values, Sequence) and not isinstance(values, str)
+    return tuple(map(_frozen, values)) if is_row else values
 
 
 def from_numbers(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -112,7 +112,8 @@ class RandomPerspective(nn.Module):
         self.translate, self.cover, self.origin = _as_pair("translate", translate, 1), cover, origin
         check_choices(2, Options(mode, padding))
         check_fill("fill", fill)
-        check_fill("mask_fill", mask_fill)
+        if mask_fill is not None:  # which does for a user with no masks
+            check_fill("mask_fill", mask_fill)
         if generator is not None and not isinstance(generator, torch.Generator):
             raise TypeError(
                 f"generator must be a torch.Generator, not {generator!r}; for a seed, pass "
