@@ -117,11 +117,13 @@ def test_photometric_losses_match_the_reference(seed):
         )
 
     inputs = [image, target if seed % 2 else relaid(target, draw), shapes_in(image.shape[2:], 3)]
-    if options["kind"] == "l1" and image.dtype == torch.float32:
+    if options["kind"] == "l1" and image.dtype in (torch.float32, torch.uint8):
         # A difference within rounding of zero has a gradient of either sign.
         same = {name: options[name] for name in ("mode", "padding", "fill", "index")}
-        ties = (tp.rectify(image, inputs[2], size, **same) - target).abs() < 1e-4 * span
-        inputs[1] += 1e-3 * span * ties
+        if options["masked"] and same["padding"] == "constant":
+            same["padding"] = "border"
+        ties = (tp.rectify(image.float(), inputs[2], size, **same) - target).abs() < 1e-4 * span
+        inputs[1] += 1e-3 * span * ties if image.is_floating_point() else ties
     inputs += [relaid(weights, draw)] * (draw.random() < 0.5)
     # A gradient to a vertex is a sum that mostly cancels, so the float32 positions' error can count
     # for more. A warp followed by the loss in torch is off by the same amount.
