@@ -38,19 +38,18 @@ endif()
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter ${headers})
 
 # The numbers that the backends share have one definition, in Python.
-set(constants ${CMAKE_CURRENT_SOURCE_DIR}/torchpersp/backends/constants.py)
+set(constants ${CMAKE_CURRENT_SOURCE_DIR}/torchpersp/base/constants.py)
 set(writer ${CMAKE_CURRENT_SOURCE_DIR}/${source}/write_constants.py)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants} ${writer})
 execute_process(COMMAND ${Python_EXECUTABLE} ${writer} ${constants} OUTPUT_VARIABLE text
   COMMAND_ERROR_IS_FATAL ANY)
 file(CONFIGURE OUTPUT generated/constants.h CONTENT "@text@")
 
-file(GLOB kernels CONFIGURE_DEPENDS ${source}/*.cpp)
-list(FILTER kernels EXCLUDE REGEX "/bindings.cpp$")
+file(GLOB kernels CONFIGURE_DEPENDS ${source}/*/*.cpp)
 
 foreach(set IN LISTS instruction_sets)
   add_library(${set} OBJECT ${kernels})
-  target_include_directories(${set} PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
+  target_include_directories(${set} PRIVATE ${source} ${CMAKE_CURRENT_BINARY_DIR}/generated)
   target_compile_definitions(${set} PRIVATE INSTRUCTION_SET=${set})
   # Only the multiply-adds that the source asks for: exact results depend on where rounding happens.
   target_compile_options(${set} PRIVATE ${${set}_flags} -Wall -ffp-contract=off -fno-math-errno

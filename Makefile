@@ -3,9 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
-CSRC := $(wildcard torchpersp/backends/cpu/csrc/*)
+CSRC := $(wildcard torchpersp/backends/cpu/csrc/*.* torchpersp/backends/cpu/csrc/*/*.*)
 TEST_CSRC := tests/backends/runner.cpp $(wildcard tests/emulator/*.h tests/emulator/*.cpp)
-BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py torchpersp/backends/constants.py $(CSRC)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py torchpersp/base/constants.py $(CSRC)
 TESTS := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 PROPERTIES := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build

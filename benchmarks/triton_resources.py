@@ -10,8 +10,9 @@ import subprocess
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from importlib import import_module
 from typing import Any
+
+from torchpersp.backends.triton import module_of
 
 os.environ.pop("TRITON_INTERPRET", None)
 
@@ -35,7 +36,7 @@ def launches(names: Sequence[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     recorded: list[tuple[Any, dict[str, Any]]] = []
     launchers.launch = lambda kernel, grid, like, **named: recorded.append((kernel, named))
     for name in names:
-        operator, module = OPERATORS[name], import_module(f"torchpersp.backends.triton.{name}")
+        operator, module = OPERATORS[name], module_of(name)
         for args in filter(operator.kernels["triton"].when, operator.examples()):
             out = operator.allocate(args)
             module.forward(args, out)

@@ -8,13 +8,15 @@ from importlib import import_module
 from types import ModuleType
 
 from . import nn, plot
+from ._moved import keep_former_names as _keep_former_names
 from ._version import __version__
-from .alignment import Alignment, align
+from .arguments.validation import InvalidVerticesError
 from .backends.selection import available_backends, use_backend
-from .geometry.cameras import Pose, aspect_ratio, plane_pose, plane_to_image
-from .geometry.confinement import keep_valid
-from .geometry.construction import Eyepoint, eyepoint
-from .geometry.fitting import fit, fit_cuboid
+from .estimation.alignment import Alignment, align
+from .estimation.cameras import Pose, aspect_ratio, plane_pose, plane_to_image
+from .estimation.fitting import fit, fit_cuboid
+from .estimation.robust import RobustFit, robust_fit
+from .geometry.eyepoint import Eyepoint, eyepoint
 from .geometry.frustum import (
     camera_viewport,
     cube_to_frustum,
@@ -36,16 +38,15 @@ from .geometry.matrices import (
     square_to_quad,
 )
 from .geometry.overlap import corner_distance, quad_area, quad_iou, quad_nms
-from .geometry.parameters import decode_vertices, encode_vertices
 from .geometry.points import map_points, transform_hyperplanes, transform_points, transform_quadrics
-from .geometry.robust import RobustFit, robust_fit
-from .geometry.validation import InvalidVerticesError
 from .geometry.vertices import is_valid, natural_size, order_quad, outline
 from .imaging.canvas import enclosing_canvas
 from .imaging.compositing import paste
 from .imaging.cropping import rectify, rectify_lines
 from .imaging.losses import photometric_loss
 from .imaging.warping import sample, sampling_grid, warp, warp_perspective
+from .learning.keep_valid import keep_valid
+from .learning.parameters import decode_vertices, encode_vertices
 
 __all__ = [
     "Alignment",
@@ -107,6 +108,8 @@ __all__ = [
     "warp",
     "warp_perspective",
 ]
+
+_keep_former_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .geometry.arguments import TensorLike, as_geometry, check_vertices, unit_vertices
+from .arguments.conversion import TensorLike, as_geometry, check_vertices, unit_vertices
 from .geometry.points import map_points
 from .geometry.vertices import is_valid
 

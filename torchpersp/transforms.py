@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import nn
-from .backends.tracing import constant
+from .base.small_tensors import constant
 from .imaging.options import Mode
 
 try:

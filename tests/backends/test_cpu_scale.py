@@ -9,8 +9,8 @@ from helpers import close, shapes_in, value_and_gradients
 from matching import NONE, Outliers, assert_matches
 
 import torchpersp as tp
-from torchpersp.backends.operator import launchers
 from torchpersp.backends.operators import sample
+from torchpersp.backends.passes import launchers
 
 
 def test_one_plane_of_more_than_2_to_the_31_pixels():

@@ -4,7 +4,6 @@
 """
 
 from contextlib import suppress
-from importlib import import_module
 from itertools import combinations
 
 import pytest
@@ -12,6 +11,7 @@ import torch
 from matching import gradient_names
 
 from torchpersp.backends.operator import OPERATORS
+from torchpersp.backends.triton import module_of
 
 pytest.importorskip("triton")
 from triton.backends.nvidia.compiler import CUDABackend
@@ -50,7 +50,7 @@ def calls(operator):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", [name for name, o in OPERATORS.items() if "triton" in o.kernels])
 def test_every_combination_passes(name, monkeypatch):
-    operator, module = OPERATORS[name], import_module(f"torchpersp.backends.triton.{name}")
+    operator, module = OPERATORS[name], module_of(name)
     seen = set()
 
     def accept(*_):

@@ -4,7 +4,6 @@ import copy
 import subprocess
 import sys
 import weakref
-from importlib import import_module
 
 import pytest
 import torch
@@ -21,6 +20,7 @@ from on_triton import DEVICE
 
 import torchpersp as tp
 from torchpersp.backends.operator import OPERATORS
+from torchpersp.backends.triton import module_of
 
 pytest.importorskip("triton")
 from torchpersp.backends.triton import launchers
@@ -158,7 +158,7 @@ def test_searches_run_on_the_host(launches, no_trials):
 @pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
 def test_a_launcher_keeps_no_tensor(operator, args, monkeypatch, launches):
     """``mode="reduce-overhead"`` refuses one that outlives a registered operator."""
-    given, module = [], import_module(f"torchpersp.backends.triton.{operator.name}")
+    given, module = [], module_of(operator.name)
 
     def note(*_, **named):
         given.extend(weakref.ref(t) for t in named.values() if torch.is_tensor(t))

@@ -9,7 +9,7 @@ from helpers import close, corners, rand, shapes
 
 import torchpersp as tp
 from torchpersp.backends import operators
-from torchpersp.backends.constants import ROUNDINGS
+from torchpersp.base.constants import ROUNDINGS
 
 DTYPES = [torch.float32, torch.float64]
 ON_TRITON = [pytest.mark.slow, pytest.mark.triton]

@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, Protocol, TypeVar, get_t
 
 from torch import Tensor
 
-from .reference.derivative import pull_back
+from ..base.derivative import pull_back
 
 P = ParamSpec("P")
 Args = TypeVar("Args", bound=NamedTuple)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import compress
 from typing import Any
 
@@ -10,33 +9,22 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from . import cpu
-from .declaration import Args, Declaration, Gradients, Launchers, Out, P
-from .host import OnHost
+from ..base.tracing import PLAIN_TYPES, direct_apply, is_batched, is_eager, needs_plain_torch
+from .declaration import Args, Out, P
+from .passes import Passes
 from .registration import Registered
 from .selection import ON_HOST, TRITON_IF_SOUND, choose, may_search_on_host
-from .tracing import PLAIN_TYPES, direct_apply, is_batched, is_eager, needs_plain_torch
-from .triton.guard import Guarded
 
 OPERATORS: dict[str, "Operator"] = {}
 
 
-@cache
-def launchers(operator: Declaration, backend: str) -> Launchers:
-    if backend == "cpu":
-        return cpu.launchers(operator)
-    if backend == ON_HOST:
-        return OnHost(operator)
-    return Guarded(operator, may_fall_back=backend == TRITON_IF_SOUND)
-
-
 @dataclass(eq=False, repr=False)
-class Operator(Declaration[P, Args, Out]):
+class Operator(Passes[P, Args, Out]):
     """A declaration that can be called, with the fields of its arguments."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.registered = Registered(self)
+        self.registered = Registered(self, self.differentiate)
         OPERATORS[self.name] = self
 
     def __call__(self, *values: P.args, **named: P.kwargs) -> Out:
@@ -65,24 +53,6 @@ class Operator(Declaration[P, Args, Out]):
         call = _Call(self, backend, args)
         result = _apply_eagerly(call, *tensors)
         return self.make_out(result, *call.later_outputs)
-
-    def run_forward(self, backend: str, args: Args) -> Out:
-        out = self.allocate(args)
-        launchers(self, backend).forward(args, out)
-        return out
-
-    def run_backward(
-        self, backend: str, args: Args, saved: Out, grad: Tensor, needs: Sequence[str]
-    ) -> Gradients:
-        grads = self.allocate_gradients(args, needs)
-        launchers(self, backend).backward(args, saved, grad, grads)
-        return grads
-
-    def save(self, ctx: Any, backend: str, args: Args, out: Sequence[Tensor | None]) -> None:
-        """Keep in an autograd context what `differentiate` needs."""
-        count = len(self.tensors)
-        ctx.save_for_backward(*args[:count])
-        ctx.call = self, backend, args[count:], self.to_save(out)
 
     @staticmethod
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -1,16 +1,14 @@
 """An operator as `torch.ops.torchpersp.*`, for torch.compile, vmap and tensor subclasses."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, get_origin
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Literal, get_origin
 
 import torch
 from torch import Tensor
 
+from ..base.small_tensors import keeping_nothing
 from .declaration import Args, Gradients, Out
-from .tracing import keeping_nothing
-
-if TYPE_CHECKING:
-    from .operator import Operator
+from .passes import Passes
 
 _SCHEMA_TYPES = {
     Tensor: "Tensor",
@@ -24,6 +22,7 @@ _SCHEMA_TYPES = {
 }
 # A registered operator cannot return None, so an empty tensor of this dtype stands for it.
 _ABSENT = torch.int8
+Differentiate = Callable[[Any, Tensor], tuple[Tensor | None, ...]]  # from what `save` kept
 Packed = Tensor | tuple[Tensor, ...]  # the dispatcher takes a lone output out of its tuple
 
 
@@ -49,7 +48,8 @@ class Registered(Generic[Args, Out]):
     The backward pass then takes the gradient, the inputs that need one, and the saved outputs.
     """
 
-    def __init__(self, operator: "Operator[..., Args, Out]") -> None:
+    def __init__(self, operator: Passes[..., Args, Out], differentiate: Differentiate) -> None:
+        self.differentiate = differentiate
         self.operator, name = operator, f"torchpersp::{operator.name}"
         arguments = ", ".join(
             f"{_SCHEMA_TYPES[Literal if get_origin(kind) is Literal else kind]} {field}"
@@ -102,7 +102,7 @@ class Registered(Generic[Args, Out]):
         self.operator.save(ctx, backend, self.operator.args_from(values), out)
 
     def _differentiate(self, ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        grads = self.operator.differentiate(ctx, grad)
+        grads = self.differentiate(ctx, grad)
         return *grads, *[None] * (len(ctx.needs_input_grad) - len(grads))
 
     def _vmap(

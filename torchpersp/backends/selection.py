@@ -11,8 +11,8 @@ from typing import Literal
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from ..base.tracing import node_in_backward, nodes_made
 from . import cpu, triton
-from .tracing import node_in_backward, nodes_made
 
 BackendName = Literal["reference", "cpu", "triton"]
 FAST = {"cpu": cpu, "triton": triton}

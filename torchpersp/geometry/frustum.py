@@ -10,9 +10,8 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
-from ..backends.tracing import constant
-from .algebra import times, with_ones
-from .arguments import (
+from ..arguments.batches import broadcast, from_items
+from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
     as_geometry,
@@ -21,13 +20,13 @@ from .arguments import (
     check_vertices,
     unit_vertices,
 )
-from .batches import broadcast, from_items
-from .cameras import check_intrinsics
+from ..arguments.precision import keeping_digits
+from ..arguments.sizes import Size, as_size
+from ..arguments.validation import OnInvalid, apply_policy, both, or_else, or_identity
+from ..base.algebra import times, with_ones
+from ..base.small_tensors import constant
 from .matrices import inverse_of, solve
 from .points import map_named, transform_points
-from .precision import keeping_digits
-from .sizes import Size, as_size
-from .validation import OnInvalid, apply_policy, both, or_else, or_identity
 from .vertices import is_valid, outline
 
 Distance = float | TensorLike
@@ -353,3 +352,11 @@ def cube_to_frustum(
     """The inverse of `frustum_to_cube`, with the same arguments: from [0, 1]^3 to camera space."""
     arguments = {"points": points, "viewport": viewport, "near": near, "far": far}
     return _along_frustum(arguments, False, depth, looking, return_mask, on_invalid)
+
+
+def check_intrinsics(intrinsics: Tensor) -> None:
+    if intrinsics.shape[-2:] != (3, 3):
+        raise ValueError(
+            f"intrinsics must have shape (..., 3, 3), not {tuple(intrinsics.shape)}; of a 3x4 "
+            "projection K [I | t], pass the first three columns, and add t to the points"
+        )

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import operators
-from ..backends.tracing import from_numbers
-from .arguments import (
+from ..arguments.batches import Shape, broadcast, from_items, to_items
+from ..arguments.conversion import (
     TensorLike,
     as_geometry,
     as_square,
@@ -15,10 +14,11 @@ from .arguments import (
     check_vertices,
     device_or_default,
 )
-from .batches import Shape, broadcast, from_items, to_items
-from .precision import keeping_digits
-from .sizes import Size, as_size
-from .validation import POLICIES, OnInvalid, enforce, or_identity
+from ..arguments.precision import keeping_digits
+from ..arguments.sizes import Size, as_size
+from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity
+from ..backends import operators
+from ..base.small_tensors import from_numbers
 
 
 def solve(
@@ -279,11 +279,17 @@ def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
 def inverse_of(name: str, matrix: Tensor, on_invalid: OnInvalid) -> Tensor:
     check_choice("on_invalid", on_invalid, POLICIES)
     batch = matrix.shape[:-2]
-    inverse, valid = operators.invert(to_items(matrix, batch, 2), check=on_invalid != "ignore")
-    inverse = from_items(inverse, batch)
+    found, valid = operators.invert(to_items(matrix, batch, 2), check=on_invalid != "ignore")
+    found = from_items(found, batch)
     if valid is not None and on_invalid == "raise":
         message = (
             name + "{} is singular or not finite, so it has no inverse; check what produced it"
         )
-        inverse = or_identity(enforce(from_items(valid, batch), message), inverse)
-    return inverse
+        found = or_identity(enforce(from_items(valid, batch), message), found)
+    return found
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse, unchecked."""
+    batch = matrix.shape[:-2]
+    return from_items(operators.invert(to_items(matrix, batch, 2), check=False).inverse, batch)

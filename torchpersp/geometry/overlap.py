@@ -7,18 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..backends import operators
-from ..backends.operators.overlap import Kind
-from ..backends.reference.overlap import signed_area
-from ..backends.tracing import (
-    can_read,
-    constant,
-    is_eager,
-    outside_compiled_graphs,
-    refuse_export,
-    widened,
-)
-from .arguments import (
+from ..arguments.batches import broadcast, count_of, from_items, to_items
+from ..arguments.conversion import (
     TensorLike,
     as_geometry,
     check_choice,
@@ -26,9 +16,14 @@ from .arguments import (
     common_device,
     unit_vertices,
 )
-from .batches import broadcast, count_of, from_items, to_items
-from .precision import keeping_digits
-from .validation import POLICIES, OnInvalid, both, enforce, holds, or_else
+from ..arguments.precision import keeping_digits
+from ..arguments.validation import POLICIES, OnInvalid, both, enforce, holds, or_else
+from ..backends import operators
+from ..backends.operators.overlap import Kind
+from ..base.compiling import outside_compiled_graphs
+from ..base.shapes import signed_area
+from ..base.small_tensors import constant
+from ..base.tracing import can_read, is_eager, refuse_export, widened
 
 _PAIRS_AT_ONCE = 2**18
 _STARTS = tuple(tuple((start + n) % 4 for n in range(4)) for start in range(4))

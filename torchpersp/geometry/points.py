@@ -4,9 +4,8 @@ from typing import Literal, overload
 
 from torch import Tensor
 
-from ..backends import operators
-from .algebra import times
-from .arguments import (
+from ..arguments.batches import Shape, broadcast, from_items, to_items
+from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
     as_geometry,
@@ -15,10 +14,11 @@ from .arguments import (
     check_rows,
     check_vertices,
 )
-from .batches import Shape, broadcast, from_items, to_items
+from ..arguments.precision import keeping_digits
+from ..arguments.validation import OnInvalid
+from ..backends import operators
+from ..base.algebra import times
 from .matrices import invert, solve
-from .precision import keeping_digits
-from .validation import OnInvalid
 
 
 def _project(

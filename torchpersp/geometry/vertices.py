@@ -5,15 +5,15 @@ import operator
 import torch
 from torch import Tensor
 
+from ..arguments.batches import from_items, to_items
+from ..arguments.conversion import TensorLike, as_geometry, check_vertices, device_or_default
+from ..arguments.precision import keeping_digits
+from ..arguments.sizes import Size, as_size
 from ..backends import operators
-from ..backends.reference.solve import unit_corners
-from ..backends.tracing import cached_when_eager, constant
-from .algebra import times
-from .arguments import TensorLike, as_geometry, check_vertices, device_or_default
-from .batches import from_items, to_items
+from ..base.algebra import times
+from ..base.shapes import unit_corners
+from ..base.small_tensors import cached_when_eager, constant
 from .matrices import real_dtype
-from .precision import keeping_digits
-from .sizes import Size, as_size
 
 
 @keeping_digits("other", "vertices")
@@ -36,10 +36,10 @@ def is_valid(vertices: TensorLike) -> Tensor:
     """
     (vertices,) = as_geometry(vertices=vertices)
     check_vertices("vertices", vertices)
-    return are_valid(vertices)
+    return validity_of(vertices)
 
 
-def are_valid(vertices: Tensor) -> Tensor:
+def validity_of(vertices: Tensor) -> Tensor:
     batch = vertices.shape[:-2]
     valid = operators.solve(None, to_items(vertices.detach(), batch, 2), check=True).valid
     assert valid is not None

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from ..backends.tracing import can_read
-from ..geometry.algebra import times, translation
-from ..geometry.arguments import TensorLike, as_geometry, as_square, unit_vertices, warn
-from ..geometry.batches import broadcast
-from ..geometry.diagnosis import first_failure
+from ..arguments.batches import broadcast
+from ..arguments.conversion import TensorLike, as_geometry, as_square, unit_vertices, warn
+from ..arguments.diagnosis import first_failure
+from ..arguments.precision import keeping_digits
+from ..arguments.sizes import Size, as_size
+from ..arguments.validation import enforce, or_else
+from ..base.algebra import times, translation
+from ..base.tracing import can_read
 from ..geometry.points import transform_points
-from ..geometry.precision import keeping_digits
-from ..geometry.sizes import Size, as_size
-from ..geometry.validation import enforce, or_else
 from ..geometry.vertices import outline
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments.conversion import check_choice, common_device, rows_of_eight, warn
 from ..backends.layout import blend_dtype
-from ..backends.tracing import constant, is_free_to_read
-from ..geometry.arguments import check_choice, common_device, rows_of_eight, warn
+from ..base.small_tensors import constant
+from ..base.tracing import is_free_to_read
 from .options import Options
 
 BLENDABLE = (torch.float32, torch.uint8, torch.float16, torch.bfloat16, torch.float64)

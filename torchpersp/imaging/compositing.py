@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import operators
-from ..geometry.arguments import (
+from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
+from ..arguments.conversion import (
     TensorLike,
     as_geometry,
     bool_as_numbers,
     check_vertices,
     common_device,
 )
-from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
+from ..arguments.precision import keeping_digits
+from ..arguments.validation import OnInvalid, both
+from ..backends import operators
 from ..geometry.matrices import solve
-from ..geometry.precision import keeping_digits
-from ..geometry.validation import OnInvalid, both
 from ..geometry.vertices import shared_outline
 from .checks import check_blendable, check_image, check_is_tensor
 from .pairing import Maps, as_index, as_one_batch, by_broadcasting

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal, cast, overload
 import torch
 from torch import Tensor
 
+from ..arguments.batches import from_items, to_items
+from ..arguments.conversion import MaybeMasked, TensorLike, as_geometry, check_vertices
+from ..arguments.precision import keeping_digits
+from ..arguments.sizes import Size, as_side, as_size
+from ..arguments.validation import OnInvalid, or_else
 from ..backends import operators
-from ..backends.tracing import assume, constant, is_free_to_read
-from ..geometry.arguments import MaybeMasked, TensorLike, as_geometry, check_vertices
-from ..geometry.batches import from_items, to_items
+from ..base.small_tensors import constant
+from ..base.tracing import assume, is_free_to_read
 from ..geometry.matrices import solve
-from ..geometry.precision import keeping_digits
-from ..geometry.sizes import Size, as_side, as_size
-from ..geometry.validation import OnInvalid, or_else
 from ..geometry.vertices import shared_outline
 from .checks import check_image, check_is_tensor
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask

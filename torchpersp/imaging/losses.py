@@ -6,11 +6,8 @@ from typing import Literal, cast
 import torch
 from torch import Tensor
 
-from ..backends import operators
-from ..backends.layout import blend_dtype
-from ..backends.operators.photometric import Kind
-from ..backends.reference.photometric import compare
-from ..geometry.arguments import (
+from ..arguments.batches import Shape, broadcast, from_items, to_items
+from ..arguments.conversion import (
     TensorLike,
     as_geometry,
     bool_as_numbers,
@@ -18,10 +15,13 @@ from ..geometry.arguments import (
     check_vertices,
     common_device,
 )
-from ..geometry.batches import Shape, broadcast, from_items, to_items
+from ..arguments.precision import keeping_digits
+from ..arguments.validation import OnInvalid
+from ..backends import operators
+from ..backends.layout import blend_dtype
+from ..backends.operators.photometric import Kind
+from ..base.comparison import compare
 from ..geometry.matrices import solve
-from ..geometry.precision import keeping_digits
-from ..geometry.validation import OnInvalid
 from ..geometry.vertices import shared_outline
 from .checks import as_fill, check_blendable, check_image, check_is_tensor, check_options
 from .options import Fill, Mode, Options, Padding

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple, TypedDict
 import numpy as np
 from torch import Tensor
 
+from ..arguments.conversion import TensorLike
+from ..arguments.validation import OnInvalid
 from ..backends.operators.sample import Mode as Mode
 from ..backends.operators.sample import Padding as Padding
-from ..geometry.arguments import TensorLike
-from ..geometry.validation import OnInvalid
 
 Fill = float | Sequence[float] | Tensor | np.ndarray
 ReturnMask = bool | Literal["soft"]

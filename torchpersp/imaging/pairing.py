@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.tracing import constant, from_numbers, is_free_to_read
-from ..geometry.arguments import TensorLike, common_device
-from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
-from ..geometry.validation import OnInvalid, both, enforce
+from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
+from ..arguments.conversion import TensorLike, common_device
+from ..arguments.validation import OnInvalid, both, enforce
+from ..base.small_tensors import constant, from_numbers
+from ..base.tracing import is_free_to_read
 
 
 class Maps(NamedTuple):

@@ -5,12 +5,12 @@ from typing import get_args
 import torch
 from torch import Tensor
 
+from ..arguments.batches import Shape, from_items
+from ..arguments.conversion import MaybeMasked, TensorLike
+from ..arguments.sizes import check_fits
+from ..arguments.validation import OnInvalid
 from ..backends import operators
 from ..backends.operators.coverage import Real
-from ..geometry.arguments import MaybeMasked, TensorLike
-from ..geometry.batches import Shape, from_items
-from ..geometry.sizes import check_fits
-from ..geometry.validation import OnInvalid
 from .checks import LABEL_CARRIERS, as_fill, check_options
 from .options import Options
 from .pairing import Maps, paired

@@ -5,11 +5,8 @@ from typing import TYPE_CHECKING, Literal, overload
 import torch
 from torch import Tensor
 
-from ..backends import operators
-from ..backends.reference.sample import pixel_coordinates
-from ..backends.tracing import is_free_to_read
-from ..geometry.algebra import with_ones
-from ..geometry.arguments import (
+from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
+from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
     as_geometry,
@@ -17,13 +14,16 @@ from ..geometry.arguments import (
     check_vertices,
     warn,
 )
-from ..geometry.batches import Shape, broadcast, count_of, from_items, to_items
-from ..geometry.diagnosis import first_failure
+from ..arguments.diagnosis import first_failure
+from ..arguments.precision import keeping_digits
+from ..arguments.sizes import Size, as_size, check_fits
+from ..arguments.validation import OnInvalid, or_else
+from ..backends import operators
+from ..base.algebra import with_ones
+from ..base.pixels import pixel_coordinates
+from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import map_named
-from ..geometry.precision import keeping_digits
-from ..geometry.sizes import Size, as_size, check_fits
-from ..geometry.validation import OnInvalid, or_else
 from ..geometry.vertices import is_valid, shared_outline
 from .checks import check_image, check_is_tensor
 from .options import (

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..arguments.batches import Shape, count_of, to_items
+from ..arguments.conversion import TensorLike, check_choice
+from ..arguments.sizes import Size, as_size
 from ..backends import operators
 from ..backends.layout import blend_dtype
-from ..backends.tracing import constant
-from ..geometry.arguments import TensorLike, check_choice
-from ..geometry.batches import Shape, count_of, to_items
-from ..geometry.sizes import Size, as_size
+from ..base.small_tensors import constant
 from ..geometry.vertices import shared_outline
 from ..imaging.checks import check_choices, check_fill, check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options, Padding

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments.batches import Shape, broadcast, from_items, to_items
+from ..arguments.conversion import TensorLike, as_geometry, check_rows, check_vertices, warn
 from ..backends import operators
-from ..backends.constants import LABEL_SLACK
-from ..backends.tracing import constant, is_free_to_read
-from ..geometry.arguments import TensorLike, as_geometry, check_rows, check_vertices, warn
-from ..geometry.batches import Shape, broadcast, from_items, to_items
+from ..base.constants import LABEL_SLACK
+from ..base.small_tensors import constant
+from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import shared_outline

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from torch import Tensor, nn
 
-from ..backends.tracing import is_free_to_read
-from ..geometry.arguments import (
+from ..arguments.batches import broadcast, from_items
+from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
     as_geometry,
@@ -13,12 +13,12 @@ from ..geometry.arguments import (
     check_vertices,
     unit_vertices,
 )
-from ..geometry.batches import broadcast, from_items
+from ..arguments.sizes import Size
+from ..arguments.validation import OnInvalid, enforce
+from ..base.motions import Motion
+from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
-from ..geometry.moves import Motion
 from ..geometry.points import map_points
-from ..geometry.sizes import Size
-from ..geometry.validation import OnInvalid, enforce
 from ..geometry.vertices import is_valid
 from ..imaging.cropping import rectify_with
 from ..imaging.options import Options, RectifyOptions, ReturnMask, WarpOptions

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..geometry.arguments import MaybeMasked, TensorLike, check_choice
-from ..geometry.sizes import Size, as_size
-from ..geometry.validation import POLICIES
+from ..arguments.conversion import MaybeMasked, TensorLike, check_choice
+from ..arguments.sizes import Size, as_size
+from ..arguments.validation import POLICIES
 from ..imaging.checks import check_choices, check_fill
 from ..imaging.cropping import as_scales, rectify
 from ..imaging.options import Options

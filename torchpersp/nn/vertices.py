@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..backends.tracing import can_read
-from ..geometry.arguments import TensorLike, as_geometry, check_vertices, leaves
-from ..geometry.constraints import Constraints, as_constraints
-from ..geometry.moves import MOTIONS, Motion
-from ..geometry.precision import warn_if_rounded
-from ..geometry.sizes import Size
-from ..geometry.validation import enforce
+from ..arguments.conversion import TensorLike, as_geometry, check_vertices, leaves
+from ..arguments.precision import warn_if_rounded
+from ..arguments.sizes import Size
+from ..arguments.validation import enforce
+from ..base.motions import MOTIONS, Motion
+from ..base.tracing import can_read
 from ..geometry.vertices import is_valid
+from ..learning.constraints import Constraints, as_constraints
 
 PLAIN_FORMAT, CONSTRAINED_FORMAT = 1, 2  # the second has one more buffer, `constraints`
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from ..._version import __version__
-from ..tracing import TORCH_LIBRARY
+from ...base.tracing import TORCH_LIBRARY
 
 
 def _load() -> Any:

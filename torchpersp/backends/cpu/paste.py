@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from ...base.small_tensors import constant
 from ..declaration import Gradients
 from ..layout import as_dtype
 from ..operators.paste import PasteArgs, PasteOut
-from ..tracing import constant
 from .extension import kernels
 from .sample import real_type
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ...base.small_tensors import constant
 from ..declaration import Gradients
 from ..layout import as_dtype
 from ..operators.photometric import PhotometricArgs
 from ..operators.sample import SampleArgs, SampleOut, sample
-from ..tracing import constant
 from .extension import kernels
 
 _WIDE = (torch.float64, torch.int64)

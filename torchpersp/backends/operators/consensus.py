@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.motions import Motion
 from ..declaration import Kernel
 from ..operator import Operator
 from ..reference.consensus import consensus as reference
 from .examples import matrices, scattered
-from .fit import Motion, fit
+from .fit import fit
 
 
 class ConsensusArgs(NamedTuple):

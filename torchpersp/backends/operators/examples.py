@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...base.shapes import unit_corners
 from ..layout import in_layout, memory_format
-from ..reference.solve import unit_corners
 
 ITEMS = 5  # a vector of the C++ kernels, and one more
 QUAD, CUBOID, HYPERCUBOID = (4, 2), (8, 3), (5, 3)

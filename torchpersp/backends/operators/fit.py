@@ -1,18 +1,17 @@
 """Least-squares maps through pairs of points."""
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...base.motions import Motion
 from ..declaration import Kernel
 from ..layout import dense_like, matrices_like
 from ..operator import Operator
 from ..reference.fit import fit as reference
 from .examples import matrices, scattered
-
-Motion = Literal["perspective", "affine", "similarity", "rigid", "translation"]
 
 
 class FitArgs(NamedTuple):

@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..constants import LONGEST_SIDE, PROBES_IN_IMAGE, PROBES_IN_VOLUME
-from ..tracing import can_read, constant, is_free_to_read
+from ...base.constants import LONGEST_SIDE, PROBES_IN_IMAGE, PROBES_IN_VOLUME
+from ...base.small_tensors import constant
+from ...base.tracing import can_read, is_free_to_read
 from .interpolate import Edges, interpolate, picked, reader, weighted
 from .pyramid import halve
 

@@ -17,10 +17,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import constants
-from ..tracing import can_read, constant
+from ...base import constants
+from ...base.motions import least_pairs
+from ...base.small_tensors import constant
+from ...base.tracing import can_read
 from .evidence import log_alarms
-from .fit import least_pairs
 from .matches import Matches, matches_of
 
 _DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; most samples with an outlier are unsound

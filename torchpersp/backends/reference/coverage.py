@@ -6,8 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...base.pixels import pixel_coordinates
 from .project import homogeneous
-from .sample import pixel_coordinates
 
 
 def _ramp(distance: Tensor) -> Tensor:

@@ -8,21 +8,20 @@ descent sees them much as it sees raw corners.
 Saved modules hold these parameters: a change to their meaning needs a new format version.
 """
 
-import math
 import operator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..constants import MOST_ASPECT, MOST_SHEAR, MOST_SHIFT, MOST_SIZE, MOST_TILT, SATURATED
-from ..tracing import cached_when_eager, constant, widened
-from .algebra import inverse_as_fraction, times
+from ...base.algebra import inverse_as_fraction, times
+from ...base.constants import MOST_SHEAR, MOST_SHIFT, MOST_TILT, SATURATED
+from ...base.shapes import frame_of, unit_corners
+from ...base.small_tensors import cached_when_eager, constant
+from ...base.squashing import LOG_ASPECT, LOG_SIZE, squash, sum_of_magnitudes, unsquash
+from ...base.tracing import widened
 from .shaping import or_base
-from .solve import are_valid, frame_of, unit_corners, valid_or_unit
-
-LOG_SIZE, LOG_ASPECT = math.log(MOST_SIZE), math.log(MOST_ASPECT)
-Norm = Literal["each", "euclidean", "sum"]
+from .solve import are_valid, valid_or_unit
 
 
 class Parts(NamedTuple):
@@ -79,29 +78,8 @@ def _canonical(tilt: Tensor, count: int, d: int) -> Tensor:
     return times(centred, inverse(axes))
 
 
-def _sum_of_magnitudes(x: Tensor) -> Tensor:
-    return (x * x.detach().sign()).sum(-1, keepdim=True)
-
-
-def _norm4(x: Tensor, norm: Norm) -> Tensor:
-    if norm == "sum":
-        return _sum_of_magnitudes(x).square().square()
-    if norm == "euclidean":
-        return x.square().sum(-1, keepdim=True).square()
-    return x.square().square().mean(-1, keepdim=True)
-
-
-def squash(x: Tensor, bound: Tensor | float, norm: Norm) -> Tensor:
-    """Nearly the identity for small vectors, and never longer than `bound`."""
-    return x * (1 + _norm4(x / bound, norm)) ** -0.25
-
-
-def unsquash(y: Tensor, bound: Tensor | float, norm: Norm) -> Tensor:
-    return y * (1 - _norm4(y / bound, norm)) ** -0.25
-
-
 def tilt_bound(base: Parts) -> Tensor:
-    halfway = (1 + _sum_of_magnitudes(base.tilt)) / 2
+    halfway = (1 + sum_of_magnitudes(base.tilt)) / 2
     return halfway.where(halfway >= MOST_TILT, MOST_TILT)
 
 

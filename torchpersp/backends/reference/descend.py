@@ -8,14 +8,14 @@ Gauss-Newton one (efficient second-order minimisation).
 """
 
 import math
-from collections.abc import Sequence
 from itertools import product
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..constants import (
+from ...base.algebra import chained
+from ...base.constants import (
     LEAST_MISFIT,
     LEAST_NOISE,
     LEAST_PATCH,
@@ -28,9 +28,10 @@ from ..constants import (
     PERSPECTIVE_BRAKE,
     SETTLED,
 )
-from ..tracing import constant
-from .algebra import chained
-from .features import blur, correlation, local_contrast, standardised, total
+from ...base.pixels import view_matrices
+from ...base.small_tensors import constant
+from ...base.statistics import correlation, standardised, total
+from .features import blur, local_contrast
 from .sample import sample
 
 _POWERS = [(i, j) for i in range(5) for j in range(5 - i)]
@@ -62,23 +63,6 @@ def _tables() -> tuple[tuple[tuple[int, ...], ...], ...]:
 
 
 _TABLES = _tables()
-
-
-def to_pixels(size: Sequence[int], span: Sequence[int], like: Tensor) -> Tensor:
-    """From positions to the pixels of an array whose central `span` the template covers."""
-    x, y = (span[1] / 2, 0, (size[1] - 1) / 2), (0, span[0] / 2, (size[0] - 1) / 2)
-    return constant((x, y, (0, 0, 1)), like.dtype, like.device)
-
-
-def from_pixels(size: Sequence[int], span: Sequence[int], like: Tensor) -> Tensor:
-    """The inverse of `to_pixels`."""
-    x, y = (2 / span[1], 0, (1 - size[1]) / span[1]), (0, 2 / span[0], (1 - size[0]) / span[0])
-    return constant((x, y, (0, 0, 1)), like.dtype, like.device)
-
-
-def view_matrices(poses: Tensor, surround_size: Sequence[int], size: Sequence[int]) -> Tensor:
-    """From a template's pixels to its surround's."""
-    return chained(to_pixels(surround_size, size, poses), poses, from_pixels(size, size, poses))
 
 
 def _inner(images: Tensor) -> Tensor:

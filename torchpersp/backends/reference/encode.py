@@ -6,21 +6,12 @@ import operator
 import torch
 from torch import Tensor
 
-from ..constants import CUBOID_TOLERANCE, MOST_SHEAR, MOST_SHIFT
-from ..tracing import widened
-from .algebra import times
-from .decode import (
-    LOG_ASPECT,
-    LOG_SIZE,
-    Parts,
-    inverse,
-    planes,
-    take_apart,
-    tilt_bound,
-    turn,
-    unsquash,
-)
-from .solve import fit_projective, map_miss
+from ...base.algebra import times
+from ...base.constants import CUBOID_TOLERANCE, MOST_SHEAR, MOST_SHIFT
+from ...base.shapes import fit_projective, map_miss
+from ...base.squashing import LOG_ASPECT, LOG_SIZE, unsquash
+from ...base.tracing import widened
+from .decode import Parts, inverse, planes, take_apart, tilt_bound, turn
 
 
 def _nearest_orthogonal(matrix: Tensor) -> Tensor:

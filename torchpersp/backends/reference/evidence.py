@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..constants import CELL, MOST_MAPS, RADII, RADIUS_STEP
-from ..tracing import constant
+from ...base.constants import CELL, MOST_MAPS, RADII, RADIUS_STEP
+from ...base.small_tensors import constant
 from .matches import Matches, crowding
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..constants import CONTRAST_FLOOR, GAUSSIAN_REACH, LIGHTING, NOISE, TINY
-from .algebra import chained
+from ...base.algebra import chained
+from ...base.constants import CONTRAST_FLOOR, GAUSSIAN_REACH, LIGHTING, NOISE, TINY
 
 
 def _gaussian(side: int, sigma: float, like: Tensor) -> Tensor:
@@ -20,21 +20,6 @@ def blur(images: Tensor, sigma: float, weights: Tensor | None = None) -> Tensor:
         return blur(images * weights, sigma) / (blur(weights, sigma) + TINY)
     rows, columns = (_gaussian(side, sigma, images) for side in images.shape[-2:])
     return chained(rows, images, columns.T)
-
-
-def total(images: Tensor) -> Tensor:
-    return images.sum((-2, -1), keepdim=True)
-
-
-def standardised(images: Tensor, weights: Tensor) -> Tensor:
-    """Mean 0 and variance 1, under weights that add up to 1."""
-    images = images - total(images * weights)
-    return images * (total(images * images * weights) + TINY).rsqrt()
-
-
-def correlation(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
-    products = standardised(first, weights) * standardised(second, weights) * weights
-    return products.sum((-2, -1)).clamp(-1, 1)
 
 
 def local_contrast(images: Tensor, weights: Tensor | None = None) -> Tensor:

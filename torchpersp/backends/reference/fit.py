@@ -7,15 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import constants
-from ..tracing import is_free_to_read, opaque_when_compiled
+from ...base import constants
+from ...base.compiling import opaque_when_compiled
+from ...base.motions import least_pairs
+from ...base.tracing import is_free_to_read
 from .least_squares import Problem, search, softness
 from .procrustes import best_rotation
-
-
-def least_pairs(motion: str, d: int) -> int:
-    """That fix a map."""
-    return {"perspective": d + 2, "affine": d + 1, "translation": 1}.get(motion, max(d, 2))
 
 
 class _Side(NamedTuple):

@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..tracing import PLAIN_TYPES, is_eager
-from .derivative import pull_back
+from ...base.derivative import pull_back
+from ...base.tracing import PLAIN_TYPES, is_eager
 from .interpolate import Edges, gather_and_blend, is_surely_finite
 
 _WORTH_IT = 2**19  # output values

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..tracing import is_free_to_read
+from ...base.tracing import is_free_to_read
 
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}
 

@@ -10,9 +10,9 @@ or a column changes neither, so a large translation does not make a matrix singu
 import torch
 from torch import Tensor
 
-from ..constants import ROUNDINGS
-from ..tracing import widened
-from .algebra import inverse_as_fraction, permanent, power_of_two_near
+from ...base.algebra import inverse_as_fraction, permanent, power_of_two_near
+from ...base.constants import ROUNDINGS
+from ...base.tracing import widened
 
 
 def _balanced(matrix: Tensor) -> tuple[Tensor, Tensor]:

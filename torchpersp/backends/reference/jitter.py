@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constants import LEAST_TURN, SAFE_JITTER
-from ..tracing import constant
-from .solve import unit_corners
+from ...base.constants import LEAST_TURN, SAFE_JITTER
+from ...base.shapes import unit_corners
+from ...base.small_tensors import constant
 
 
 def jitter(draws: Tensor, size: Sequence[int], distortion: float, p: float) -> tuple[Tensor]:

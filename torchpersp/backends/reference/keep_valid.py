@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constants import (
+from ...base.constants import (
     AREA_MARGIN,
     FARTHEST_OFFSET,
     LEAST_MARGIN,
@@ -25,7 +25,7 @@ from ..constants import (
     ROOT_ROUNDING,
     TURN_RELIEF,
 )
-from ..tracing import widened
+from ...base.tracing import widened
 from .shaping import or_base
 from .solve import are_valid, valid_or_unit
 

@@ -6,14 +6,14 @@ solve linear equations, so only the tilt is searched for. Unlike a search in all
 can move the horizon past a point.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..constants import (
+from ...base.compiling import opaque_when_compiled
+from ...base.constants import (
     CLEAR_GAIN,
     CLOSE_FIT,
     FAIR_FIT,
@@ -24,15 +24,13 @@ from ..constants import (
     MOST_SURE,
     NEAR_HORIZON,
     SETTLED_GAIN,
-    SPIRAL_GROWTH,
-    SPIRAL_START,
-    SPIRAL_STARTS,
-    SPIRAL_TURN,
     SPIRAL_WORK,
     STILL_GAIN,
     ZERO_COST,
 )
-from ..tracing import constant, is_free_to_read, is_recording_for_export, opaque_when_compiled
+from ...base.motions import spiral_of_tilts
+from ...base.small_tensors import constant
+from ...base.tracing import is_free_to_read, is_recording_for_export
 
 _UNROLLED_DESCENTS = 8  # in a recorded graph, which has every step
 
@@ -152,14 +150,6 @@ def _homogeneous_tilt(x: Tensor, white: Tensor, weights: Tensor) -> Tensor:
         entries = inverse @ entries
         entries = entries / entries[:, -1:]
     return entries[:, -x.shape[2] :, 0]
-
-
-def spiral_of_tilts(d: int) -> tuple[tuple[float, ...], ...]:
-    def entry(n: int, a: int) -> float:
-        wave = math.sin if a % 2 else math.cos
-        return SPIRAL_START * SPIRAL_GROWTH**n * wave(SPIRAL_TURN * n * (1 + a // 2))
-
-    return tuple((*(entry(n, a) for a in range(d)), 1) for n in range(int(SPIRAL_STARTS)))
 
 
 def _judged(problem: Problem, starts: Tensor, may_fold: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..tracing import constant
-from .solve import unit_corners
+from ...base.shapes import unit_corners
+from ...base.small_tensors import constant
 
 
 def lines(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constants import (
+from ...base.constants import (
     CELL,
     FAR_GAPS,
     GLANCE,

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..constants import MOST_DENT, ROUNDINGS
-from ..tracing import widened
+from ...base.constants import MOST_DENT, ROUNDINGS
+from ...base.tracing import widened
 
 
 def measurable(quads: Tensor) -> tuple[Tensor]:

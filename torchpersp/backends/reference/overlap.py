@@ -7,19 +7,14 @@ Its area and that area's gradient each have a formula of their own that is.
 import torch
 from torch import Tensor
 
-from ..constants import LEAST_RUN, ROUNDINGS
-from ..tracing import widened
+from ...base.constants import LEAST_RUN, ROUNDINGS
+from ...base.shapes import signed_area
+from ...base.tracing import widened
 from .solve import valid_or_unit
 
 
 def _edges(quads: Tensor) -> Tensor:
     return quads.roll(-1, -2) - quads
-
-
-def signed_area(quads: Tensor) -> Tensor:
-    """Half the cross product of the diagonals."""
-    first, second = (quads[..., 2:, :] - quads[..., :2, :]).unbind(-2)
-    return (first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]) / 2
 
 
 def _depths(own: Tensor, other: Tensor) -> Tensor:

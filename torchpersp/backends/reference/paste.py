@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..constants import CLEAR, PASTE_MARGIN
+from ...base.constants import CLEAR, PASTE_MARGIN
+from ...base.tracing import can_read
 from ..layout import in_layout, memory_format, stored
-from ..tracing import can_read
 from .coverage import matrix_coverage
 from .interpolate import weighted
 from .sample import sample

@@ -5,63 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constants import BLANK_ROUNDINGS, LARGEST_UNUSED, LEAST_VARIANCE
+from ...base.comparison import compare
 from ..layout import blend_dtype
 from .coverage import matrix_coverage
 from .sample import sample
-
-
-def _total(values: Tensor) -> Tensor:
-    return values.sum((1, 2), keepdim=True)
-
-
-def _over(top: Tensor, bottom: Tensor, otherwise: float) -> Tensor:
-    return (top / bottom.where(bottom != 0, 1)).where(bottom != 0, otherwise)
-
-
-def _standardised(values: Tensor, shares: Tensor) -> Tensor:
-    """Mean 0 and variance 1 under weights that add up to 1; or all 0, if it is blank."""
-    rough = _total(shares * values).detach()
-    centred = values - rough
-    centred = centred - _total(shares * centred)
-    variance = _total(shares * centred.square())
-    blank = (
-        variance <= (BLANK_ROUNDINGS * torch.finfo(values.dtype).eps * rough) ** 2 + LEAST_VARIANCE
-    )
-    return centred * variance.where(~blank, 1).rsqrt().where(~blank, 0)
-
-
-def _error(difference: Tensor, kind: str, delta: float) -> Tensor:
-    if kind == "mse":
-        return difference.square()
-    size = difference * difference.detach().sign()
-    if kind == "l1":
-        return size
-    return torch.where(size <= delta, difference.square() / 2, delta * (size - delta / 2))
-
-
-def compare(
-    warped: Tensor,
-    target: Tensor,
-    weights: Tensor | None,
-    cover: Tensor | None,
-    kind: str,
-    delta: float,
-) -> Tensor:
-    """`photometric`'s result, for images ``(K, C, ...)`` and soft masks that are already made."""
-    warped, target = warped.flatten(2), target.to(warped.dtype).flatten(2)
-    given = torch.ones_like(warped[:, :1]) if weights is None else weights.flatten(2)
-    weights = given if cover is None else given * cover.flatten(2)
-    shares = _over(weights, _total(weights) * warped.shape[1], 0)
-    both = (weights != 0) | (warped.abs() + target.abs() < LARGEST_UNUSED)
-    warped, target = warped.where(both, 0), target.where(both, 0)
-    if kind == "zncc":
-        loss = 1 - _total(shares * _standardised(warped, shares) * _standardised(target, shares))
-    else:
-        loss = _total(shares * _error(warped - target, kind, delta))
-    if cover is None:
-        return loss[:, 0]
-    return torch.cat([loss, _over(_total(weights), _total(given), 1)], 1)[..., 0]
 
 
 def photometric(

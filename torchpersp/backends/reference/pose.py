@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..constants import POSE_STEPS
-from ..tracing import is_eager, is_free_to_read, opaque_when_compiled
-from .algebra import identity, times, with_ones
+from ...base.algebra import identity, times, with_ones
+from ...base.compiling import opaque_when_compiled
+from ...base.constants import POSE_STEPS
+from ...base.tracing import is_eager, is_free_to_read
 
 _UNROLLED_STEPS = 10
 

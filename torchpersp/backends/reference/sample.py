@@ -5,24 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...base.algebra import power_of_two_near
+from ...base.pixels import pixel_coordinates
 from ..layout import in_layout, memory_format, stored
 from . import grid_sample
-from .algebra import power_of_two_near
 from .antialias import filtered
 from .interpolate import Edges, gather_and_blend, is_surely_finite
 from .project import all_finite, homogeneous
 
 _FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
-
-
-def pixel_coordinates(size: Sequence[int], like: Tensor) -> list[Tensor]:
-    """x, y[, z] of every pixel, shaped to broadcast to ``(1, *size)``."""
-    return [
-        torch.arange(side, dtype=like.dtype, device=like.device).view(
-            *[1] * (len(size) - axis), side, *[1] * axis
-        )
-        for axis, side in enumerate(size[::-1])
-    ]
 
 
 def _locate(

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..constants import LEAST_VISIBLE, RANGE_PROBES, WORST_LOSS
-from ..tracing import is_free_to_read
-from .algebra import inverse_as_fraction
+from ...base.algebra import inverse_as_fraction
+from ...base.constants import LEAST_VISIBLE, RANGE_PROBES, WORST_LOSS
+from ...base.tracing import is_free_to_read
 from .decode import centre_and_axes
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..tracing import widened
+from ...base.tracing import widened
 
 _BLOCK, _PAIRS = 256, 2**15  # they bound the memory
 Measure = Callable[[Tensor, Tensor], Tensor]  # the IoU of quads (K, 4, 2), in pairs

@@ -6,11 +6,11 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from ..constants import LABEL_SLACK
-from ..tracing import constant, widened
-from .algebra import times, with_ones
-from .overlap import signed_area
-from .solve import unit_corners
+from ...base.algebra import times, with_ones
+from ...base.constants import LABEL_SLACK
+from ...base.shapes import signed_area, unit_corners
+from ...base.small_tensors import constant
+from ...base.tracing import widened
 
 _PAIRS = tuple(zip(*combinations(range(12), 2)))  # of the edges of a label, the image and the view
 

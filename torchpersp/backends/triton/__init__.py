@@ -1,10 +1,13 @@
-"""The GPU backend. An operator's kernels and launchers are in a module of its name.
+"""The GPU backend. An operator's kernels and launchers are in a module of its name, in any folder.
 
 Those modules, and Triton itself, are imported only when they are first needed.
 """
 
 import os
+from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -22,6 +25,11 @@ def why_unavailable() -> str | None:
     if not torch.cuda.is_available() and not _is_interpreted():
         return "there is no GPU; TRITON_INTERPRET=1 runs its kernels on the CPU, slowly"
     return None
+
+
+def module_of(operator: str) -> ModuleType:
+    (path,) = Path(__file__).parent.glob(f"*/{operator}.py")
+    return import_module(f".{path.parent.name}.{operator}", __name__)
 
 
 def serves(tensor: Tensor) -> bool:

@@ -8,15 +8,15 @@ was forced, is an error.
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from importlib import import_module
 from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from ...base.tracing import is_capturing
 from ..declaration import Args, Declaration, Gradients, Launchers
 from ..layout import in_layout, memory_format, moved
-from ..tracing import is_capturing
+from . import module_of
 
 Tensors = TypeVar("Tensors", bound=NamedTuple)
 _TOLERANCE = 1e-3  # of the largest value; a faulty kernel is far off, and the tests are stricter
@@ -106,7 +106,7 @@ class Guarded:
 
     @cached_property
     def unguarded(self) -> Launchers:
-        return cast(Launchers, import_module(f".{self.operator.name}", __package__))
+        return cast(Launchers, module_of(self.operator.name))
 
     def forward(self, args: NamedTuple, out: NamedTuple) -> None:
         operator, device = self.operator, out[0].device

@@ -1,0 +1,212 @@
+"""Turning what users pass into tensors of one dtype and device, and checking their shapes."""
+
+import operator
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.shapes import unit_corners
+from ..base.small_tensors import constant, from_numbers
+from ..base.tracing import PLAIN_TYPES
+
+TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` decides
+
+_REALS = (torch.float32, torch.float64)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchpersp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def leaves(value: Any) -> list[Any]:
+    """The tensors and arrays in nested lists."""
+    if isinstance(value, (list, tuple)):
+        return [
+            leaf for part in value if not isinstance(part, (int, float)) for leaf in leaves(part)
+        ]
+    return [value] if isinstance(value, (Tensor, np.ndarray)) else []
+
+
+def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, bool]:
+    """A tensor if `value` is or holds arrays, and whether the user chose its device.
+
+    `wide` is whether another argument is float64.
+    """
+    if isinstance(value, Tensor):
+        return value.resolve_neg(), True
+    if isinstance(value, np.ndarray):
+        if torch.compiler.is_compiling():
+            return torch.as_tensor(value), False
+        if value.dtype.kind not in "fiub":
+            raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+        is_wide = value.dtype.kind == "f" and value.dtype.itemsize >= 8
+        dtype = np.dtype("f4" if on_mps else "f8") if is_wide else value.dtype.newbyteorder("=")
+        return torch.from_numpy(np.array(value, dtype=dtype, order="C")), False
+    inside = leaves(value)
+    if not inside:
+        return value, False
+    # Stacking keeps the gradient of a list of tensors, which torch.tensor would drop.
+    tensors = [leaf for leaf in inside if isinstance(leaf, Tensor)]
+    device = tensors[0].device if tensors else "cpu"
+    like = torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
+    named = {f"{name}[{i}]": part for i, part in enumerate(value)}
+    parts = as_geometry(like, **named)
+    if any(part.shape != parts[0].shape for part in parts):
+        raise ValueError(f"the parts of {name} differ in shape")
+    return torch.stack(parts), not parts[0].is_cpu
+
+
+def as_geometry(
+    image: Tensor | None = None, called: str = "image", /, **named: Any
+) -> list[Tensor]:
+    """The named arguments as float32 or float64 tensors of one dtype, on one device.
+
+    An `image` takes part in choosing the device, and asks for float64 if it is that itself. Errors
+    give it the name `called`.
+    """
+    values = list(named.values())
+    first = values[0]
+    if type(first) in PLAIN_TYPES and first.dtype in _REALS and not torch.compiler.is_compiling():
+        usual = first.dtype, first.device, False
+        if image is None or (image.device == usual[1] and image.dtype != torch.float64):
+            for v in values:
+                if type(v) not in PLAIN_TYPES or (v.dtype, v.device, v.is_neg()) != usual:
+                    break
+            else:
+                return values
+
+    anchors = {n: v for n, v in {called: image, **named}.items() if isinstance(v, Tensor)}
+    on_mps = any(v.is_mps for v in anchors.values())
+    wide = any(v is not None and v.dtype == torch.float64 for v in (image, *anchors.values()))
+    for position, (name, value) in enumerate(named.items()):
+        values[position], placed = _from_arrays(name, value, on_mps, wide)
+        if placed:
+            anchors[name] = values[position]
+    device = common_device(anchors) if anchors else device_or_default(None)
+    tensors = [v for v in values if isinstance(v, Tensor)]
+    for name, value in zip(named, values):
+        if isinstance(value, Tensor) and (value.is_complex() or value.dtype == torch.bool):
+            raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    wide = wide or any(t.dtype == torch.float64 for t in tensors)
+    wide = wide or (not tensors and (device.type == "cpu" or not anchors))
+    dtype = torch.float64 if wide and device.type != "mps" else torch.float32
+    return [
+        v.to(device, dtype) if isinstance(v, Tensor) else _from_numbers(name, v, dtype, device)
+        for name, v in zip(named, values)
+    ]
+
+
+def bool_as_numbers(value: Any) -> Any:
+    """Lets a bool mask stand for weights of 0 and 1."""
+    if isinstance(value, Tensor) and value.dtype == torch.bool:
+        return value.float()
+    return value.astype("f4") if isinstance(value, np.ndarray) and value.dtype == bool else value
+
+
+def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    try:
+        if isinstance(value, (int, float)):
+            return torch.full((), value, dtype=dtype, device=device)
+        return from_numbers(value, dtype, device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        kind = ValueError if isinstance(value, (list, tuple)) else TypeError
+        message = f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
+        raise kind(message) from None
+
+
+def device_or_default(device: torch.device | str | None) -> torch.device:
+    """With its index, if it has one."""
+    return torch.empty(0, device=device).device
+
+
+def common_device(tensors: dict[str, Tensor]) -> torch.device:
+    """The one device that the named tensors are on."""
+    names = list(tensors)
+    for name in names[1:]:
+        if tensors[name].device != tensors[names[0]].device:
+            raise ValueError(
+                f"{names[0]} is on device {tensors[names[0]].device} but {name} is on "
+                f"{tensors[name].device}; move one of them with .to()"
+            )
+    return tensors[names[0]].device
+
+
+def rows_of_eight(name: str) -> str:
+    return f"for quads as rows of eight numbers, pass {name}.reshape(*{name}.shape[:-1], 4, 2)"
+
+
+def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
+    """The dimension of a quad, cuboid or hypercuboid, which `kind` may insist on."""
+    shape = vertices.shape
+    count, d = (shape[-2], shape[-1]) if len(shape) >= 2 else (0, 0)
+    is_cuboid, is_hypercuboid = count == 8 and d == 3, d >= 2 and count == d + 2
+    if kind == "quad":
+        fits, wanted = count == 4 and d == 2, "a quad (..., 4, 2)"
+    elif kind == "cuboid":
+        fits, wanted = is_cuboid, "a cuboid (..., 8, 3)"
+    elif kind == "hypercuboid":
+        fits, wanted = is_hypercuboid, "a hypercuboid (..., d + 2, d) with d >= 2"
+    else:
+        fits = is_cuboid or is_hypercuboid
+        wanted = "a quad (..., 4, 2), a cuboid (..., 8, 3) or a hypercuboid (..., d + 2, d)"
+    if not fits:
+        hint = ""
+        if shape[-3:] == (4, 1, 2):
+            hint = f"; for a contour from OpenCV, pass {name}[..., 0, :]"
+        elif shape[-1:] == (8,) and kind != "cuboid":
+            hint = f"; {rows_of_eight(name)}"
+        elif shape[-1:] == (4,) and kind != "cuboid":
+            hint = "; a box of four numbers must be given as its four corners"
+        raise ValueError(f"{name} must be {wanted}, but has shape {tuple(shape)}{hint}")
+    return operator.index(d)  # a compiler must not treat it as dynamic
+
+
+def check_matrix(name: str, matrix: Tensor) -> int:
+    """The dimension of the space that the matrix maps."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < 2:
+        raise ValueError(
+            f"{name} must be square, (..., d + 1, d + 1), but has shape {tuple(matrix.shape)}"
+        )
+    return operator.index(matrix.shape[-1]) - 1
+
+
+def as_square(matrix: Tensor) -> tuple[Tensor, int]:
+    """A map's matrix, with the last row of a 2x3 affine one added; and its dimension."""
+    if matrix.shape[-2:] == (3, 4):
+        raise ValueError(
+            "matrix must be square or 2x3, but is 3x4. For an affine map of space, append the row "
+            "0, 0, 0, 1; for a camera's projection, plane_to_image gives the matrix of a plane"
+        )
+    if matrix.shape[-2:] == (2, 3):
+        last = constant((0, 0, 1), matrix.dtype, matrix.device)
+        matrix = torch.cat([matrix, last.expand(*matrix.shape[:-2], 1, 3)], -2)
+    return matrix, check_matrix("matrix", matrix)
+
+
+def check_rows(name: str, rows: Tensor, width: int) -> None:
+    """That points, or planes, are ``(..., N, width)``."""
+    if rows.ndim < 2 or rows.shape[-1] != width:
+        hint = f"; for a single one, pass {name}[None]" if rows.shape == (width,) else ""
+        raise ValueError(
+            f"{name} must have shape (..., N, {width}), but has shape {tuple(rows.shape)}{hint}"
+        )
+
+
+def check_choice(name: str, value: Any, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def unit_vertices(count: int, d: int, like: Tensor) -> Tensor:
+    """The unit cube as `count` vertices. Not to be written to."""
+    return constant(unit_corners(operator.index(count), d), like.dtype, like.device)

@@ -1,0 +1,113 @@
+"""The `on_invalid` policies, in eager code and inside graphs and transforms."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NoReturn
+
+import torch
+from torch import Tensor
+
+from ..base.tracing import assert_in_graph, can_read, is_recording_for_export
+from .conversion import check_choice
+from .diagnosis import describe_both_crossed, describe_invalid, first_failure
+
+OnInvalid = Literal["raise", "mask", "ignore"]
+POLICIES = ("raise", "mask", "ignore")
+_FEW = 128  # flags, which are quicker to read than to reduce; on a GPU that saves a launch
+
+
+class InvalidVerticesError(ValueError):
+    """Vertices or points define no perspective map. The message says which, why, and what to do."""
+
+    __module__ = "torchpersp"
+
+
+def holds(ok: Tensor) -> bool:
+    """Whether all the flags are true. They must be readable."""
+    return all(ok.tolist()) if ok.ndim == 1 and ok.shape[0] <= _FEW else bool(ok.all())
+
+
+def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor) -> Tensor | None:
+    """Raise unless all of `ok` is true.
+
+    Args:
+        ok: a flag for each item.
+        message: the error, with ``{}`` where the item's index goes.
+        plain: raise a plain ValueError, as the geometry is not at fault.
+        shapes: named vertices to diagnose; a fault in them is reported instead of `message`.
+
+    Returns:
+        None if the check has been made and passed. Otherwise it is part of a graph, and the caller
+        must mask with the flags returned: that keeps a compiler from dropping the check, and is
+        all that is left of it in ONNX.
+    """
+    if can_read(ok):
+        if not holds(ok):
+            _fail(ok, list(shapes.values()), " ".join(shapes), message, plain)
+        return None
+    if is_recording_for_export():
+        if not torch.onnx.is_in_onnx_export():
+            generic = " or ".join(shapes) + " holds invalid vertices; tp.is_valid tells which"
+            assert_in_graph(ok.all(), message.format("") or generic)
+        return ok
+    vertices = [shape.detach() for shape in shapes.values()]
+    return torch.ops.torchpersp.enforce(ok, vertices, " ".join(shapes), message, plain)
+
+
+def apply_policy(
+    ok: Tensor, on_invalid: OnInvalid, message: str, **shapes: Tensor
+) -> Tensor | None:
+    """The flags that the caller has to mask with, if any."""
+    check_choice("on_invalid", on_invalid, POLICIES)
+    if on_invalid == "raise":
+        return enforce(ok, message, False, **shapes)
+    return ok if on_invalid == "mask" else None
+
+
+def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """Two sets of flags together, where None is all true."""
+    return second if first is None else first if second is None else first & second
+
+
+def or_else(valid: Tensor | None, value: Tensor, other: Tensor | float, rank: int = 2) -> Tensor:
+    """`value` for the valid items, whose own dimensions number `rank`, and `other` for the rest."""
+    return value if valid is None else value.where(valid[(..., *[None] * rank)], other)
+
+
+def or_identity(valid: Tensor | None, matrix: Tensor) -> Tensor:
+    if valid is None:
+        return matrix
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return or_else(valid, matrix, identity)
+
+
+def _fail(ok: Tensor, shapes: Sequence[Tensor], names: str, message: str, plain: bool) -> NoReturn:
+    given = dict(zip(names.split(), shapes))
+    for name, vertices in given.items():
+        if description := describe_both_crossed(given) or describe_invalid(name, vertices):
+            raise InvalidVerticesError(description)
+    text = (message or "item{} is too nearly degenerate for its dtype").format(first_failure(ok)[1])
+    raise ValueError(text) if plain else InvalidVerticesError(text)
+
+
+def _enforce(ok: Tensor, *details: Any) -> Tensor:
+    if not ok.all():
+        _fail(ok, *details)
+    return ok.clone()
+
+
+def _enforce_mapped(
+    info: Any, dims: tuple[Any, ...], ok: Tensor, shapes: Sequence[Tensor], *details: Any
+) -> tuple[Tensor, int | None]:
+    shapes = [s if dim is None else s.movedim(dim, 0) for s, dim in zip(shapes, dims[1])]
+    ok = ok if dims[0] is None else ok.movedim(dims[0], 0)
+    return torch.ops.torchpersp.enforce(ok, shapes, *details), None if dims[0] is None else 0
+
+
+torch.library.define(
+    "torchpersp::enforce",
+    "(Tensor ok, Tensor[] shapes, str names, str message, bool plain) -> Tensor",
+    tags=(torch.Tag.cudagraph_unsafe,),
+)
+torch.library.impl("torchpersp::enforce", "default", _enforce)
+torch.library.register_fake("torchpersp::enforce", lambda ok, *_: torch.empty_like(ok))
+torch.library.register_vmap("torchpersp::enforce", _enforce_mapped)

@@ -1,0 +1,122 @@
+// Greedy suppression. Taking the quads best first would jump about in memory, so they are taken by
+// place. That keeps the same ones: a quad is kept once no better one near it is still undecided.
+#include "overlap/box_tree.h"
+#include "overlap/overlap.h"
+
+namespace torchpersp {
+namespace {
+
+// A quad's number in the job is its rank; its place is where the tree puts it.
+class Suppressor {
+ public:
+  Suppressor(const SuppressJob& job, int64_t item)
+      : job_(job),
+        item_(item),
+        all_(job.quads.size[1]),
+        tree_(all_),
+        decided_(all_),
+        pending_(all_),
+        rivals_(all_) {}
+
+  void run(Threads threads) {
+    std::uint8_t* kept = job_.kept.item<std::uint8_t>(item_);
+    for (int64_t rank = 0; rank < all_; ++rank) {
+      kept[rank] = false;
+      if (job_.valid.item<std::uint8_t>(item_)[rank * job_.valid.stride[1]]) {
+        tree_.add(rank, bounds_of(rank));
+      }
+    }
+    tree_.build(threads);
+    for (int64_t first = 0, searches = 0; first < tree_.size(); ++first) {
+      pending_[0] = first;  // and then ever better quads, each of which the last one waits for
+      for (int64_t top = 0; top >= 0;) {
+        const int64_t place = pending_[top];
+        if (decided_[place]) {
+          --top;
+        } else if (++searches % 256 == 0 && threads.must_stop()) {
+          return;
+        } else if (const int64_t best = find_rivals(place); best != place) {
+          pending_[++top] = best;
+        } else {
+          kept[tree_.number_at(place)] = decided_[place] = true;
+          drop_rivals_of(place);
+        }
+      }
+    }
+  }
+
+ private:
+  int64_t label_of(int64_t rank) const {
+    return job_.labels ? job_.labels.item<int64_t>(item_)[rank * job_.labels.stride[1]] : 0;
+  }
+
+  Bounds bounds_of(int64_t rank) const {
+    const int64_t* stride = job_.quads.stride;
+    const double far = kInfinity<double>, label = double(label_of(rank));
+    Bounds b{{far, far, label}, {-far, -far, label}};
+    UNROLL for (int e = 0; e < 8; ++e) {
+      const double x = real_at(
+          job_.quads, item_ * stride[0] + rank * stride[1] + e / 2 * stride[2] + e % 2 * stride[3]);
+      b.low[e % 2] = min(x, b.low[e % 2]), b.high[e % 2] = max(x, b.high[e % 2]);
+    }
+    return b;
+  }
+
+  void fetch_early(int64_t rank) const {
+    const Array& quads = job_.quads;
+    const int64_t offset = item_ * quads.stride[0] + rank * quads.stride[1];
+    prefetch(address_of(quads.data) + offset * size_of(quads.type));
+  }
+
+  // Lists the undecided quads whose bounds meet this one's, and returns the best of it and them.
+  int64_t find_rivals(int64_t place) {
+    int64_t best = place, count = 0;
+    tree_.search(place, [&](int64_t other) {
+      if (decided_[other] | (other == place)) return;
+      fetch_early(tree_.number_at(other));
+      rivals_[count++] = other;
+      best = tree_.number_at(other) < tree_.number_at(best) ? other : best;
+    });
+    rival_count_ = count;
+    return best;
+  }
+
+  void drop_rivals_of(int64_t place) {
+    if (!rival_count_) return;
+    const int64_t rank = tree_.number_at(place);
+    Corners own, others;
+    for (int l = 0; l < kLanes<double>; ++l) own.read(l, job_.quads, item_, rank);
+    for (int64_t first = 0; first < rival_count_; first += kLanes<double>) {
+      const int count = int(min<int64_t>(kLanes<double>, rival_count_ - first));
+      for (int l = 0; l < count; ++l) {
+        others.read(l, job_.quads, item_, tree_.number_at(rivals_[first + l]));
+      }
+      const Doubles shared = shared_area(own, others);
+      const Doubles iou =
+          ratio(shared, abs(own.signed_area()) + abs(others.signed_area()) - shared);
+      for (int l = 0; l < count; ++l) {
+        const int64_t other = rivals_[first + l];
+        // The tree has labels as doubles, in which large ones may fall together.
+        decided_[other] =
+            iou[l] > job_.threshold && label_of(tree_.number_at(other)) == label_of(rank);
+      }
+    }
+  }
+
+  const SuppressJob& job_;
+  const int64_t item_, all_;
+  BoxTree tree_;
+  const Scratch<bool> decided_;
+  const Scratch<int64_t> pending_, rivals_;
+  int64_t rival_count_ = 0;
+};
+
+}  // namespace
+
+template <InstructionSet>
+void SuppressJob::run(Threads threads) const {
+  for (int64_t item = 0; item < quads.size[0]; ++item) Suppressor(*this, item).run(threads);
+}
+template void SuppressJob::run<kThisSet>(Threads) const;
+
+}  // namespace torchpersp

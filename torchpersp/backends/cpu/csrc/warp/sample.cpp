@@ -1,0 +1,22 @@
+// A warp's passes, each of which has its own file.
+#include "core/vec.h"
+#include "warp/pyramid.h"
+
+namespace torchpersp {
+
+template <InstructionSet Set>
+void SampleJob::run(Threads threads) const {
+  if (antialias && !levels) {
+    const Pyramid<Set> pyramid(*this, grad ? grad : out, threads, grad && !grad_mapping);
+    SampleJob job = *this;
+    job.levels = &pyramid.levels;
+    return job.run<Set>(threads);
+  }
+  if (!grad) forward<Set>(threads);
+  if (grad_mapping) map_gradient<Set>(threads);
+  if (grad_image) image_gradient<Set>(threads);
+  if (grad_fill) fill_gradient<Set>(threads);
+}
+template void SampleJob::run<kThisSet>(Threads) const;
+
+}  // namespace torchpersp

@@ -1,0 +1,1 @@
+"""Numbers, vectors and small matrices, for every kernel."""

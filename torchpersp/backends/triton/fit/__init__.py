@@ -1,0 +1,1 @@
+"""Maps and poses by least squares."""

@@ -1,0 +1,267 @@
+"""Photometric losses. A thread takes a strip in all its channels, and stores no warped value.
+
+The forward pass leaves a few sums for each warp, which totals.py turns into each item's loss and
+statistics. Except for "zncc" it finds the derivatives by the matrix too, so that their backward
+pass reads no pixel. Any other gradient takes a second pass, which uses the statistics.
+"""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ....base import constants
+from ...declaration import Gradients
+from ...operators.photometric import PhotometricArgs, PhotometricOut
+from ...operators.sample import CHANNELS_TOGETHER
+from .. import launchers
+from ..core.common import Pointer, Strides, Value, is_finite, plus, scaled
+from ..warp.anchors import (
+    anchor_of,
+    entrywise_sum,
+    no_entries,
+    pull_to_anchor,
+    pull_to_matrix,
+    spot_at,
+)
+from ..warp.edges import cover_at, edges_of, no_tallies, pull_from_edges, pull_to_edges, seen_from
+from ..warp.pixels import TAPS, as_type, image_of, offset_of, spatial
+from ..warp.strips import Tiling, number_of, rows_of, store_sums, strip_of_thread, tiling_of
+from ..warp.taps import add_to_plane, blend_taps, cell_of, load_taps
+from .comparison import (
+    MOMENT_SUMS,
+    derivatives,
+    error,
+    load_statistics,
+    over,
+    store_moments,
+    with_pair,
+)
+from .totals import STATISTICS, finish, pull_to_mapping
+
+_LARGEST_UNUSED = tl.constexpr(constants.LARGEST_UNUSED)
+
+
+@triton.jit
+def _factors(
+    grad: Pointer, strides: Strides, statistics: Pointer, channels: Value, MASKED: tl.constexpr
+) -> tl.tuple:
+    """The gradients of a value's loss; and via the visible share, of a weight and a given one."""
+    given, weight = tl.load(statistics), tl.load(statistics + 1)
+    of_visible = over(tl.load(grad + strides[1]), given, 0.0) if MASKED else 0 * given
+    factors = over(tl.load(grad), weight * channels, 0.0), of_visible
+    return as_type(factors + (-of_visible * over(weight, given, 0.0),), tl.float32)
+
+
+@launchers.kernel
+def photometric_kernel(
+    image: Pointer,
+    image_strides: Strides,
+    mapping: Pointer,
+    mapping_strides: Strides,
+    target: Pointer,
+    target_strides: Strides,
+    weights: Pointer,
+    weights_strides: Strides,
+    index: Pointer,
+    index_strides: Strides,
+    valid: Pointer,
+    valid_strides: Strides,
+    fill: Pointer,
+    fill_strides: Strides,
+    images: Value,
+    turns: Value,
+    extent: tl.tuple,
+    size: tl.tuple,
+    tiling: tl.tuple,
+    delta: Value,
+    sums: Pointer,
+    statistics: Pointer,
+    grad: Pointer,
+    grad_strides: Strides,
+    grad_image: Pointer,
+    grad_image_strides: Strides,
+    grad_target: Pointer,
+    grad_target_strides: Strides,
+    grad_weights: Pointer,
+    grad_map: Pointer,
+    TOGETHER: tl.constexpr,
+    KIND: tl.constexpr,
+    MASKED: tl.constexpr,
+    TAPS: tl.constexpr,
+    PADDING: tl.constexpr,
+    CLIP: tl.constexpr,
+    D: tl.constexpr,
+) -> None:
+    """Writes the warps' `sums`; or, given the result's `grad`, the gradients.
+
+    In the forward pass `grad_map` gets the derivatives of the weighted error, and if `MASKED` those
+    of the weight. Channels are taken `TOGETHER`, in so many `turns`; None is one.
+    """
+    BACKWARD: tl.constexpr = grad is not None
+    WHOLE: tl.constexpr = image.dtype.element_ty.is_int()
+    item, group, middle, end = strip_of_thread(tiling, size, D)
+    end, x = tl.where(group == 0, end, -tiling[2]), as_type(middle, tl.float64)
+    mapping += item * mapping_strides[0]
+    anchor = anchor_of(mapping, mapping_strides, x, tiling[2], extent, D)
+    number, shown = image_of(item, index, index_strides, valid, valid_strides, images)
+    shown_end, channels = tl.where(shown, end, -tiling[2]), TOGETHER if turns is None else turns
+    if MASKED:
+        edges = seen_from(edges_of(mapping, mapping_strides, extent, D), x, D)
+    if BACKWARD:
+        statistics += item * STATISTICS
+        known = load_statistics(statistics)
+        factors = _factors(
+            grad + item * grad_strides[0], grad_strides, statistics, channels, MASKED
+        )
+    image += number * image_strides[0]
+    target += offset_of(middle, item, target_strides, 2, D)
+    if weights is not None:
+        weights += offset_of(middle, item, weights_strides, 2, D)
+    if grad_image is not None:
+        grad_image += number * grad_image_strides[0]
+    if grad_target is not None:
+        grad_target += offset_of(middle, item, grad_target_strides, 2, D)
+
+    zero = tl.zeros(end.shape, tl.float32)
+    totals, moments = (zero, zero, zero), (zero, (zero, zero), (zero, zero), (zero, zero, zero))
+    entries, tallies, weight_tallies = no_entries(end, D), no_tallies(end, D), no_tallies(end, D)
+    first, last = rows_of(tiling)
+    for row in range(first, last):
+        spot, in_front = spot_at(anchor, row, D)
+        mask, down = row < end, tl.cast(row, tl.int64)
+        live = (row < shown_end) & is_finite(spot[1])
+        if CLIP:
+            live &= in_front
+        cell = cell_of(spot[0], spot[1], extent, TAPS, PADDING, D)
+        given, cover = mask.to(tl.float32), 1.0
+        if weights is not None:
+            given = tl.load(weights + down * weights_strides[3], mask, 0.0)
+        if MASKED:
+            found = cover_at(edges, row, CLIP, D)
+            found = tl.where(row < shown_end, found[0], 0.0), found[1], found[2]
+            cover = found[0]
+        weight = given * cover
+        gain = factors[0] * weight if BACKWARD else weight
+        total, slopes = zero, (zero, zero, zero)
+        for turn in range(1 if turns is None else turns):
+            for k in tl.static_range(TOGETHER):
+                channel, outside = tl.cast(turn * TOGETHER + k, tl.int64), None
+                if fill is not None:
+                    outside = tl.load(fill + channel * fill_strides[0]).to(tl.float32)
+                plane = image + channel * image_strides[1]
+                taps = load_taps(
+                    plane, image_strides, extent, cell, live, outside, TAPS, PADDING, D
+                )
+                value, own = blend_taps(taps, cell, WHOLE, grad_map is not None, TAPS, D)
+                value = tl.where(live, value, 0.0 if fill is None else tl.where(mask, outside, 0.0))
+                at = target + channel * target_strides[1] + down * target_strides[3]
+                wanted = tl.load(at, mask, 0).to(tl.float32)
+                if MASKED or weights is not None:
+                    counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < _LARGEST_UNUSED)
+                    value, wanted = tl.where(counts, value, 0.0), tl.where(counts, wanted, 0.0)
+                if BACKWARD:
+                    by_value, by_wanted, by_weight = derivatives(value, wanted, known, delta, KIND)
+                elif KIND == "zncc":
+                    moments, by_weight = with_pair(moments, value, wanted, weight), 0.0
+                else:
+                    by_weight, by_value = error(value - wanted, delta, KIND)
+                total += by_weight
+                if grad_map is not None:
+                    slopes = plus(slopes, scaled(own, by_value))
+                if grad_image is not None:
+                    at, g = grad_image + channel * grad_image_strides[1], gain * by_value
+                    add_to_plane(
+                        at, grad_image_strides, extent, cell, live, outside, g, TAPS, PADDING, D
+                    )
+                if grad_target is not None:
+                    at = channel * grad_target_strides[1] + down * grad_target_strides[3]
+                    tl.store(grad_target + at, gain * by_wanted, mask)
+        totals = plus(totals, (given, weight, weight * total))
+        of_weight = factors[0] * total + factors[1] if BACKWARD else total
+        if grad_weights is not None:
+            place = number_of((middle[0], middle[1] + row, middle[2]), size)
+            place += item * size[0] * size[1] * size[2]
+            tl.store(grad_weights + place, of_weight * cover + factors[2], mask)
+        if grad_map is not None:
+            pulls = (scaled(slopes, gain),)
+            entries = pull_to_anchor(entries, anchor, row, spot, live, None, pulls, D)
+            if MASKED:
+                tallies = pull_to_edges(tallies, row, found, of_weight * given, D)
+                weight_tallies = pull_to_edges(weight_tallies, row, found, given, D)
+
+    if KIND == "zncc" and not BACKWARD:
+        store_moments(sums, totals[0], moments, channels)
+    elif not BACKWARD:
+        store_sums(sums, (totals[0], totals[1], totals[2] / channels))
+    if grad_map is not None:
+        entries = pull_to_matrix(entries, anchor, middle, D)
+        if MASKED:
+            entries = entrywise_sum(entries, pull_from_edges(tallies, edges, extent, middle, D))
+        if MASKED and not BACKWARD:
+            entries = entries + pull_from_edges(weight_tallies, edges, extent, middle, D)
+        store_sums(grad_map, entries)
+
+
+def _tiling(args: PhotometricArgs) -> Tiling:
+    items, channels, *size = args.target.shape
+    return tiling_of(items, size, effort=max(1, math.ceil(channels / CHANNELS_TOGETHER)))
+
+
+def _launch(
+    args: PhotometricArgs,
+    grads: Gradients,
+    sums: Tensor | None = None,
+    statistics: Tensor | None = None,
+    grad: Tensor | None = None,
+) -> None:
+    image, target, tiling = args.image, args.target, _tiling(args)
+    together = args.channels_together()
+    launchers.launch(
+        photometric_kernel,
+        (len(target) * tiling.programs(),),
+        image,
+        maxnreg=launchers.ALL_REGISTERS,
+        **spatial(image=image, target=target, weights=args.weights),
+        **spatial(grad_image=grads.get("image"), grad_target=grads.get("target")),
+        **launchers.strided(mapping=args.mapping, index=args.index, valid=args.valid),
+        **launchers.strided(fill=args.fill, grad=grad),
+        images=image.shape[0],
+        turns=None if together else image.shape[1],
+        extent=tuple(image.shape[:1:-1]),
+        size=(*target.shape[:1:-1], 1)[:3],
+        tiling=tuple(tiling),
+        delta=args.delta,
+        sums=sums,
+        statistics=statistics,
+        grad_weights=grads.get("weights"),
+        grad_map=grads.get("mapping"),
+        TOGETHER=together or 1,
+        KIND=args.kind,
+        MASKED=args.masked,
+        TAPS=TAPS[args.mode],
+        PADDING=args.padding,
+        CLIP=args.clip,
+        D=image.ndim - 2,
+    )
+
+
+def forward(args: PhotometricArgs, out: PhotometricOut) -> None:
+    parts, is_zncc, grads = (len(out.result), _tiling(args).parts()), args.kind == "zncc", {}
+    sums = out.result.new_empty(*parts, MOMENT_SUMS.value if is_zncc else 3)
+    if out.slopes is not None and not is_zncc:
+        grads["mapping"] = out.result.new_empty(*parts, out.slopes.shape[1:].numel())
+    _launch(args, grads, sums=sums)
+    finish(args, sums, grads.get("mapping"), out)
+
+
+def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: Gradients) -> None:
+    if "mapping" in grads and saved.slopes is not None and args.kind != "zncc":
+        pull_to_mapping(saved.slopes, grad, grads["mapping"])
+        grads = {name: tensor for name, tensor in grads.items() if name != "mapping"}
+    if grads:
+        parts = {"mapping": _tiling(args).parts()}
+        with launchers.accumulating(grads, {"image": torch.float32}, parts) as sums:
+            _launch(args, sums, statistics=saved.statistics, grad=grad)

@@ -1,0 +1,1 @@
+"""Laying patches on canvases."""

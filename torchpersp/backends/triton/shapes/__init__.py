@@ -1,0 +1,1 @@
+"""Vertices, matrices and points."""

@@ -1,0 +1,193 @@
+"""A shape in the paper's terms, and whether it is valid: one item for each thread, in float64.
+
+reference/solve.py has the mathematics. A quad is treated as a box whose third edge is (0, 0, 1).
+"""
+
+import triton
+import triton.language as tl
+
+from ....base import constants
+from ....base.shapes import defining_rows
+from ..core.common import (
+    OWN_EPS,
+    Pointer,
+    Strides,
+    Value,
+    adjugate,
+    divided,
+    dot,
+    dots,
+    load_vertex,
+    magnitudes,
+    minus,
+    mix,
+    permanent,
+    plus,
+    scaled,
+)
+
+_CUBOID_TOLERANCE = tl.constexpr(constants.CUBOID_TOLERANCE)
+_MAP_TOLERANCE = tl.constexpr(constants.MAP_TOLERANCE)
+_ROUNDINGS = tl.constexpr(constants.ROUNDINGS)
+_QUAD_ROWS = tl.constexpr(defining_rows(4, 2)[1:])
+_CUBOID_ROWS = tl.constexpr(defining_rows(8, 3)[1:])
+
+
+@triton.jit
+def load_frame(
+    vertices: Pointer,
+    strides: Strides,
+    items: Value,
+    mask: Value,
+    ROWS: tl.constexpr,
+    D: tl.constexpr,
+    RELATIVE: tl.constexpr = False,
+) -> tl.tuple:
+    """Origin, edges, adjugate, determinant, weights, and the determinant times a and its excess.
+
+    ROWS holds the places of the origin's D neighbours and of the opposite corner.
+    """
+    zero = tl.zeros(items.shape, tl.float64)
+    one = zero + 1
+    if vertices is None:
+        origin = zero, zero, zero
+        edges = (one, zero, zero), (zero, one, zero), (zero, zero, one)
+        opposite = one, one, one if D == 3 else zero
+    else:
+        origin = load_vertex(vertices, strides, items, mask, 0, D)
+        others = ()
+        for i in tl.static_range(D + 1):
+            others = others + (
+                minus(load_vertex(vertices, strides, items, mask, ROWS[i], D), origin),
+            )
+        edges = others[0], others[1], others[2] if D == 3 else (zero, zero, one)
+        opposite = others[D]
+        if RELATIVE:
+            origin = zero, zero, zero
+    adj = adjugate(edges)
+    det = dot(adj[0], edges[0])
+    a = dot(adj[0], opposite), dot(adj[1], opposite), dot(adj[2], opposite)
+    excess = a[0] + a[1] + a[2] - det
+    t = divided(scaled(a, D - 1), excess)
+    return origin, edges, adj, det, (t[0], t[1], t[2] if D == 3 else one), a, excess
+
+
+@triton.jit
+def is_convex(frame: tl.tuple, EPS: tl.constexpr, D: tl.constexpr) -> Value:
+    _, edges, adj, det, weights, _, _ = frame
+    least, most, terms = 1.0, 1.0, 0.0
+    for i in tl.static_range(D):
+        least += tl.where(weights[i] > 1, 0.0, weights[i] - 1)  # so written that NaN stays NaN
+        most += tl.where(weights[i] < 1, 0.0, weights[i] - 1)
+        terms += dot(magnitudes(adj[i]), magnitudes(edges[i]))
+    rounding = terms * (EPS / D)
+    if D == 3:
+        rounding += permanent(edges) * OWN_EPS
+    return least * tl.abs(det) > rounding * most * _ROUNDINGS
+
+
+@triton.jit
+def _diameter2(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
+    diameter2 = tl.zeros(items.shape, tl.float64)
+    for pair in range(64):
+        first = load_vertex(vertices, strides, items, mask, pair // 8, 3)
+        gap = minus(first, load_vertex(vertices, strides, items, mask, pair % 8, 3))
+        diameter2 = tl.maximum(diameter2, dot(gap, gap))
+    return diameter2
+
+
+@triton.jit
+def is_cuboid(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
+    """Whether `map_miss` and `cuboid_miss` are within their tolerances."""
+    diameter2 = _diameter2(vertices, strides, items, mask)
+    # Real loops load afresh, and so hold few registers.
+    close = mask
+    for face in range(3):
+        origin = load_vertex(vertices, strides, items, mask, 0, 3)
+        first = minus(load_vertex(vertices, strides, items, mask, 1 + 2 * (face // 2), 3), origin)
+        second = minus(load_vertex(vertices, strides, items, mask, 3 + (face + 1) // 2, 3), origin)
+        third = minus(load_vertex(vertices, strides, items, mask, 4 - face - face // 2, 3), origin)
+        adj = adjugate((first, second, third))
+        a = dots(adj, minus(load_vertex(vertices, strides, items, mask, 6, 3), origin))
+        weight = (a[0] + a[1] - a[2] + dot(adj[0], first)) / 2  # eq. 38
+        image = plus(origin, scaled(plus(scaled(first, a[0]), scaled(second, a[1])), 1 / weight))
+        miss = minus(
+            image, load_vertex(vertices, strides, items, mask, 2 + 3 * face - face // 2, 3)
+        )
+        close &= dot(miss, miss) <= diameter2 * _MAP_TOLERANCE * _MAP_TOLERANCE
+    return close & _is_projective(vertices, strides, items, mask, 1 / tl.sqrt(diameter2))
+
+
+@triton.jit
+def _is_projective(
+    vertices: Pointer, strides: Strides, items: Value, mask: Value, unit: Value
+) -> Value:
+    """Corner k, in binary order, is in row k ^ (k >> 1 & 1)."""
+    origin, close = load_vertex(vertices, strides, items, mask, 0, 3), mask
+    terms = ()
+    for k in tl.static_range(8):
+        vertex = load_vertex(vertices, strides, items, mask, k ^ (k >> 1 & 1), 3)
+        terms = terms + (scaled(minus(vertex, origin), unit / 8),)
+    terms = _hadamard(terms)
+
+    zero = tl.zeros_like(unit)
+    right = zero, zero, zero
+    normal = right, right, right
+    for twist in tl.static_range(3, 8):
+        if twist != 4:
+            columns = terms[twist ^ 1], terms[twist ^ 2], terms[twist ^ 4]
+            right = minus(right, dots(columns, terms[twist]))
+            normal = (
+                plus(normal[0], dots(columns, columns[0])),
+                plus(normal[1], dots(columns, columns[1])),
+                plus(normal[2], dots(columns, columns[2])),
+            )
+    inverse = adjugate(normal)
+    tilt = divided(dots(inverse, right), dot(inverse[0], normal[0]))
+    misses = ()
+    for term in tl.static_range(8):
+        if term < 3 or term == 4:
+            misses = misses + ((zero, zero, zero),)
+        else:
+            moved = mix((terms[term ^ 1], terms[term ^ 2], terms[term ^ 4]), tilt)
+            misses = misses + (plus(terms[term], moved),)
+    misses = _hadamard(misses)
+    for k in tl.static_range(8):
+        weight = (
+            1 + tilt[0] * (1 - 2 * (k & 1)) + tilt[1] * (1 - (k & 2)) + tilt[2] * (1 - (k & 4) // 2)
+        )
+        allowed = weight * _CUBOID_TOLERANCE
+        close &= (weight > 0) & (dot(misses[k], misses[k]) <= allowed * allowed)
+    return close
+
+
+@triton.jit
+def _hadamard(vectors: tl.tuple) -> tl.tuple:
+    """Between eight values at the corners and the terms of the polynomial through them."""
+    for stage in tl.static_range(3):
+        merged = ()
+        for k in tl.static_range(8):
+            if k >> stage & 1:
+                merged = merged + (minus(vectors[k ^ 1 << stage], vectors[k]),)
+            else:
+                merged = merged + (plus(vectors[k], vectors[k ^ 1 << stage]),)
+        vectors = merged
+    return vectors
+
+
+@triton.jit
+def are_valid(
+    vertices: Pointer,
+    strides: Strides,
+    items: Value,
+    mask: Value,
+    EPS: tl.constexpr,
+    D: tl.constexpr,
+) -> Value:
+    """For quads and cuboids."""
+    if D == 2:
+        valid = is_convex(load_frame(vertices, strides, items, mask, _QUAD_ROWS, D), EPS, D)
+    else:
+        valid = is_cuboid(vertices, strides, items, mask)
+        valid &= is_convex(load_frame(vertices, strides, items, mask, _CUBOID_ROWS, D), EPS, D)
+    return valid

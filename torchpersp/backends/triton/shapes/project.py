@@ -1,0 +1,140 @@
+"""Points through matrices. A program takes a block of one item's points."""
+
+import math
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from ...declaration import Gradients
+from ...operators.project import ProjectArgs, ProjectOut
+from .. import launchers
+from ..core.common import (
+    Pointer,
+    Strides,
+    Value,
+    apply_matrix,
+    block_of_item,
+    choose,
+    divided,
+    dot,
+    is_finite,
+    load_row,
+    load_vector,
+    magnitudes,
+    minus,
+    only,
+    plus,
+    pull_to_rows,
+    scaled,
+    store_partial_matrix,
+    store_vector,
+)
+
+_POINTS = 512
+
+
+@launchers.kernel
+def project_kernel(
+    matrix: Pointer,
+    matrix_strides: Strides,
+    points: Pointer,
+    points_strides: Strides,
+    src_origin: Pointer,
+    src_origin_strides: Strides,
+    dst_origin: Pointer,
+    dst_origin_strides: Strides,
+    valid: Pointer,
+    valid_strides: Strides,
+    count: Value,
+    out: Pointer,
+    seen: Pointer,
+    grad: Pointer,
+    grad_strides: Strides,
+    partial: Pointer,
+    EPS: tl.constexpr,
+    D: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Writes the images to `out`; or, given their `grad`, the points' gradient."""
+    real: tl.constexpr = points.dtype.element_ty
+    item, numbers, mask = block_of_item(count, BLOCK)
+    numbers = numbers.to(tl.int64)
+    matrix += item * matrix_strides[0]
+    at = points + item * points_strides[0] + numbers * points_strides[1]
+    given = load_vector(at, points_strides[2], mask, D, real)
+    x = given
+    if src_origin is not None:
+        x = minus(
+            x,
+            load_vector(
+                src_origin + item * src_origin_strides[0], src_origin_strides[1], True, D, real
+            ),
+        )
+    tops, w = apply_matrix(matrix, matrix_strides, x, D)
+    y = divided(tops, w)
+    ok = mask if valid is None else mask & (tl.load(valid + item * valid_strides[0]) != 0)
+    keep = ok & is_finite(y)
+
+    if grad is None:
+        if dst_origin is not None:
+            y = plus(
+                y,
+                load_vector(
+                    dst_origin + item * dst_origin_strides[0], dst_origin_strides[1], True, D, real
+                ),
+            )
+        store_vector(out + (item * count + numbers) * D, choose(ok, y, given), mask, D)
+        if seen is not None:
+            slope, constant = load_row(matrix, matrix_strides, D, D, real)
+            terms = dot(magnitudes(slope), magnitudes(x)) + tl.abs(constant)
+            tl.store(seen + item * count + numbers, keep & (w > 2 * EPS * terms), mask)
+    else:
+        at = grad + item * grad_strides[0] + numbers * grad_strides[1]
+        g = load_vector(at, grad_strides[2], mask, D, real)
+        rows = pull_to_rows(g, y, w, keep, D)
+        if partial is not None:
+            store_partial_matrix(partial, rows, only(keep, x), D)
+        if out is not None:
+            g_x = only(False, g)
+            for row in tl.static_range(D + 1):
+                g_x = plus(
+                    g_x, scaled(load_row(matrix, matrix_strides, row, D, real)[0], rows[row])
+                )
+            store_vector(
+                out + (item * count + numbers) * D, choose(ok, only(keep, g_x), g), mask, D
+            )
+
+
+def _launch(
+    args: ProjectArgs,
+    out: Tensor | None,
+    seen: Tensor | None = None,
+    grad: Tensor | None = None,
+    partial: Tensor | None = None,
+) -> None:
+    items, count, d = args.points.shape
+    launchers.launch(
+        project_kernel,
+        (items * math.ceil(count / _POINTS),),
+        args.points,
+        **launchers.strided(matrix=args.matrix, points=args.points, valid=args.valid, grad=grad),
+        **launchers.strided(src_origin=args.src_origin, dst_origin=args.dst_origin),
+        count=count,
+        out=out,
+        seen=seen,
+        partial=partial,
+        EPS=torch.finfo(args.points.dtype).eps,
+        D=d,
+        BLOCK=_POINTS,
+    )
+
+
+def forward(args: ProjectArgs, out: ProjectOut) -> None:
+    _launch(args, out.out, seen=out.mask)
+
+
+def backward(args: ProjectArgs, saved: ProjectOut, grad: Tensor, grads: Gradients) -> None:
+    blocks = math.ceil(args.points.shape[1] / _POINTS)
+    with launchers.accumulating(grads, {}, {"matrix": blocks}) as sums:
+        _launch(args, sums.get("points"), grad=grad, partial=sums.get("matrix"))

@@ -1,0 +1,112 @@
+"""A label in each thread, as in reference/visible.py."""
+
+import triton
+import triton.language as tl
+
+from ....base import constants
+from ...operators.visible import VisibleArgs, VisibleOut
+from .. import launchers
+from ..core.common import (
+    Pointer,
+    Strides,
+    Value,
+    Vector,
+    cross,
+    dot,
+    dots,
+    items_of_program,
+    load_vector,
+    minus,
+    plus,
+    scaled,
+    spatial_dot,
+)
+
+_SLACK = tl.constexpr(constants.LABEL_SLACK)
+
+
+@triton.jit
+def _normalised(line: Vector) -> Vector:
+    return scaled(line, 1 / tl.sqrt(spatial_dot(line, line, 2)))
+
+
+@triton.jit
+def _frame(rows: tl.tuple, size: tl.tuple) -> tl.tuple:
+    """The lines that a matrix takes to an outline."""
+    lines = ()
+    for a in tl.static_range(2):
+        low = plus(rows[a], scaled(rows[2], 0.5))
+        lines = lines + (_normalised(low), _normalised(minus(scaled(rows[2], size[a]), low)))
+    return lines
+
+
+@launchers.kernel
+def visible_kernel(
+    matrix: Pointer,
+    matrix_strides: Strides,
+    quads: Pointer,
+    quads_strides: Strides,
+    labels: Value,
+    extent: tl.tuple,
+    size: tl.tuple,
+    shift: Value,
+    boxes: Pointer,
+    shown: Pointer,
+    count: Value,
+    BLOCK: tl.constexpr,
+) -> None:
+    numbers, mask = items_of_program(count, BLOCK)
+    matrix += numbers // labels * matrix_strides[0]
+    quads += numbers // labels * quads_strides[0] + numbers % labels * quads_strides[1]
+    zero, rows, corners, lines = tl.zeros((BLOCK,), tl.float64), (), (), ()
+    for r in tl.static_range(3):
+        at = matrix + r * matrix_strides[1]
+        rows = rows + (load_vector(at, matrix_strides[2], mask, 3, tl.float64),)
+    for n in tl.static_range(4):
+        x, y, _ = load_vector(quads + n * quads_strides[2], quads_strides[3], mask, 2, tl.float64)
+        corners = corners + ((x - shift, y - shift, zero + 1),)
+    area = cross(minus(corners[2], corners[0]), minus(corners[3], corners[1]))[2]
+    winding = tl.where(area > 0, 1.0, tl.where(area < 0, -1.0, 0.0))
+    for n in tl.static_range(4):
+        lines = lines + (_normalised(scaled(cross(corners[n], corners[(n + 1) % 4]), winding)),)
+    unit = (zero + 1, zero, zero), (zero, zero + 1, zero), (zero, zero, zero + 1)
+    lines = lines + _frame(unit, extent) + _frame(rows, size)
+
+    far = zero + float("inf")
+    box = far, far, -far, -far
+    for _ in range(12):  # each line comes first once, and crosses the next six
+        for n in tl.static_range(1, 7):
+            point, within = cross(lines[0], lines[n]), mask
+            point = scaled(point, 1 / point[2])
+            for k in tl.static_range(12):
+                within &= dot(point, lines[k]) >= -_SLACK / 10
+            x, y, w = dots(rows, point)
+            x, y = x * (1 / w), y * (1 / w)
+            box = (
+                tl.where(within & (x < box[0]), x, box[0]),
+                tl.where(within & (y < box[1]), y, box[1]),
+                tl.where(within & (x > box[2]), x, box[2]),
+                tl.where(within & (y > box[3]), y, box[3]),
+            )
+        rotated = ()
+        for k in tl.static_range(12):
+            rotated = rotated + (lines[(k + 1) % 12],)
+        lines = rotated
+    some = (box[2] - box[0] > _SLACK) & (box[3] - box[1] > _SLACK)
+    tl.store(shown + numbers, some, mask)
+    for n in tl.static_range(4):
+        tl.store(boxes + numbers * 4 + n, tl.where(some, box[n] + shift, 0.0), mask)
+
+
+def forward(args: VisibleArgs, out: VisibleOut) -> None:
+    launchers.launch_per_item(
+        visible_kernel,
+        out.shown.flatten(),
+        maxnreg=launchers.ALL_REGISTERS,
+        **launchers.strided(matrix=args.matrix, quads=args.quads),
+        **out._asdict(),
+        labels=args.quads.shape[1],
+        extent=tuple(args.extent[::-1]),
+        size=tuple(args.size[::-1]),
+        shift=args.shift,
+    )

@@ -1,0 +1,1 @@
+"""Reading images through a map."""

@@ -1,0 +1,115 @@
+"""Pixels and images: their addresses, their types, and which image an item shows.
+
+Sizes and spatial strides are in the order x, y, z, after those of the item and the channel.
+"""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .. import launchers
+from ..core.common import Pointer, Strides, Value, Vector, block_of_item, load_row
+
+_ROUNDER = tl.constexpr(1.5 * 2**23)
+TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
+
+
+def spatial(**images: Tensor | None) -> launchers.Arguments:
+    """Like `strided`, with the strides in the order item, channel, x, y[, z]."""
+    strides = {
+        f"{name}_strides": t if t is None else (*t.stride()[:2], *t.stride()[:1:-1])
+        for name, t in images.items()
+    }
+    return {**images, **strides}
+
+
+def mapping_arguments(mapping: Tensor) -> launchers.Arguments:
+    """Matrices; or a grid, whose coordinates stand where an image's channels do."""
+    if mapping.ndim == 3:
+        return launchers.strided(mapping=mapping) | {"GRID": False}
+    return spatial(mapping=mapping.movedim(-1, 1)) | {"GRID": True}
+
+
+@triton.jit
+def round_to_even(x: Value) -> Value:
+    """To the nearest whole number, ties to even."""
+    low = tl.floor(x)
+    odd = low - 2 * tl.floor(low / 2) == 1
+    return tl.where((x - low > 0.5) | ((x - low == 0.5) & odd), low + 1, low)
+
+
+@triton.jit
+def store_blended(at: Pointer, value: Value, mask: Value) -> None:
+    if at.dtype.element_ty.is_int():
+        low: tl.constexpr = -32768 if at.dtype.element_ty == tl.int16 else 0
+        high: tl.constexpr = 255 if at.dtype.element_ty == tl.uint8 else low + 65535
+        # Adding this leaves a whole number in the lowest bits, rounded to even.
+        value = (tl.minimum(tl.maximum(value, low), high) + _ROUNDER).to(tl.int32, bitcast=True)
+    tl.store(at, value, mask)
+
+
+@triton.jit
+def tame(x: Value) -> Value:
+    return tl.where(tl.abs(x) < float("inf"), x, 0.0)
+
+
+@triton.jit
+def weighted(x: Value, weight: Value) -> Value:
+    """A product in which a weight of zero hides even NaN."""
+    return tl.where(weight != 0, x * weight, 0.0)
+
+
+@triton.jit
+def as_type(a: Vector, real: tl.constexpr) -> Vector:
+    return a[0].to(real), a[1].to(real), a[2].to(real)
+
+
+@triton.jit
+def offset_of(
+    pixel: tl.tuple, item: Value, strides: Strides, FIRST: tl.constexpr, D: tl.constexpr
+) -> Value:
+    offset = item * strides[0]
+    for a in tl.static_range(D):
+        offset += pixel[a].to(tl.int64) * strides[FIRST + a]
+    return offset
+
+
+@triton.jit
+def holds_nan(matrix: Pointer, strides: Strides, D: tl.constexpr) -> Value:
+    found = False
+    for row in tl.static_range(D + 1):
+        factors, constant = load_row(matrix, strides, row, D, tl.float32)
+        total = tl.abs(factors[0]) + tl.abs(factors[1]) + tl.abs(factors[2]) + tl.abs(constant)
+        found |= total != total
+    return found
+
+
+@triton.jit
+def pixel_at(numbers: Value, size: tl.tuple) -> Vector:
+    return numbers % size[0], numbers // size[0] % size[1], numbers // size[0] // size[1]
+
+
+@triton.jit
+def pixels_of_program(size: tl.tuple, count: Value, BLOCK: tl.constexpr) -> tl.tuple:
+    """The item; its pixels' numbers, and which exist; their coordinates."""
+    item, numbers, mask = block_of_item(count, BLOCK)
+    return item, numbers, mask, pixel_at(numbers, size)
+
+
+@triton.jit
+def image_of(
+    item: Value,
+    index: Pointer,
+    index_strides: Strides,
+    valid: Pointer,
+    valid_strides: Strides,
+    images: Value,
+) -> tl.tuple:
+    """The number of the item's image, and whether it shows anything."""
+    number, shown = item, item >= 0
+    if valid is not None:
+        shown = tl.load(valid + item * valid_strides[0]) != 0
+    if index is not None:
+        number = tl.load(index + item * index_strides[0])
+        shown &= (number >= 0) & (number < images)
+    return number, shown

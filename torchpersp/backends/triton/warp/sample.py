@@ -1,0 +1,288 @@
+"""Fused warps. Positions stay in registers.
+
+A thread takes one strip in one *group* of channels: those a whole number of `groups` after the
+group's own number.
+"""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...declaration import Gradients
+from ...layout import memory_format
+from ...operators.sample import CHANNELS_TOGETHER, SampleArgs, SampleOut
+from .. import launchers
+from ..core.common import (
+    Pointer,
+    Strides,
+    Value,
+    in_each_lane,
+    is_finite,
+    load_vector,
+    only,
+    store_vector,
+)
+from .anchors import anchor_of, no_entries, pull_to_anchor, pull_to_matrix, spot_at, within_outline
+from .pixels import (
+    TAPS,
+    as_type,
+    holds_nan,
+    image_of,
+    mapping_arguments,
+    offset_of,
+    spatial,
+    store_blended,
+    weighted,
+)
+from .pyramid import Pyramid
+from .reading import added, footprint_of, in_channel, kept, no_pulls, planes_of, read
+from .strips import (
+    LANES,
+    MOST_ROWS,
+    Tiling,
+    number_of,
+    rows_of,
+    store_sums,
+    strip_of_thread,
+    tiling_of,
+)
+from .taps import cell_of, load_nearest
+
+_ANTIALIASED_ROWS = 2  # each pixel is many probes, so threads are better spent on more pixels
+
+
+@triton.jit
+def _fill_of(
+    fill: Pointer,
+    strides: Strides,
+    channel: Value,
+    live: Value,
+    inside: Value,
+    PADDING: tl.constexpr,
+) -> tl.tuple:
+    """A channel's, as it was given; and where the image shows instead."""
+    given = tl.load(fill + channel * strides[0])
+    if PADDING == "constant":
+        live &= inside | (tl.abs(given.to(tl.float32)) < float("inf"))
+    return given, live
+
+
+@launchers.kernel
+def sample_kernel(
+    image: Pointer,
+    image_strides: Strides,
+    mapping: Pointer,
+    mapping_strides: Strides,
+    index: Pointer,
+    index_strides: Strides,
+    valid: Pointer,
+    valid_strides: Strides,
+    fill: Pointer,
+    fill_strides: Strides,
+    widths: Pointer,
+    widths_strides: Strides,
+    levels: Pointer,
+    levels_strides: Strides,
+    by_item: Value,
+    images: Value,
+    channels: Value,
+    extent: tl.tuple,
+    size: tl.tuple,
+    tiling: tl.tuple,
+    groups: Value,
+    turns: Value,
+    out: Pointer,
+    out_strides: Strides,
+    seen: Pointer,
+    grad_image: Pointer,
+    grad_image_strides: Strides,
+    grad_levels: Pointer,
+    grad_map: Pointer,
+    grad_fill: Pointer,
+    BACKWARD: tl.constexpr,
+    GRID: tl.constexpr,
+    TOGETHER: tl.constexpr,
+    TAPS: tl.constexpr,
+    PADDING: tl.constexpr,
+    CLIP: tl.constexpr,
+    SHOW_NAN: tl.constexpr,
+    D: tl.constexpr,
+) -> None:
+    """Writes `out`; or, in the backward pass, reads the output's gradient from it.
+
+    A thread reads `TOGETHER` channels before it writes any, in each of its `turns`; None is one.
+    `grad_fill` gets each output value's part.
+    """
+    MOVES: tl.constexpr = TAPS == 1 and levels is None and not BACKWARD  # values, of any type
+    item, group, middle, end = strip_of_thread(tiling, size, D)
+    end = tl.where(group < groups, end, -tiling[2])
+    number, shown = image_of(item, index, index_strides, valid, valid_strides, images)
+    shown_end = tl.where(shown, end, -tiling[2])
+    if widths is not None:
+        width = tl.load(widths + item * widths_strides[0])
+        shown_end = tl.where(middle[0] < width, shown_end, -tiling[2])
+    if GRID:
+        mapping += offset_of(middle, item, mapping_strides, 2, D)
+    else:
+        mapping += item * mapping_strides[0]
+        x = as_type(middle, tl.float64)
+        anchor = anchor_of(mapping, mapping_strides, x, tiling[2], extent, D)
+        if SHOW_NAN:
+            lost = holds_nan(mapping, mapping_strides, D)
+    out += offset_of(middle, item, out_strides, 2, D)
+    slot, sums, entries = tl.where(by_item != 0, item, number), None, no_entries(end, D)
+    planes = planes_of(image, image_strides, levels, levels_strides, number, slot)
+    if grad_image is not None:
+        grad_image_strides = in_each_lane(grad_image_strides, tl.program_id(0), LANES)
+        sums = planes_of(grad_image, grad_image_strides, grad_levels, levels_strides, number, slot)
+    count = tl.cast(size[0], tl.int64) * size[1] * size[2]
+
+    first, last = rows_of(tiling)
+    for row in range(first, last):
+        mask, live, down = row < end, row < shown_end, tl.cast(row, tl.int64)
+        place = number_of((middle[0], middle[1] + row, middle[2]), size)
+        if GRID:
+            entry, none = mapping + down * mapping_strides[3], tl.zeros_like(end)
+            position = load_vector(entry, mapping_strides[1], mask, D, tl.float32)
+            spot = (none, none, none), position, position[0]
+        else:
+            spot, in_front = spot_at(anchor, row, D)
+            if CLIP:
+                live &= in_front
+        live &= is_finite(spot[1])
+        inside = live & within_outline(spot, extent, TAPS, D)
+        if seen is not None:
+            tl.store(seen + item * count + place, inside, mask & (group == 0))
+        if PADDING == "outline":
+            live = inside
+        footprint = None if levels is None else footprint_of(anchor, spot, live, D)
+        pulls = no_pulls(end)
+        for turn in range(1 if turns is None else turns):
+            results = ()
+            for k in tl.static_range(TOGETHER):
+                channel = (turn * TOGETHER + k) * groups + group
+                here, channel = mask & (channel < channels), tl.minimum(channel, channels - 1)
+                channel, own_live, given = channel.to(tl.int64), live, None
+                at = out + channel * out_strides[1] + down * out_strides[3]
+                if fill is not None:
+                    given, own_live = _fill_of(fill, fill_strides, channel, live, inside, PADDING)
+                own = in_channel(planes, channel)
+                if MOVES:
+                    cell = cell_of(spot[0], spot[1], extent, 1, PADDING, D)
+                    value = load_nearest(own[0], own[1], extent, cell, own_live, given, PADDING, D)
+                else:
+                    g = tl.load(at, here, 0.0).to(tl.float32) if BACKWARD else None
+                    value, more, of_fill = read(
+                        own,
+                        None if sums is None else in_channel(sums, channel),
+                        extent,
+                        spot,
+                        footprint,
+                        own_live,
+                        None if given is None else given.to(tl.float32),
+                        g,
+                        grad_fill is not None,
+                        TAPS,
+                        PADDING,
+                        D,
+                    )
+                    if grad_map is not None:
+                        pulls = added(pulls, more if fill is None else kept(own_live, more))
+                    if grad_fill is not None:
+                        part = grad_fill + (item * channels + channel) * count + place
+                        tl.store(part, weighted(g, of_fill), here)
+                if SHOW_NAN and not GRID:
+                    value = tl.where(lost, float("nan"), value)
+                results = results + ((at, value, here),)
+            for k in tl.static_range(0 if BACKWARD else TOGETHER):
+                if MOVES:
+                    tl.store(results[k][0], results[k][1], results[k][2])
+                else:
+                    store_blended(results[k][0], results[k][1], results[k][2])
+        if grad_map is not None:
+            if GRID:
+                part = grad_map + ((item * groups + group) * count + place) * D
+                store_vector(part, only(live, pulls[0]), mask, D)
+            else:
+                entries = pull_to_anchor(entries, anchor, row, spot, live, footprint, pulls, D)
+    if grad_map is not None and not GRID:
+        store_sums(grad_map, pull_to_matrix(entries, anchor, middle, D))
+
+
+def _groups(args: SampleArgs) -> int:
+    return max(1, math.ceil(args.image.shape[1] / CHANNELS_TOGETHER))
+
+
+def _tiling(args: SampleArgs) -> Tiling:
+    adjacent, groups = memory_format(args.image) != torch.contiguous_format, _groups(args)
+    most_rows = _ANTIALIASED_ROWS if args.antialias else MOST_ROWS
+    return tiling_of(len(args.mapping), args.size, groups, adjacent, groups, most_rows)
+
+
+def _pyramid(args: SampleArgs, with_pixels: bool = True) -> Pyramid | None:
+    if not args.antialias:
+        return None
+    pyramid = Pyramid(args.image, args.index)
+    pyramid.limit_to(args.mapping, args.index, args.valid, args.size, args.padding)
+    if with_pixels:
+        pyramid.build()
+    return pyramid
+
+
+def _launch(
+    args: SampleArgs, pyramid: Pyramid | None, out: Tensor, seen: Tensor | None, grads: Gradients
+) -> None:
+    image, tiling, together = args.image, _tiling(args), args.channels_together()
+    turns = math.ceil(image.shape[1] / _groups(args))
+    launchers.launch(
+        sample_kernel,
+        (len(out) * tiling.programs(),),
+        image,
+        maxnreg=launchers.ALL_REGISTERS if together is None else None,
+        **spatial(image=image, out=out, grad_image=grads.get("image")),
+        **mapping_arguments(args.mapping),
+        **launchers.strided(index=args.index, valid=args.valid, fill=args.fill, widths=args.widths),
+        **launchers.strided(levels=None if pyramid is None else pyramid.levels),
+        by_item=int(pyramid is not None and pyramid.by_item),
+        images=image.shape[0],
+        channels=image.shape[1],
+        extent=tuple(image.shape[:1:-1]),
+        size=(*args.size[::-1], 1)[:3],
+        tiling=tuple(tiling),
+        groups=_groups(args),
+        turns=None if together else turns,
+        seen=seen,
+        grad_levels=grads.get("levels"),
+        grad_map=grads.get("mapping"),
+        grad_fill=grads.get("fill"),
+        BACKWARD=bool(grads),
+        TOGETHER=together or 1,
+        TAPS=TAPS[args.mode],
+        PADDING=args.padding,
+        CLIP=args.clip,
+        SHOW_NAN=args.show_nan,
+        D=len(args.size),
+    )
+
+
+def forward(args: SampleArgs, out: SampleOut) -> None:
+    _launch(args, _pyramid(args), out.out, out.mask, {})
+
+
+def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> None:
+    pyramid = _pyramid(args, with_pixels="mapping" in grads)
+    parts = _groups(args) if args.has_grid() else _tiling(args).parts()
+    with launchers.accumulating(grads, {"image": torch.float32}, {"mapping": parts}) as sums:
+        more = {}
+        if "fill" in grads:
+            more["fill"] = grad.new_empty(grad.shape, dtype=torch.float32)
+        if pyramid is not None and "image" in grads:
+            more["levels"] = torch.zeros_like(pyramid.levels)
+        _launch(args, pyramid, grad, None, sums | more)
+        if pyramid is not None and "image" in grads:
+            pyramid.spread(more["levels"], sums["image"])
+        if "fill" in grads:
+            torch.sum(more["fill"], [0, *range(2, grad.ndim)], out=grads["fill"])

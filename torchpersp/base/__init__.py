@@ -1,0 +1,1 @@
+"""What every layer and every backend shares: constants, small algebra, and the state of torch."""

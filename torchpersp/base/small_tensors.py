@@ -1,0 +1,109 @@
+"""Small constant tensors, made once for each device, and never inside a CUDA graph."""
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, wraps
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .tracing import Maker, is_capturing, is_eager
+
+_captured: dict[int, Tensor] = {}
+
+_MOST_KEPT = 4096  # numbers, in a user's list whose tensor is kept
+
+
+class _Thread(threading.local):
+    in_operator = False  # a registered one, on an accelerator
+
+
+_thread = _Thread()
+
+
+def _may_be_in_cuda_graph() -> bool:
+    """Such a graph owns what is allocated in it, and can take nothing from the host."""
+    return _thread.in_operator or is_capturing()
+
+
+def keeping_nothing(implementation: Callable[..., Any]) -> Callable[..., Any]:
+    """For a registered operator, which torch.compile may warm up in a CUDA graph's memory."""
+
+    def wrapper(*args: Any) -> Any:
+        before = _thread.in_operator
+        _thread.in_operator = not next(a for a in args if isinstance(a, Tensor)).is_cpu
+        try:
+            return implementation(*args)
+        finally:
+            _thread.in_operator = before
+
+    return wrapper
+
+
+def cached_when_eager(make: Maker) -> Maker:
+    """Keep the small constant tensors that `make` builds, so that a call launches nothing for them.
+
+    Callers must not write to the result, nor hand it to users.
+    """
+
+    @lru_cache(maxsize=256)
+    def slot_for(*args: Hashable) -> list[Tensor]:
+        return []
+
+    @wraps(make)
+    def wrapper(*args: Hashable) -> Tensor:
+        if not is_eager():
+            return make(*args)
+        slot = slot_for(*args)
+        if not slot:
+            if _may_be_in_cuda_graph():
+                return make(*args)
+            with torch.inference_mode(False):
+                slot.append(make(*args))
+        tensor = slot[0]
+        if tensor.is_cuda and is_capturing():
+            # The graph keeps its address, so it must outlive the cache.
+            _captured[id(tensor)] = tensor
+        return tensor
+
+    return cast(Maker, wrapper)
+
+
+def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Number by number, with no copy from the host."""
+    if not isinstance(values, tuple):
+        return torch.full((), values, dtype=dtype, device=device)
+    if not values:
+        return torch.empty(0, dtype=dtype, device=device)
+    return torch.stack([_filled(part, dtype, device) for part in values])
+
+
+def _on_device(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if is_eager() and device.type != "cpu" and _may_be_in_cuda_graph():
+        return _filled(values, dtype, device)
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+@cached_when_eager
+def constant(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A number, or nested tuples of numbers, as a tensor that nobody may write to."""
+    return _on_device(values, dtype, device)
+
+
+_given = cached_when_eager(_on_device)  # apart, so that users' numbers do not push out our own
+
+
+def _frozen(values: Any) -> Hashable:
+    is_row = isinstance(values, Sequence) and not isinstance(values, str)
+    return tuple(map(_frozen, values)) if is_row else values
+
+
+def from_numbers(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`torch.tensor` of nested lists, but a few numbers go to their device only the first time."""
+    count, first = 1, values
+    while isinstance(first, (list, tuple)) and first:
+        count, first = count * len(first), first[0]
+    if not is_eager() or type(first) not in (int, float) or count > _MOST_KEPT:
+        return torch.tensor(values, dtype=dtype, device=device)
+    return _given(_frozen(values), dtype, device).clone()

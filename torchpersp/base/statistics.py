@@ -1,0 +1,20 @@
+"""Weighted statistics of grey images ``(..., h, w)``."""
+
+from torch import Tensor
+
+from .constants import TINY
+
+
+def total(images: Tensor) -> Tensor:
+    return images.sum((-2, -1), keepdim=True)
+
+
+def standardised(images: Tensor, weights: Tensor) -> Tensor:
+    """Mean 0 and variance 1, under weights that add up to 1."""
+    images = images - total(images * weights)
+    return images * (total(images * images * weights) + TINY).rsqrt()
+
+
+def correlation(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    products = standardised(first, weights) * standardised(second, weights) * weights
+    return products.sum((-2, -1)).clamp(-1, 1)

@@ -1,0 +1,1 @@
+"""Maps and cameras from measurements: pairs of points, corners, or images."""

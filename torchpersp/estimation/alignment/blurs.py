@@ -1,0 +1,89 @@
+"""Making two views of one thing equally sharp.
+
+A shaken camera doubles each edge, and fine detail then locks on to one of the two. Any blur that
+displaces nothing is an even filter, so the sharper view gets the even filter that makes it most
+like the other. Being even, that cannot take up a misalignment. Under noise it also smooths.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...backends import operators
+from ...base.algebra import chained, identity
+from ...base.statistics import standardised
+
+_FINEST, _COARSEST = 1.0, 5.0  # standard deviations of the detail that is kept, in pixels
+_REACHES = 2, 4, 8  # of the filter's taps
+_MOST_PIXELS = 2**13  # that it is fitted to
+_RIDGE = 1e-6
+
+
+def _taps(images: Tensor) -> list[Tensor]:
+    """The images; and at each reach and along four directions, the sum of two opposite pixels."""
+    taps, (height, width) = [images], images.shape[1:]
+    for reach in _REACHES:
+        smooth = operators.features(images, None, sigma=reach / 3).filtered
+        padded = F.pad(smooth[:, None], (reach,) * 4, mode="replicate")[:, 0]
+        for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)):
+            corners = [(reach * (1 + sign * y), reach * (1 + sign * x)) for sign in (1, -1)]
+            one, other = (
+                padded[:, top : top + height, left : left + width] for top, left in corners
+            )
+            taps.append(one + other)
+    return taps
+
+
+def equally_sharp(first: Tensor, second: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The standardised detail of views ``(K, h, w)``, whose weights add up to 1.
+
+    Unlike local contrast it is linear, so blank parts count for as little as they show.
+    """
+    both, weights = torch.cat([first, second]), weights.repeat(2, 1, 1)
+    fine, coarse = (
+        operators.features(both, weights, sigma=s).filtered for s in (_FINEST, _COARSEST)
+    )
+    detail = standardised(fine - coarse, weights)
+    taps, step = _taps(detail), math.ceil(math.sqrt(first[:1].numel() / _MOST_PIXELS)) or 1
+    planes = [*taps, detail.roll(len(first), 0)]
+    rows = torch.stack([plane[:, ::step, ::step] for plane in planes], 1).flatten(2)
+    products = chained(rows * weights[:, None, ::step, ::step].flatten(2), rows.mT)
+    own, shared = products[:, :-1, :-1], products[:, :-1, -1:]
+    ridge = _RIDGE * own.amax((1, 2), keepdim=True) * identity(len(taps), own)
+    factors = torch.linalg.solve_ex(own + ridge, shared).result.nan_to_num(0, 0, 0)
+    filtered = torch.zeros_like(detail)
+    for tap, factor in zip(taps, factors.unbind(1)):
+        filtered.addcmul_(tap, factor[:, None])
+    explained = (factors * shared).sum(1, keepdim=True) / products[:, -1:, -1:]
+    first_is_sharper = torch.gt(*explained.chunk(2))
+    (first, second), (blurred_first, blurred_second) = (
+        detail.chunk(2),
+        standardised(filtered, weights).chunk(2),
+    )
+    return blurred_first.where(first_is_sharper, first), second.where(
+        first_is_sharper, blurred_second
+    )
+
+
+def weakest_edge_match(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    """The correlation of their gradients, along the direction in which it is least.
+
+    Two pages of print agree across their lines by chance, but not along them.
+    """
+    both = torch.stack([first, second], 1)
+    across, down = (
+        both[..., 1:-1, 2:] - both[..., 1:-1, :-2],
+        both[..., 2:, 1:-1] - both[..., :-2, 1:-1],
+    )
+    slopes = torch.stack([across, down], 2).flatten(1, 2).flatten(2)
+    products = chained(slopes * weights[:, None, 1:-1, 1:-1].flatten(2), slopes.mT)
+    shared, own = (
+        products[:, :2, 2:] + products[:, 2:, :2],
+        products[:, :2, :2] + products[:, 2:, 2:],
+    )
+    # The lesser root of det(shared - x own).
+    (a, b, _, c), (p, q, _, r) = shared.flatten(1).unbind(1), own.flatten(1).unbind(1)
+    size, middle = p * r - q * q, (a * r + c * p) / 2 - b * q
+    return (middle - (middle * middle - size * (a * c - b * b)).relu().sqrt()) / size

@@ -1,0 +1,162 @@
+"""Templates and images, as each level of the search sees them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...arguments.conversion import unit_vertices
+from ...backends import operators
+from ...base.algebra import times
+from ...base.motions import Motion
+from ...base.pixels import from_pixels, view_matrices
+from ...base.statistics import total
+from ...geometry.matrices import quad_to_quad
+from ...geometry.points import transform_points
+from ...geometry.vertices import shared_outline
+from ...imaging.cropping import rectify
+from ...imaging.options import RectifyOptions
+from .grey import Resampled, separated
+from .motions import free_unknowns, nearest_parallelogram, nearest_quads
+
+_THUMBNAIL, _FINEST, _LONGEST = 16, 512, 4096  # pixels: geometric mean sides, and the longest side
+SMALLEST = 8
+
+
+def level_sizes(height: int, width: int) -> list[tuple[int, int]]:
+    """From the thumbnail up. A small template repeats its own size, to make three levels."""
+    side = math.sqrt(height * width)
+    finest = min(1, _FINEST / side, _LONGEST / max(height, width))
+    halvings = max(0, round(math.log2(side * finest / _THUMBNAIL)))
+    scales = [finest / 2**n for n in range(halvings, -1, -1)] + [finest] * (2 - halvings)
+    return [(max(SMALLEST, round(height * s)), max(SMALLEST, round(width * s))) for s in scales]
+
+
+class Views(NamedTuple):
+    """One level's data for B templates with M poses each. Images have K = B M items."""
+
+    template: Resampled
+    weights: Tensor  # of the pixels that are compared, adding up to 1
+    overlap: Tensor  # (B, M): the share of the template that the image has
+    surrounds: Tensor  # K of them, or B
+    which: Tensor | None  # (K,): each pose's surround, if they are B
+
+
+def _each(images: Tensor, poses: Tensor) -> Tensor:
+    """An image for each template, repeated for each of its poses."""
+    return images if poses.shape[1] == 1 else images.repeat_interleave(poses.shape[1], 0)
+
+
+def middles(images: Tensor, size: Sequence[int]) -> Tensor:
+    top, left = ((outer - side) // 2 for outer, side in zip(images.shape[1:], size))
+    return images[:, top : top + size[0], left : left + size[1]]
+
+
+class Scene:
+    """B quads, each with the template that `own` gives it and the image that `index` does.
+
+    Both kinds of picture are as from `with_presence`.
+    `masked` says that the user gave the templates' weights. The quads are of the kind of `motion`.
+    """
+
+    def __init__(
+        self,
+        templates: Tensor,
+        own: Tensor,
+        masked: bool,
+        images: Tensor,
+        index: Tensor,
+        quads: Tensor,
+        motion: Motion,
+    ) -> None:
+        self.templates, self.masked, self.size = templates, masked, tuple(templates.shape[2:])
+        self.images, self.index, self.quads, self.motion = images, index, quads, motion
+        self.own, self.sizes = own, level_sizes(*self.size)
+        self.free = free_unknowns(motion, self.size, quads.device)
+        self.square = 2 * unit_vertices(4, 2, quads) - 1
+        # Poses are relative to the nearest parallelogram: the perspective of a rough quad is
+        # mostly its error, and can put a horizon through the surround.
+        self.flat = nearest_parallelogram(quads)[:, None]
+        self.frame = quad_to_quad(self.square, self.flat, on_invalid="ignore")
+        self.radius = self.flat.var(2, correction=0).sum(-1).sqrt()
+
+    def part(self, wanted: Tensor) -> "Scene":
+        shared = self.templates, self.own[wanted], self.masked, self.images
+        return Scene(*shared, self.index[wanted], self.quads[wanted], self.motion)
+
+    def gap(self, n: int, corners: Tensor, others: Tensor) -> Tensor:
+        """The most that a corner differs, in a level's pixels."""
+        apart = (corners - others).norm(dim=-1).amax(-1) / self.radius[:, 0]
+        return apart * (math.hypot(*self.sizes[n]) / 2)
+
+    def corners(self, poses: Tensor) -> Tensor:
+        return transform_points(times(self.frame, poses.to(self.frame.dtype)), self.square)
+
+    def found(self, poses: Tensor) -> Tensor:
+        """The quads of one pose a template."""
+        return nearest_quads(self.corners(poses)[:, 0], self.motion, self.size)
+
+    def _surrounds(self, poses: Tensor, size: tuple[int, int], margin: float) -> Resampled:
+        """The image round each pose at a level's resolution, and where that exists."""
+        padded = tuple(side + 2 * math.ceil(side * margin) for side in size)
+        matrices = times(
+            times(self.frame, poses.to(self.frame.dtype)), from_pixels(padded, size, self.frame)
+        )
+        index = _each(self.index, poses)
+        cut, inside = operators.sample(
+            self.images,
+            matrices.flatten(0, 1),
+            index,
+            None,
+            None,
+            None,
+            padded,
+            padding="border",
+            clip=True,
+            antialias=True,
+            masked=True,
+        )
+        assert inside is not None
+        values, present = separated(cut, patch_holes=True)
+        return Resampled(
+            values, inside[:, 0].float() if present is None else inside[:, 0] * present
+        )
+
+    def _template(self, size: tuple[int, int]) -> Resampled:
+        if size == self.size:
+            both = self.templates[self.own]
+        else:
+            frame = shared_outline(self.size, False, self.templates.dtype, self.own.device)
+            options: RectifyOptions = {
+                "index": self.own,
+                "antialias": True,
+                "padding": "border",
+                "on_invalid": "ignore",
+            }
+            both = rectify(self.templates, frame.expand(len(self.own), 4, 2), size, **options)
+        return separated(both, patch_holes=not self.masked)
+
+    def views(self, poses: Tensor, local: Tensor, size: tuple[int, int], margin: float) -> Views:
+        """Round `poses`, for a descent from `local` poses. Many of those may share one surround."""
+        grey, mask = self._template(size)
+        cut, present = self._surrounds(poses, size, margin)
+        assert present is not None
+        which = None
+        if local.shape[1] == poses.shape[1]:  # each starts from the middle of its own
+            weights = middles(present, size)
+        else:
+            which = _each(torch.arange(len(cut), device=cut.device), local)
+            matrices = view_matrices(local.flatten(0, 1), cut.shape[1:], size)
+            seen = operators.sample(
+                present[:, None], matrices, which, None, None, None, size, padding="border"
+            )
+            weights = seen.out[:, 0]
+        template = Resampled(_each(grey, local), None if mask is None else _each(mask, local))
+        whole: Tensor | int = size[0] * size[1]
+        if template.weights is not None:
+            weights, whole = weights * template.weights, total(template.weights)
+        shown = total(weights)
+        overlap = (shown / whole).view(local.shape[:2])
+        return Views(template, weights / shown.clamp(min=1e-12), overlap, cut, which)

@@ -1,0 +1,245 @@
+"""Coarse to fine: many starts on a thumbnail, of which fewer go on to each finer level."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...backends import operators
+from ...backends.operators.descend import DescendOut, Describe
+from ...base.algebra import identity, times
+from ...base.constants import NOISE, SETTLED
+from ...base.small_tensors import constant
+from ...base.statistics import correlation, standardised
+from ...base.tracing import is_free_to_read
+from ...geometry.matrices import inverse, quad_to_quad
+from ...geometry.points import map_points
+from ...geometry.vertices import is_valid
+from .blurs import equally_sharp, weakest_edge_match
+from .motions import nearest_quads
+from .scene import Scene, Views, middles
+
+
+class _Stage(NamedTuple):
+    steps: int
+    damping: float  # of the first step
+    decay: float  # of the damping, at each step
+    margin: float  # of the surround, over the template's side
+    spare_steps: int = 0  # for a pose that has not settled
+
+
+_STAGES = (
+    _Stage(steps=8, damping=0.3, decay=0.6, margin=0.6),
+    _Stage(steps=7, damping=0.003, decay=1.0, margin=0.15),
+    _Stage(steps=5, damping=0.001, decay=1.0, margin=0.06),
+    _Stage(steps=2, damping=0.001, decay=1.0, margin=0.03, spare_steps=3),
+)
+_SURVIVORS = 3  # of the thumbnail's poses
+_GOOD_START = 0.5  # of the best match at the next level: a start with this much may be right
+_BASIN, _FINEST_REPEAT = 3, 8  # in a level's pixels: a pose so far from the start is another answer
+_LEAST_MATCH, _LEAST_OVERLAP, _MOST_UNCERTAINTY = 0.5, 0.3, 0.35  # to have converged
+_CLEAR_MATCH = 0.65  # below this the fine detail may mislead, and a second opinion is asked for,
+_LEAST_EDGE_MATCH, _MOST_LINEAR_UNCERTAINTY = 0.6, 0.15  # which has converged with these
+# Evenly spread over [-1, 1]^6: a shift, and a linear map, for each extra start.
+_SPREAD = tuple(tuple(2 * (k * p**0.5 % 1) - 1 for p in (2, 3, 5, 7, 11, 13)) for k in range(1, 15))
+
+
+class Found(NamedTuple):
+    """The best so far, for each of B templates."""
+
+    poses: Tensor  # (B, 1, 3, 3), for `Scene.found`
+    score: Tensor | None = None  # only after the last level
+    converged: Tensor | None = None
+
+
+class _Trial(NamedTuple):
+    """M poses for each of B templates, after a level."""
+
+    poses: Tensor  # (B, M, 3, 3)
+    match: Tensor  # (B, M)
+    overlap: Tensor
+    fixed: Tensor  # whether the corners are pinned down, and have settled
+
+
+def _matches_as_it_is(templates: Tensor, surrounds: Tensor, weights: Tensor) -> Tensor:
+    """The correlation of their fine detail with that of the surrounds' middles."""
+    views = middles(surrounds, templates.shape[1:])
+    first, second = (operators.features(t, None).filtered for t in (templates, views))
+    return correlation(first, second, weights)
+
+
+def _starts(scene: Scene) -> Tensor:
+    """The given quad, its parallelogram, and others round that."""
+    spread = constant(((0,) * 6, *_SPREAD), scene.quads.dtype, scene.quads.device).view(-1, 3, 2)
+    moves = 0.3 * spread[:, :1] + 0.2 * times(scene.square, spread[:, 1:])
+    others = nearest_quads(
+        scene.flat + moves * scene.radius[..., None, None], scene.motion, scene.size
+    )
+    starts = torch.cat([scene.quads[:, None], others], 1)
+    corners = map_points(starts, scene.flat, scene.square, on_invalid="ignore")
+    return quad_to_quad(scene.square, corners, on_invalid="mask").float()
+
+
+def _descend(scene: Scene, n: int, stage: _Stage, views: Views, local: Tensor) -> DescendOut:
+    grey, known = views.template.values, views.template.weights if scene.masked else None
+    describe: Describe = "plain"
+    if n == 0:  # a thumbnail's broad shapes are what can be matched from afar
+        smooth = operators.features(grey, known, sigma=NOISE).filtered
+        templates, describe = standardised(smooth, views.weights), "standardised"
+        surrounds = operators.features(views.surrounds, None, sigma=NOISE).filtered
+    else:
+        templates = operators.features(grey, known).filtered
+        # Features of the whole surround serve every step. But they differ from the template's
+        # near its edge, which biases the result if edge is much of what it has.
+        if n >= 2 and (scene.masked or min(grey.shape[1:]) < 48):
+            surrounds, describe = views.surrounds, "contrast"
+        else:
+            surrounds = operators.features(views.surrounds, None).filtered
+    return operators.descend(
+        templates,
+        views.weights,
+        known,
+        surrounds,
+        views.which,
+        local.flatten(0, 1),
+        scene.free,
+        steps=stage.steps,
+        damping=stage.damping,
+        decay=stage.decay,
+        describe=describe,
+        spare_steps=stage.spare_steps,
+    )
+
+
+def _merit(scene: Scene, trial: _Trial, corners: Tensor) -> Tensor:
+    """Of equal matches, that nearest the given quad is best."""
+    moved = (corners - scene.quads[:, None]).norm(dim=-1).mean(-1) / scene.radius
+    merit = (-(1.02 - trial.match).log() * trial.overlap.sqrt() - moved / 2).nan_to_num(-9)
+    return merit.where(is_valid(corners), -9)
+
+
+def _best(scene: Scene, trial: _Trial, count: int) -> _Trial:
+    """The best few poses that differ."""
+    corners = scene.corners(trial.poses)
+    merit = _merit(scene, trial, corners)
+    picks = [merit.argmax(1, keepdim=True)]
+    while len(picks) < count:
+        taken = corners.take_along_dim(picks[-1][..., None, None], 1)
+        merit = merit - 100 * ((corners - taken).abs().amax((2, 3)) / scene.radius < 0.07)
+        picks.append(merit.argmax(1, keepdim=True))
+    chosen = torch.cat(picks, 1)
+    poses = trial.poses.take_along_dim(chosen[..., None, None], 1)
+    return _Trial(poses, *(values.gather(1, chosen) for values in trial[1:]))
+
+
+def _where(
+    scene: Scene,
+    wanted: Tensor,
+    work: Callable[..., Sequence[Tensor]],
+    given: Sequence[Tensor],
+    *others: Tensor,
+) -> Sequence[Tensor]:
+    """`given`, with ``work(scene, *given, *others)`` in its place for the wanted quads.
+
+    Where it is free to look, the work is done only for those.
+    """
+    if not is_free_to_read(wanted):
+        pairs = zip(work(scene, *given, *others), given)
+        return [a.where(wanted.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs]
+    if not wanted.any():
+        return given
+    results = work(scene.part(wanted), *(t[wanted] for t in (*given, *others)))
+    return [b.index_put((wanted,), a) for a, b in zip(results, given)]
+
+
+def _level(
+    scene: Scene, n: int, poses: Tensor, local: Tensor | None = None
+) -> tuple[_Trial, Views]:
+    stage = _STAGES[min(n, 3 if n == len(scene.sizes) - 1 else 2)]
+    local = identity(3, poses).expand_as(poses) if local is None else local
+    views = scene.views(poses, local, scene.sizes[n], stage.margin)
+    out = _descend(scene, n, stage, views, local)
+    assert out.match is not None and out.edge_match is not None and out.uncertainty is not None
+    # In a thumbnail broad shading matches too easily; edges must agree as well.
+    match = (out.match + out.edge_match) / 2 if n == 0 else out.match
+    fixed = (out.uncertainty < _MOST_UNCERTAINTY) & (out.length < SETTLED)
+    poses, each = times(poses, out.moved.view(local.shape)), local.shape[:2]
+    return _Trial(poses, match.view(each), views.overlap, fixed.view(each)), views
+
+
+def _against_start(scene: Scene, *state: Tensor, level: int) -> Sequence[Tensor]:
+    """A trial, or the descent from the start if that is better; and whether those differ."""
+    *fields, _, start = state
+    both = _Trial(*(torch.cat(pair, 1) for pair in zip(fields, _level(scene, level, start)[0])))
+    return *_best(scene, both, 1), scene.gap(level, *scene.corners(both.poses).unbind(1)) > 1
+
+
+def _second_opinion(scene: Scene, *fields: Tensor) -> _Trial:
+    """For a pair whose fine detail differs, by noise or by blur. It stands if it is sure."""
+    first, size = _Trial(*fields), scene.sizes[-2]
+    poses, still = first.poses, identity(3, first.poses).expand_as(first.poses)
+    for _ in range(2):
+        views = scene.views(poses, still, size, 0)
+        templates, seen = equally_sharp(views.template.values, views.surrounds, views.weights)
+        given = templates, views.weights, None, seen, None, still[:, 0], scene.free
+        out = operators.descend(
+            *given, steps=3, damping=0.001, describe="standardised", spare_steps=2
+        )
+        poses = times(poses, out.moved[:, None])
+    assert out.uncertainty is not None
+    match = weakest_edge_match(templates, seen, views.weights)
+    # The filter may have any sign, and would match stripes that are half a period out.
+    alike = correlation(views.template.values, views.surrounds, views.weights) > 0
+    sure = alike & (match > _LEAST_EDGE_MATCH) & (out.length < SETTLED)
+    sure = (sure & (out.uncertainty < _MOST_LINEAR_UNCERTAINTY))[:, None]
+    poses = poses.where(sure[..., None, None], first.poses)
+    return _Trial(poses, match[:, None].where(sure, first.match), first.overlap, first.fixed | sure)
+
+
+def _score(scene: Scene, poses: Tensor) -> Tensor:
+    views = scene.views(poses, poses, scene.sizes[-1], 0)
+    return correlation(views.template.values, views.surrounds, views.weights)
+
+
+def levels(scene: Scene) -> Iterator[Found]:
+    """Work through the levels, and yield after each."""
+    starts = _starts(scene)
+    still = identity(3, starts).expand(len(starts), 1, 3, 3)
+    poses = _best(scene, _level(scene, 0, still, starts)[0], _SURVIVORS).poses
+    yield Found(poses[:, :1])
+
+    # A thumbnail can be misled, as by an occluder, so start afresh too.
+    trial, views = _level(scene, 1, torch.cat([poses, starts[:, :2]], 1))
+    given = views.template.values, views.surrounds, views.weights
+    good = _matches_as_it_is(*(t[_SURVIVORS :: _SURVIVORS + 2] for t in given))
+    good = good > _GOOD_START * trial.match.amax(1)
+    best = _best(scene, trial, 1)
+    for n in range(2, len(scene.sizes)):
+        yield Found(best.poses)
+        before, (best, views) = best.poses, _level(scene, n, best.poses)
+        descended = best.poses
+        # Coarse levels cannot tell the lines of a form apart, and may have left a good start
+        # for the wrong one. So that start has another chance at each finer level.
+        gap = scene.gap(n, scene.corners(best.poses)[:, 0], scene.quads)
+        left = gap > (_FINEST_REPEAT if n == len(scene.sizes) - 1 else _BASIN)
+        *fields, good = _where(
+            scene,
+            good & left,
+            partial(_against_start, level=n),
+            (*best, good),
+            starts[:, :1],
+        )
+        best = _Trial(*fields)
+
+    doubtful = ((best.match < _CLEAR_MATCH) | ~best.fixed) & (best.overlap > _LEAST_OVERLAP)
+    best = _Trial(*_where(scene, doubtful[:, 0], _second_opinion, best))
+    converged = (best.match > _LEAST_MATCH) & (best.overlap > _LEAST_OVERLAP) & best.fixed
+    local = times(inverse(before), descended)[:, 0]
+    last = views.template.values, views.weights, None, views.surrounds, None, local, None
+    score = operators.descend(*last, steps=0).match
+    assert score is not None
+    changed = (best.poses != descended).flatten(1).any(1)
+    (score,) = _where(scene, changed, lambda s, _, poses: [_score(s, poses)], [score], best.poses)
+    yield Found(best.poses, score, converged[:, 0])

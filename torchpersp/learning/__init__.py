@@ -1,0 +1,1 @@
+"""Learnable vertices. Everything that decides a saved module's vertices starts here."""

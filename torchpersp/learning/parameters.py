@@ -1,0 +1,116 @@
+"""Vertices from free parameters, and back. backends/reference/decode.py defines the parameters."""
+
+import torch
+from torch import Tensor
+
+from ..arguments.batches import Shape, broadcast, from_items, to_items
+from ..arguments.conversion import (
+    TensorLike,
+    as_geometry,
+    check_choice,
+    check_vertices,
+    unit_vertices,
+)
+from ..arguments.precision import keeping_digits
+from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
+from ..backends import operators
+from ..base.constants import MAP_TOLERANCE
+from ..geometry.vertices import is_valid
+
+
+def decode(params: Tensor, base: Tensor, on_invalid: OnInvalid) -> Tensor:
+    """`decode_vertices` for tensors that are ready."""
+    batch = broadcast(params=params.shape[:-1], base=base.shape[:-2])
+    items, valid = operators.decode(
+        to_items(params, batch, 1), to_items(base, batch, 2), check=on_invalid != "ignore"
+    )
+    if valid is not None and on_invalid == "raise":
+        items = or_else(enforce(valid, base=base), items, torch.nan)
+    return from_items(items, batch)
+
+
+@keeping_digits("points", "params", "base")
+def decode_vertices(
+    params: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
+) -> Tensor:
+    """Turn any finite numbers into valid vertices, such as a network's output into a quad.
+
+    Zeros give `base`, and NaN gives NaN. The parameters have no unit: a change of 0.01 moves the
+    vertices by about 1% of the base's radius. They reach any rotation, 1/32 to 32 times the size,
+    shifts of over 50 diameters, and strong stretch and perspective; the guide to learning vertices
+    has the bounds. For a network that predicts quads, `keep_valid` is the more accurate head.
+
+    Args:
+        params: ``(..., d * d + 2 * d)``: 8 for a quad, 15 for a cuboid.
+        base: quads, cuboids or hypercuboids.
+        on_invalid: for an invalid base: ``"raise"``, ``"mask"`` (that base is returned, with no
+            gradient) or ``"ignore"``.
+
+    Example:
+        >>> tp.is_valid(tp.decode_vertices(1e30 * torch.randn(8), tp.outline((32, 32))))
+        tensor(True)
+    """
+    params, base = as_geometry(params=params, base=base)
+    d = check_vertices("base", base)
+    if params.ndim == 0 or params.shape[-1] != d * d + 2 * d:
+        raise ValueError(
+            f"params must have shape (..., {d * d + 2 * d}) for a base in {d} dimensions, but has "
+            f"shape {tuple(params.shape)}"
+        )
+    check_choice("on_invalid", on_invalid, POLICIES)
+    return decode(params, base, on_invalid)
+
+
+def _is_near(found: Tensor, vertices: Tensor) -> Tensor:
+    """As near as a valid cuboid's own map must come to it."""
+    diameter2 = (vertices[..., None, :] - vertices[..., None, :, :]).square().sum(-1).amax((-2, -1))
+    return (found - vertices).square().sum(-1).amax(-1) <= MAP_TOLERANCE**2 * diameter2
+
+
+def _encode(vertices: Tensor, base: Tensor, batch: Shape) -> list[Tensor]:
+    """The parameters, not finite if out of range, and whether the winding is the base's."""
+    out = operators.encode(to_items(vertices, batch, 2), to_items(base, batch, 2))
+    return [from_items(tensor, batch) for tensor in out]
+
+
+@keeping_digits("other", "vertices", "base")
+def encode_vertices(
+    vertices: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
+) -> Tensor:
+    """The parameters for which `decode_vertices` gives `vertices`, such as a regression target.
+
+    Args:
+        vertices: of the same shape and winding as `base`, and within `decode_vertices`'s range.
+        base: quads, cuboids or hypercuboids.
+        on_invalid: for vertices that are invalid, out of range, or too thin for their dtype to
+            decode again: ``"raise"``, ``"mask"`` (zeros, with no gradient) or ``"ignore"``.
+
+    Returns:
+        ``(..., d * d + 2 * d)``.
+    """
+    vertices, base = as_geometry(vertices=vertices, base=base)
+    d = check_vertices("base", base)
+    if vertices.shape[-2:] != base.shape[-2:]:
+        raise ValueError(
+            f"vertices and base must be the same kind of shape, but have shapes "
+            f"{tuple(vertices.shape)} and {tuple(base.shape)}"
+        )
+    batch = broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
+    valid = None
+    if on_invalid != "ignore":
+        valid = apply_policy(is_valid(base), on_invalid, "", base=base)
+        base = or_else(valid, base, unit_vertices(base.shape[-2], d, base))
+        valid = both(valid, apply_policy(is_valid(vertices), on_invalid, "", vertices=vertices))
+        trial, same_winding = _encode(vertices.detach(), base.detach(), batch)
+        mirrored = "vertices{} has the opposite winding to base; reverse the order of one of them"
+        valid = both(valid, apply_policy(same_winding, on_invalid, mirrored))
+        too_far = (
+            "vertices{} is outside the range that decode_vertices reaches from base: too far, or "
+            "too different in size, aspect or perspective; choose a base more like it"
+        )
+        valid = both(valid, apply_policy(trial.isfinite().all(-1), on_invalid, too_far))
+        too_thin = "vertices{} is too thin for its dtype to decode it again; use float64"
+        returns = _is_near(decode(trial, base.detach(), "ignore"), vertices.detach())
+        valid = both(valid, apply_policy(returns, on_invalid, too_thin))
+    params, _ = _encode(or_else(valid, vertices, base), base, batch)
+    return or_else(valid, params, 0, rank=1)
