@@ -8,6 +8,7 @@ from helpers import close, examples_for, rand, shapes
 from matching import assert_matches, gradient_names
 from torch import Tensor
 
+from torchpersp.backends import cpu, passes
 from torchpersp.backends import operator as routing
 from torchpersp.backends.declaration import Declaration, Kernel
 from torchpersp.backends.layout import dense_like
@@ -76,8 +77,8 @@ def product():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(routing, "OPERATORS", {})
         operator = routing.Operator("test_product", ProductArgs, ProductOut, **PARTS)
-        patch.setattr(routing.cpu, "launchers", lambda _: Launchers)
-        routing.launchers(operator, "cpu")
+        patch.setattr(cpu, "launchers", lambda _: Launchers)
+        passes.launchers(operator, "cpu")
     return operator, given
 
 

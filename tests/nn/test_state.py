@@ -150,3 +150,20 @@ def test_such_a_fill_is_registered_in_a_module_pickled_by_the_second_release():
     layer = torch.load(SAVED / "Rectify_fill_03bdd8e.pickle", weights_only=False)
     assert layer.state_dict()["fill"].tolist() == [1, 2, 3]
     assert layer(torch.zeros(3, 4, 4), tp.outline((4, 4)) + 9)[:, 0, 0].tolist() == [1, 2, 3]
+
+
+def test_results_saved_by_the_second_release_load_once_their_classes_are_allowed():
+    classes = [tp.Alignment, tp.Eyepoint, tp.Pose, tp.RobustFit, tp.nn.Augmented]
+    with torch.serialization.safe_globals(classes):
+        saved = torch.load(SAVED / "results_03bdd8e.pt", weights_only=True)
+    for kind in classes:
+        result, fields = saved[kind.__name__]
+        assert type(result) is kind
+        torch.testing.assert_close(tuple(result), fields, rtol=0, atol=0)
+
+
+def test_what_the_second_release_pickled_by_name_is_found():
+    saved = torch.load(SAVED / "objects_03bdd8e.pickle", weights_only=False)
+    assert saved["names"] == {name: getattr(tp, name) for name in saved["names"]}
+    (module, vertices), (draw, image, warped) = saved["module"], saved["draw"]
+    torch.testing.assert_close((module(), draw.image(image)), (vertices, warped))

@@ -1,5 +1,7 @@
-"""Small matrices in closed form. They are ``(n, n, ...)``: with the batch last, every operation
-runs along contiguous memory."""
+"""Small matrices in closed form, by operations that autocast and TF32 leave at full precision.
+
+Unless said they are ``(n, n, ...)``: with the batch last, operations run along contiguous memory.
+"""
 
 import contextlib
 from functools import reduce

@@ -6,7 +6,6 @@ from typing import Literal, get_args
 from .constants import SPIRAL_GROWTH, SPIRAL_START, SPIRAL_STARTS, SPIRAL_TURN
 
 Motion = Literal["perspective", "affine", "similarity", "rigid", "translation"]
-
 MOTIONS = get_args(Motion)
 
 
@@ -16,6 +15,8 @@ def least_pairs(motion: str, d: int) -> int:
 
 
 def spiral_of_tilts(d: int) -> tuple[tuple[float, ...], ...]:
+    """The last rows of the further starts of a perspective fit."""
+
     def entry(n: int, a: int) -> float:
         wave = math.sin if a % 2 else math.cos
         return SPIRAL_START * SPIRAL_GROWTH**n * wave(SPIRAL_TURN * n * (1 + a // 2))

@@ -11,7 +11,6 @@ from torch import Tensor
 from .tracing import Maker, is_capturing, is_eager
 
 _captured: dict[int, Tensor] = {}
-
 _MOST_KEPT = 4096  # numbers, in a user's list whose tensor is kept
 
 

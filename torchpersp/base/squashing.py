@@ -8,7 +8,6 @@ from torch import Tensor
 from .constants import MOST_ASPECT, MOST_SIZE
 
 LOG_SIZE, LOG_ASPECT = math.log(MOST_SIZE), math.log(MOST_ASPECT)
-
 Norm = Literal["each", "euclidean", "sum"]
 
 

@@ -1,6 +1,6 @@
 """What torch is doing with the current call: running it, transforming it, or recording it.
 
-Every private name of torch that the package uses is here, and tests/backends/test_tracing.py pins
+Every private name of torch that the package uses is here, and tests/base/test_tracing.py pins
 what each one means.
 """
 

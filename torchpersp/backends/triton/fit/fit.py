@@ -207,7 +207,7 @@ def _pull_to_pairs(
     grad_weights: Pointer,
     D: tl.constexpr,
 ) -> None:
-    """The gradient of the cost's slope along `way`, as in cpu/csrc/fit.cpp."""
+    """The gradient of the cost's slope along `way`, as in csrc/fit/fit.cpp."""
     axes = tl.arange(0, 4)[None, :]
     tilt = with_last(of_scale * tl.sum(tl.where(indices(4)[0] == 3, m, 0.0), 0)[None, :], 0.0)
     for first in range(0, pairs[4], BLOCK):

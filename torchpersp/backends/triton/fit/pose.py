@@ -220,7 +220,7 @@ def pose_backward_kernel(
     count: Value,
     BLOCK: tl.constexpr,
 ) -> None:
-    """cpu/csrc/pose.cpp has the derivation."""
+    """csrc/fit/pose.cpp has the derivation."""
     items, mask = items_of_program(count, BLOCK)
     view = _view(corners, pixels, camera, items, mask)
     pose, pulls = _columns(minimum + items * 12, mask, 4), _columns(grad + items * 12, mask, 4)

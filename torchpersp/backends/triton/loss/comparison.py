@@ -1,4 +1,4 @@
-"""Comparing warped values with their targets, as in reference/photometric.py.
+"""Comparing warped values with their targets, as in base/comparison.py.
 
 *Moments* are a weight, and under it the means of both sides and their three centred products.
 *Statistics* point to an item's, which operators/photometric.py lists.

@@ -1,4 +1,4 @@
-// A shape in the paper's terms, and whether it is valid, as in reference/solve.py.
+// A shape in the paper's terms, and whether it is valid, as in base/shapes.py.
 #pragma once
 
 #include "constants.h"
