@@ -26,8 +26,9 @@ test: $(VENV)/.dev
 gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then executed on the CPU
 	$(TESTS) -m triton $(ARGS)
 
-gpu-costs: $(VENV)/.dev  ## counts what those kernels execute
+gpu-costs: $(VENV)/.dev  ## counts what those kernels execute, and times the host
 	PYTHONPATH=tests $(BIN)/python -m emulator.costs
+	PYTHONPATH=tests $(BIN)/python -m emulator.host_time
 
 quick: $(VENV)/.dev  ## all but the slow tests
 	$(TESTS) -m "not slow" $(ARGS)
@@ -126,4 +127,7 @@ $(VENV)/.package: constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
 
 $(VENV)/.dev: requirements-dev.txt constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
 	TORCHPERSP_REQUIRE_KERNELS=1 $(PIP) --requirement requirements-dev.txt --editable ".[examples]"
+	$(PIP) --no-deps torchvision
+	$(BIN)/python -c "import torchvision" 2>/dev/null || { $(BIN)/pip uninstall --quiet --yes torchvision; \
+		echo "torchvision does not load beside this build of torch; make compat runs its tests."; }
 	touch $(VENV)/.package $@

@@ -107,12 +107,35 @@ def loss_step(shape: tuple[int, ...], kind: Literal["mse", "l1", "zncc"], target
     )
 
 
+def corner_step() -> Case:
+    """The README's: one small template in one photograph."""
+    photo, wanted = smooth_images((1, 3, 480, 640)), smooth_images((1, 3, 64, 96))
+    box, frame = tp.outline((200, 300)) + 100, tp.outline((64, 96))[None]
+    module, corners = tp.nn.LearnableVertices(box), box.clone().requires_grad_()
+    image, target = photo[0], wanted[0]
+
+    def theirs() -> Tensor:
+        matrix = K.get_perspective_transform(corners[None], frame)
+        return F.mse_loss(K.warp_perspective(photo, matrix, (64, 96)), wanted)
+
+    return Case(
+        "`photometric_loss` of learnable corners, mse: 3x64x96 in 3x480x640",
+        "kornia",
+        12,
+        [_step(lambda: tp.photometric_loss(image, target, module()), module.params)],
+        _step(theirs, corners),
+        wanted,
+        as_ours=_through(module, module.params),
+    )
+
+
 def steps() -> Iterator[Case]:
-    yield module_step((1, 3, 64, 64), 6)
-    yield module_step((1, 3, 256, 256), 7)
+    yield module_step((1, 3, 64, 64), 8)
+    yield module_step((1, 3, 256, 256), 9)
     yield module_step((64, 1, 128, 128), 9)
-    yield head_step((64, 1, 28, 28), "decode_vertices", 5)
+    yield head_step((64, 1, 28, 28), "decode_vertices", 7)
     yield head_step((64, 1, 28, 28), "keep_valid", 5)
+    yield corner_step()
     yield loss_step((32, 3, 256, 256), "mse", 15)
     yield loss_step((1, 3, 1080, 1920), "mse", 15)
     yield loss_step((64, 1, 128, 128), "mse", 20)

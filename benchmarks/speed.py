@@ -7,7 +7,7 @@ from itertools import chain
 
 import torch
 
-from . import fitting, geometry, learning, options, overlap, report, warps
+from . import fitting, geometry, learning, options, overlap, report, small_calls, warps
 from .case import Case, on_reference
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
@@ -22,6 +22,7 @@ def sections() -> dict[str, Iterator[Case]]:
         "Whole steps of learning": learning.steps(),
         "Warps with gradients": chain(warps.gradients(), warps.harder_gradients()),
         "Bilinear warps and crops": warps.warps(),
+        "One small job a call": small_calls.rows(),
         "Other image functions": options.rows(),
         "Matrices and points": chain(geometry.with_gradients(), geometry.forward_only()),
         "Overlap of quads": overlap.rows(),

@@ -7,6 +7,7 @@ import torch
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import torchpersp as tp
+from torchpersp.backends.plans import forget_plans
 
 pytest_plugins = ["on_triton"]
 
@@ -19,6 +20,12 @@ def pytest_collectstart():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_plans():
+    """They would skip what a test has patched."""
+    forget_plans()
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ from helpers import value_and_gradients
 from matching import assert_matches
 
 import torchpersp as tp
+from torchpersp.backends.plans import cache
 from torchpersp.backends.triton import guard
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -37,6 +38,7 @@ def launches(monkeypatch):
         launch(kernel, grid, *args, **constants)
 
     monkeypatch.setattr(launchers, "launch", counted)
+    monkeypatch.setattr(cache, "CALLS_TO_RECORD", torch.inf)  # a plan launches by itself
     return seen
 
 

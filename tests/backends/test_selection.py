@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import torchpersp as tp
-from torchpersp.backends import cpu, selection
+from torchpersp.backends import selection
 from torchpersp.backends.cpu import extension
 
 
@@ -34,7 +34,7 @@ def test_an_unavailable_backend_is_refused(monkeypatch):
 def test_missing_kernels_are_mentioned_once(monkeypatch):
     monkeypatch.setattr(extension, "_problem", "no compiler")
     monkeypatch.setattr(extension, "_warned", False)
-    monkeypatch.setattr(cpu, "kernels", None)
+    monkeypatch.setattr(extension, "kernels", None)
     with pytest.warns(UserWarning, match="reference backend") as caught:
         tp.quad_to_square(SQUARE), tp.quad_to_square(SQUARE)
     assert len(caught) == 1

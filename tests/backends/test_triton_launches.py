@@ -17,6 +17,7 @@ from helpers import (
     shapes_in,
 )
 from on_triton import DEVICE
+from planned_calls import WARPS, check_plan_repeats
 
 import torchpersp as tp
 from torchpersp.backends.operator import OPERATORS
@@ -255,3 +256,10 @@ def test_the_kernels_compile_for_three_gpus_without_spills(name):
     table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
     rows = [line.split("|")[2:-1] for line in table.splitlines() if line.startswith("| ")][1:]
     assert rows and all(int(row[-1]) == 0 and int(row[1]) > 0 for row in rows), table
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+@pytest.mark.parametrize("name", WARPS)
+def test_a_plan_launches_the_same(name, tracked, no_trials):
+    with tp.use_backend("triton"):  # on a GPU, an image's gradient is added up in no fixed order
+        check_plan_repeats(*WARPS[name], tracked, DEVICE, 1e-5 if DEVICE == "cuda" else 0)

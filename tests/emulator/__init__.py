@@ -33,6 +33,7 @@ SHARED_MEMORY = 48 * 1024  # what every NVIDIA GPU gives a program
 class Settings:
     reversed: bool = False  # the order of the programs, and of the warps in each
     dry: bool = False  # launch, but execute nothing
+    checked: bool = True  # tell the driver where the tensors lie; a dry run need not
 
 
 settings = Settings()
@@ -61,6 +62,9 @@ def _library():
 def _checked(launcher, library):
     class Checked(launcher):
         def __call__(self, *values):
+            if not settings.checked:
+                library.prepare_launch(None, 0, False, settings.dry)
+                return super().__call__(*values)
             storages = [v.untyped_storage() for v in values if isinstance(v, torch.Tensor)]
             ends = [end for s in storages for end in (s.data_ptr(), s.data_ptr() + s.nbytes())]
             regions = (ctypes.c_uint64 * len(ends))(*ends)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.recorder import refuse_plan
 from ..base.shapes import unit_corners
 from ..base.small_tensors import constant, from_numbers
 from ..base.tracing import PLAIN_TYPES
@@ -22,6 +23,7 @@ _REALS = (torch.float32, torch.float64)
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """At the line that called into this package."""
+    refuse_plan("it warns")
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchpersp."):
         frame, level = frame.f_back, level + 1
@@ -66,6 +68,20 @@ def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, 
     return torch.stack(parts), not parts[0].is_cpu
 
 
+def are_ready(values: Sequence[Any], image: Tensor | None) -> bool:
+    """Whether `as_geometry` would return them as they are."""
+    first = values[0]
+    if type(first) not in PLAIN_TYPES or torch.compiler.is_compiling():
+        return False
+    dtype, device = first.dtype, first.device
+    if dtype not in _REALS or first.is_neg():
+        return False
+    for v in values[1:]:
+        if type(v) not in PLAIN_TYPES or v.dtype != dtype or v.device != device or v.is_neg():
+            return False
+    return image is None or (image.device == device and image.dtype != torch.float64)
+
+
 def as_geometry(
     image: Tensor | None = None, called: str = "image", /, **named: Any
 ) -> list[Tensor]:
@@ -75,15 +91,8 @@ def as_geometry(
     give it the name `called`.
     """
     values = list(named.values())
-    first = values[0]
-    if type(first) in PLAIN_TYPES and first.dtype in _REALS and not torch.compiler.is_compiling():
-        usual = first.dtype, first.device, False
-        if image is None or (image.device == usual[1] and image.dtype != torch.float64):
-            for v in values:
-                if type(v) not in PLAIN_TYPES or (v.dtype, v.device, v.is_neg()) != usual:
-                    break
-            else:
-                return values
+    if are_ready(values, image):
+        return values
 
     anchors = {n: v for n, v in {called: image, **named}.items() if isinstance(v, Tensor)}
     on_mps = any(v.is_mps for v in anchors.values())

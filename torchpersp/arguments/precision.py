@@ -1,12 +1,11 @@
-"""Lists and integers that float32 would spoil: they are computed with in float64.
+"""Lists and integers that float32 would spoil are converted to float64 instead.
 
-The result still has the dtype that the conventions promise, with a warning if that is too coarse.
+The result is then rounded to the dtype that the conventions promise, with a warning if that is too
+coarse for it.
 """
 
-import inspect
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,14 +13,11 @@ from torch import Tensor
 
 from ..base.algebra import times, with_ones
 from ..base.tracing import is_free_to_read
-from .conversion import as_geometry, as_square, leaves, unit_vertices, warn
+from .conversion import are_ready, as_geometry, leaves, unit_vertices, warn
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-# What a function gives first: coordinates, a matrix, an image, or something without an origin.
-Gives = Literal["points", "matrix", "image", "other"]
-_IMAGES = ("image", "patch", "canvas")  # they take part in choosing the dtype, but stay as they are
-_MATRICES = ("matrix", "intrinsics", "quadrics", "planes")
+Result = TypeVar("Result")  # a tensor, or a tuple with tensors in it
 _FAR = 16  # extents from the origin, within which float32 has digits enough
+_LARGE = 2**16  # for numbers that have no extent
 _NOTICED = 1e-4  # of an extent
 
 
@@ -32,6 +28,8 @@ def _extent(points: Any) -> Any:
 
 def _numbers(value: Any) -> np.ndarray | None:
     """In float64, if they can be read for free."""
+    if torch.compiler.is_dynamo_compiling():
+        return None
     if isinstance(value, (list, tuple)) and leaves(value):
         parts = [_numbers(part) for part in value]
         return None if any(part is None for part in parts) else np.array(parts)
@@ -40,159 +38,111 @@ def _numbers(value: Any) -> np.ndarray | None:
     return np.asarray(value, np.float64)
 
 
-def _is_spoiled(name: str, value: Any, gives: Gives) -> bool:
-    if isinstance(value, (Tensor, np.ndarray)):
-        if not str(value.dtype).endswith(("int32", "int64")):
-            return False
-    elif not isinstance(value, (list, tuple)):
+def _is_spoiled(value: Any, are_pixels: bool, are_coefficients: bool = False) -> bool:
+    is_list = isinstance(value, (list, tuple))
+    is_array = isinstance(value, (Tensor, np.ndarray))
+    if not (is_list or (is_array and str(value.dtype).endswith(("int32", "int64")))):
         return False
-    try:
-        numbers = None if torch.compiler.is_dynamo_compiling() else _numbers(value)
-    except (TypeError, ValueError):  # the function itself says what is wrong
-        return False
-    if numbers is None:  # whole pixels are exact in float32
-        return gives != "image" or isinstance(value, (list, tuple))
+    numbers = _numbers(value)
+    if numbers is None:
+        return is_list or not are_pixels  # whole pixels are exact in float32
     if numbers.ndim < 2 or not numbers.size:
-        return bool(numbers.size and np.abs(numbers).max() > 2**16)
+        return bool(numbers.size and np.abs(numbers).max() > _LARGE)
     with np.errstate(all="ignore"):
-        if name in _MATRICES:
-            return bool((numbers.astype("f4") != numbers).any() or np.abs(numbers).max() > 2**16)
+        if are_coefficients:
+            return bool((numbers.astype("f4") != numbers).any() or np.abs(numbers).max() > _LARGE)
         return bool((np.abs(numbers).max((-2, -1)) > _FAR * _extent(numbers)).any())
 
 
-def _widened(given: dict[str, Any], gives: Gives) -> dict[str, Tensor] | None:
-    """The geometry in float64, if it would be float32 and some of it is spoiled by that."""
-    inside = leaves(list(given.values()))
-    tensors = [leaf for leaf in inside if isinstance(leaf, Tensor)]
-    geometry = {name: v for name, v in given.items() if name not in _IMAGES and v is not None}
-    if any(str(leaf.dtype).endswith("float64") for leaf in inside) or any(
-        t.is_mps for t in tensors
-    ):
-        return None
-    if not leaves(list(geometry.values())) and all(t.is_cpu for t in tensors):
-        return None
-    if not any(_is_spoiled(name, value, gives) for name, value in geometry.items()):
-        return None
-    if any(str(leaf.dtype).endswith("bool") for leaf in leaves(geometry.get("weights"))):
-        del geometry["weights"]
-    first = [n for n, value in given.items() if isinstance(value, Tensor)][:1]
-    wide = torch.empty(0, dtype=torch.float64, device=tensors[0].device if tensors else None)
-    return dict(zip(geometry, as_geometry(wide, *first, **geometry)))
-
-
-def _moved(matrix: Tensor, points: Tensor) -> Tensor:
+def moved_by(matrix: Tensor, points: Tensor) -> Tensor:
     images = times(with_ones(points), matrix.mT)
     return images[..., :-1] / images[..., -1:]
 
 
-def _loss_of_points(exact: Tensor, given: dict[str, Tensor]) -> np.ndarray:
-    """Over their extent; a single point is measured together with what it was mapped into."""
-    errors, company = (exact.float() - exact).abs().amax((-2, -1)), exact
-    if exact.shape[-2] == 1 and "matrix" in given:
-        company = _moved(given["matrix"], given["points"] * exact.new_tensor([[0], [1]]))
-    elif exact.shape[-2] == 1:
-        company = given.get("dst", exact)
-    return errors.numpy() / _extent(company.numpy())
-
-
-def _loss_of_matrix(exact: Tensor, given: dict[str, Tensor], source: str | None) -> np.ndarray:
-    """Of the images of its source, over their extent. An inverse is tried on 1,000 units."""
-    d = exact.shape[-1] - 1
-    points = given[source] if source else unit_vertices(d + 2, d, exact)
-    if source == "matrix":
-        points = _moved(points, 1000 * unit_vertices(d + 2, d, exact))
-    images = _moved(exact, points).nan_to_num(0, 0, 0)
-    errors = (_moved(exact.float().double(), points).nan_to_num(0, 0, 0) - images).abs()
-    return errors.amax((-2, -1)).numpy() / _extent(images.numpy())
-
-
-def _warn_of_loss(
-    name: str, exact: Tensor, given: dict[str, Tensor], gives: Gives, source: str | None
-) -> None:
-    if gives not in ("points", "matrix") or not is_free_to_read(exact) or not exact.numel():
-        return
-    given = {key: value.detach() for key, value in given.items()}
-    if "matrix" in given:
-        given["matrix"] = as_square(given["matrix"])[0]
+def _warn_if_noticed(errors: Tensor, points: Tensor) -> None:
     with np.errstate(all="ignore"):
-        if gives == "points":
-            loss = _loss_of_points(exact.detach(), given)
-        else:
-            loss = _loss_of_matrix(exact.detach(), given, source)
+        loss = errors.abs().amax((-2, -1)).numpy() / _extent(points.numpy())
     if (worst := np.nan_to_num(loss, posinf=0).max()) > _NOTICED:
         warn(
-            f"{name} gives float32 for these arguments, and so far from the origin that is off by "
-            f"{worst:.2g} of the result's extent; pass one of them as a float64 tensor or "
-            "array, as with .double()"
+            "these arguments give a float32 result, and so far from the origin that is off by "
+            f"{worst:.2g} of its extent; pass one of them as a float64 tensor or array, as with "
+            ".double()"
         )
 
 
-def _narrowed(result: Any) -> Any:
-    if isinstance(result, tuple):
-        parts = [_narrowed(part) for part in result]
-        return type(result)(*parts) if hasattr(result, "_fields") else tuple(parts)
-    return (
-        result.float() if isinstance(result, Tensor) and result.dtype == torch.float64 else result
-    )
+class Rounding(NamedTuple):
+    """Takes results back to float32, if `as_exact` went to float64 of its own accord."""
+
+    is_due: bool
+
+    def values(self, result: Result) -> Result:
+        """Those that have no origin to be far from."""
+        if not self.is_due:
+            return result
+        if isinstance(result, tuple):
+            parts = [self.values(part) for part in result]
+            return type(result)(*parts) if hasattr(result, "_fields") else tuple(parts)  # type: ignore[return-value]
+        is_wide = isinstance(result, Tensor) and result.dtype == torch.float64
+        return result.float() if is_wide else result  # type: ignore[attr-defined]
+
+    def points(self, result: Result, company: Callable[[], Tensor] | None = None) -> Result:
+        """Points, maybe with a mask. A single one is judged by the extent of its `company`."""
+        if not self.is_due:
+            return result
+        exact: Any = result[0] if isinstance(result, tuple) else result
+        if is_free_to_read(exact) and exact.numel():
+            exact = exact.detach()
+            around = company().detach() if company and exact.shape[-2] == 1 else exact
+            _warn_if_noticed(exact.float() - exact, around)
+        return self.values(result)
+
+    def matrix(self, exact: Tensor, source: Callable[[], Tensor] | None = None) -> Tensor:
+        """Judged by what it does to the points of `source`, or else to the unit cube."""
+        if not self.is_due:
+            return exact
+        if is_free_to_read(exact) and exact.numel():
+            d, matrix = exact.shape[-1] - 1, exact.detach()
+            points = source().detach() if source else unit_vertices(d + 2, d, exact)
+            images = moved_by(matrix, points).nan_to_num(0, 0, 0)
+            rounded = moved_by(matrix.float().double(), points).nan_to_num(0, 0, 0)
+            _warn_if_noticed(rounded - images, images)
+        return self.values(exact)
 
 
-def keeping_digits(
-    gives: Gives, *names: str, source: str | None = None
-) -> Callable[[Function], Function]:
-    """For a public function whose arguments of these names are geometry, or images.
+_NONE, _DUE = Rounding(False), Rounding(True)
 
-    `source` is the argument that holds what a matrix that it gives will be applied to.
+
+def as_exact(
+    image: Tensor | None = None,
+    called: str = "image",
+    /,
+    *,
+    coefficients: tuple[str, ...] = (),
+    **named: Any,
+) -> tuple[list[Tensor], Rounding]:
+    """`as_geometry`, but in float64 if float32 would spoil a list or integers among them.
+
+    `coefficients` names the arguments that are matrices or equations, and not points.
     """
-
-    def decorate(function: Function) -> Function:
-        order = list(inspect.signature(function).parameters)
-        places = tuple((order.index(name), name) for name in names)
-        geometry = tuple(place for place in places if place[1] not in _IMAGES)
-
-        @wraps(function)
-        def wrapper(*args: Any, **named: Any) -> Any:
-            for place, name in geometry:
-                value = args[place] if place < len(args) else named.get(name)
-                if value is not None and not (
-                    isinstance(value, Tensor) and value.is_floating_point()
-                ):
-                    break
-            else:
-                return function(*args, **named)
-            given = {name: args[n] if n < len(args) else named.get(name) for n, name in places}
-            wide = _widened(given, gives)
-            if wide is None:
-                return function(*args, **named)
-            args = (
-                tuple(wide.get(name, value) for name, value in zip(order, args))
-                + args[len(order) :]
-            )
-            result = function(*args, **{name: wide.get(name, v) for name, v in named.items()})
-            _warn_of_loss(
-                function.__name__,
-                result[0] if isinstance(result, tuple) else result,
-                wide,
-                gives,
-                source,
-            )
-            return _narrowed(result)
-
-        return cast(Function, wrapper)
-
-    return decorate
+    if are_ready(values := list(named.values()), image):
+        return values, _NONE
+    tensors = as_geometry(image, called, **named)
+    first = tensors[0]
+    for (name, value), tensor in zip(named.items(), tensors):
+        may_be = value is not tensor and first.dtype == torch.float32 and not first.is_mps
+        if may_be and _is_spoiled(value, image is not None, name in coefficients):
+            return as_geometry(first.new_empty(0, dtype=torch.float64), called, **named), _DUE
+    return tensors, _NONE
 
 
 def warn_if_rounded(name: str, given: Any, kept: Tensor) -> None:
     """For vertices that a module keeps."""
-    if kept.dtype != torch.float32 or not _is_spoiled(name, given, "image"):
+    if kept.dtype != torch.float32 or not _is_spoiled(given, True):
         return
     numbers = _numbers(given)
-    if (
-        numbers is not None
-        and (
-            np.abs(numbers.astype("f4") - numbers).max((-2, -1)) > _NOTICED * _extent(numbers)
-        ).any()
-    ):
+    if numbers is None:
+        return
+    if (np.abs(numbers.astype("f4") - numbers).max((-2, -1)) > _NOTICED * _extent(numbers)).any():
         warn(
             f"{name} is kept in float32, which rounds it visibly so far from the origin; pass it "
             "as a float64 tensor or array"

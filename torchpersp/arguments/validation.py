@@ -23,7 +23,9 @@ class InvalidVerticesError(ValueError):
 
 def holds(ok: Tensor) -> bool:
     """Whether all the flags are true. They must be readable."""
-    return all(ok.tolist()) if ok.ndim == 1 and ok.shape[0] <= _FEW else bool(ok.all())
+    if ok.ndim == 1 and ok.shape[0] <= _FEW:
+        return all(ok.tolist())
+    return bool((ok.all() if ok.ndim else ok).tolist())
 
 
 def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor) -> Tensor | None:

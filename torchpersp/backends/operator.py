@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from ..base.tracing import PLAIN_TYPES, direct_apply, is_batched, is_eager, needs_plain_torch
+from ..base.tracing import (
+    PLAIN_TYPES,
+    direct_apply,
+    in_memory,
+    is_batched,
+    is_eager,
+    needs_plain_torch,
+)
 from .declaration import Args, Out, P
 from .passes import Passes
 from .registration import Registered
@@ -57,14 +64,17 @@ class Operator(Passes[P, Args, Out]):
     @staticmethod
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         """The gradients of a call that had one input, and then the operator's tensors."""
-        operator, backend, options, saved = ctx.call
-        args = operator.args_from(ctx.saved_tensors + options)
+        operator, backend, options = ctx.call
+        tensors, count = ctx.saved_tensors, len(operator.tensors)
+        args, saved = operator.args_from(tensors[:count] + options), operator.nothing_saved
+        if operator.saves_outputs:
+            saved = operator.make_out(None, *tensors[count:])
         needs = list(compress(operator.tensors, ctx.needs_input_grad[1:]))
         has_kernel = not torch.is_grad_enabled() and operator.without_kernel.isdisjoint(needs)
         if not has_kernel or is_batched(grad):
             grads = operator.reference_gradients(args, grad, needs)
         elif is_eager() and type(grad) in PLAIN_TYPES:
-            grads = operator.run_backward(backend, args, saved, grad.resolve_neg(), needs)
+            grads = operator.run_backward(backend, args, saved, in_memory(grad), needs)
         elif needs_plain_torch():
             grads = operator.reference_gradients(args, grad, needs)
         else:

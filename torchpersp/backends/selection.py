@@ -95,11 +95,24 @@ def use_backend(name: BackendName) -> Iterator[None]:
                 _blocks.remove(block)
 
 
+@contextmanager
+def forcing(backend: str | None) -> Iterator[None]:
+    """To run a forward pass again as it first ran."""
+    previous, _state.forced = _state.forced, backend
+    try:
+        yield
+    finally:
+        _state.forced = previous
+
+
+def forced_backend() -> str | None:
+    forced = _state.forced
+    return _forced_in_forward() if forced is None and not is_compiling() and _blocks else forced
+
+
 def choose(tensor: Tensor) -> str:
     """The backend for a call on this tensor's device."""
-    forced = _state.forced
-    if forced is None and not is_compiling() and _blocks:
-        forced = _forced_in_forward()
+    forced = forced_backend()
     if forced is None:
         if tensor.is_cpu:
             return "cpu" if cpu.is_built_or_warn() else "reference"

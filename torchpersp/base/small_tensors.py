@@ -21,7 +21,7 @@ class _Thread(threading.local):
 _thread = _Thread()
 
 
-def _may_be_in_cuda_graph() -> bool:
+def may_be_in_cuda_graph() -> bool:
     """Such a graph owns what is allocated in it, and can take nothing from the host."""
     return _thread.in_operator or is_capturing()
 
@@ -56,7 +56,7 @@ def cached_when_eager(make: Maker) -> Maker:
             return make(*args)
         slot = slot_for(*args)
         if not slot:
-            if _may_be_in_cuda_graph():
+            if may_be_in_cuda_graph():
                 return make(*args)
             with torch.inference_mode(False):
                 slot.append(make(*args))
@@ -79,7 +79,7 @@ def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _on_device(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
-    if is_eager() and device.type != "cpu" and _may_be_in_cuda_graph():
+    if is_eager() and device.type != "cpu" and may_be_in_cuda_graph():
         return _filled(values, dtype, device)
     return torch.tensor(values, dtype=dtype, device=device)
 

@@ -4,20 +4,66 @@ Every private name of torch that the package uses is here, and tests/base/test_t
 what each one means.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
+from torch._C import (
+    _are_functorch_transforms_active,
+    _is_any_autocast_enabled,
+    _is_tracing,
+    _len_torch_dispatch_stack,
+    _len_torch_function_stack,
+)
+from torch._C._autograd import _top_saved_tensors_default_hooks  # type: ignore[attr-defined]
+from torch._C._dynamo.guards import _empty_strided_cpu, _reinterpret_tensor  # type: ignore[attr-defined]
 from torch._C._functorch import is_legacy_batchedtensor
 from torch.autograd import Function, forward_ad
 from torch.compiler import is_compiling
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import DeviceContext
 
 TORCH_LIBRARY = torch._C.__file__  # through which its C functions can be found
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 Maker = TypeVar("Maker", bound=Callable[..., Tensor])
+
+# As compiled code allocates and takes views: at a third of the cost, and unseen by autograd.
+empty_on_cpu: Callable[..., Tensor] = _empty_strided_cpu  # of a shape, strides and a dtype
+reinterpreted: Callable[..., Tensor] = _reinterpret_tensor  # a shape, strides and a further offset
+
+
+class Observer(TorchFunctionMode):
+    """Sees this thread's calls to torch and its ATen operations, and has them run as usual.
+
+    It is no `TorchDispatchMode`, whose first use takes seconds to import the compiler.
+    """
+
+    def __enter__(self) -> "Observer":
+        torch._C._push_on_torch_dispatch_stack(self)  # type: ignore[arg-type]
+        return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        torch._C._pop_torch_dispatch_stack(None)
+
+
+def observer() -> Any:
+    """The `Observer` of this call, or None."""
+    if _len_torch_dispatch_stack() != 1:
+        return None
+    mode = torch._C._get_dispatch_stack_at(0)
+    return mode if isinstance(mode, Observer) else None
+
+
+def written_by(operation: Any, args: Sequence[Any], named: dict[str, Any]) -> list[Any]:
+    """The arguments that an ATen operation writes to."""
+    return [
+        args[n] if n < len(args) else named.get(parameter.name)
+        for n, parameter in enumerate(operation._schema.arguments)
+        if parameter.alias_info is not None and parameter.alias_info.is_write
+    ]
 
 
 def is_eager() -> bool:
@@ -25,9 +71,45 @@ def is_eager() -> bool:
     return not (
         is_compiling()
         or _are_functorch_transforms_active()
+        or (_len_torch_dispatch_stack() and observer() is None)
+        or _is_tracing()
+        or forward_ad._current_level >= 0
+    )
+
+
+def plain_settings() -> tuple[object, ...] | None:
+    """Those of torch that can change what a call does. None if anything watches more than autograd.
+
+    That includes hooks on saved tensors: checkpointing needs two passes to save the same ones.
+    """
+    if (
+        _are_functorch_transforms_active()
         or _len_torch_dispatch_stack()
         or _is_tracing()
         or forward_ad._current_level >= 0
+        or _top_saved_tensors_default_hooks(True)
+        or torch.is_anomaly_enabled()
+    ):
+        return None
+    device = None
+    if depth := _len_torch_function_stack():
+        mode = torch._C._get_function_stack_at(0)
+        if depth > 1 or type(mode) is not DeviceContext:
+            return None
+        device = mode.device
+    return torch.is_grad_enabled(), _is_any_autocast_enabled(), torch.get_default_dtype(), device
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling it does more than its `forward`."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or module._compiled_call_impl
+        or "forward" in module.__dict__
+        or torch.nn.modules.module._has_any_global_hook()
     )
 
 
@@ -64,6 +146,13 @@ def is_batched(grad: Tensor) -> bool:
     return _are_functorch_transforms_active() or is_legacy_batchedtensor(grad)
 
 
+def in_memory(grad: Tensor) -> Tensor:
+    """With its values at its address. Autograd may only note a sign, or that all are zero."""
+    if grad._is_zerotensor():
+        return torch.zeros(grad.shape, dtype=grad.dtype, device=grad.device)
+    return grad.resolve_neg() if grad.is_neg() else grad
+
+
 def nodes_made() -> int:
     """A counter that numbers the nodes that this thread adds to autograd's graphs."""
     return torch._C._autograd._get_sequence_nr()
@@ -78,6 +167,15 @@ def node_in_backward() -> int | None:
 def direct_apply(function: type[Function]) -> Callable[..., Tensor]:
     """`function.apply` without its Python wrapper, which only serves torch.func."""
     return super(Function, function).apply  # type: ignore[misc]
+
+
+def observed_gradients(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], grads: Sequence[Tensor]
+) -> tuple[Tensor | None, ...]:
+    """`torch.autograd.grad`, which as a call to torch would hide its inside from an `Observer`."""
+    return torch.autograd.graph._engine_run_backward(  # type: ignore[return-value]
+        tuple(outputs), tuple(grads), False, False, tuple(inputs), True, accumulate_grad=False
+    )
 
 
 @contextmanager

@@ -10,15 +10,15 @@ from torch import Tensor
 from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
-    as_geometry,
     check_choice,
     check_vertices,
     unit_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.algebra import identity, times, with_ones
 from ..base.shapes import signed_area
 from ..base.small_tensors import constant
@@ -72,7 +72,6 @@ def _likely_focal(across: Tensor, down: Tensor, area: Tensor) -> Tensor:
     return square.clamp(_FOCAL_RANGE[0] ** 2, _FOCAL_RANGE[1] ** 2).sqrt()
 
 
-@keeping_digits("other", "quad", "focal")
 def aspect_ratio(
     quad: TensorLike,
     image_size: Size,
@@ -98,7 +97,7 @@ def aspect_ratio(
     """
     height, width = as_size("image_size", image_size, 2)
     usual = _USUAL_FOCAL * (height**2 + width**2) ** 0.5
-    quad, length = as_geometry(quad=quad, focal=usual if focal is None else focal)
+    (quad, length), rounding = as_exact(quad=quad, focal=usual if focal is None else focal)
     check_vertices("quad", quad, "quad")
     broadcast(quad=quad.shape[:-2], focal=length.shape)
     positive = (length > 0) & (length < math.inf), "focal{} must be a positive length, in pixels"
@@ -111,10 +110,10 @@ def aspect_ratio(
     squares = [
         side[..., :2].square().sum(-1) + (depth * side[..., 2]).square() for side in (across, down)
     ]
-    return (squares[0] / squares[1]).sqrt().to(quad.dtype)
+    return rounding.values((squares[0] / squares[1]).sqrt().to(quad.dtype))
 
 
-@keeping_digits("other", "quad", "size", "intrinsics")
+@planned
 def plane_pose(
     quad: TensorLike, size: TensorLike, intrinsics: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Pose:
@@ -136,7 +135,9 @@ def plane_pose(
         >>> pose.translation.round(decimals=6).tolist()
         [1.0, 0.5, 10.0]
     """
-    quad, size, intrinsics = as_geometry(quad=quad, size=size, intrinsics=intrinsics)
+    (quad, size, intrinsics), rounding = as_exact(
+        quad=quad, size=size, intrinsics=intrinsics, coefficients=("intrinsics",)
+    )
     check_vertices("quad", quad, "quad")
     check_intrinsics(intrinsics)
     if size.shape[-1:] != (2,):
@@ -164,13 +165,10 @@ def plane_pose(
     pose = from_items(operators.pose(*items).found, batch)
     rotation, centre = pose[..., :3], pose[..., 3]
     translation = centre + (rotation * corners[..., :1, :]).sum(-1)
-    return Pose(
-        or_identity(valid, rotation).to(quad.dtype),
-        or_else(valid, translation, 0, rank=1).to(quad.dtype),
-    )
+    rotation, translation = or_identity(valid, rotation), or_else(valid, translation, 0, rank=1)
+    return rounding.values(Pose(rotation.to(quad.dtype), translation.to(quad.dtype)))
 
 
-@keeping_digits("other", "intrinsics", "rotation", "translation")
 def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: TensorLike) -> Tensor:
     """The matrix that takes (x, y) on the plane z = 0 to a camera's pixels.
 
@@ -188,8 +186,11 @@ def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: Te
         >>> tp.transform_points(matrix, [[0, 10]]).tolist()
         [[320.0, 340.0]]
     """
-    camera, rotation, translation = as_geometry(
-        intrinsics=intrinsics, rotation=rotation, translation=translation
+    (camera, rotation, translation), rounding = as_exact(
+        intrinsics=intrinsics,
+        rotation=rotation,
+        translation=translation,
+        coefficients=("intrinsics",),
     )
     if camera.shape[-2:] != (3, 4):
         check_intrinsics(camera)
@@ -206,4 +207,6 @@ def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: Te
     )
     columns = rotation[..., :2].expand(*batch, 3, 2), translation[..., None].expand(*batch, 3, 1)
     matrix = times(camera[..., :3], torch.cat(columns, -1))
-    return matrix if camera.shape[-1] == 3 else matrix + camera[..., 3:] * identity(3, camera)[2]
+    if camera.shape[-1] == 4:
+        matrix = matrix + camera[..., 3:] * identity(3, camera)[2]
+    return rounding.values(matrix)

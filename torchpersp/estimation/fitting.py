@@ -8,14 +8,13 @@ from torch import Tensor
 from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
-    as_geometry,
     bool_as_numbers,
     check_choice,
     check_rows,
     check_vertices,
     unit_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.validation import (
     POLICIES,
     InvalidVerticesError,
@@ -27,6 +26,7 @@ from ..arguments.validation import (
     or_identity,
 )
 from ..backends import operators
+from ..backends.plans import planned
 from ..base import constants
 from ..base.motions import MOTIONS, Motion, least_pairs
 from ..base.tracing import can_read
@@ -79,7 +79,7 @@ def _messages(motion: Motion, d: int) -> dict[int, str]:
     }
 
 
-@keeping_digits("matrix", "src_points", "dst_points", "weights", source="src_points")
+@planned
 def fit(
     src_points: TensorLike,
     dst_points: TensorLike,
@@ -112,7 +112,7 @@ def fit(
     check_choice("motion", motion, MOTIONS)
     check_choice("on_invalid", on_invalid, POLICIES)
     given: dict[str, Any] = {} if weights is None else {"weights": bool_as_numbers(weights)}
-    src, dst, *mass = as_geometry(src_points=src_points, dst_points=dst_points, **given)
+    (src, dst, *mass), rounding = as_exact(src_points=src_points, dst_points=dst_points, **given)
     count, d = check_pairs(src, dst)
     if count < (least := least_pairs(motion, d)):
         check_not_from_opencv(src)
@@ -135,15 +135,14 @@ def fit(
         on_invalid != "ignore",
     )
     matrix = from_items(matrix, batch)
-    if on_invalid != "raise" or (can_read(fault) and not any(fault.tolist())):
-        return matrix
     valid = None
-    for code, message in _messages(motion, d).items():
-        valid = both(valid, enforce(from_items(fault != code, batch), message))
-    return or_identity(valid, matrix)
+    if on_invalid == "raise" and (not can_read(fault) or any(fault.tolist())):
+        for code, message in _messages(motion, d).items():
+            valid = both(valid, enforce(from_items(fault != code, batch), message))
+    return rounding.matrix(or_identity(valid, matrix), lambda: src)
 
 
-@keeping_digits("points", "cuboid")
+@planned
 def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The projective cuboid nearest to eight noisy vertices, with gradients to all of them.
 
@@ -155,7 +154,7 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
     Returns:
         ``(..., 8, 3)``, with the least sum of squared distances to `cuboid`.
     """
-    (cuboid,) = as_geometry(cuboid=cuboid)
+    (cuboid,), rounding = as_exact(cuboid=cuboid)
     check_vertices("cuboid", cuboid, "cuboid")
     cube = unit_vertices(8, 3, cuboid)
     origin, batch = cuboid.detach()[..., :1, :], cuboid.shape[:-2]
@@ -168,7 +167,7 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
     )
     fitted = transform_points(from_items(matrix, batch), cube) + origin
     if on_invalid == "ignore":
-        return fitted
+        return rounding.points(fitted)
     # A twisted cuboid's best fit is a sliver, which may be valid yet is near nothing.
     extent = (cuboid - cuboid.mean(-2, keepdim=True)).detach().square().sum((-2, -1))
     near = (fitted - cuboid).detach().square().sum((-2, -1)) < extent / 5
@@ -177,4 +176,4 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
         "cuboid{} is near no convex cuboid: it is flat, not finite, or out of order. Faces go "
         "round their perimeter; from binary order, pass cuboid[..., [0, 1, 3, 2, 4, 5, 7, 6], :]"
     )
-    return or_else(apply_policy(ok, on_invalid, message), fitted, cuboid.detach())
+    return rounding.points(or_else(apply_policy(ok, on_invalid, message), fitted, cuboid.detach()))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..arguments.batches import broadcast, from_items, to_items
-from ..arguments.conversion import TensorLike, as_geometry, check_choice, common_device
-from ..arguments.precision import keeping_digits
+from ..arguments.conversion import TensorLike, check_choice, common_device
+from ..arguments.precision import as_exact
 from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity
 from ..backends import operators
 from ..base.motions import MOTIONS, Motion, least_pairs
@@ -51,7 +51,6 @@ def _comparable(scores: Tensor, real: torch.dtype) -> Tensor:
     return torch.searchsorted(scores.sort().values, scores).to(real)
 
 
-@keeping_digits("matrix", "src_points", "dst_points", source="src_points")
 def robust_fit(
     src_points: TensorLike,
     dst_points: TensorLike,
@@ -89,7 +88,7 @@ def robust_fit(
         (True, True)
     """
     refuse_export("robust_fit")
-    src, dst = as_geometry(src_points=src_points, dst_points=dst_points)
+    (src, dst), rounding = as_exact(src_points=src_points, dst_points=dst_points)
     if src.shape == dst.shape == (0,):  # a matcher that found nothing
         src, dst = src.view(0, 2), dst.view(0, 2)
     count, d = check_pairs(src, dst)
@@ -144,4 +143,5 @@ def robust_fit(
             "the threshold"
         )
         matrix = or_identity(enforce(found, message), matrix)
+    matrix = rounding.matrix(matrix, lambda: from_items(src, batch))
     return RobustFit(matrix, from_items(inliers, batch), found)

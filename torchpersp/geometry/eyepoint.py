@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..arguments.batches import from_items
-from ..arguments.conversion import TensorLike, as_geometry, check_vertices
-from ..arguments.precision import keeping_digits
+from ..arguments.conversion import TensorLike, check_vertices
+from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid
 from ..base.algebra import identity, inverse_as_fraction, times
 from .matrices import inverse, solve
@@ -31,7 +31,6 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-@keeping_digits("other", "vertices")
 def eyepoint(vertices: TensorLike, *, on_invalid: OnInvalid = "raise") -> Eyepoint:
     """An eye from which the shape, suitably placed, looks like the unit square or cube.
 
@@ -50,7 +49,7 @@ def eyepoint(vertices: TensorLike, *, on_invalid: OnInvalid = "raise") -> Eyepoi
         vertices: quads, cuboids or hypercuboids.
         on_invalid: ``"raise"``, ``"mask"`` (the unit cube's answer) or ``"ignore"``.
     """
-    (vertices,) = as_geometry(vertices=vertices)
+    (vertices,), rounding = as_exact(vertices=vertices)
     d = check_vertices("vertices", vertices)
     relative = vertices - vertices[..., :1, :]
     matrix, _, batch = solve(None, relative, on_invalid, ("", "vertices"))
@@ -75,7 +74,8 @@ def eyepoint(vertices: TensorLike, *, on_invalid: OnInvalid = "raise") -> Eyepoi
     turned = times(identity(d + 1, eye)[:, :d] + eye[..., None] * steps[..., None, :], over_edges)
     normal = torch.cat([-steps * height, 1 + _dot(steps, foot)], -1)
     normal = normal / _dot(normal, normal).sqrt() * _winding(edges)
-    return Eyepoint(eye, normal, torch.cat([turned, (scale * normal)[..., None]], -1))
+    rotation = torch.cat([turned, (scale * normal)[..., None]], -1)
+    return rounding.values(Eyepoint(eye, normal, rotation))
 
 
 def _winding(edges: Tensor) -> Tensor:

@@ -14,13 +14,12 @@ from ..arguments.batches import broadcast, from_items
 from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
-    as_geometry,
     check_choice,
     check_rows,
     check_vertices,
     unit_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import OnInvalid, apply_policy, both, or_else, or_identity
 from ..base.algebra import times, with_ones
@@ -63,7 +62,6 @@ def _checked(
     return viewport, near[..., None, None], far[..., None, None], valid
 
 
-@keeping_digits("other", "intrinsics", "near")
 def camera_viewport(
     intrinsics: TensorLike,
     size: Size,
@@ -86,7 +84,9 @@ def camera_viewport(
     Returns:
         ``(..., 4, 2)``.
     """
-    intrinsics, near = as_geometry(intrinsics=intrinsics, near=near)
+    (intrinsics, near), rounding = as_exact(
+        intrinsics=intrinsics, near=near, coefficients=("intrinsics",)
+    )
     check_intrinsics(intrinsics)
     broadcast(intrinsics=intrinsics.shape[:-2], near=near.shape)
     pixels = outline(as_size("size", size, 2), dtype=near.dtype, device=near.device)
@@ -96,10 +96,9 @@ def camera_viewport(
     valid = apply_policy(
         (near > 0) & near.isfinite(), on_invalid, "near{} must be finite and positive"
     )
-    return rays * or_else(valid, near, 1, rank=0)[..., None, None]
+    return rounding.values(rays * or_else(valid, near, 1, rank=0)[..., None, None])
 
 
-@keeping_digits("points", "viewport", "near", "far")
 def frustum_vertices(
     viewport: TensorLike,
     near: Distance,
@@ -120,17 +119,16 @@ def frustum_vertices(
     Returns:
         ``(..., 8, 3)``; a valid cuboid only if the viewport is a parallelogram.
     """
-    frustum = as_geometry(viewport=viewport, near=near, far=far)
+    frustum, rounding = as_exact(viewport=viewport, near=near, far=far)
     quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, False)
     depth = torch.ones_like(quad[..., :1]) * _facing(looking)
     faces = [
         torch.cat([quad, depth * front], -1),
         torch.cat([quad * (back / front), depth * back], -1),
     ]
-    return or_else(valid, torch.cat(faces, -2), 0)
+    return rounding.points(or_else(valid, torch.cat(faces, -2), 0))
 
 
-@keeping_digits("other", "viewport", "near", "far")
 def frustum_projection(
     viewport: TensorLike,
     near: Distance,
@@ -158,7 +156,7 @@ def frustum_projection(
     Returns:
         ``(..., 4, 4)``. For a rectangle it is the textbook matrix, whose weight is the distance.
     """
-    frustum = as_geometry(viewport=viewport, near=near, far=far)
+    frustum, rounding = as_exact(viewport=viewport, near=near, far=far)
     quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, True)
     if len(depth_range) != 2 or depth_range[0] == depth_range[1]:
         raise ValueError(f"depth_range must be two different numbers, not {depth_range!r}")
@@ -175,7 +173,7 @@ def frustum_projection(
     start, end = depth_range
     depth = start * w + (end - start) * least / (1 - front / back) * beyond_near
     signs = constant((1, 1, _facing(looking), 1), quad.dtype, quad.device)
-    return or_identity(valid, torch.cat([xy, depth, w], -2) * signs)
+    return rounding.values(or_identity(valid, torch.cat([xy, depth, w], -2) * signs))
 
 
 def _where_finite(
@@ -194,7 +192,7 @@ def _along_frustum(
     masked: bool,
     on_invalid: OnInvalid,
 ) -> MaybeMasked:
-    points, viewport, near, far = as_geometry(**arguments)
+    (points, viewport, near, far), rounding = as_exact(**arguments)
     check_rows("points", points, 3)
     if isinstance(depth, str):
         check_choice("depth", depth, tuple(_SPACINGS))
@@ -227,7 +225,7 @@ def _along_frustum(
             sound, (xy * z / near).detach()
         )
         out = torch.cat([scaled, z * _facing(looking)], -1).where(finite, torch.nan)
-    out = or_else(valid, out, points)
+    out = rounding.points(or_else(valid, out, points))
     if not masked:
         return out
     return out, or_else(valid, mask & ahead.squeeze(-1) & out.isfinite().all(-1), False, rank=1)
@@ -269,7 +267,6 @@ def frustum_to_cube(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
-@keeping_digits("points", "points", "viewport", "near", "far")
 def frustum_to_cube(
     points: TensorLike,
     viewport: TensorLike,
@@ -337,7 +334,6 @@ def cube_to_frustum(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
-@keeping_digits("points", "points", "viewport", "near", "far")
 def cube_to_frustum(
     points: TensorLike,
     viewport: TensorLike,

@@ -8,17 +8,20 @@ from torch import Tensor
 from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
-    as_geometry,
     as_square,
     check_choice,
     check_vertices,
     device_or_default,
+    unit_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact, moved_by
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.small_tensors import from_numbers
+
+_USUAL_SIDE = 1000  # of what a matrix is applied to, where that is unknown
 
 
 def solve(
@@ -61,25 +64,27 @@ def solve(
     return matrix, valid, batch
 
 
+@planned
 def _between(src: Any, dst: Any, kind: str, on_invalid: OnInvalid) -> Tensor:
-    src, dst = as_geometry(src=src, dst=dst)
+    (src, dst), rounding = as_exact(src=src, dst=dst)
     check_vertices("src", src, kind)
     check_vertices("dst", dst, kind)
     matrix, _, batch = solve(src, dst, on_invalid, ("src", "dst"))
-    return from_items(matrix, batch)
+    return rounding.matrix(from_items(matrix, batch), lambda: src)
 
 
+@planned
 def _with_unit(name: str, vertices: Any, kind: str, on_invalid: OnInvalid, to_unit: bool) -> Tensor:
-    (vertices,) = as_geometry(**{name: vertices})
+    given: dict[str, Any] = {name: vertices}
+    (vertices,), rounding = as_exact(**given)
     check_vertices(name, vertices, kind)
     if to_unit:
         matrix, _, batch = solve(vertices, None, on_invalid, (name, ""))
     else:
         matrix, _, batch = solve(None, vertices, on_invalid, ("", name))
-    return from_items(matrix, batch)
+    return rounding.matrix(from_items(matrix, batch), (lambda: vertices) if to_unit else None)
 
 
-@keeping_digits("matrix", "quad")
 def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes the unit square to a convex quad (Eberly, eq. 29).
 
@@ -97,7 +102,6 @@ def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tens
     return _with_unit("quad", quad, "quad", on_invalid, False)
 
 
-@keeping_digits("matrix", "quad", source="quad")
 def quad_to_square(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes a convex quad to the unit square (Eberly, eq. 28).
 
@@ -111,7 +115,6 @@ def quad_to_square(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tens
     return _with_unit("quad", quad, "quad", on_invalid, True)
 
 
-@keeping_digits("matrix", "src", "dst", source="src")
 def quad_to_quad(src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes one convex quad to another (Eberly, eq. 12).
 
@@ -134,7 +137,6 @@ def quad_to_quad(src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "r
     return _between(src, dst, "quad", on_invalid)
 
 
-@keeping_digits("matrix", "cuboid")
 def cube_to_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes the unit cube to a projective cuboid (Eberly, eq. 42, corrected).
 
@@ -151,7 +153,6 @@ def cube_to_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
     return _with_unit("cuboid", cuboid, "cuboid", on_invalid, False)
 
 
-@keeping_digits("matrix", "cuboid", source="cuboid")
 def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes a projective cuboid to the unit cube (Eberly, eq. 43).
 
@@ -165,7 +166,6 @@ def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
     return _with_unit("cuboid", cuboid, "cuboid", on_invalid, True)
 
 
-@keeping_digits("matrix", "src", "dst", source="src")
 def cuboid_to_cuboid(
     src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -182,7 +182,6 @@ def cuboid_to_cuboid(
     return _between(src, dst, "cuboid", on_invalid)
 
 
-@keeping_digits("matrix", "v")
 def hypercube_to_hypercuboid(v: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes the unit hypercube to a hypercuboid (Eberly, eq. 59).
 
@@ -197,7 +196,6 @@ def hypercube_to_hypercuboid(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
     return _with_unit("v", v, "hypercuboid", on_invalid, False)
 
 
-@keeping_digits("matrix", "v", source="v")
 def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """Matrix that takes a hypercuboid to the unit hypercube (Eberly, eq. 61).
 
@@ -211,7 +209,6 @@ def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
     return _with_unit("v", v, "hypercuboid", on_invalid, True)
 
 
-@keeping_digits("matrix", "src", "dst", source="src")
 def hypercuboid_to_hypercuboid(
     src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -263,7 +260,7 @@ def real_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
-@keeping_digits("matrix", "matrix", source="matrix")
+@planned
 def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The true inverse, not a multiple of it: what was in front of the horizon stays there.
 
@@ -272,8 +269,12 @@ def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
         on_invalid: for a matrix that is singular or not finite: ``"raise"``, ``"mask"`` (the
             identity, with no gradient) or ``"ignore"``.
     """
-    (matrix,) = as_geometry(matrix=matrix)
-    return inverse_of("matrix", as_square(matrix)[0], on_invalid)
+    (matrix,), rounding = as_exact(matrix=matrix, coefficients=("matrix",))
+    square, d = as_square(matrix)
+    return rounding.matrix(
+        inverse_of("matrix", square, on_invalid),
+        lambda: moved_by(square, _USUAL_SIDE * unit_vertices(d + 2, d, square)),
+    )
 
 
 def inverse_of(name: str, matrix: Tensor, on_invalid: OnInvalid) -> Tensor:

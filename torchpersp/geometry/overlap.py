@@ -10,16 +10,16 @@ from torch.utils.checkpoint import checkpoint
 from ..arguments.batches import broadcast, count_of, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
-    as_geometry,
     check_choice,
     check_vertices,
     common_device,
     unit_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.validation import POLICIES, OnInvalid, both, enforce, holds, or_else
 from ..backends import operators
 from ..backends.operators.overlap import Kind
+from ..backends.plans import planned
 from ..base.compiling import outside_compiled_graphs
 from ..base.shapes import signed_area
 from ..base.small_tensors import constant
@@ -29,6 +29,7 @@ _PAIRS_AT_ONCE = 2**18
 _STARTS = tuple(tuple((start + n) % 4 for n in range(4)) for start in range(4))
 
 
+@planned
 def _checked(name: str, quads: Tensor, on_invalid: OnInvalid) -> Tensor | None:
     """The flags to mask with, if any."""
     check_vertices(name, quads, "quad")
@@ -45,7 +46,6 @@ def _checked(name: str, quads: Tensor, on_invalid: OnInvalid) -> Tensor | None:
     return enforce(valid, "", False, **{name: or_else(~valid, quads, unit_vertices(4, 2, quads))})
 
 
-@keeping_digits("other", "quads")
 def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The area of convex quads of either winding, or of triangles given as quads.
 
@@ -57,12 +57,12 @@ def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
         >>> tp.quad_area([[0, 0], [4, 0], [3, 2], [1, 2]]).item()
         6.0
     """
-    (quads,) = as_geometry(quads=quads)
+    (quads,), rounding = as_exact(quads=quads)
     valid = _checked("quads", quads, on_invalid)
-    return signed_area(widened(or_else(valid, quads, 0))).abs().to(quads.dtype)
+    return rounding.values(signed_area(widened(or_else(valid, quads, 0))).abs().to(quads.dtype))
 
 
-@keeping_digits("other", "a", "b")
+@planned
 def quad_iou(
     a: TensorLike, b: TensorLike, *, kind: Kind = "iou", on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -85,7 +85,7 @@ def quad_iou(
         >>> tp.quad_iou([[0, 0], [4, 0], [3, 2], [1, 2]], [[0, 0], [4, 0], [4, 2], [0, 2]]).item()
         0.75
     """
-    a, b = as_geometry(a=a, b=b)
+    (a, b), rounding = as_exact(a=a, b=b)
     check_choice("kind", kind, get_args(Kind))
     valid = _checked("a", a, on_invalid), _checked("b", b, on_invalid)
     batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
@@ -104,7 +104,7 @@ def quad_iou(
 
     valid_a, valid_b = (v if v is None else arranged(v, side) for side, v in enumerate(valid))
     (iou,) = operators.overlap(arranged(a, 0, 4, 2), arranged(b, 1, 4, 2), valid_a, valid_b, kind)
-    iou = iou.view([batch[axis] for axis in order])
+    iou = rounding.values(iou.view([batch[axis] for axis in order]))
     return iou if in_order else iou.movedim(list(range(len(order))), order).contiguous()
 
 
@@ -119,7 +119,6 @@ def _corner_distance(a: Tensor, b: Tensor, valid: Tensor | None, any_start: bool
     return distances.min(-1).values
 
 
-@keeping_digits("other", "a", "b")
 def corner_distance(
     a: TensorLike, b: TensorLike, *, any_start: bool = False, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -138,12 +137,12 @@ def corner_distance(
         >>> [tp.corner_distance(quad, quad.roll(2, 0), any_start=s).item() for s in (False, True)]
         [5.0, 0.0]
     """
-    a, b = as_geometry(a=a, b=b)
+    (a, b), rounding = as_exact(a=a, b=b)
     valid_a, valid_b = _checked("a", a, on_invalid), _checked("b", b, on_invalid)
     batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
     valid = both(valid_a, valid_b)
     if count_of(batch) <= _PAIRS_AT_ONCE or not is_eager():
-        return _corner_distance(a, b, valid, any_start)
+        return rounding.values(_corner_distance(a, b, valid, any_start))
     # A part at a time, of which autograd keeps only the inputs.
     axis, parts = max(range(len(batch)), key=batch.__getitem__), count_of(batch) // _PAIRS_AT_ONCE
     step = -(-batch[axis] // (parts + 1))
@@ -156,7 +155,7 @@ def corner_distance(
     for first in range(0, batch[axis], step):
         own = part(a, 2, first), part(b, 2, first), None if valid is None else part(valid, 0, first)
         results.append(checkpoint(_corner_distance, *own, any_start, use_reentrant=False))
-    return torch.cat(results, axis)
+    return rounding.values(torch.cat(results, axis))
 
 
 def _one_for_each(name: str, values: TensorLike, quads: Tensor) -> Tensor:
@@ -171,7 +170,6 @@ def _one_for_each(name: str, values: TensorLike, quads: Tensor) -> Tensor:
 
 
 @outside_compiled_graphs  # the number of quads kept depends on their values
-@keeping_digits("other", "quads")
 def quad_nms(
     quads: TensorLike,
     scores: TensorLike,
@@ -199,7 +197,7 @@ def quad_nms(
         [1, 2]
     """
     refuse_export("quad_nms")
-    (quads,) = as_geometry(
+    (quads,), _ = as_exact(
         scores if isinstance(scores, Tensor) and not isinstance(quads, Tensor) else None,
         "scores",
         quads=quads,

@@ -8,15 +8,15 @@ from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
-    as_geometry,
     as_square,
     check_matrix,
     check_rows,
     check_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact, moved_by
 from ..arguments.validation import OnInvalid
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.algebra import times
 from .matrices import invert, solve
 
@@ -58,7 +58,7 @@ def transform_points(
 def transform_points(
     matrix: TensorLike, points: TensorLike, *, return_mask: bool
 ) -> MaybeMasked: ...
-@keeping_digits("points", "matrix", "points")
+@planned
 def transform_points(
     matrix: TensorLike, points: TensorLike, *, return_mask: bool = False
 ) -> MaybeMasked:
@@ -75,11 +75,14 @@ def transform_points(
         >>> tp.transform_points([[2, 0, 0], [0, 2, 0], [0, 1, 0]], [[3, 2]]).tolist()
         [[3.0, 2.0]]
     """
-    matrix, points = as_geometry(matrix=matrix, points=points)
-    matrix, d = as_square(matrix)
-    check_rows("points", points, d)
-    batch = broadcast(matrix=matrix.shape[:-2], points=points.shape[:-2])
-    return _project(points, matrix, batch, bool(return_mask))
+    (matrix, given), rounding = as_exact(matrix=matrix, points=points, coefficients=("matrix",))
+    square, d = as_square(matrix)
+    check_rows("points", given, d)
+    batch = broadcast(matrix=square.shape[:-2], points=given.shape[:-2])
+    return rounding.points(
+        _project(given, square, batch, bool(return_mask)),
+        lambda: moved_by(square, given * given.new_tensor([[0], [1]])),  # with the origin
+    )
 
 
 @overload
@@ -109,7 +112,7 @@ def map_points(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
-@keeping_digits("points", "points", "src", "dst")
+@planned
 def map_points(
     points: TensorLike,
     src: TensorLike,
@@ -135,10 +138,11 @@ def map_points(
         >>> tp.map_points([[4, 4]], road, [[0, 0], [1, 0], [1, 1], [0, 1]]).tolist()
         [[0.5, 1.0]]
     """
-    points, src, dst = as_geometry(points=points, src=src, dst=dst)
-    check_vertices("dst", dst)
+    (points, src, ends), rounding = as_exact(points=points, src=src, dst=dst)
+    check_vertices("dst", ends)
     check_rows("points", points, check_vertices("src", src))
-    return map_named(points, src, dst, ("src", "dst"), bool(return_mask), on_invalid)
+    moved = map_named(points, src, ends, ("src", "dst"), bool(return_mask), on_invalid)
+    return rounding.points(moved, lambda: ends)
 
 
 def map_named(
@@ -160,7 +164,7 @@ def map_named(
     return _project(points, from_items(matrix, maps), batch, masked, origins, valid)
 
 
-@keeping_digits("other", "matrix", "planes")
+@planned
 def transform_hyperplanes(
     matrix: TensorLike, planes: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -173,14 +177,16 @@ def transform_hyperplanes(
         planes: ``(..., N, d + 1)``; (a, b, c) is the line a x + b y + c = 0.
         on_invalid: as for `invert`.
     """
-    matrix, planes = as_geometry(matrix=matrix, planes=planes)
+    (matrix, planes), rounding = as_exact(
+        matrix=matrix, planes=planes, coefficients=("matrix", "planes")
+    )
     matrix, d = as_square(matrix)
     check_rows("planes", planes, d + 1)
     broadcast(matrix=matrix.shape[:-2], planes=planes.shape[:-2])
-    return times(planes, invert(matrix, on_invalid=on_invalid))
+    return rounding.values(times(planes, invert(matrix, on_invalid=on_invalid)))
 
 
-@keeping_digits("other", "matrix", "quadrics")
+@planned
 def transform_quadrics(
     matrix: TensorLike, quadrics: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -191,7 +197,9 @@ def transform_quadrics(
         quadrics: ``(..., d + 1, d + 1)``; Q is the points p = (x, y, 1) for which p Q p = 0.
         on_invalid: as for `invert`.
     """
-    matrix, quadrics = as_geometry(matrix=matrix, quadrics=quadrics)
+    (matrix, quadrics), rounding = as_exact(
+        matrix=matrix, quadrics=quadrics, coefficients=("matrix", "quadrics")
+    )
     matrix, d = as_square(matrix)
     if d != check_matrix("quadrics", quadrics):
         raise ValueError(
@@ -200,4 +208,4 @@ def transform_quadrics(
         )
     broadcast(matrix=matrix.shape[:-2], quadrics=quadrics.shape[:-2])
     inverse = invert(matrix, on_invalid=on_invalid)
-    return times(inverse.mT, times(quadrics, inverse))
+    return rounding.values(times(inverse.mT, times(quadrics, inverse)))

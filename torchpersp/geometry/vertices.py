@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from ..arguments.batches import from_items, to_items
-from ..arguments.conversion import TensorLike, as_geometry, check_vertices, device_or_default
-from ..arguments.precision import keeping_digits
+from ..arguments.conversion import TensorLike, check_vertices, device_or_default
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.algebra import times
 from ..base.shapes import unit_corners
 from ..base.small_tensors import cached_when_eager, constant
 from .matrices import real_dtype
 
 
-@keeping_digits("other", "vertices")
+@planned
 def is_valid(vertices: TensorLike) -> Tensor:
     """Whether each shape is a perspective image of the unit square or cube.
 
@@ -34,7 +35,7 @@ def is_valid(vertices: TensorLike) -> Tensor:
         >>> tp.is_valid([[0, 0], [1, 1], [1, 0], [0, 1]])
         tensor(False)
     """
-    (vertices,) = as_geometry(vertices=vertices)
+    (vertices,), _ = as_exact(vertices=vertices)
     check_vertices("vertices", vertices)
     return validity_of(vertices)
 
@@ -86,7 +87,6 @@ def outline(
     return shared_outline(tuple(as_size("size", size)), bool(align_corners), *kind).clone()
 
 
-@keeping_digits("points", "points")
 def order_quad(points: TensorLike) -> Tensor:
     """Put four points in quad order: clockwise on an image, from the top left.
 
@@ -99,7 +99,7 @@ def order_quad(points: TensorLike) -> Tensor:
         >>> tp.order_quad([[4, 3], [0, 0], [0, 3], [4, 0]]).tolist()
         [[0.0, 0.0], [4.0, 0.0], [4.0, 3.0], [0.0, 3.0]]
     """
-    (points,) = as_geometry(points=points)
+    (points,), rounding = as_exact(points=points)
     check_vertices("points", points, "quad")
     # Sorted first, so that not even rounding depends on the order given.
     x, y = points.detach()[..., None, :].unbind(-1)
@@ -107,15 +107,14 @@ def order_quad(points: TensorLike) -> Tensor:
     points = points.gather(-2, ranks.argsort(dim=-1)[..., None].expand_as(points))
     relative = points.detach() - points.detach()[..., :1, :]
     x, y = (relative - relative.mean(-2, keepdim=True)).unbind(-1)
-    rounding = 2 * torch.finfo(x.dtype).eps * points.detach().abs().amax((-2, -1))[..., None]
-    is_nearest = x + y <= (x + y).amin(-1, keepdim=True) + rounding
+    slack = 2 * torch.finfo(x.dtype).eps * points.detach().abs().amax((-2, -1))[..., None]
+    is_nearest = x + y <= (x + y).amin(-1, keepdim=True) + slack
     first = y.where(is_nearest, torch.inf).argmin(-1, keepdim=True)
     angles = torch.atan2(y, x)
     order = ((angles - angles.gather(-1, first)) % (2 * torch.pi)).argsort(dim=-1)
-    return points.gather(-2, order[..., None].expand_as(points))
+    return rounding.points(points.gather(-2, order[..., None].expand_as(points)))
 
 
-@keeping_digits("other", "vertices")
 def natural_size(vertices: TensorLike) -> Tensor:
     """The longest edge along each axis: a size at which `rectify` keeps about the same scale.
 
@@ -133,7 +132,7 @@ def natural_size(vertices: TensorLike) -> Tensor:
         >>> tp.natural_size([[3, 0], [7, 0], [10, 4], [0, 4]]).tolist()
         [5.0, 10.0]
     """
-    (vertices,) = as_geometry(vertices=vertices)
+    (vertices,), rounding = as_exact(vertices=vertices)
     d = check_vertices("vertices", vertices)
     if vertices.shape[-2] != 2**d:
         edges = _hypercuboid_edges(vertices, d)
@@ -147,7 +146,7 @@ def natural_size(vertices: TensorLike) -> Tensor:
             vertices[..., constant(ends, torch.int64, vertices.device), :]
             - vertices[..., None, :, :]
         )
-    return edges.square().sum(-1).amax(-1).sqrt().flip(-1)
+    return rounding.values(edges.square().sum(-1).amax(-1).sqrt().flip(-1))
 
 
 def _hypercuboid_edges(vertices: Tensor, d: int) -> Tensor:

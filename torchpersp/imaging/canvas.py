@@ -6,7 +6,7 @@ from torch import Tensor
 from ..arguments.batches import broadcast
 from ..arguments.conversion import TensorLike, as_geometry, as_square, unit_vertices, warn
 from ..arguments.diagnosis import first_failure
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import enforce, or_else
 from ..base.algebra import times, translation
@@ -56,7 +56,6 @@ def _check_all_face_forwards(matrix: Tensor, corners: Tensor, negative: Tensor) 
         )
 
 
-@keeping_digits("other", "matrix")
 def enclosing_canvas(
     matrix: TensorLike, size: Size | TensorLike, *, shared: bool = False
 ) -> tuple[Tensor, tuple[int, ...]]:
@@ -79,7 +78,7 @@ def enclosing_canvas(
         >>> tp.enclosing_canvas([[0, -1, 0], [1, 0, 0], [0, 0, 1]], (20, 30))[1]
         (30, 20)
     """
-    (matrix,) = as_geometry(matrix=matrix)
+    (matrix,), rounding = as_exact(matrix=matrix, coefficients=("matrix",))
     matrix, d = as_square(matrix)
     if d not in (2, 3):
         raise ValueError(f"matrix must be 3x3 or 4x4, but has shape {tuple(matrix.shape)}")
@@ -101,4 +100,4 @@ def enclosing_canvas(
         first = first.reshape(-1, d).amin(0).expand_as(first)
     sides = (corners.amax(-2) + 0.5 - slack).ceil() - first
     sides = torch.cat([sides.reshape(-1, d), sides.new_ones(1, d)]).amax(0).long()
-    return times(translation(-first), matrix), tuple(sides.tolist()[::-1])
+    return rounding.values(times(translation(-first), matrix)), tuple(sides.tolist()[::-1])

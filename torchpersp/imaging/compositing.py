@@ -14,9 +14,10 @@ from ..arguments.conversion import (
     check_vertices,
     common_device,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid, both
 from ..backends import operators
+from ..backends.plans import planned
 from ..geometry.matrices import solve
 from ..geometry.vertices import shared_outline
 from .checks import check_blendable, check_image, check_is_tensor
@@ -94,7 +95,7 @@ def _with_alpha(
     )
 
 
-@keeping_digits("image", "patch", "canvas", "quad")
+@planned
 def paste(
     patch: Tensor,
     canvas: Tensor,
@@ -135,7 +136,7 @@ def paste(
     _check(patch, canvas, isinstance(alpha, str))
     wide = torch.float64 in (patch.dtype, canvas.dtype)
     real = torch.float64 if wide else torch.float32
-    (quad,) = as_geometry(canvas.new_empty(0, dtype=real), "canvas", quad=quad)
+    (quad,), _ = as_exact(canvas.new_empty(0, dtype=real), "canvas", quad=quad)
     check_vertices("quad", quad, "quad")
     others = {"canvas": canvas.shape[:-3]} if index is None else {}
     batch = broadcast(patch=patch.shape[:-3], quad=quad.shape[:-2], **others)

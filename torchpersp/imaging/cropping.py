@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..arguments.batches import from_items, to_items
-from ..arguments.conversion import MaybeMasked, TensorLike, as_geometry, check_vertices
-from ..arguments.precision import keeping_digits
+from ..arguments.conversion import MaybeMasked, TensorLike, check_vertices
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_side, as_size
 from ..arguments.validation import OnInvalid, or_else
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.small_tensors import constant
 from ..base.tracing import assume, is_free_to_read
 from ..geometry.matrices import solve
@@ -76,7 +77,7 @@ def rectify(
     return_mask: ReturnMask,
     **options: "Unpack[RectifyOptions]",
 ) -> MaybeMasked: ...
-@keeping_digits("image", "image", "vertices")
+@planned
 def rectify(
     image: Tensor,
     vertices: TensorLike,
@@ -133,7 +134,7 @@ def rectify_with(
     align_corners: bool = False,
 ) -> MaybeMasked:
     check_is_tensor("image", image)
-    (vertices,) = as_geometry(image, vertices=vertices)
+    (vertices,), _ = as_exact(image, vertices=vertices)
     d = check_vertices("vertices", vertices)
     check_image("image", image, d)
     size = as_size("size", size, d)
@@ -144,7 +145,7 @@ def rectify_with(
     return resample(image, Maps(*solved, "vertices"), size, options, index, on_invalid)
 
 
-@keeping_digits("image", "image", "quads")
+@planned
 def rectify_lines(
     image: Tensor,
     quads: TensorLike,
@@ -186,7 +187,7 @@ def rectify_lines(
         The crops ``(..., C, height, width)``, and their widths, int64 ``(...)``.
     """
     check_is_tensor("image", image)
-    (quads,) = as_geometry(image, quads=quads)
+    (quads,), _ = as_exact(image, quads=quads)
     check_vertices("quads", quads, "quad")
     check_image("image", image, 2)
     height = as_side("height", height)
@@ -212,7 +213,7 @@ def rectify_lines(
     size = height, _longest(widths) if max_width is None or trim else cap
     options = Options(mode, padding, fill, antialias)
     crops = cast(Tensor, resample(image, maps, size, options, index, on_invalid))
-    return crops, from_items(widths, batch).expand(crops.shape[:-3]).contiguous()
+    return crops, from_items(widths, batch).expand(crops.shape[:-3]).clone()
 
 
 def _longest(widths: Tensor) -> int:

@@ -1,7 +1,7 @@
 """Comparing a warped image with a target."""
 
 import math
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -15,11 +15,12 @@ from ..arguments.conversion import (
     check_vertices,
     common_device,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid
 from ..backends import operators
 from ..backends.layout import blend_dtype
 from ..backends.operators.photometric import Kind
+from ..backends.plans import planned
 from ..base.comparison import compare
 from ..geometry.matrices import solve
 from ..geometry.vertices import shared_outline
@@ -82,7 +83,7 @@ def _in_two_steps(
     return result.masked_fill(maps.items.isnan().flatten(1).any(1, keepdim=True), torch.nan)
 
 
-@keeping_digits("image", "image", "src", "dst")
+@planned
 def photometric_loss(
     image: Tensor,
     target: Tensor,
@@ -145,7 +146,8 @@ def photometric_loss(
     check_choice("reduction", reduction, ("mean", "sum", "none"))
     if not 0 < delta < math.inf:
         raise ValueError(f"delta must be a positive number, not {delta!r}")
-    src, *given = as_geometry(image, src=src, **({} if dst is None else {"dst": dst}))
+    optional: dict[str, Any] = {} if dst is None else {"dst": dst}
+    (src, *given), _ = as_exact(image, src=src, **optional)
     d, dst = check_vertices("src", src), given[0] if given else None
     _check_images(image, target, d, kind)
     options = Options(mode, padding, fill, antialias, clip_horizon=clip_horizon)
@@ -202,4 +204,6 @@ def photometric_loss(
         result = operators.shortfall(result, *seen, vertices, kind, float(delta)).loss
     if reduction == "none":
         return from_items(result.flatten(), batch)
+    if result.numel() == 1:  # reducing it would cost as much as comparing a small image
+        return result.view(())
     return result.mean() if reduction == "mean" else result.sum()

@@ -15,10 +15,11 @@ from ..arguments.conversion import (
     warn,
 )
 from ..arguments.diagnosis import first_failure
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size, check_fits
-from ..arguments.validation import OnInvalid, or_else
+from ..arguments.validation import OnInvalid, holds, or_else
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.algebra import with_ones
 from ..base.pixels import pixel_coordinates
 from ..base.tracing import is_free_to_read
@@ -73,7 +74,7 @@ def warp(
     return_mask: ReturnMask,
     **options: "Unpack[WarpOptions]",
 ) -> MaybeMasked: ...
-@keeping_digits("image", "image", "src", "dst")
+@planned
 def warp(
     image: Tensor,
     src: TensorLike,
@@ -128,7 +129,7 @@ def warp_with(
     on_invalid: OnInvalid,
 ) -> MaybeMasked:
     check_is_tensor("image", image)
-    src, dst = as_geometry(image, src=src, dst=dst)
+    (src, dst), _ = as_exact(image, src=src, dst=dst)
     d = check_vertices("src", src)
     check_vertices("dst", dst)
     check_image("image", image, d)
@@ -177,7 +178,7 @@ def warp_perspective(
     return_mask: ReturnMask,
     **options: "Unpack[PerspectiveOptions]",
 ) -> MaybeMasked: ...
-@keeping_digits("image", "image", "matrix")
+@planned
 def warp_perspective(
     image: Tensor,
     matrix: TensorLike,
@@ -210,7 +211,7 @@ def warp_perspective(
         return_mask: as for `warp`.
     """
     check_is_tensor("image", image)
-    (matrix,) = as_geometry(image, matrix=matrix)
+    (matrix,), _ = as_exact(image, matrix=matrix, coefficients=("matrix",))
     matrix, d = as_square(matrix)
     check_image("image", image, d)
     size = image.shape[-d:] if size is None else as_size("size", size, d)
@@ -218,7 +219,7 @@ def warp_perspective(
     items = to_items(matrix, batch, 2)
     if not inverse:
         items, valid = operators.invert(items, check=True, wide=True)
-    if valid is not None and is_free_to_read(valid) and not valid.all():
+    if valid is not None and is_free_to_read(valid) and not holds(valid):
         subscript = first_failure(from_items(valid, batch))[1]
         message = f"matrix{subscript} is singular or not finite, so its image is all fill"
         warn(message, RuntimeWarning)
@@ -253,6 +254,7 @@ def sample(
 def sample(
     image: Tensor, grid: TensorLike, *, return_mask: ReturnMask, **options: "Unpack[SampleOptions]"
 ) -> MaybeMasked: ...
+@planned
 def sample(
     image: Tensor,
     grid: TensorLike,
@@ -292,7 +294,7 @@ def sample(
     return resample(image, maps, grid.shape[-d - 1 : -1], options)
 
 
-@keeping_digits("other", "src", "dst")
+@planned
 def sampling_grid(
     src: TensorLike,
     dst: TensorLike,
@@ -313,7 +315,7 @@ def sampling_grid(
     Returns:
         ``(..., *size, d)``: for each output pixel, x, y[, z] in the image's pixels.
     """
-    src, dst = as_geometry(src=src, dst=dst)
+    (src, dst), rounding = as_exact(src=src, dst=dst)
     d = check_vertices("src", src)
     check_vertices("dst", dst)
     if d > 3:
@@ -325,4 +327,4 @@ def sampling_grid(
     grid, seen = map_named(pixels, dst, src, ("dst", "src"), True, on_invalid)
     if not clip_horizon:
         seen = (is_valid(src) & is_valid(dst))[..., None] if on_invalid == "mask" else None
-    return or_else(seen, grid, torch.nan, rank=1).unflatten(-2, size)
+    return rounding.values(or_else(seen, grid, torch.nan, rank=1).unflatten(-2, size))

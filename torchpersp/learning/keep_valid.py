@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 
 from ..arguments.batches import broadcast, from_items, to_items
-from ..arguments.conversion import TensorLike, as_geometry, check_choice, check_vertices
-from ..arguments.precision import keeping_digits
+from ..arguments.conversion import TensorLike, check_choice, check_vertices
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import POLICIES, OnInvalid, enforce, or_else
 from ..backends import operators
+from ..backends.plans import planned
 
 
-@keeping_digits("points", "vertices", "base")
+@planned
 def keep_valid(
     vertices: TensorLike,
     base: TensorLike,
@@ -43,7 +44,7 @@ def keep_valid(
         >>> tp.is_valid(tp.keep_valid(base[[1, 0, 2, 3]], base))
         tensor(True)
     """
-    vertices, base = as_geometry(vertices=vertices, base=base)
+    (vertices, base), rounding = as_exact(vertices=vertices, base=base)
     if check_vertices("base", base) != 2:
         raise ValueError(
             f"base must be a quad (..., 4, 2), but has shape {tuple(base.shape)}. Offsets to a "
@@ -58,12 +59,11 @@ def keep_valid(
     )
     kept = from_items(items, batch)
     if valid is None or on_invalid == "mask":
-        return kept
+        return rounding.points(kept)
     outside = (
         "base{} reaches outside the image that within gives, whose outline runs from -0.5 to its "
         "width or height less 0.5; check that within is (height, width), or move the base inside"
     )
     ok = from_items(valid, batch)
-    return or_else(
-        enforce(ok, outside if base.ndim > 2 else outside.format(""), base=base), kept, torch.nan
-    )
+    valid = enforce(ok, outside if base.ndim > 2 else outside.format(""), base=base)
+    return rounding.points(or_else(valid, kept, torch.nan))

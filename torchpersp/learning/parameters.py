@@ -6,14 +6,14 @@ from torch import Tensor
 from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
-    as_geometry,
     check_choice,
     check_vertices,
     unit_vertices,
 )
-from ..arguments.precision import keeping_digits
+from ..arguments.precision import as_exact
 from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.constants import MAP_TOLERANCE
 from ..geometry.vertices import is_valid
 
@@ -29,7 +29,7 @@ def decode(params: Tensor, base: Tensor, on_invalid: OnInvalid) -> Tensor:
     return from_items(items, batch)
 
 
-@keeping_digits("points", "params", "base")
+@planned
 def decode_vertices(
     params: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -50,7 +50,7 @@ def decode_vertices(
         >>> tp.is_valid(tp.decode_vertices(1e30 * torch.randn(8), tp.outline((32, 32))))
         tensor(True)
     """
-    params, base = as_geometry(params=params, base=base)
+    (params, base), rounding = as_exact(params=params, base=base)
     d = check_vertices("base", base)
     if params.ndim == 0 or params.shape[-1] != d * d + 2 * d:
         raise ValueError(
@@ -58,7 +58,7 @@ def decode_vertices(
             f"shape {tuple(params.shape)}"
         )
     check_choice("on_invalid", on_invalid, POLICIES)
-    return decode(params, base, on_invalid)
+    return rounding.points(decode(params, base, on_invalid))
 
 
 def _is_near(found: Tensor, vertices: Tensor) -> Tensor:
@@ -73,7 +73,6 @@ def _encode(vertices: Tensor, base: Tensor, batch: Shape) -> list[Tensor]:
     return [from_items(tensor, batch) for tensor in out]
 
 
-@keeping_digits("other", "vertices", "base")
 def encode_vertices(
     vertices: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -88,7 +87,7 @@ def encode_vertices(
     Returns:
         ``(..., d * d + 2 * d)``.
     """
-    vertices, base = as_geometry(vertices=vertices, base=base)
+    (vertices, base), rounding = as_exact(vertices=vertices, base=base)
     d = check_vertices("base", base)
     if vertices.shape[-2:] != base.shape[-2:]:
         raise ValueError(
@@ -113,4 +112,4 @@ def encode_vertices(
         returns = _is_near(decode(trial, base.detach(), "ignore"), vertices.detach())
         valid = both(valid, apply_policy(returns, on_invalid, too_thin))
     params, _ = _encode(or_else(valid, vertices, base), base, batch)
-    return or_else(valid, params, 0, rank=1)
+    return rounding.values(or_else(valid, params, 0, rank=1))

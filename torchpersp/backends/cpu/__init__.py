@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 from torch import Tensor
 
 from ..declaration import Declaration, Gradients, Launchers
-from .extension import is_built_or_warn, kernels, why_unavailable
+from .extension import is_built_or_warn, run, why_unavailable
 
 __all__ = ["is_built_or_warn", "launchers", "serves", "why_unavailable"]
 
@@ -23,11 +23,11 @@ class _Job:
         self.name = name
 
     def forward(self, args: NamedTuple, out: NamedTuple) -> None:
-        getattr(kernels, self.name)(args, out)
+        run(self.name, args, out)
 
     def backward(self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients) -> None:
         named = {"grad_" + name: tensor for name, tensor in grads.items()}
-        getattr(kernels, self.name)(args, saved, grad=grad, **named)
+        run(self.name, args, saved, grad=grad, **named)
 
 
 def launchers(operator: Declaration) -> Launchers:

@@ -6,11 +6,12 @@ import warnings
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ..._version import __version__
+from ...base.recorder import active_recorder
 from ...base.tracing import TORCH_LIBRARY
 
 
@@ -40,6 +41,16 @@ try:
 except ImportError as error:
     kernels, _problem = None, f"{error}; install it again where GCC or Clang is present"
 _warned = False
+
+
+def run(job: str, *tuples: NamedTuple, **named: object) -> None:
+    """The job takes the fields that it knows from the tuples, and all of the keywords."""
+    if (recorder := active_recorder()) is None:
+        return getattr(kernels, job)(*tuples, **named)
+    with recorder.pausing():
+        launch, tensors = getattr(kernels, f"bind_{job}")(*tuples, **named)
+        launch(*(tensor.data_ptr() for tensor in tensors))
+        recorder.add_launch_at(launch, tensors)
 
 
 def why_unavailable() -> str | None:

@@ -6,7 +6,7 @@ from ...base.small_tensors import constant
 from ..declaration import Gradients
 from ..layout import as_dtype
 from ..operators.paste import PasteArgs, PasteOut
-from .extension import kernels
+from .extension import run
 from .sample import real_type
 
 
@@ -16,7 +16,7 @@ def _run(args: PasteArgs, **named: Tensor) -> None:
     sums = {n: as_dtype(named[n], real) for n in ("grad_patch", "grad_opacity") if n in named}
     opacity = None if args.opacity is None else args.opacity.to(real)
     fill = constant((0,) * patch.shape[1], real, patch.device)
-    kernels.paste(args, **named | sums, opacity=opacity, fill=fill)
+    run("paste", args, **named | sums, opacity=opacity, fill=fill)
     for name, tensor in sums.items():
         if tensor is not named[name]:
             named[name].copy_(tensor)

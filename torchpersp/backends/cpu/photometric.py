@@ -12,14 +12,14 @@ from ..layout import as_dtype
 from ..operators.photometric import PhotometricArgs, PhotometricOut, photometric
 from ..operators.sample import SampleArgs, sample
 from . import sample as sampling
-from .extension import kernels
+from .extension import run
 
 
 def _run(
     args: PhotometricArgs, out: PhotometricOut, real: torch.dtype, **more: Tensor | None
 ) -> None:
     weights = args.weights if args.weights is None else args.weights.to(real)
-    kernels.photometric(args, out, **sampling.prepare(args, real), weights=weights, **more)
+    run("photometric", args, out, **sampling.prepare(args, real), weights=weights, **more)
 
 
 def forward(args: PhotometricArgs, out: PhotometricOut) -> None:
@@ -36,7 +36,10 @@ def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: 
         if slopes is None:  # vmap hides that the gradient will be wanted
             slopes = photometric.run_forward("cpu", args._replace(with_slopes=True)).slopes
         assert slopes is not None
-        torch.sum(slopes * grad[..., None, None], 1, out=grads["mapping"])
+        if args.masked:
+            torch.sum(slopes * grad[..., None, None], 1, out=grads["mapping"])
+        else:
+            torch.mul(slopes[:, 0], grad[..., None], out=grads["mapping"])
     if grads.keys() == {"mapping"}:
         return
     real = sampling.real_type(args.image, args.mapping)

@@ -10,7 +10,7 @@ from ..declaration import Gradients
 from ..layout import as_dtype
 from ..operators.photometric import PhotometricArgs
 from ..operators.sample import SampleArgs, SampleOut, sample
-from .extension import kernels
+from .extension import run
 
 _WIDE = (torch.float64, torch.int64)
 _BYTES = (torch.bool, torch.int8)  # which the kernels move as uint8
@@ -68,7 +68,7 @@ def forward(args: SampleArgs, out: SampleOut) -> None:
         if image.dtype in _BYTES:
             moved = {"image": image, "out": result, "label": label}
             named |= {name: tensor.view(torch.uint8) for name, tensor in moved.items()}
-    kernels.sample(args, out, **named)
+    run("sample", args, out, **named)
 
 
 def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> None:
@@ -86,7 +86,7 @@ def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients)
         for name, tensor in grads.items()
     }
     named = {"grad_" + name: tensor for name, tensor in sums.items()}
-    kernels.sample(args, **prepare(args, real), grad=grad, **named)
+    run("sample", args, **prepare(args, real), grad=grad, **named)
     for name, tensor in grads.items():
         if sums[name] is not tensor:
             tensor.copy_(sums[name])

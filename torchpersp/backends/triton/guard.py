@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ...base.recorder import refuse_plan, unrecorded
 from ...base.tracing import is_capturing
 from ..declaration import Args, Declaration, Gradients, Launchers
 from ..layout import in_layout, memory_format, moved
@@ -172,7 +173,7 @@ class Guarded:
         cause = None
         try:
             if key not in verdicts:
-                with torch.inference_mode(False), torch.no_grad():
+                with unrecorded(), torch.inference_mode(False), torch.no_grad():
                     verdicts[key] = None if trial() else "its results differ from the reference's"
             if verdicts[key] is None:
                 kernel()  # other sizes and strides may compile afresh
@@ -181,6 +182,7 @@ class Guarded:
             raise
         except Exception as error:
             verdicts[key], cause = f"{type(error).__name__}: {error}", error
+        refuse_plan("a kernel failed")
         failure = (
             f"torchpersp's Triton kernel {key.kernel} failed on {key.device} ({verdicts[key]})"
         )

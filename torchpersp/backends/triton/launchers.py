@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...base.recorder import active_recorder, unrecorded
 from ..declaration import Gradients
 from ..layout import as_dtype
 
@@ -70,14 +71,28 @@ def for_gpu(named: Arguments, is_amd: bool) -> Arguments:
     return named
 
 
+def _on_device(launch: Callable[..., None], device: torch.device) -> Callable[..., None]:
+    def switched(*args: Any) -> None:
+        with torch.cuda.device(device):
+            launch(*args)
+
+    return switched if device.type == "cuda" and torch.cuda.device_count() > 1 else launch
+
+
 def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **named: Any) -> None:
     if math.prod(grid) == 0:
         return
     # The interpreter computes with NumPy, which would warn of every masked lane's NaN.
     context: AbstractContextManager
     context = torch.cuda.device(like.device) if like.is_cuda else np.errstate(all="ignore")
-    with context:
-        kernel[grid](**for_gpu(named, bool(torch.version.hip)))
+    recorder = active_recorder()
+    with context, unrecorded():
+        binary = kernel[grid](**for_gpu(named, bool(torch.version.hip)))
+        if recorder is not None and binary is None:
+            recorder.refusal = "its kernels are interpreted"
+        elif recorder is not None:
+            again = _on_device(binary[(*grid, 1, 1)[:3]], like.device)
+            recorder.add_launch(again, [named[name] for name in kernel.arg_names])
 
 
 def launch_per_item(

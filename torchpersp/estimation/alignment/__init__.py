@@ -11,12 +11,11 @@ from torch import Tensor
 from ...arguments.batches import Shape, broadcast, from_items, to_items
 from ...arguments.conversion import (
     TensorLike,
-    as_geometry,
     check_choice,
     check_vertices,
     common_device,
 )
-from ...arguments.precision import keeping_digits
+from ...arguments.precision import as_exact
 from ...arguments.validation import POLICIES, OnInvalid, enforce, or_else
 from ...base.algebra import without_autocast
 from ...base.motions import MOTIONS, Motion
@@ -86,7 +85,6 @@ def _start(
     return start, valid
 
 
-@keeping_digits("image", "image", "quad")
 def align(
     template: Tensor,
     image: Tensor,
@@ -123,7 +121,7 @@ def align(
         check_is_tensor(name, tensor)
         check_image(name, tensor, 2)
     common_device({"template": template, "image": image})
-    (quad,) = as_geometry(image, quad=quad)
+    (quad,), rounding = as_exact(image, quad=quad)
     check_vertices("quad", quad, "quad")
     check_choice("on_invalid", on_invalid, POLICIES)
     check_choice("motion", motion, MOTIONS)
@@ -166,4 +164,4 @@ def align(
                     done = (number + level / len(sizes)) / len(firsts)
                     progress(done, from_items(quads.clone(), batch))
     results = quads, quad_to_quad(frame, quads, on_invalid="ignore"), score, converged
-    return Alignment(*(from_items(result, batch) for result in results))
+    return rounding.values(Alignment(*(from_items(result, batch) for result in results)))

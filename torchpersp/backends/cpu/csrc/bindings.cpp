@@ -3,6 +3,8 @@
 //
 // Each job is a function of named tuples and keywords. It takes from the tuples the fields that it
 // has itself, and then the keywords, all of which it must have. The rest keep their defaults.
+// `bind_JOB` takes the same, and gives the job as a function of its tensors' addresses, and those
+// tensors.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string_view.h>
 
@@ -63,7 +65,7 @@ void ask_for_huge_pages([[maybe_unused]] const Array& dense) {
 }
 
 void read(nb::handle value, Array& member) { member = array(value); }
-void read(nb::handle value, Output& member) { ask_for_huge_pages(member = Output{array(value)}); }
+void read(nb::handle value, Output& member) { member = Output{array(value)}; }
 void read(nb::handle value, Extent& member) {
   member = {};
   const size_t count = value.is_none() ? 0 : nb::len(value);
@@ -107,8 +109,12 @@ class Signals : public Interruption {
   Clock::time_point last_ = Clock::now();
 };
 
+template <class Member>
+constexpr bool kIsArray = std::is_base_of_v<Array, std::decay_t<Member>>;
+
+// Also lists the job's tensors, in the order of its fields.
 template <class Job>
-void call(const nb::args& tuples, const nb::kwargs& keywords) {
+Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list* tensors = nullptr) {
   // Python interns the names of fields and keywords, so one look-up finds a member's number.
   static const nb::handle numbers = [] {
     nb::dict found;
@@ -136,7 +142,18 @@ void call(const nb::args& tuples, const nb::kwargs& keywords) {
   const nb::handle* value = values;
   job.fields([&](const char*, auto& member) {
     if (*value) read(*value, member);
+    if constexpr (kIsArray<decltype(member)>) {
+      if (member && tensors) tensors->append(*value);
+    }
     ++value;
+  });
+  return job;
+}
+
+template <class Job>
+void run(Job job) {
+  job.fields([](const char*, auto& member) {
+    if constexpr (std::is_same_v<decltype(member), Output&>) ask_for_huge_pages(member);
   });
   try {
     Contract contract(Job::kName);
@@ -151,6 +168,24 @@ void call(const nb::args& tuples, const nb::kwargs& keywords) {
     run_on(instruction_set, job, threads);
   }
   if (signals.raised) throw nb::python_error();
+}
+
+template <class Job>
+nb::tuple bound(const nb::args& tuples, const nb::kwargs& keywords) {
+  nb::list tensors;
+  const Job model = job_from<Job>(tuples, keywords, &tensors);
+  auto launch = [model, count = tensors.size()](nb::args addresses) {
+    if (addresses.size() != count) throw nb::type_error("a job needs an address for each tensor");
+    Job job = model;
+    size_t next = 0;
+    job.fields([&](const char*, auto& member) {
+      if constexpr (kIsArray<decltype(member)>) {
+        if (member) member.data = reinterpret_cast<void*>(nb::cast<uintptr_t>(addresses[next++]));
+      }
+    });
+    run(job);
+  };
+  return nb::make_tuple(nb::cpp_function(launch), tensors);
 }
 
 }  // namespace
@@ -186,6 +221,9 @@ NB_MODULE(_kernels, m) {
 
   for_each_job([&](auto job) {
     using Job = decltype(job);
-    m.def(Job::kName, [](nb::args tuples, nb::kwargs keywords) { call<Job>(tuples, keywords); });
+    m.def(Job::kName,
+          [](nb::args tuples, nb::kwargs keywords) { run(job_from<Job>(tuples, keywords)); });
+    m.def((std::string("bind_") + Job::kName).c_str(),
+          [](nb::args tuples, nb::kwargs keywords) { return bound<Job>(tuples, keywords); });
   });
 }

@@ -48,6 +48,7 @@ class Contract {
       fits &= array.size[a] > 0 || kSides.find(c) == kSides.npos;
     }
     need(fits, name, "has a shape that it cannot take");
+    need(array.data || std::count(array.size, array.size + array.rank, 0), name, "has no memory");
   }
 
   // One of the two, which says whether this is a backward pass.

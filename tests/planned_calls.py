@@ -1,0 +1,138 @@
+"""Calls that get plans, each with a maker of new inputs of one signature."""
+
+import torch
+from helpers import rand, shapes, shapes_in
+
+import torchpersp as tp
+from torchpersp.backends.plans import cache
+
+SIZE = (9, 11)
+ROAD = [[2.1, 1], [7, 1], [9, 6], [1, 6]]
+
+
+def image(*batch):
+    return rand(*batch, 3, *SIZE).float()
+
+
+def quads(*batch):
+    return shapes_in(SIZE, *batch).float()
+
+
+def matrices(*batch):
+    return tp.quad_to_quad(quads(*batch), quads(*batch))
+
+
+def of_module(module, method):
+    def call(params, data):
+        name = next(name for name, _ in module.named_parameters())
+        module.to(data.device).forward = getattr(type(module), method).__get__(module)
+        return torch.func.functional_call(module, {name: params}, (data,))
+
+    return call
+
+
+def near_rigid(points):
+    return points, points + rand(*points.shape).float() / 20
+
+
+WARPS = {
+    "warp": (tp.warp, lambda: (image(2), quads(2), quads())),
+    "warp of one, with a mask": (
+        lambda x, q: tp.warp(x, q, ROAD, (4, 5), return_mask="soft", fill=(1, 2, 3)),
+        lambda: (image(), quads()),
+    ),
+    "antialiased": (
+        lambda x, q: tp.rectify(x, q, (2, 3), antialias=True),
+        lambda: (image(2), quads(2)),
+    ),
+    "loss": (tp.photometric_loss, lambda: (image(), image(), quads())),
+    "module": (
+        of_module(tp.nn.QuadToQuad(quads(), quads()), "warp"),
+        lambda: (rand(8).float() / 9, image(2)),
+    ),
+}
+CALLS = WARPS | {
+    "channels last, broadcast": (
+        lambda x, q: tp.rectify(x.movedim(-1, -3)[:, None], q, (3, 4), spatial_scale=0.9),
+        lambda: (rand(2, *SIZE, 3).float(), quads(2, 3)),
+    ),
+    "index": (
+        lambda x, q, i: tp.rectify(x, q, (3, 4), index=i, return_mask=True),
+        lambda: (image(3), quads(5), torch.randint(3, (5,))),
+    ),
+    "labels": (
+        lambda x, q: tp.rectify(x, q, (3, 4), mode="nearest", fill=1),
+        lambda: (image(2) > 0.5, quads(2)),
+    ),
+    "wild fill": (
+        lambda x, m: tp.warp_perspective(x, m, fill=(torch.nan, 0, 1))[:, 1:],
+        lambda: (image(2).half(), matrices(2)),
+    ),
+    "sample": (tp.sample, lambda: (image(2), 9 * rand(2, 3, 4, 2))),
+    "grid": (lambda a, b: tp.sampling_grid(a, b, (3, 4)), lambda: (quads(2), quads(2))),
+    "lines": (lambda x, q: tp.rectify_lines(x, q, 4, max_width=9)[0], lambda: (image(), quads(3))),
+    "masked loss": (
+        lambda x, t, q, w: tp.photometric_loss(x, t, q, weights=w, masked=True, kind="zncc"),
+        lambda: (image(2), image(2), quads(2) + 2, rand(*SIZE).float()),
+    ),
+    "paste": (
+        lambda p, c, q, a: tp.paste(p, c, q, alpha=a),
+        lambda: (image(2), image(2), quads(2), rand(*SIZE).float()),
+    ),
+    "matrices": (lambda a, b: tp.invert(tp.quad_to_quad(a, b)), lambda: (quads(3), quads(1))),
+    "cuboids": (tp.cuboid_to_cube, lambda: (shapes(2, d=3),)),
+    "points": (tp.transform_points, lambda: (matrices(), rand(2, 5, 2).float())),
+    "mapped points": (tp.map_points, lambda: (rand(2, 5, 2), quads(2), quads())),
+    "planes": (tp.transform_hyperplanes, lambda: (matrices(2), rand(2, 4, 3).float())),
+    "all pairs": (lambda a, b: tp.quad_iou(a[None], b[:, None]), lambda: (quads(3), quads(200))),
+    "validity": (tp.is_valid, lambda: (rand(20, 4, 2),)),
+    "decode": (tp.decode_vertices, lambda: (rand(3, 8).half(), quads())),
+    "keep_valid": (tp.keep_valid, lambda: (9 * rand(3, 4, 2).float(), quads())),
+    "fit": (tp.fit, lambda: near_rigid(rand(2, 9, 2).float())),
+    "module's points": (
+        of_module(tp.nn.QuadToQuad(quads(), quads(), motion="rigid"), "inverse"),
+        lambda: (rand(3).float() / 9, 5 * rand(4, 2).float()),
+    ),
+}
+
+
+def outcome(function, inputs, tracked):
+    """The results, and the gradients of a sum of them."""
+    inputs = [t.detach().requires_grad_(tracked and t.is_floating_point()) for t in inputs]
+    results = function(*inputs)
+    results = [results] if torch.is_tensor(results) else list(results)
+    terms = [
+        (t * torch.arange(t.numel(), device=t.device).cos().view(t.shape)).sum()
+        for t in results
+        if t.requires_grad
+    ]
+    leaves = [t for t in inputs if t.requires_grad]
+    grads = torch.autograd.grad(sum(terms), leaves, allow_unused=True) if terms else ()
+    return [*results, *grads]
+
+
+def unplanned(call):
+    """What it gives by the general path."""
+    before = cache.plans, cache.calls, cache.CALLS_TO_RECORD
+    cache.plans, cache.calls, cache.CALLS_TO_RECORD = {}, {}, torch.inf
+    try:
+        return call()
+    finally:
+        cache.plans, cache.calls, cache.CALLS_TO_RECORD = before
+
+
+def check_plan_repeats(function, make, tracked, device="cpu", tolerance=0):
+    for _ in range(cache.CALLS_TO_RECORD + 3):
+        inputs = [t.to(device) for t in unplanned(make)]
+        found = outcome(function, inputs, tracked)
+        expected = unplanned(lambda: outcome(function, inputs, tracked))  # noqa: B023
+        torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
+        for ours, theirs in zip(found, expected):
+            if ours is not None:
+                assert (ours.stride(), ours.requires_grad) == (
+                    theirs.stride(),
+                    theirs.requires_grad,
+                )
+    assert cache.plans
+    for plan in cache.plans.values():
+        assert plan.forward is not None and bool(plan.backwards) == plan.has_node
