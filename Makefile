@@ -13,7 +13,7 @@ WHEELS := $(abspath $(VENV))/wheels
 WHEEL := $(WHEELS)/*.whl
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
-.PHONY: demo test quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
+.PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
 .PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
 .PHONY: gpu-emulated gpu-costs
 
@@ -21,7 +21,10 @@ demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
 
 test: $(VENV)/.dev
-	$(TESTS) -m "not triton" $(ARGS)
+	$(TESTS) -m "not triton and not compiled" $(ARGS)
+
+test-compiled: $(VENV)/.dev  ## every function through torch.compile and torch.export
+	$(TESTS) -m compiled $(ARGS)
 
 gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then executed on the CPU
 	$(TESTS) -m triton $(ARGS)

@@ -1,5 +1,7 @@
 """Calls that get plans, each with a maker of new inputs of one signature."""
 
+from unittest import mock
+
 import torch
 from helpers import rand, shapes, shapes_in
 
@@ -113,12 +115,8 @@ def outcome(function, inputs, tracked):
 
 def unplanned(call):
     """What it gives by the general path."""
-    before = cache.plans, cache.calls, cache.CALLS_TO_RECORD
-    cache.plans, cache.calls, cache.CALLS_TO_RECORD = {}, {}, torch.inf
-    try:
+    with mock.patch.object(cache, "plain_settings", lambda: None):
         return call()
-    finally:
-        cache.plans, cache.calls, cache.CALLS_TO_RECORD = before
 
 
 def check_plan_repeats(function, make, tracked, device="cpu", tolerance=0):

@@ -124,6 +124,7 @@ def same(found, expected, tolerance=1e-8):
         close(a, b, tolerance * max(1, float(b.detach().abs().max())))
 
 
+@pytest.mark.compiled
 def test_inductor_with_a_full_graph_and_dynamic_shapes(call):
     function, inputs = call
     compiled = torch.compile(function, fullgraph=True, dynamic=True)
@@ -144,6 +145,7 @@ def test_a_compiled_warp_runs_on_the_kernels(monkeypatch):
     same(found, value_and_gradients(function, *inputs))
 
 
+@pytest.mark.compiled
 def test_export_with_a_dynamic_batch_holds_only_torchs_operators(call):
     function, inputs = call
     batch = [{0: torch.export.Dim.DYNAMIC} for _ in inputs]
@@ -270,6 +272,7 @@ def test_options_compile_on_either_backend(fill, backend):
         close(found, expected)
 
 
+@pytest.mark.compiled
 def test_sizes_that_depend_on_values_compile_and_export():
     def function(images, quads, matrices):
         matrices, size = tp.enclosing_canvas(
@@ -312,6 +315,7 @@ def test_derivative_transforms_compile():
         )
 
 
+@pytest.mark.compiled
 def test_a_model_that_predicts_corners_runs_in_onnxruntime(tmp_path):
     import onnxruntime
 

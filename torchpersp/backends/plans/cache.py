@@ -1,6 +1,6 @@
 """Which calls get a plan, and finding it again.
 
-Each step on the two tables is one operation of a dict, so threads need no lock, which a fork could
+Each step on the tables is one operation of a dict, so threads need no lock, which a fork could
 leave held. At worst two of them record the same plan.
 """
 
@@ -29,11 +29,13 @@ _NEW_IN_A_ROW, _LOOK_UP_EVERY = 32, 7
 
 plans: OrderedDict[Any, Plan] = OrderedDict()
 calls: dict[int, int] = {}  # by the hash of a signature that has no plan yet
+_streaks: dict[Callable[..., Any], int] = {}  # of new signatures
 
 
 def forget_plans() -> None:
     plans.clear()
     calls.clear()
+    _streaks.clear()
 
 
 def _counted(key: Any) -> int:
@@ -57,16 +59,15 @@ def planned(function: Function) -> Function:
 
     The function must depend on nothing but its arguments, and change none of them.
     """
-    new_in_a_row = 0
 
     @wraps(function)
     def wrapper(*args: Any, **named: Any) -> Any:
         return function(*args, **named) if is_compiling() else look_up(args, named)
 
     def look_up(args: tuple[Any, ...], named: dict[str, Any]) -> Any:
-        nonlocal new_in_a_row
-        if new_in_a_row > _NEW_IN_A_ROW and new_in_a_row % _LOOK_UP_EVERY and calls:
-            new_in_a_row += 1
+        streak = _streaks.get(function, 0)
+        if streak > _NEW_IN_A_ROW and streak % _LOOK_UP_EVERY:
+            _streaks[function] = streak + 1
             return function(*args, **named)
         settings, backend = plain_settings(), forced_backend()
         values: tuple[Any, ...] | None = None
@@ -81,7 +82,7 @@ def planned(function: Function) -> Function:
         key = function, backend, settings, values, *named
         plan = plans.get(key)
         count = 0 if plan else _counted(key)
-        new_in_a_row = new_in_a_row + 1 if count == 1 else 0
+        _streaks[function] = streak + 1 if count == 1 else 0
         if plan is None:
             is_due = count >= CALLS_TO_RECORD + len(plans) // PLANS_FOR_ONE_MORE
             if not is_due or not all(map(has_plain_memory, tensors)):
