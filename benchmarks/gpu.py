@@ -16,12 +16,13 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from . import plain_torch
+from . import plain_layers, plain_torch
 from .harness import (
     SHAPES,
     Call,
     best_times,
     check_agreement,
+    feature_pair,
     label,
     print_header,
     print_row,
@@ -98,6 +99,23 @@ def warps(peer: Any, shape: tuple[int, ...], options: bool) -> Iterator[Work]:
     )
 
 
+def layers(peer: Any, shape: tuple[int, ...]) -> Iterator[Work]:
+    template, image, quads = feature_pair(shape)
+    yield Work(
+        f"refine {label(shape)}",
+        lambda x: tp.refine(template, x, quads, on_invalid="mask").vertices,
+        lambda x: plain_layers.refined(peer, template, x, quads),
+        image,
+        None,
+    )
+    yield Work(
+        f"correlate {label(shape)}",
+        lambda x: tp.correlate(template, x, quads, 4, on_invalid="mask"),
+        lambda x: plain_layers.correlated(peer, True, template, x, quads),
+        image,
+    )
+
+
 def geometry(peer: Any, count: int) -> Iterator[Work]:
     (src, dst), points = random_vertices(count, (256, 256)), 256 * torch.rand(count, 256, 2)
 
@@ -169,7 +187,7 @@ def main() -> None:
     with device:
         torch.manual_seed(0)
         works = [work for shape in SHAPES for work in warps(peer, shape, shape == SHAPES[0])]
-        works += geometry(peer, 4096)
+        works += [*layers(peer, (8, 16, 64, 64)), *geometry(peer, 4096)]
     for work in works:
         calls = [step(function, work.given) for function in (work.ours, work.theirs)]
         if work.tolerance is not None:

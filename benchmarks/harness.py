@@ -83,6 +83,15 @@ def smooth_images(shape: tuple[int, ...]) -> Tensor:
     return image * torch.hann_window(shape[2])[:, None] * torch.hann_window(shape[3])
 
 
+def feature_pair(shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    """Templates, the smooth feature maps that they lie in, and quads up to 2 pixels off."""
+    count, channels, *size = shape
+    coarse = torch.randn(count, channels, *(side // 8 for side in size))
+    image, frame = F.interpolate(coarse, size, mode="bicubic"), tp.outline(size)
+    truth = frame.lerp(frame.mean(0), 0.25) + torch.rand(count, 4, 2) - 0.5
+    return tp.rectify(image, truth, size), image, truth + 4 * torch.rand_like(truth) - 2
+
+
 def with_gradient(
     function: Callable[..., Tensor], inputs: tuple[Tensor, ...], grad: Tensor
 ) -> Call:

@@ -7,7 +7,7 @@ from itertools import chain
 
 import torch
 
-from . import fitting, geometry, learning, options, overlap, report, small_calls, warps
+from . import fitting, geometry, layers, learning, options, overlap, report, small_calls, warps
 from .case import Case, on_reference
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
@@ -21,6 +21,7 @@ def sections() -> dict[str, Iterator[Case]]:
     return {
         "Whole steps of learning": learning.steps(),
         "Warps with gradients": chain(warps.gradients(), warps.harder_gradients()),
+        "Alignment as a layer": layers.rows(),
         "Bilinear warps and crops": warps.warps(),
         "One small job a call": small_calls.rows(),
         "Other image functions": options.rows(),

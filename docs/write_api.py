@@ -22,6 +22,7 @@ SECTIONS = {
     "encode_vertices InvalidVerticesError",
     "Overlap": "quad_iou quad_nms quad_area corner_distance",
     "Estimation": "photometric_loss fit robust_fit RobustFit fit_cuboid align Alignment",
+    "Alignment as a layer": "refine Refined correlate",
     "Cameras": "aspect_ratio plane_pose Pose plane_to_image",
     "Frusta": "camera_viewport frustum_vertices frustum_projection frustum_to_cube cube_to_frustum",
     "Modules": "nn.LearnableVertices nn.QuadToQuad nn.CuboidToCuboid nn.CuboidToCube nn.Rectify",

@@ -81,6 +81,11 @@ CALLS = WARPS | {
         lambda p, c, q, a: tp.paste(p, c, q, alpha=a),
         lambda: (image(2), image(2), quads(2), rand(*SIZE).float()),
     ),
+    "refine": (
+        lambda t, x, q, w: tp.refine(t, x, q, weights=w, steps=2),
+        lambda: (image(2), image(2), quads(2), rand(*SIZE).float()),
+    ),
+    "correlate": (lambda *a: tp.correlate(*a, 2), lambda: (image(2), image(), quads(2))),
     "matrices": (lambda a, b: tp.invert(tp.quad_to_quad(a, b)), lambda: (quads(3), quads(1))),
     "cuboids": (tp.cuboid_to_cube, lambda: (shapes(2, d=3),)),
     "points": (tp.transform_points, lambda: (matrices(), rand(2, 5, 2).float())),

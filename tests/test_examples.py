@@ -59,9 +59,9 @@ def test_spatial_transformer(example, seed):
     assert with_it > max(0.7, without + 0.15)
 
 
-def test_homography_network(example):
-    guess, learned = example("homography_network", "--steps", 400)
-    assert learned < 0.8 * guess
+def test_learn_features(example):
+    shares = example("learn_features", "--steps", 120)
+    assert shares["refine on trained features"] > max(0.74, shares["align on pixels"] + 0.2)
 
 
 def test_page_corners(example):

@@ -93,6 +93,13 @@ CALLS = {
         rand(B, 2, 3, 4),
         IN_IMAGE,
     ),
+    "correlate": (lambda *a, **kw: tp.correlate(*a, 1, **kw), rand(B, 2, 3, 4), IMAGES, IN_IMAGE),
+    "refine": (
+        lambda *a, **kw: tp.refine(*a, steps=1, damping=0.1, **kw).vertices,
+        rand(B, 2, 3, 4),
+        IMAGES,
+        IN_IMAGE,
+    ),
     "paste": (tp.paste, rand(B, 2, 3, 4), IMAGES, IN_IMAGE),
     "QuadToQuad": (lambda p, **_: QUAD_MAP(p), POINTS),
     "CuboidToCube": (lambda p, **_: CUBE_MAP(p), rand(B, 2, 3)),

@@ -15,6 +15,7 @@ from .backends.selection import available_backends, use_backend
 from .estimation.alignment import Alignment, align
 from .estimation.cameras import Pose, aspect_ratio, plane_pose, plane_to_image
 from .estimation.fitting import fit, fit_cuboid
+from .estimation.refinement import Refined, refine
 from .estimation.robust import RobustFit, robust_fit
 from .geometry.eyepoint import Eyepoint, eyepoint
 from .geometry.frustum import (
@@ -42,6 +43,7 @@ from .geometry.points import map_points, transform_hyperplanes, transform_points
 from .geometry.vertices import is_valid, natural_size, order_quad, outline
 from .imaging.canvas import enclosing_canvas
 from .imaging.compositing import paste
+from .imaging.correlation import correlate
 from .imaging.cropping import rectify, rectify_lines
 from .imaging.losses import photometric_loss
 from .imaging.warping import sample, sampling_grid, warp, warp_perspective
@@ -53,6 +55,7 @@ __all__ = [
     "Eyepoint",
     "InvalidVerticesError",
     "Pose",
+    "Refined",
     "RobustFit",
     "__version__",
     "align",
@@ -60,6 +63,7 @@ __all__ = [
     "available_backends",
     "camera_viewport",
     "corner_distance",
+    "correlate",
     "cube_to_cuboid",
     "cube_to_frustum",
     "cuboid_to_cube",
@@ -96,6 +100,7 @@ __all__ = [
     "quad_to_square",
     "rectify",
     "rectify_lines",
+    "refine",
     "resize_matrix",
     "robust_fit",
     "sample",

@@ -127,6 +127,23 @@ def test_a_masked_loss(cost, kind, placed):
     assert cost(lambda: tp.photometric_loss(*given, **options), quads) <= 11
 
 
+def test_refine_takes_two_launches_a_step(cost):
+    template, image = (torch.empty(8, 16, n, n, device=DEVICE) for n in (32, 64))
+    quads = shapes_in((64, 64), 8).float().to(DEVICE)
+
+    def launches(steps):
+        return cost(
+            lambda: tp.refine(template, image, quads, steps=steps, on_invalid="ignore").cost
+        )
+
+    assert launches(5) <= 15 and launches(6) == launches(5) + 2
+
+
+def test_a_correlation_and_its_gradients(cost):
+    inputs = [leaf(t) for t in (*torch.empty(2, 8, 16, 32, 32), shapes_in((32, 32), 8))]
+    assert cost(lambda: tp.correlate(*inputs, 4, on_invalid="mask"), *inputs) <= 11
+
+
 def test_a_pose(cost):
     quads, camera = leaf(shapes(5)), torch.eye(3, device=DEVICE)
 

@@ -1,5 +1,6 @@
 """The sizes of images and volumes, as users give them."""
 
+import operator
 import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -39,6 +40,13 @@ def as_side(name: str, side: Any) -> int:
         raise ValueError(
             f"{name} must be a positive whole number below 2**31, not {side!r}"
         ) from None
+
+
+def as_count(name: str, count: Any) -> int:
+    """A whole number that may be 0."""
+    if isinstance(count, (bool, float)) or not hasattr(count, "__index__") or count < 0:
+        raise ValueError(f"{name} must be a whole number, 0 or more, not {count!r}")
+    return operator.index(count)
 
 
 def _host_memory() -> int:

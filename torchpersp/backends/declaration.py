@@ -64,6 +64,8 @@ class Declaration(Generic[P, Args, Out]):
     """Inputs whose shape after the first axis picks the code that a kernel runs."""
     tried_with: tuple[str, ...] = ()
     """Options whose code only some examples reach, so that the guard's example must have them."""
+    follow_sizes: tuple[str, ...] = ()
+    """Numbers that go with the tensors' shapes, so that the guard's example keeps its own."""
     variant: Callable[[Args], Hashable] = lambda args: None
     """Anything else about a call that picks the code that a kernel runs."""
     as_variant: Callable[[Args, Hashable], Args] = lambda example, variant: example

@@ -54,6 +54,14 @@ LONGEST_STEP = 1.5
 SETTLED = 0.6  # a step shorter than this may be the last
 LEAST_NOISE = 0.01  # the variance that a match is assumed to have besides its residuals'
 
+# `refine` and `assess`. Steps are matrices that act on the template, whose sides run from -1 to 1.
+EDGE_RAMP = 0.5  # pixels, over which the image's weight rises from its outermost centres
+LONGEST_CHANGE = 0.5  # of a step, in Frobenius's norm
+SERIES_TERMS = 12  # of its exponential, which is then right to 2e-14
+RIDGE_OF_MISFIT = 1e-3  # what holds the directions that the template does not: a share of the sum
+RIDGE_OF_TRACE = 1e-7  # of the errors, and one of the normal matrix that outweighs its rounding
+LEAST_THICKNESS = 5e-5  # of a shape, over its largest coordinate, so that it is valid in float32
+
 # Antialiasing
 PROBES_IN_IMAGE = 64  # the budget of one pixel at one level
 PROBES_IN_VOLUME = 192

@@ -1,9 +1,13 @@
-"""The kinds of map, from a translation to a perspective one, and what a fit of each needs."""
+"""The kinds of map, from a translation to a perspective one, and what finding one needs."""
 
 import math
 from typing import Literal, get_args
 
+from torch import Tensor
+
 from .constants import SPIRAL_GROWTH, SPIRAL_START, SPIRAL_STARTS, SPIRAL_TURN
+from .shapes import unit_corners
+from .small_tensors import constant
 
 Motion = Literal["perspective", "affine", "similarity", "rigid", "translation"]
 MOTIONS = get_args(Motion)
@@ -22,3 +26,25 @@ def spiral_of_tilts(d: int) -> tuple[tuple[float, ...], ...]:
         return SPIRAL_START * SPIRAL_GROWTH**n * wave(SPIRAL_TURN * n * (1 + a // 2))
 
     return tuple((*(entry(n, a) for a in range(d)), 1) for n in range(int(SPIRAL_STARTS)))
+
+
+def generators(motion: str, d: int) -> tuple[tuple[int, ...], ...]:
+    """Flattened matrices, the exponentials of whose sums are the maps of that kind."""
+    axes = range(d)
+    entries: list[dict[tuple[int, int], int]] = [{(a, d): 1} for a in axes]
+    if motion in ("rigid", "similarity"):
+        entries += [{(a, b): 1, (b, a): -1} for a in axes for b in range(a)]
+    if motion == "similarity":
+        entries += [{(a, a): 1 for a in axes}]
+    if motion in ("affine", "perspective"):
+        entries += [{(a, b): 1} for a in axes for b in axes]
+    if motion == "perspective":
+        entries += [{(d, b): 1} for b in axes]
+    places = [(a, b) for a in range(d + 1) for b in range(d + 1)]
+    return tuple(tuple(entry.get(place, 0) for place in places) for entry in entries)
+
+
+def centred_corners(d: int, like: Tensor) -> Tensor:
+    """The quad or cuboid whose sides run from -1 to 1. Not to be written to."""
+    corners = tuple(tuple(2 * i - 1 for i in corner) for corner in unit_corners(2**d, d))
+    return constant(corners, like.dtype, like.device)

@@ -17,7 +17,7 @@ from torch._C import (
     _len_torch_dispatch_stack,
     _len_torch_function_stack,
 )
-from torch._C._autograd import _top_saved_tensors_default_hooks  # type: ignore[attr-defined]
+from torch._C._autograd import _top_saved_tensors_default_hooks
 from torch._C._dynamo.guards import _empty_strided_cpu, _reinterpret_tensor  # type: ignore[attr-defined]
 from torch._C._functorch import is_legacy_batchedtensor
 from torch.autograd import Function, forward_ad
@@ -173,7 +173,7 @@ def observed_gradients(
     outputs: Sequence[Tensor], inputs: Sequence[Tensor], grads: Sequence[Tensor]
 ) -> tuple[Tensor | None, ...]:
     """`torch.autograd.grad`, which as a call to torch would hide its inside from an `Observer`."""
-    return torch.autograd.graph._engine_run_backward(  # type: ignore[return-value]
+    return torch.autograd.graph._engine_run_backward(
         tuple(outputs), tuple(grads), False, False, tuple(inputs), True, accumulate_grad=False
     )
 

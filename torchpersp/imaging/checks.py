@@ -7,7 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments.conversion import check_choice, common_device, rows_of_eight, warn
+from ..arguments.batches import Shape
+from ..arguments.conversion import (
+    TensorLike,
+    as_geometry,
+    bool_as_numbers,
+    check_choice,
+    common_device,
+    rows_of_eight,
+    warn,
+)
 from ..backends.layout import blend_dtype
 from ..base.small_tensors import constant
 from ..base.tracing import is_free_to_read
@@ -103,6 +112,49 @@ def check_blendable(name: str, image: Tensor) -> None:
                 else ""
             )
         )
+
+
+def check_comparable(pair: dict[str, Tensor], d: int, same_range: bool) -> None:
+    """That two named images or volumes can be compared, channel by channel."""
+    for name, tensor in pair.items():
+        check_image(name, tensor, d)
+        check_blendable(name, tensor)
+    (name, one), (other_name, other) = pair.items()
+    common_device(pair)
+    if same_range and one.is_floating_point() != other.is_floating_point():
+        raise TypeError(
+            f"{name} is {one.dtype} and {other_name} is {other.dtype}, which usually hold "
+            "different ranges; convert one of them"
+        )
+    if one.shape[-d - 1] != other.shape[-d - 1] or one.shape[-d - 1] == 0:
+        raise ValueError(
+            f"{name} and {other_name} must have the same number of channels, at least one, but "
+            f"have shapes {tuple(one.shape)} and {tuple(other.shape)}; channels come before the "
+            "sides"
+        )
+
+
+def as_features(
+    template: Tensor, image: Tensor, d: int, same_range: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Both in float32, or in float64 if either is; but an image of bytes is not copied."""
+    check_comparable({"template": template, "image": image}, d, same_range)
+    real = torch.promote_types(blend_dtype(template), blend_dtype(image))
+    image = image.to(real) if image.is_floating_point() else image
+    return template.resolve_neg().to(real), image
+
+
+def as_weights(weights: TensorLike, like: Tensor, size: Shape) -> Tensor:
+    """``(..., 1, *size)``, in the dtype of `like`."""
+    d = len(size)
+    given = as_geometry(like, weights=bool_as_numbers(weights))[0].to(like.dtype)
+    shape = (1,) * (d + 1 - given.ndim) + tuple(given.shape)
+    if any(a != 1 and a != b for a, b in zip(shape[-d - 1 :], (1, *size))):
+        raise ValueError(
+            f"weights must broadcast to (..., 1, {', '.join(map(str, size))}), but has shape "
+            f"{tuple(given.shape)}; for a batch of them without channels, pass weights[:, None]"
+        )
+    return given.expand(*shape[: -d - 1], 1, *size)
 
 
 def as_fill(

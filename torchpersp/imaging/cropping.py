@@ -42,7 +42,7 @@ def as_scales(scale: Any, d: int) -> tuple[float, ...] | None:
     return tuple(map(float, factors))
 
 
-def _rescaled(vertices: Tensor, scale: Any) -> Tensor:
+def rescaled(vertices: Tensor, scale: Any) -> Tensor:
     """Vertices at another resolution of the same image."""
     factors = as_scales(scale, vertices.shape[-1])
     if factors is None:
@@ -140,7 +140,7 @@ def rectify_with(
     size = as_size("size", size, d)
     frame = shared_outline(size, bool(align_corners), vertices.dtype, vertices.device)
     solved = solve(
-        frame, _rescaled(vertices, spatial_scale), on_invalid, ("", "vertices"), wide=True
+        frame, rescaled(vertices, spatial_scale), on_invalid, ("", "vertices"), wide=True
     )
     return resample(image, Maps(*solved, "vertices"), size, options, index, on_invalid)
 
@@ -206,7 +206,7 @@ def rectify_lines(
         float(margin),
         float(turn or 0),
     )
-    names, vertices = ("", "quads"), _rescaled(quads, spatial_scale)
+    names, vertices = ("", "quads"), rescaled(quads, spatial_scale)
     matrices, valid, _ = solve(from_items(frames, batch), vertices, on_invalid, names, wide=True)
     widths = or_else(valid, widths, 0, rank=0)
     maps = Maps(matrices, valid, batch, "quads", widths)

@@ -6,14 +6,11 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, from_items, to_items
+from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
-    as_geometry,
-    bool_as_numbers,
     check_choice,
     check_vertices,
-    common_device,
 )
 from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid
@@ -24,43 +21,12 @@ from ..backends.plans import planned
 from ..base.comparison import compare
 from ..geometry.matrices import solve
 from ..geometry.vertices import shared_outline
-from .checks import as_fill, check_blendable, check_image, check_is_tensor, check_options
+from .checks import as_fill, as_weights, check_comparable, check_is_tensor, check_options
 from .options import Fill, Mode, Options, Padding
 from .pairing import Maps, paired
 from .resampling import resample, soft_mask
 
 Reduction = Literal["mean", "sum", "none"]
-
-
-def _check_images(image: Tensor, target: Tensor, d: int, kind: Kind) -> None:
-    for name, tensor in (("image", image), ("target", target)):
-        check_image(name, tensor, d)
-        check_blendable(name, tensor)
-    if image.device != target.device:
-        common_device({"image": image, "target": target})
-    if kind != "zncc" and image.is_floating_point() != target.is_floating_point():
-        raise TypeError(
-            f"image is {image.dtype} and target is {target.dtype}, which usually hold different "
-            "ranges; convert one of them"
-        )
-    if image.shape[-d - 1] != target.shape[-d - 1] or image.shape[-d - 1] == 0:
-        raise ValueError(
-            f"image and target must have the same number of channels, at least one, but have "
-            f"shapes {tuple(image.shape)} and {tuple(target.shape)}; channels come before the sides"
-        )
-
-
-def _as_weights(weights: TensorLike, like: Tensor, size: Shape) -> Tensor:
-    """``(..., 1, *size)``, in the dtype of `like`."""
-    d = len(size)
-    given = as_geometry(like, weights=bool_as_numbers(weights))[0].to(like.dtype)
-    shape = (1,) * (d + 1 - given.ndim) + tuple(given.shape)
-    if any(a != 1 and a != b for a, b in zip(shape[-d - 1 :], (1, *size))):
-        raise ValueError(
-            f"weights must broadcast to (..., 1, {', '.join(map(str, size))}), but has shape "
-            f"{tuple(given.shape)}; for a batch of them without channels, pass weights[:, None]"
-        )
-    return given.expand(*shape[: -d - 1], 1, *size)
 
 
 def _in_two_steps(
@@ -149,7 +115,7 @@ def photometric_loss(
     optional: dict[str, Any] = {} if dst is None else {"dst": dst}
     (src, *given), _ = as_exact(image, src=src, **optional)
     d, dst = check_vertices("src", src), given[0] if given else None
-    _check_images(image, target, d, kind)
+    check_comparable({"image": image, "target": target}, d, same_range=kind != "zncc")
     options = Options(mode, padding, fill, antialias, clip_horizon=clip_horizon)
     check_options(image, d, options)
     if masked and padding == "constant":  # or the pixels at the image's edge would be part fill
@@ -166,7 +132,7 @@ def photometric_loss(
     if index is None:
         batches["image"] = image.shape[: -d - 1]
     if weights is not None:
-        weights = _as_weights(weights, image.new_empty(0, dtype=real), size)
+        weights = as_weights(weights, image.new_empty(0, dtype=real), size)
         batches["weights"] = weights.shape[: -d - 1]
     batch = broadcast(**batches)
     if len(batch) != len(maps.batch) or batch != maps.batch:

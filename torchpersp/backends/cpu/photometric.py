@@ -35,11 +35,7 @@ def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: 
         slopes = saved.slopes
         if slopes is None:  # vmap hides that the gradient will be wanted
             slopes = photometric.run_forward("cpu", args._replace(with_slopes=True)).slopes
-        assert slopes is not None
-        if args.masked:
-            torch.sum(slopes * grad[..., None, None], 1, out=grads["mapping"])
-        else:
-            torch.mul(slopes[:, 0], grad[..., None], out=grads["mapping"])
+        run("chain", slopes=slopes, grad=grad, grad_mapping=grads["mapping"])
     if grads.keys() == {"mapping"}:
         return
     real = sampling.real_type(args.image, args.mapping)

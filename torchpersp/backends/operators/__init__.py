@@ -1,6 +1,8 @@
 """Each operator's declaration, in a module of its name. Its reference documents its arguments."""
 
+from .assess import assess
 from .consensus import consensus
+from .correlate import correlate
 from .coverage import coverage
 from .decode import decode
 from .descend import descend
@@ -18,6 +20,7 @@ from .photometric import photometric
 from .pose import pose
 from .premultiply import premultiply
 from .project import project
+from .refine import refine
 from .sample import sample
 from .shortfall import shortfall
 from .solve import solve
@@ -25,7 +28,9 @@ from .suppress import suppress
 from .visible import visible
 
 __all__ = [
+    "assess",
     "consensus",
+    "correlate",
     "coverage",
     "decode",
     "descend",
@@ -43,6 +48,7 @@ __all__ = [
     "pose",
     "premultiply",
     "project",
+    "refine",
     "sample",
     "shortfall",
     "solve",

@@ -155,8 +155,8 @@ class Plan:
         with recording_gradients(), forcing(self.backend):
             # An alias for each input keeps them apart when one was computed from the other.
             aliases = [t.view_as(t) if n else t.detach() for t, n in zip(inputs, self.wanted)]
-            outputs = compress(emptied(self.call(aliases))[1], self.tracked)
-            outputs, given = zip(*(pair for pair in zip(outputs, grads) if pair[1] is not None))
+            tracked = compress(emptied(self.call(aliases))[1], self.tracked)
+            outputs, given = zip(*(pair for pair in zip(tracked, grads) if pair[1] is not None))
             found = torch.autograd.grad(
                 outputs, _wanted(aliases), given, create_graph=again, allow_unused=True
             )

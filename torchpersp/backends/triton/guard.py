@@ -38,8 +38,8 @@ def _form(operator: Declaration, name: str, value: object) -> Hashable:
     """All that matters about an argument's shape, or an option's value."""
     if isinstance(value, Tensor):
         return value.shape[1:] if name in operator.specialised_on else value.ndim
-    if isinstance(value, float):  # no kernel is compiled for one, and a schedule may change it
-        return float
+    if isinstance(value, float) or name in operator.follow_sizes:
+        return float  # no kernel is compiled for one, and a schedule may change it
     return len(value) if isinstance(value, (list, tuple)) else value
 
 
@@ -59,6 +59,7 @@ def _stored_like(small: Tensor, given: Tensor) -> Tensor:
 def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
     """One of the operator's examples, made to take the same path through a kernel as `args`."""
     sized = [name for name, a in args._asdict().items() if isinstance(a, (Tensor, list, tuple))]
+    sized += operator.follow_sizes
 
     def alike(example: Args, names: Iterable[str]) -> list[bool]:
         forms = [[_form(operator, n, getattr(a, n)) for n in names] for a in (example, args)]

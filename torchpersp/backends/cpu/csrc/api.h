@@ -368,6 +368,84 @@ struct PhotometricJob {
   void run(Threads) const;
 };
 
+// The gradient of a photometric loss's matrices, from the slopes that it found.
+struct ChainJob {
+  static constexpr const char* kName = "chain";
+  Array slopes, grad;  // (K, r, d+1, d+1), (K, r)
+  Output grad_mapping;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    FIELD(slopes), FIELD(grad), FIELD(grad_mapping);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+// What `refine` and `assess` read, and its gradients. Those of images are dense.
+struct PosedPairs {
+  Array templates, weights;  // (K, C, [d,] h, w) and (K, 1, [d,] h, w), each channel dense
+  Array image, index;        // (B, C, [D,] H, W), and (K) int64 or absent
+  Array pose, basis;         // (K, d+1, d+1) and (K, n, (d+1)^2), double
+  double delta = 0;
+  Array grad;
+  Output grad_template, grad_image, grad_pose, grad_weights;
+
+  template <class Visit>
+  void shared_fields(Visit visit) {
+    visit("template", templates), FIELD(weights), FIELD(image), FIELD(index), FIELD(pose);
+    FIELD(basis), FIELD(delta), FIELD(grad);
+    FIELD(grad_template), FIELD(grad_image), FIELD(grad_pose), FIELD(grad_weights);
+  }
+};
+
+struct RefineJob : PosedPairs {
+  static constexpr const char* kName = "refine";
+  Array damping;  // (K) double
+  Output moved;
+  Array sums;  // out, and in in the backward pass
+  Output grad_basis, grad_damping;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    shared_fields(visit);
+    FIELD(damping), FIELD(moved), FIELD(sums), FIELD(grad_basis), FIELD(grad_damping);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct AssessJob : PosedPairs {
+  static constexpr const char* kName = "assess";
+  Output cost, covariance;
+  Array totals;  // out, and in in the backward pass
+
+  template <class Visit>
+  void fields(Visit visit) {
+    shared_fields(visit);
+    FIELD(cost), FIELD(covariance), FIELD(totals);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
+struct CorrelateJob {
+  static constexpr const char* kName = "correlate";
+  Array templates, view;  // (K, C, h, w) and (K, C, h + side - 1, w + side - 1), with dense rows
+  int64_t side = 1;
+  Output products;
+  Array grad;
+  Output grad_template, grad_view;
+
+  template <class Visit>
+  void fields(Visit visit) {
+    visit("template", templates), FIELD(view), FIELD(side), FIELD(products);
+    FIELD(grad), FIELD(grad_template), FIELD(grad_view);
+  }
+  template <InstructionSet>
+  void run(Threads) const;
+};
+
 struct FeaturesJob {
   static constexpr const char* kName = "features";
   Array images, weights;  // (K, h, w) float
@@ -513,7 +591,7 @@ void for_each_job(Use use) {
   use(SampleJob{}), use(PhotometricJob{}), use(FeaturesJob{}), use(DescendJob{});
   use(CoverageJob{}), use(PremultiplyJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
   use(OverlapJob{}), use(SuppressJob{}), use(FitJob{}), use(ConsensusJob{}), use(PoseJob{});
-  use(MeasurableJob{});
+  use(MeasurableJob{}), use(ChainJob{}), use(RefineJob{}), use(AssessJob{}), use(CorrelateJob{});
 }
 
 }  // namespace torchpersp

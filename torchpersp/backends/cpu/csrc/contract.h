@@ -211,6 +211,64 @@ inline void check(Contract& c, const LinesJob& job) {
   REQUIRED(widths, "K", kIndex);
 }
 
+inline void check(Contract& c, const ChainJob& job) {
+  c.dimension("slopes", job.slopes.size[2] - 1);
+  REQUIRED(slopes, "Kree", kReal), REQUIRED(grad, "Kr", kReal),
+      REQUIRED(grad_mapping, "Kee", kReal);
+}
+
+// From this axis on.
+inline bool is_dense(const Array& array, int first) {
+  int64_t stride = 1;
+  for (int a = array.rank - 1; a >= first; stride *= array.size[a--]) {
+    if (array.size[a] > 1 && array.stride[a] != stride) return !array.size[0] || !array.size[1];
+  }
+  return true;
+}
+
+// Returns the type of the work.
+inline Types check_posed(Contract& c, const PosedPairs& job) {
+  const int d = c.dimension("template", job.templates.rank - 2);
+  const Types real = only(job.templates.type) & kReal;
+  const char *own = d == 2 ? "KCYX" : "KCZYX", *plane = d == 2 ? "K1YX" : "K1ZYX";
+  const char* image = d == 2 ? "BCyx" : "BCzyx";
+  c['E'] = (d + 1) * (d + 1);
+  REQUIRED(templates, own, real), IF_GIVEN(grad_template, own, real);
+  IF_GIVEN(weights, plane, real), IF_GIVEN(grad_weights, plane, real);
+  REQUIRED(image, image, real == kDouble ? kPixel : kPixel & ~kDouble);
+  IF_GIVEN(grad_image, image, real), c.picks("index", job.index, 'B');
+  INPUT(pose, "Kee", kDouble), REQUIRED(basis, "KnE", kDouble);
+  c.need(c['n'] < c['E'], "basis", "has more matrices than a map has freedoms");
+  c.need(is_dense(job.templates, 2) && is_dense(job.weights, 2), "template", "must be dense");
+  for (int a = 2; a < d + 2; ++a) {
+    c.need(job.templates.size[a] > 1 && job.image.size[a] > 1, "sides", "must be at least 2");
+  }
+  return real;
+}
+
+inline void check(Contract& c, const RefineJob& job) {
+  check_posed(c, job);
+  c['S'] = (c['E'] + 1) * c['E'] + 1;
+  INPUT(damping, "K", kDouble), IF_GIVEN(grad_basis, "KnE", kDouble);
+  c.result(job.moved, job.grad, "Kee", kDouble), REQUIRED(sums, "KS", kDouble);
+}
+
+inline void check(Contract& c, const AssessJob& job) {
+  const Types real = check_posed(c, job);
+  c['m'] = c['d'] << c['d'];
+  c.result(job.cost, job.grad, "K", real), REQUIRED(covariance, "Kmm", real);
+  REQUIRED(totals, "K2", kDouble);
+}
+
+inline void check(Contract& c, const CorrelateJob& job) {
+  const Types real = only(job.templates.type) & kReal;
+  REQUIRED(templates, "KCyx", real), IF_GIVEN(grad_template, "KCyx", real);
+  c.need(job.side > 0 && job.side < 1 << 30, "side", "must be positive");
+  c['X'] = c['x'] + job.side - 1, c['Y'] = c['y'] + job.side - 1, c['o'] = job.side * job.side;
+  INPUT(view, "KCYX", real), c.result(job.products, job.grad, "Koyx", real);
+  c.need(is_dense(job.templates, 3) && is_dense(job.view, 3), "rows", "must be dense");
+}
+
 inline void check(Contract& c, const FeaturesJob& job) {
   REQUIRED(images, "Kyx", kFloat), IF_GIVEN(weights, "Kyx", kFloat);
   REQUIRED(filtered, "Kyx", kFloat);

@@ -208,6 +208,9 @@ class Sampler {
       with_pixel_type<R>(type_, [&](auto pixel) {
         using P = decltype(pixel);
         const auto* base = reinterpret_cast<const P*>(plane(channel));
+        if constexpr (std::is_same_v<P, float> && D == 2) {
+          if (packed == 1 && count == kChannels) return void(total = visit_planes(base, use));
+        }
         for (int c = 0; packed == 1 && c < count; ++c) total += visit_linear<1>(base, c, use);
         if constexpr (sizeof(P) != 2 || !std::is_integral_v<P>) {
           for (int c = 0; packed == 0 && c < count; ++c) total += visit_linear<0>(base, c, use);
@@ -219,7 +222,31 @@ class Sampler {
     return total;
   }
 
-  // Planes are taken one at a time: more at once would run out of registers for their addresses.
+  // A whole group of planes of floats, as feature maps have: a packet's offsets serve them all.
+  template <class Use>
+  __attribute__((noinline)) Vec<R> visit_planes(const float* base, Use use) const {
+    const int64_t down = image_.stride[1], plane_step = image_.channel_stride;
+    Vec<R> total{};
+    for (int p : sorted.inside) {
+      Int<R> offsets[kLanes<R>];
+      UNROLL for (int l = 0; l < kLanes<R>; ++l) offsets[l] = sorted.offset[p][l];
+      const auto next_image =
+          ahead.image_step + (down + sorted.offset[p][ahead.lane[p]]) * sizeof(float);
+      const auto next_other = ahead.other_start + ahead.other_offset[p];
+      auto fetch = [&](int c, Vec<R>* pixels) INLINE_LAMBDA {
+        const float* plane = base + c * plane_step;
+        prefetch(address_of(plane) + next_image),
+            prefetch(next_other + c * ahead.other_channel_step);
+        Vec<R> top[2], bottom[2];
+        gather_adjacent(plane, offsets, top), gather_adjacent(plane + down, offsets, bottom);
+        pixels[0] = top[0], pixels[1] = top[1], pixels[2] = bottom[0], pixels[3] = bottom[1];
+      };
+      const Vec<R> fraction[] = {sorted.fraction[p][0], sorted.fraction[p][1]};
+      use(Constant<2>{}, p, 0, Constant<kChannels>{}, Inside<R>{fraction}, fetch, total);
+    }
+    return total;
+  }
+
   template <int Packed, class P, class Use>
   __attribute__((noinline)) Vec<R> visit_linear(const P* base, int first, Use use) const {
     constexpr int kRows = 1 << (D - 1), kTogether = Packed ? Packed : 1;

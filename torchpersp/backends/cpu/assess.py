@@ -1,0 +1,15 @@
+"""`assess` on the C++ backend, which reads what `refine` does."""
+
+from torch import Tensor
+
+from ..declaration import Gradients
+from ..operators.assess import AssessArgs, AssessOut
+from .refine import run_on_planes
+
+
+def forward(args: AssessArgs, out: AssessOut) -> None:
+    run_on_planes("assess", args, out, None, {})
+
+
+def backward(args: AssessArgs, saved: AssessOut, grad: Tensor, grads: Gradients) -> None:
+    run_on_planes("assess", args, saved, grad, grads)

@@ -1,0 +1,1 @@
+"""Aligning templates with images."""

@@ -1,0 +1,146 @@
+"""One item's small algebra, by a whole program, in float64.
+
+A pose is a block of 4 by 4, and what acts on flattened poses is one of 16 by 16. In two dimensions
+the rest of each is zero.
+"""
+
+import triton
+import triton.language as tl
+
+from ....base import constants
+from ..core.common import Pointer, Strides, Value
+
+RIDGE_OF_MISFIT = tl.constexpr(constants.RIDGE_OF_MISFIT)
+RIDGE_OF_TRACE = tl.constexpr(constants.RIDGE_OF_TRACE)
+TINY = tl.constexpr(constants.TINY)
+
+
+@triton.jit
+def exactly(number: tl.constexpr) -> Value:
+    """A constant that has not been rounded to float32."""
+    return tl.full((), number, tl.float64)
+
+
+@triton.jit
+def entries_of(D: tl.constexpr) -> tl.tuple:
+    """For each place in a flattened block: its row, its column, its number in a flattened pose,
+    and whether it has one."""
+    rows, columns = tl.arange(0, 16) // 4, tl.arange(0, 16) % 4
+    return rows, columns, rows * (D + 1) + columns, (rows <= D) & (columns <= D)
+
+
+@triton.jit
+def diagonal_matrix(values: Value) -> Value:
+    numbers = tl.arange(0, values.shape[0])
+    return tl.where(numbers[:, None] == numbers[None, :], values[:, None], 0.0)
+
+
+@triton.jit
+def diagonal_of(matrix: Value) -> Value:
+    numbers = tl.arange(0, matrix.shape[0])
+    return tl.sum(tl.where(numbers[:, None] == numbers[None, :], matrix, 0.0), 1)
+
+
+@triton.jit
+def row_of(matrix: Value, number: Value) -> Value:
+    return tl.sum(tl.where(tl.arange(0, matrix.shape[0])[:, None] == number, matrix, 0.0), 0)
+
+
+@triton.jit
+def column_of(matrix: Value, number: Value) -> Value:
+    return tl.sum(tl.where(tl.arange(0, matrix.shape[1])[None, :] == number, matrix, 0.0), 1)
+
+
+@triton.jit
+def entry_of(vector: Value, number: Value) -> Value:
+    return tl.sum(tl.where(tl.arange(0, vector.shape[0]) == number, vector, 0.0))
+
+
+@triton.jit
+def times(left: Value, right: Value) -> Value:
+    return tl.sum(left[:, :, None] * right[None, :, :], 1)
+
+
+@triton.jit
+def applied(matrix: Value, vector: Value) -> Value:
+    return tl.sum(matrix * vector[None, :], 1)
+
+
+@triton.jit
+def applied_transposed(matrix: Value, vector: Value) -> Value:
+    return tl.sum(matrix * vector[:, None], 0)
+
+
+@triton.jit
+def sandwiched(outer: Value, inner: Value) -> Value:
+    return times(times(outer, inner), tl.trans(outer))
+
+
+@triton.jit
+def inverted(matrix: Value, count: Value) -> Value:
+    """Its first `count` rows and columns, by Gauss and Jordan's elimination."""
+    numbers = tl.arange(0, 16)
+    for k in range(count):
+        row, column = row_of(matrix, k), column_of(matrix, k)
+        row = tl.where(numbers == k, 1.0, row) / entry_of(row, k)
+        matrix = tl.where(numbers[None, :] == k, 0.0, matrix) - column[:, None] * row[None, :]
+        matrix = tl.where(numbers[:, None] == k, row[None, :], matrix)
+    return matrix
+
+
+@triton.jit
+def load_pose(pose: Pointer, strides: Strides, item: Value, D: tl.constexpr) -> Value:
+    rows, columns = tl.arange(0, 4)[:, None], tl.arange(0, 4)[None, :]
+    at = pose + item * strides[0] + rows * strides[1] + columns * strides[2]
+    return tl.load(at, (rows <= D) & (columns <= D), 0.0)
+
+
+@triton.jit
+def store_pose(at: Pointer, pose: Value, D: tl.constexpr) -> None:
+    rows, columns = tl.arange(0, 4)[:, None], tl.arange(0, 4)[None, :]
+    tl.store(at + rows * (D + 1) + columns, pose, (rows <= D) & (columns <= D))
+
+
+@triton.jit
+def load_basis(
+    basis: Pointer, strides: Strides, item: Value, count: Value, D: tl.constexpr
+) -> Value:
+    _, _, numbers, exists = entries_of(D)
+    k = tl.arange(0, 16)[:, None]
+    at = basis + item * strides[0] + k * strides[1] + numbers[None, :] * strides[2]
+    return tl.load(at, (k < count) & exists[None, :], 0.0)
+
+
+@triton.jit
+def corner_entries(corner: Value, axis: Value, D: tl.constexpr) -> Value:
+    """Of the template's vertices, in quad order, each followed by 1."""
+    is_high = ((corner ^ (corner >> 1 & 1)) >> axis & 1) == 1
+    return tl.where(axis > D, 0.0, tl.where(is_high | (axis == D), 1.0, -1.0)).to(tl.float64)
+
+
+@triton.jit
+def _triangle_places(numbers: Value) -> Value:
+    high = tl.maximum(numbers[:, None], numbers[None, :])
+    return high * (high + 1) // 2 + tl.minimum(numbers[:, None], numbers[None, :])
+
+
+@triton.jit
+def added_up(records: Pointer, table: Value, parts: Value, D: tl.constexpr) -> tl.tuple:
+    """One table of sums.py: the normal matrix, the pull, the misfit and the weight."""
+    TRIANGLE: tl.constexpr = (D + 1) * (D + 2) // 2
+    LENGTH: tl.constexpr = TRIANGLE * TRIANGLE + (D + 1) * (D + 1) + 2
+    rows, columns, numbers, exists = entries_of(D)
+    places = _triangle_places(columns) * TRIANGLE + _triangle_places(rows)
+    normal, pull = tl.zeros((16, 16), tl.float64), tl.zeros((16,), tl.float64)
+    misfit, weight, at = exactly(0), exactly(0), records + table * parts * LENGTH
+    for _ in range(parts):
+        normal += tl.load(at + places, exists[:, None] & exists[None, :], 0.0)
+        pull += tl.load(at + TRIANGLE * TRIANGLE + numbers, exists, 0.0)
+        misfit, weight = misfit + tl.load(at + LENGTH - 2), weight + tl.load(at + LENGTH - 1)
+        at += LENGTH
+    return normal, pull, misfit, weight
+
+
+@triton.jit
+def ridge_of(trace: Value, misfit: Value) -> Value:
+    return exactly(RIDGE_OF_MISFIT) * misfit + exactly(RIDGE_OF_TRACE) * trace + exactly(TINY)

@@ -1,0 +1,138 @@
+"""Products of a template with a wider view, at every offset. A thread takes one pixel.
+
+It keeps several sums, which share one of their two factors: those of adjacent offsets in the
+forward pass, and of adjacent channels in the backward pass.
+"""
+
+import math
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...declaration import Gradients
+from ...operators.correlate import CorrelateArgs, CorrelateOut
+from .. import launchers
+from ..core.common import Pointer, Strides, Value, block_of_item, in_each_lane
+from ..warp.strips import LANES
+
+_OFFSETS, _CHANNELS = tl.constexpr(9), tl.constexpr(8)
+
+
+@triton.jit
+def _pixel_of_thread(height: Value, width: Value, groups: Value) -> tl.tuple:
+    """Its item, its group, its row and column, and whether there is such a pixel."""
+    rest, number, exists = block_of_item(height * width, LANES)
+    y, x = (number // width).to(tl.int64), (number % width).to(tl.int64)
+    return rest // groups, rest % groups, y, x, exists
+
+
+@triton.jit
+def _zeros(like: Pointer, COUNT: tl.constexpr) -> tl.tuple:
+    sums = ()
+    for _ in tl.static_range(COUNT):
+        sums = sums + (tl.zeros((LANES,), like.dtype.element_ty),)
+    return sums
+
+
+@triton.jit
+def _plus(
+    sums: tl.tuple, shared: Value, at: Pointer, step: Value, mask: Value, last: Value
+) -> tl.tuple:
+    """Those past number `last` repeat it."""
+    more = ()
+    for k in tl.static_range(len(sums)):
+        more = more + (sums[k] + shared * tl.load(at + tl.minimum(k, last) * step, mask, 0.0),)
+    return more
+
+
+@triton.jit
+def _store(sums: tl.tuple, at: Pointer, step: Value, mask: Value, last: Value) -> None:
+    for k in tl.static_range(len(sums)):
+        tl.store(at + k * step, sums[k], mask & (k <= last))
+
+
+@launchers.kernel
+def correlate_kernel(
+    template: Pointer,
+    template_strides: Strides,
+    view: Pointer,
+    view_strides: Strides,
+    out: Pointer,
+    shape: tl.tuple,
+    side: Value,
+) -> None:
+    channels, height, width = shape
+    across = tl.cdiv(side, _OFFSETS)
+    item, group, y, x, exists = _pixel_of_thread(height, width, side * across)
+    dy, dx = group // across, group % across * _OFFSETS
+    (last,) = in_each_lane((side - 1 - dx,), tl.program_id(0), LANES)
+    own = template + item * template_strides[0] + y * template_strides[2] + x * template_strides[3]
+    seen = view + item * view_strides[0] + (y + dy) * view_strides[2] + (x + dx) * view_strides[3]
+    sums = _zeros(out, _OFFSETS)
+    for _ in range(channels):
+        sums = _plus(sums, tl.load(own, exists, 0.0), seen, view_strides[3], exists, last)
+        own, seen = own + template_strides[1], seen + view_strides[1]
+    at = out + (((item * side + dy) * side + dx) * height + y) * width + x
+    _store(sums, at, height.to(tl.int64) * width, exists, last)
+
+
+@launchers.kernel
+def correlate_backward_kernel(
+    grad: Pointer,
+    grad_strides: Strides,
+    size: tl.tuple,
+    other: Pointer,
+    other_strides: Strides,
+    out: Pointer,
+    shape: tl.tuple,
+    side: Value,
+    of_view: Value,
+) -> None:
+    """The gradient of the template or the view, from the `other`. `size` is the template's."""
+    channels, height, width = shape
+    item, group, y, x, exists = _pixel_of_thread(height, width, tl.cdiv(channels, _CHANNELS))
+    (last,) = in_each_lane((channels - 1 - group * _CHANNELS,), tl.program_id(0), LANES)
+    grad += item * grad_strides[0]
+    other += item * other_strides[0] + group * _CHANNELS * other_strides[1]
+    sums = _zeros(out, _CHANNELS)
+    for dy in range(side):
+        for dx in range(side):
+            row, column = y - of_view * dy, x - of_view * dx  # in the template
+            meets = exists & (row >= 0) & (row < size[0]) & (column >= 0) & (column < size[1])
+            g = tl.load(grad + row * grad_strides[2] + column * grad_strides[3], meets, 0.0)
+            row, column = row + (1 - of_view) * dy, column + (1 - of_view) * dx
+            at = other + row * other_strides[2] + column * other_strides[3]
+            sums = _plus(sums, g, at, other_strides[1], meets, last)
+            grad += grad_strides[1]
+    at = out + ((item * channels + group * _CHANNELS) * height + y) * width + x
+    _store(sums, at, height.to(tl.int64) * width, exists, last)
+
+
+def _launch(
+    kernel: triton.JITFunction, out: Tensor, like: Tensor, groups: int, **named: object
+) -> None:
+    blocks = math.ceil(math.prod(out.shape[2:]) / launchers.THREADS)
+    launchers.launch(
+        kernel, (len(out) * groups * blocks,), out, out=out, shape=tuple(like.shape[1:]), **named
+    )
+
+
+def forward(args: CorrelateArgs, out: CorrelateOut) -> None:
+    inputs = launchers.strided(template=args.template, view=args.view)
+    groups = args.side * math.ceil(args.side / _OFFSETS.value)
+    _launch(correlate_kernel, out.products, args.template, groups, **inputs, side=args.side)
+
+
+def backward(args: CorrelateArgs, saved: CorrelateOut, grad: Tensor, grads: Gradients) -> None:
+    for name, out in grads.items():
+        _launch(
+            correlate_backward_kernel,
+            out,
+            out,
+            math.ceil(out.shape[1] / _CHANNELS.value),
+            **launchers.strided(grad=grad, other=args.template if name == "view" else args.view),
+            size=tuple(grad.shape[2:]),
+            side=args.side,
+            of_view=int(name == "view"),
+        )

@@ -1,0 +1,154 @@
+"""The sums over a template's pixels that `refine` and `assess` start from.
+
+Each warp leaves a *record*: the products of one of p p's entries with one of j j's, both of which
+are kept as lower triangles; then the pull; then the misfit and the weight. For `assess` there are
+two *tables* of records, of which the second is the covariance's meat.
+"""
+
+import math
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .. import launchers
+from ..core.common import Pointer, Strides, Value
+from ..warp.pixels import weighted
+from ..warp.strips import LANES, WARPS, store_sums
+from .residuals import (
+    given_weight,
+    located,
+    pixel_of,
+    place_of,
+    posed_arguments,
+    product_of,
+    residual_of,
+    sharing_of,
+    source_of,
+)
+
+# For an item. One program has to add up their records, so each takes many pixels before more come.
+_USUAL_PROGRAMS, _MOST_PROGRAMS, _USUAL_TURNS = 16, 256, 32
+
+
+@triton.jit
+def _zeros(COUNT: tl.constexpr) -> tl.tuple:
+    values = ()
+    for _ in tl.static_range(COUNT):
+        values = values + (tl.zeros((LANES,), tl.float32),)
+    return values
+
+
+@triton.jit
+def _with_pixel(
+    record: tl.tuple, products: tl.tuple, pull: tl.tuple, point: tl.tuple, D: tl.constexpr
+) -> tl.tuple:
+    """All but its last two. `products` is the triangle of the slopes' products, already weighed."""
+    p, jj, corner, last_pull = (), products, 0.0, 0.0
+    for a in tl.static_range(D):
+        p = p + (point[a].to(tl.float32),)
+    for a in tl.static_range(D):
+        last = 0.0
+        for b in tl.static_range(D):
+            last -= p[b] * products[a * (a + 1) // 2 + b if b < a else b * (b + 1) // 2 + a]
+        jj, corner, last_pull = jj + (last,), corner - p[a] * last, last_pull - p[a] * pull[a]
+    p, jj, j, sums = p + (1.0,), jj + (corner,), pull + (last_pull,), ()
+    for a in tl.static_range(D + 1):
+        for b in tl.static_range(a + 1):
+            for n in tl.static_range(len(jj)):
+                sums = sums + (record[len(sums)] + p[a] * p[b] * jj[n],)
+    for e in tl.static_range((D + 1) * (D + 1)):
+        sums = sums + (record[len(sums)] + j[e // (D + 1)] * p[e % (D + 1)],)
+    return sums
+
+
+@launchers.kernel
+def sums_kernel(
+    template: Pointer,
+    template_strides: Strides,
+    image: Pointer,
+    image_strides: Strides,
+    weights: Pointer,
+    weights_strides: Strides,
+    pose: Pointer,
+    pose_strides: Strides,
+    index: Pointer,
+    index_strides: Strides,
+    size: tl.tuple,
+    extent: tl.tuple,
+    images: Value,
+    channels: Value,
+    delta: Value,
+    programs: Value,
+    turns: Value,
+    tables: Value,
+    records: Pointer,
+    D: tl.constexpr,
+) -> None:
+    TRIANGLE: tl.constexpr = (D + 1) * (D + 2) // 2
+    part, rest = tl.program_id(0) % programs, tl.program_id(0) // programs
+    is_meat, item = rest % tables == 1, (rest // tables).to(tl.int64)
+    template, pose = template + item * template_strides[0], pose + item * pose_strides[0]
+    image += source_of(item, index, index_strides, images) * image_strides[0]
+    record = _zeros(TRIANGLE * TRIANGLE + (D + 1) * (D + 1))
+    total_misfit, total_weight = _zeros(2)
+    for turn in range(turns):
+        pixel, exists = pixel_of((part * turns + turn) * LANES + tl.arange(0, LANES), size, D)
+        live, point, position, over_w, cell, fraction, ramp, _ = located(
+            pose, pose_strides, pixel, exists, size, extent, D
+        )
+        weight = given_weight(weights, weights_strides, item, pixel, live) * product_of(ramp)
+        factor = weight
+        if is_meat:
+            factor *= weight * sharing_of(pose, pose_strides, position, over_w, fraction, size, D)
+            factor = tl.where(live, factor, 0.0)
+        own, seen = (
+            template + place_of(pixel, template_strides),
+            image + place_of(cell, image_strides),
+        )
+        products, pull = _zeros(D * (D + 1) // 2), _zeros(D)
+        for _channel in range(channels):
+            counts, value, clipped, share, slopes, _unused = residual_of(
+                own, template_strides, seen, image_strides, pixel, size, fraction, live, delta, D
+            )
+            if tables == 2:
+                share = tl.where(is_meat, clipped * clipped, (clipped == value).to(tl.float32))
+            more, pulled = (), ()
+            for a in tl.static_range(D):
+                pulled = pulled + (pull[a] + weighted(clipped * slopes[a], weight),)
+                for b in tl.static_range(a + 1):
+                    more = more + (
+                        products[len(more)] + weighted(share * slopes[a] * slopes[b], factor),
+                    )
+            products, pull = more, pulled
+            total_misfit += weighted(clipped * (2 * value - clipped), weight)
+            total_weight += tl.where(counts, weight, 0.0)
+            own, seen = own + template_strides[1], seen + image_strides[1]
+        record = _with_pixel(record, products, pull, point, D)
+    store_sums(records, record + (total_misfit, total_weight))
+
+
+def records_of(args: Any, tables: int) -> Tensor:
+    """``(K, tables, parts, length)``."""
+    count, d = len(args.pose), args.image.ndim - 2
+    blocks = math.ceil(math.prod(args.template.shape[2:]) / launchers.THREADS)
+    programs = min(max(_USUAL_PROGRAMS, blocks // _USUAL_TURNS), _MOST_PROGRAMS, blocks)
+    turns = math.ceil(blocks / programs)
+    programs, length = math.ceil(blocks / turns), ((d + 1) * (d + 2) // 2) ** 2 + (d + 1) ** 2 + 2
+    records = args.pose.new_empty(
+        count, tables, programs * WARPS.value, length, dtype=torch.float32
+    )
+    launchers.launch(
+        sums_kernel,
+        (count * tables * programs,),
+        records,
+        maxnreg=launchers.ALL_REGISTERS,
+        **posed_arguments(args),
+        programs=programs,
+        turns=turns,
+        tables=tables,
+        records=records,
+    )
+    return records

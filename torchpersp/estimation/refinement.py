@@ -1,0 +1,173 @@
+"""Gauss-Newton steps on features, which a network can be trained through."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
+from ..arguments.conversion import (
+    TensorLike,
+    as_geometry,
+    check_choice,
+    check_vertices,
+)
+from ..arguments.precision import as_exact
+from ..arguments.sizes import as_count
+from ..arguments.validation import OnInvalid, or_else
+from ..backends import operators
+from ..backends.plans import planned
+from ..base.algebra import identity, times
+from ..base.motions import MOTIONS, Motion, centred_corners, generators
+from ..base.small_tensors import constant
+from ..base.tracing import widened
+from ..geometry.matrices import inverse, solve
+from ..imaging.checks import as_features, as_weights, check_is_tensor
+from ..imaging.cropping import as_scales, rescaled
+from ..imaging.pairing import Maps, paired
+
+
+class Refined(NamedTuple):
+    """What `refine` found."""
+
+    vertices: Tensor
+    """``(..., 4, 2)`` or ``(..., 8, 3)``, in the units in which they were given."""
+    cost: Tensor
+    """``(...)``: the weighted mean of the squared error there, or with `delta` of Huber's loss. It
+    is 0 if nothing of the template lies in the image."""
+    covariance: Tensor
+    """``(..., 8, 8)`` or ``(..., 24, 24)``: of the flattened vertices, if what is left of the error
+    is independent noise on the image's pixels. It has no gradient."""
+
+
+def _basis(pose: Tensor, motion: Motion, scales: Tensor | None) -> Tensor:
+    """The motion's generators, which act on the given vertices, as they act on the template.
+
+    Seen from the shape's centre, the start is its Jacobian there after a pure tilt. An affine
+    change is the same with or without that Jacobian, and without it thin shapes are no harder.
+    """
+    count, d = pose.shape[0], pose.shape[-1] - 1
+    flat = constant(generators(motion, d), pose.dtype, pose.device)
+    if motion == "perspective":
+        return flat.expand(count, -1, -1)
+    tops, bottom = (pose / pose[:, d:, d:]).split([d, 1], 1)
+    tops = tops if scales is None else tops / scales[:, None]
+    tops = tops - tops[..., d:] * bottom
+    if motion == "affine":
+        tops = identity(d + 1, pose)[:d].expand_as(tops)
+    start = torch.cat([tops, bottom], 1)[:, None]
+    return times(times(inverse(start), flat.view(-1, d + 1, d + 1)), start).flatten(2)
+
+
+def _as_damping(damping: float | TensorLike, pose: Tensor) -> Tensor:
+    if not isinstance(damping, (int, float)):
+        return as_geometry(pose, "vertices", damping=damping)[0].to(pose.dtype)
+    if not 0 <= damping < math.inf:
+        raise ValueError(f"damping must be 0 or more, such as 0.001, not {damping!r}")
+    return constant(float(damping), pose.dtype, pose.device)
+
+
+def _check_sides(name: str, size: Shape) -> None:
+    if any(side < 2 for side in size):
+        raise ValueError(f"{name} must be at least 2 pixels a side, but is {tuple(size)}")
+
+
+@planned
+def refine(
+    template: Tensor,
+    image: Tensor,
+    vertices: TensorLike,
+    *,
+    steps: int = 5,
+    weights: TensorLike | None = None,
+    motion: Motion = "perspective",
+    damping: float | TensorLike = 1e-3,
+    delta: float | None = None,
+    index: TensorLike | None = None,
+    spatial_scale: float | Sequence[float] = 1,
+    on_invalid: OnInvalid = "raise",
+) -> Refined:
+    """Move vertices until the image there looks like the template, by damped Gauss-Newton steps.
+
+    It lowers the squared difference, over all channels, between `template` and
+    ``rectify(image, vertices, template's size)``. It is a layer: gradients reach the template, the
+    image, the start, the weights and the damping, through the steps as they were taken. The start
+    must be within about the size of the features' detail; `align` searches farther.
+
+    What lies outside the image or is not finite is left out. The vertices stay valid: a step that
+    would flatten them is not taken.
+
+    Args:
+        template: ``(..., C, h, w)``, or with cuboids ``(..., C, d, h, w)``; of floats or uint8.
+        image: likewise, of any size.
+        vertices: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``: where the template's outline
+            roughly lies in the image.
+        steps: how many; with 0 it only measures the start.
+        weights: not negative, and broadcasting to ``(..., 1, h, w)`` of the template.
+        motion: the kind of map that takes the start to the result: ``"perspective"``,
+            ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``.
+        damping: added to the diagonal of each step's equations, as a share of it. It may be a
+            tensor ``(...)`` that learns, in which what is negative counts as 0.
+        delta: the error in one channel at which the loss turns from square to linear (Huber's).
+        index: ``(K,)``: which of B images each of K shapes lies in. Without it, batches broadcast.
+        spatial_scale: the image's resolution over that in which the vertices are given, such as
+            1/8 for a feature map; one number, or one for each side in the order of a size.
+        on_invalid: for the start: ``"raise"``, ``"mask"`` (it is returned, with a cost of 0, an
+            infinite covariance and no gradient) or ``"ignore"``. Only the first waits for a GPU.
+
+    Example:
+        >>> image = tp.rectify(torch.rand(4, 8, 8), tp.outline((8, 8)), (48, 48), mode="bicubic")
+        >>> truth = tp.outline((24, 24)) + 12
+        >>> found = tp.refine(tp.rectify(image, truth, (24, 24)), image, truth + 1.5)
+        >>> bool((found.vertices - truth).abs().max() < 0.01)
+        True
+    """
+    check_is_tensor("template", template)
+    check_is_tensor("image", image)
+    (start,), rounding = as_exact(image, vertices=vertices)
+    d = check_vertices("vertices", start)
+    if d > 2:
+        check_vertices("vertices", start, "cuboid")
+    check_choice("motion", motion, MOTIONS)
+    steps = as_count("steps", steps)
+    if delta is not None and not 0 < delta < math.inf:
+        raise ValueError(f"delta must be a positive number or None, not {delta!r}")
+    template, image = as_features(template, image, d, same_range=True)
+    size, factors = template.shape[-d:], as_scales(spatial_scale, d)
+    _check_sides("template", size)
+    _check_sides("image", image.shape[-d:])
+
+    ends = centred_corners(d, start), rescaled(start, spatial_scale)
+    maps = Maps(*solve(*ends, on_invalid, ("", "vertices"), wide=True), "vertices")
+    maps = maps._replace(items=widened(maps.items))
+    damping = _as_damping(damping, maps.items)
+    batches = {"vertices": maps.batch, "template": template.shape[: -d - 1]}
+    if index is None:
+        batches["image"] = image.shape[: -d - 1]
+    if weights is not None:
+        weights = as_weights(weights, template, size).contiguous()
+        batches["weights"] = weights.shape[: -d - 1]
+    batch = broadcast(**batches, damping=damping.shape)
+    images, index, maps = paired(image, d, maps.spread(batch), index, on_invalid)
+    templates, damping = to_items(template.contiguous(), batch, d + 1), to_items(damping, batch, 0)
+    rest = None if weights is None else to_items(weights, batch, d + 1), index
+    limit, pose = math.inf if delta is None else float(delta), maps.items
+    scales = None if factors is None else constant(factors, pose.dtype, pose.device).expand(d)
+
+    basis = _basis(pose, motion, scales)
+    for _ in range(steps):
+        pose = operators.refine(templates, images, pose, basis, damping, *rest, limit).moved
+    cost, covariance, _ = operators.assess(templates, images, pose, basis.detach(), *rest, limit)
+    corners = centred_corners(d, pose).expand(count_of(batch), -1, -1)
+    found = operators.project(pose, corners).out
+    if scales is not None:
+        found, each = (found + 0.5) / scales - 0.5, scales.repeat(2**d)
+        covariance = covariance / (each[:, None] * each)
+    if maps.valid is not None:
+        found = or_else(maps.valid, found, to_items(start.detach(), batch, 2))
+        cost = or_else(maps.valid, cost, 0, rank=0)
+        covariance = or_else(maps.valid, covariance, torch.inf)
+    found, covariance = rounding.values((found.to(start.dtype), covariance.to(start.dtype)))
+    return Refined(*(from_items(result, batch) for result in (found, cost, covariance)))

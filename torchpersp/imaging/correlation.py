@@ -1,0 +1,77 @@
+"""Looking up correlations round an estimate."""
+
+from collections.abc import Sequence
+from typing import cast
+
+from torch import Tensor
+
+from ..arguments.batches import broadcast, from_items, to_items
+from ..arguments.conversion import TensorLike, check_vertices
+from ..arguments.precision import as_exact
+from ..arguments.sizes import as_count, check_fits
+from ..arguments.validation import OnInvalid
+from ..backends import operators
+from ..backends.plans import planned
+from ..geometry.matrices import solve
+from ..geometry.vertices import shared_outline
+from .checks import as_features, check_is_tensor
+from .cropping import rescaled
+from .options import Options
+from .pairing import Maps
+from .resampling import resample
+
+
+@planned
+def correlate(
+    template: Tensor,
+    image: Tensor,
+    quad: TensorLike,
+    radius: int,
+    *,
+    index: TensorLike | None = None,
+    spatial_scale: float | Sequence[float] = 1,
+    on_invalid: OnInvalid = "raise",
+) -> Tensor:
+    """How well each pixel of a template matches the image, at and round where a quad puts it.
+
+    The image is rectified to the template's size, and goes on beyond the quad; beyond its own
+    outline it is zero. Channel ``(dy + radius) * (2 * radius + 1) + dx + radius`` at ``(y, x)`` is
+    the sum over channels of the template there times that view at ``(y + dy, x + dx)``. Nothing is
+    normalised. Gradients reach both feature maps and the quad.
+
+    Args:
+        template: ``(..., C, h, w)``, floating point or uint8.
+        image: ``(..., C, H, W)``, likewise.
+        quad: ``(..., 4, 2)``: where the template's outline lies in the image.
+        radius: the largest offset, in the template's pixels.
+        index: ``(K,)``: which of B images each of K quads lies in. Without it, batches broadcast.
+        spatial_scale: the image's resolution over that in which the quad is given, such as 1/8
+            for a feature map; one number, or one for its height and one for its width.
+        on_invalid: ``"raise"``, ``"mask"`` (zeros) or ``"ignore"``.
+
+    Returns:
+        ``(..., (2 * radius + 1) ** 2, h, w)``: float64 if a feature map is, and else float32.
+
+    Example:
+        >>> image = torch.arange(9.0).view(1, 3, 3)
+        >>> tp.correlate(torch.ones(1, 1, 1), image, tp.outline((1, 1)) + 1, 1).flatten().tolist()
+        [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
+    """
+    check_is_tensor("template", template)
+    check_is_tensor("image", image)
+    (quad,), _ = as_exact(image, quad=quad)
+    check_vertices("quad", quad, "quad")
+    radius = as_count("radius", radius)
+    template, image = as_features(template, image, 2)
+    (height, width), side = template.shape[-2:], 2 * radius + 1
+    frame = shared_outline((height, width), False, quad.dtype, quad.device) + radius
+    solved = solve(frame, rescaled(quad, spatial_scale), on_invalid, ("", "quad"), wide=True)
+    size, maps = (height + side - 1, width + side - 1), Maps(*solved, "quad")
+    if index is not None and not maps.batch:
+        maps = maps.spread(template.shape[:-3])
+    view = resample(image.to(template.dtype), maps, size, Options(), index, on_invalid)
+    view = cast(Tensor, view)
+    batch = broadcast(template=template.shape[:-3], quad=view.shape[:-3])
+    check_fits((*batch, side * side, height, width), template)
+    (products,) = operators.correlate(to_items(template, batch, 3), to_items(view, batch, 3), side)
+    return from_items(products, batch)
