@@ -131,6 +131,14 @@ def test_results_are_the_callers_own():
         close(grad, n * grads[1], 1e-5)
 
 
+def test_a_result_with_no_gradient_may_change_before_the_backward_pass():
+    for _ in ROUNDS:
+        q = quads().requires_grad_()
+        found = tp.refine(image(), image(), q, steps=1)
+        found.covariance.zero_()
+        assert torch.autograd.grad(found.cost, q)[0].any()
+
+
 def test_an_input_may_change_before_the_backward_pass_just_where_it_may_without_a_plan():
     x = image(2)
     for _ in ROUNDS:

@@ -121,6 +121,47 @@ def test_torchs_threads_can_be_found():
     assert hasattr(ctypes.CDLL(tracing.TORCH_LIBRARY), "torch_parallel_for")
 
 
+def test_only_plain_code_has_settings():
+    plain = tracing.plain_settings()
+    for mode in (torch.no_grad(), torch.autocast("cpu"), torch.device("meta")):
+        with mode:
+            assert tracing.plain_settings() not in (plain, None)
+    hooks = torch.autograd.graph.save_on_cpu()
+    for mode in (
+        hooks,
+        torch.overrides.BaseTorchFunctionMode(),
+        torch.autograd.forward_ad.dual_level(),
+    ):
+        with mode:
+            assert tracing.plain_settings() is None
+
+
+def test_an_observer_sees_a_backward_pass_and_leaves_the_call_eager():
+    seen, x = [], torch.ones(2, requires_grad=True)
+
+    class Watcher(tracing.Observer):
+        def __torch_function__(self, function, types, args=(), named=None):
+            return function(*args, **named or {})
+
+        def __torch_dispatch__(self, operation, types, args=(), named=None):
+            seen.append((operation.__name__, len(tracing.written_by(operation, args, named))))
+            return operation(*args, **named or {})
+
+    y, one = x.sin(), torch.ones(2)
+    with Watcher() as watcher:
+        assert tracing.observer() is watcher and tracing.is_eager()
+        tracing.observed_gradients([y], [x], [one])[0].zero_()
+    assert ("cos.default", 0) in seen and seen[-1] == ("zero_.default", 1)
+    assert tracing.observer() is None
+
+
+def test_a_reinterpreted_tensor_shares_memory_unseen_by_autograd():
+    x = torch.arange(9.0, requires_grad=True)
+    view = tracing.reinterpreted(x[1:], (2,), (3,), 1)
+    assert view.tolist() == [2, 5] and not view.requires_grad
+    assert tracing.empty_on_cpu((2, 3), (1, 2), torch.int16).stride() == (1, 2)
+
+
 def test_no_other_module_uses_a_private_name():
     sources = (ROOT / "torchpersp").rglob("*.py")
     private = re.compile(r"torch(\.\w+)*\._[^_]|from torch.* import _")

@@ -58,6 +58,8 @@ class Declaration(Generic[P, Args, Out]):
     of them has all of its tensors, with the same ranks."""
     saves_outputs: bool = False
     """Whether the backward kernels read the outputs after the result."""
+    unsaved: tuple[str, ...] = ()
+    """Those of them that they do not read, and that users get, who may change them."""
     searches: bool = False
     """Whether its steps depend on values. It would wait for a device, so the host runs it."""
     specialised_on: tuple[str, ...] = ()
@@ -112,4 +114,7 @@ class Declaration(Generic[P, Args, Out]):
 
     def to_save(self, out: Sequence[Tensor | None]) -> Out:
         """The outputs, with None for those that the backward kernels do not read."""
-        return self.make_out(None, *out[1:]) if self.saves_outputs else self.nothing_saved
+        if not self.saves_outputs:
+            return self.nothing_saved
+        later = zip(self.outputs[1:], out[1:])
+        return self.make_out(None, *(None if name in self.unsaved else t for name, t in later))

@@ -38,5 +38,5 @@ class Passes(Declaration[P, Args, Out]):
     def save(self, ctx: Any, backend: str, args: Args, out: Sequence[Tensor | None]) -> None:
         """Keep in an autograd context what `differentiate` needs."""
         count = len(self.tensors)
-        ctx.save_for_backward(*args[:count], *(out[1:] if self.saves_outputs else ()))
+        ctx.save_for_backward(*args[:count], *(self.to_save(out)[1:] if self.saves_outputs else ()))
         ctx.call = self, backend, args[count:]

@@ -139,7 +139,7 @@ def as_features(
 ) -> tuple[Tensor, Tensor]:
     """Both in float32, or in float64 if either is; but an image of bytes is not copied."""
     check_comparable({"template": template, "image": image}, d, same_range)
-    real = torch.promote_types(blend_dtype(template), blend_dtype(image))
+    real = blend_dtype(image if image.dtype == torch.float64 else template)
     image = image.to(real) if image.is_floating_point() else image
     return template.resolve_neg().to(real), image
 

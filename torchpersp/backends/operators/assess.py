@@ -48,5 +48,6 @@ assess = Operator(
     kernels=KERNELS,
     examples=_examples,
     saves_outputs=True,
+    unsaved=("covariance",),
     indexed={"image": "index"},
 )

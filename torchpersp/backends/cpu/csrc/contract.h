@@ -256,8 +256,8 @@ inline void check(Contract& c, const RefineJob& job) {
 inline void check(Contract& c, const AssessJob& job) {
   const Types real = check_posed(c, job);
   c['m'] = c['d'] << c['d'];
-  c.result(job.cost, job.grad, "K", real), REQUIRED(covariance, "Kmm", real);
-  REQUIRED(totals, "K2", kDouble);
+  c.result(job.cost, job.grad, "K", real), IF_GIVEN(covariance, "Kmm", real);
+  c.need(job.grad || job.covariance, "covariance", "is missing"), REQUIRED(totals, "K2", kDouble);
 }
 
 inline void check(Contract& c, const CorrelateJob& job) {

@@ -14,7 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import launchers
-from ..core.common import Pointer, Strides, Value
+from ..core.common import Pointer, Strides, Value, in_each_lane
 from ..warp.pixels import weighted
 from ..warp.strips import LANES, WARPS, store_sums
 from .residuals import (
@@ -92,6 +92,9 @@ def sums_kernel(
     is_meat, item = rest % tables == 1, (rest // tables).to(tl.int64)
     template, pose = template + item * template_strides[0], pose + item * pose_strides[0]
     image += source_of(item, index, index_strides, images) * image_strides[0]
+    if D == 3:
+        (pose,) = in_each_lane((pose,), tl.program_id(0), LANES)
+        image_strides = in_each_lane(image_strides, tl.program_id(0), LANES)
     record = _zeros(TRIANGLE * TRIANGLE + (D + 1) * (D + 1))
     total_misfit, total_weight = _zeros(2)
     for turn in range(turns):
