@@ -71,7 +71,7 @@ class ResidualGradients {
   Stretch<R, D> stretch_;
   Own own_[kStretch];
   Vec<R> seen_[kStretch][kTogether][N];
-  Moments<R, D> of_normal_ = {};
+  NormalMoments<R, D> of_normal_ = {};
   R of_pull_[N * N];
   Vec<R> of_misfit_, of_weight_;
   int64_t image_step_[D];

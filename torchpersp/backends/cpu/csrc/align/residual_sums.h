@@ -22,7 +22,7 @@ struct StepSums {
 
 // A normal matrix has only the products of one of j j's entries with one of p p's.
 template <class T, int D>
-struct Moments {
+struct NormalMoments {
   static constexpr int kSide = kTriangle<D + 1>;
   T at[kSide][kSide];
 
@@ -68,8 +68,8 @@ struct Moments {
 template <class T, int D>
 struct PixelSums {
   static constexpr int kCount =
-      2 * Moments<T, D>::kSide * Moments<T, D>::kSide + (D + 1) * (D + 1) + 2;
-  Moments<T, D> normal, meat;
+      2 * NormalMoments<T, D>::kSide * NormalMoments<T, D>::kSide + (D + 1) * (D + 1) + 2;
+  NormalMoments<T, D> normal, meat;
   T pull[(D + 1) * (D + 1)], misfit, weight;
 
   T* all() { return reinterpret_cast<T*>(this); }

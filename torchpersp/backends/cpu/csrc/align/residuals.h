@@ -198,7 +198,7 @@ class Stretch {
       Vec<R> x = carry + start[a];
       carry = floor((x + R(0.5)) * R(over_side_[a])), x -= carry * n;
       packet.at_start[a] = x == 0, packet.at_end[a] = x == n - 1;
-      packet.per_step[a] = (x == 0) | (x == n - 1) ? splat(n / 2) : splat(n / 4);
+      packet.per_step[a] = ((x == 0) | (x == n - 1)) ? splat(n / 2) : splat(n / 4);
       doubled[a] = x + x + (1 - n), packet.point[a] = doubled[a] * R(over_side_[a]);
     }
     packet.point[D] = splat(R(1));
