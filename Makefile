@@ -15,7 +15,7 @@ RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
 .PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
-.PHONY: gpu-emulated gpu-costs
+.PHONY: gpu-emulated gpu-costs bench-pairs
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -61,6 +61,9 @@ bench: $(VENV)/.dev
 
 bench-align: $(VENV)/.dev  ## DATA is a folder that holds the Oxford sequences graf and boat
 	$(BIN)/python -m benchmarks.alignment $(or $(DATA),../shared/data) $(ARGS)
+
+bench-pairs: $(VENV)/.dev  ## DATA is a folder of pairs of pictures; benchmarks/pairs.py has the format
+	$(BIN)/python -m benchmarks.pairs $(or $(DATA),../shared/data/pairs)
 
 bench-matches: $(VENV)/.dev  ## DATA is a folder of sets of matches; benchmarks/matches.py has the format
 	$(BIN)/python -m benchmarks.matches $(or $(DATA),../shared/data/matches)

@@ -99,13 +99,15 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     parser = common.parser_for(__doc__, "learn_corners.png")
     parser.add_argument("template", nargs="?", type=Path, help="an image of the flat thing to find")
     parser.add_argument("photo", nargs="?", type=Path, help="an image that shows it in perspective")
-    common.add_corners(parser, "--corners", "roughly where the template is in the photo")
+    common.add_corners(
+        parser, "--corners", "roughly where the template is, if not to search for it"
+    )
     common.add_corners(parser, "--truth", "where it really is, if known")
     parser.add_argument("--steps", type=common.count, default=80, help="for each of four levels")
     parser.add_argument("--animation", type=Path, help="also save the descent as a GIF")
     args = common.parse(parser, argv)
-    if args.template and not (args.photo and args.corners):
-        raise ValueError("with your own images, give a template, a photo and --corners")
+    if args.template and not args.photo:
+        raise ValueError("with your own images, give a template and a photo")
     if args.animation:
         common.prepare_output(args, "animation", {".gif", ".png", ".webp"})
     truth: Tensor | None = None
@@ -114,7 +116,13 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
         photo = pictures.read(args.photo)
     else:
         template, photo, start, truth = bundled()
-    start = common.read_corners(args.corners, photo) if args.corners else start
+    if args.corners:
+        start = common.read_corners(args.corners, photo)
+    elif args.template:
+        found = tp.align(template, photo)
+        if not found.converged:
+            raise ValueError("the template was not found in the photo; give its rough --corners")
+        start = found.quad
     truth = common.read_corners(args.truth, photo) if args.truth else truth
 
     torch.optim.Adam([torch.zeros(1)])  # its first use imports much of torch, which is not our time
@@ -140,7 +148,9 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     print(f"time: {seconds:.2f} s")
     print("backend:", "cpu (C++)" if "cpu" in tp.available_backends() else "reference")
     if correlation < 0.8:
-        print(f"warning: the correlation is only {correlation:.2f}; start closer, or use tp.align")
+        print(
+            f"warning: the correlation is only {correlation:.2f}; check the corners in the picture"
+        )
     pictures.save(picture(template, photo, before=start, after=quad), args.out)
     if args.animation:
         animate(template, photo, history, args.animation)

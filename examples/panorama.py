@@ -1,4 +1,4 @@
-"""Stitch overlapping photographs into a panorama, from feature matches, with feathered seams.
+"""Stitch overlapping photographs into a panorama, with feathered seams.
 
 Give them in order, each overlapping the next. With none, three views of one photograph are used.
 """
@@ -11,7 +11,6 @@ import common
 import pictures
 import scenes
 import torch
-from skimage.feature import SIFT, match_descriptors
 from torch import Tensor
 
 import torchpersp as tp
@@ -23,29 +22,15 @@ VIEWS = [
 ]
 
 
-def features(photo: Tensor) -> tuple[Tensor, object]:
-    """Points in the photograph's pixels, and their descriptors; found at 800 pixels at most."""
-    small, sift = pictures.thumbnail(photo, 800), SIFT()
-    try:
-        sift.detect_and_extract(small.mean(0).numpy())
-    except RuntimeError:
-        raise ValueError("a photograph is too plain to find features in") from None
-    points = torch.from_numpy(sift.positions).flip(1).float()
-    to_photo = tp.resize_matrix(small.shape[1:], photo.shape[1:])
-    return tp.transform_points(to_photo, points), sift.descriptors
-
-
 def to_middle(photos: Sequence[Tensor]) -> Tensor:
     """The matrices from each photograph to the middle one."""
-    found, matrices = [features(photo) for photo in photos], [torch.eye(3)]
-    for n, ((before, known), (after, described)) in enumerate(pairwise(found), 1):
-        pairs = match_descriptors(described, known, max_ratio=0.8)
-        threshold = 3 * max(1, max(photos[n - 1].shape) / 800)
-        result = tp.robust_fit(after[pairs[:, 0]], before[pairs[:, 1]], threshold=threshold)
-        if not result.found:
+    matrices = [torch.eye(3)]
+    for n, (before, after) in enumerate(pairwise(photos), 1):
+        found = tp.align(after, before)
+        if not found.converged:
             raise ValueError(f"photographs {n} and {n + 1} do not seem to overlap")
-        print(f"photographs {n} and {n + 1}: {result.inliers.sum()} of {len(pairs)} matches agree")
-        matrices.append(matrices[-1] @ result.matrix)
+        print(f"photographs {n} and {n + 1}: a correlation of {found.score:.2f} where they overlap")
+        matrices.append(matrices[-1] @ found.matrix)
     return tp.invert(matrices[len(photos) // 2]) @ torch.stack(matrices)
 
 
@@ -65,7 +50,6 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     args = common.parse(parser, argv)
     args.panorama = args.panorama or args.out.with_name(f"{args.out.stem}_stitched.png")
     common.prepare_output(args, "panorama")
-    torch.manual_seed(0)
     photos = [pictures.thumbnail(pictures.read(path), args.longest) for path in args.photos]
     photos = photos or list(tp.rectify(scenes.photograph("coffee"), VIEWS, (300, 260)))
 

@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     quads, shown = [], {}
     for number, frame in enumerate(frames):
         found = tp.align(template, frame, quad)
-        if found.converged:  # if not, look near the last known place again
+        if not found.converged:  # it may have jumped, so look everywhere
+            found = tp.align(template, frame)
+        if found.converged:
             quad = found.quad
         quads.append(quad)
         corners = " ".join(f"{value:.1f}" for value in quad.flatten())

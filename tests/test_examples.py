@@ -53,6 +53,20 @@ def test_learn_corners_on_graf(example, tmp_path, view, box):
     assert (quad - truth).norm(dim=1).max() < 2
 
 
+def test_learn_corners_needs_no_corners(example, tmp_path):
+    scene = skimage.data.astronaut()
+    for name, pixels in (
+        ("part", np.rot90(scene[40:240, 130:330])),
+        ("photo", scene),
+        ("other", GREY),
+    ):
+        Image.fromarray(pixels).save(tmp_path / f"{name}.png")
+    quad = example("learn_corners", tmp_path / "part.png", tmp_path / "photo.png", "--steps", 40)
+    close(quad, tp.outline((200, 200)).roll(-1, 0) + torch.tensor([130, 40]), 0.5)
+    with pytest.raises(ValueError, match="not found"):
+        example("learn_corners", tmp_path / "part.png", tmp_path / "other.png")
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_spatial_transformer(example, seed):
     without, with_it = example("spatial_transformer", "--steps", 450, "--seed", seed)
@@ -106,12 +120,12 @@ def test_track_poster(example):
 
 def test_track_poster_in_files(example, tmp_path, capsys):
     scene, place = skimage.data.astronaut(), tp.outline((150, 150)) + 140
-    frames = [np.roll(scene, shift, 1) for shift in (0, 7)]
+    frames = [np.roll(scene, shift, 1) for shift in (0, 190)]
     for n, frame in enumerate([frames[0], 0 * scene, frames[1]]):
         Image.fromarray(frame).save(tmp_path / f"{n}.png")
     paths = [tmp_path / f"{n}.png" for n in range(3)]
     quads = example("track_poster", *paths, "--corners", *place.flatten().tolist())
-    close(quads[2], place + torch.tensor([7, 0]), 0.1)
+    close(quads[2], place + torch.tensor([190, 0]), 0.1)
     assert "1.png: lost" in capsys.readouterr().out
 
 

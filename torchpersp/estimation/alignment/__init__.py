@@ -1,7 +1,8 @@
-"""Finding a template in an image, from rough corners."""
+"""Finding a template in an image, from rough corners or from none."""
 
 import math
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +18,20 @@ from ...arguments.conversion import (
 )
 from ...arguments.precision import as_exact
 from ...arguments.validation import POLICIES, OnInvalid, enforce, or_else
+from ...backends.layout import blend_dtype
 from ...base.algebra import without_autocast
 from ...base.motions import MOTIONS, Motion
+from ...base.tracing import refuse_export
 from ...geometry.matrices import quad_to_quad
-from ...geometry.vertices import is_valid, shared_outline
+from ...geometry.vertices import is_valid, outline, shared_outline
 from ...imaging.checks import check_image, check_is_tensor
 from ...imaging.pairing import Maps, by_broadcasting
+from .finding import Finding, find, find_near
 from .grey import grey, with_presence
 from .motions import nearest_quads
+from .pictures import Pair, Picture, sent
 from .scene import SMALLEST, Scene, level_sizes
-from .search import levels
+from .search import levels, rough_quads
 
 _PIXELS_AT_ONCE = 2**20  # on a CPU, where more would only fall out of the cache
 
@@ -39,7 +44,8 @@ class Alignment(NamedTuple):
     matrix: Tensor
     """``(..., 3, 3)``: from the template's pixels to the image's."""
     score: Tensor
-    """``(...)``: the correlation of the template with what the quad shows, from -1 to 1."""
+    """``(...)``: the correlation of the template with what the quad shows, from -1 to 1. With
+    `multimodal`, that of their edges."""
     converged: Tensor
     """Bool ``(...)``: the match is beyond chance, it pins the corners down, and they settled."""
 
@@ -85,32 +91,74 @@ def _start(
     return start, valid
 
 
+def _by_contrast(
+    scene: Scene, valid: Tensor, report: Callable[[float, Tensor], object] | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The quads, scores and flags from the scene's guesses. `report` hears of each level."""
+    for level, found in enumerate(levels(scene), 1):
+        if report is None and level < len(scene.sizes):
+            continue
+        corners = scene.found(found.poses)
+        kept = valid & is_valid(corners)
+        quads = or_else(kept, corners, scene.quads)
+        if report is not None:
+            report(level / len(scene.sizes), quads)
+    assert found.score is not None and found.converged is not None
+    return quads, found.score.where(kept, 0), found.converged & kept
+
+
+def _by_edges(
+    scene: Scene, pair: Pair, is_guessed: bool, multimodal: bool
+) -> tuple[Tensor, Tensor | float, Tensor | bool]:
+    """The same for a scene of one quad, which is only a stand-in unless it `is_guessed`."""
+    frame = shared_outline(scene.size, False, pair.template.like.dtype, scene.quads.device)
+    found: Finding | None
+    if is_guessed:
+        starts = quad_to_quad(frame, rough_quads(scene)[0], on_invalid="mask")
+        found = find_near(pair, starts, scene.motion)
+    else:
+        found = find(pair, scene.motion, multimodal)
+    if found is not None:
+        corners, in_front = sent(found.map, frame)
+        quad = nearest_quads(corners, scene.motion, scene.size).to(scene.quads.dtype)
+        if in_front.all() and is_valid(quad):
+            return quad, found.score, found.converged
+    return scene.quads, 0, False
+
+
 def align(
     template: Tensor,
     image: Tensor,
-    quad: TensorLike,
+    quad: TensorLike | None = None,
     *,
+    multimodal: bool = False,
     motion: Motion = "perspective",
     mask: TensorLike | None = None,
     progress: Callable[[float, Tensor], object] | None = None,
     on_invalid: OnInvalid = "raise",
 ) -> Alignment:
-    """Refine rough corners until the quad shows the template.
+    """Find where a template lies in an image, from rough corners or from none.
 
-    The corners may be off by about a quarter of the quad's size. Brightness, contrast, uneven
-    lighting and partial occlusion do not matter. Channels are averaged, so the two images need not
-    have the same number, nor the same dtype or range. Pixels that are NaN are left out. The result
-    has no gradient.
+    Rough corners may be off by about a quarter of the quad's size. Without them the template may
+    be turned by any angle, be a quarter to four times as large, and be tilted by about 60 degrees;
+    it may be a small part of the image, or a second photograph that overlaps it by a third.
+
+    Brightness, contrast, uneven lighting and partial occlusion do not matter. Channels are
+    averaged, so the two images need not have the same number, nor the same dtype or range. Pixels
+    that are NaN are left out. The result has no gradient.
 
     Args:
         template: ``(..., C, h, w)``, at least 8 pixels a side.
         image: ``(..., C, H, W)``. One image can serve many templates.
-        quad: ``(..., 4, 2)``: roughly where the template's outline lies, from its top left.
+        quad: ``(..., 4, 2)``: roughly where the template's outline lies, from its top left. With
+            None the whole image is searched, one pair at a time.
+        multimodal: the two may come from different sensors or bands, or have inverted contrast.
+            Only the directions of their edges are then compared, one pair at a time.
         motion: the kind of map from the template's pixels to the image's: ``"perspective"``,
             ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``. The search starts from
             the quad of that kind that is nearest to `quad`.
         mask: ``(..., 1, h, w)`` or ``(h, w)``: which of the template's pixels count, or how much.
-        progress: called after each level with the part done, up to 1, and the quads so far.
+        progress: called now and then with the part done, up to 1, and the quads so far.
         on_invalid: for an invalid `quad`: ``"raise"``, or ``"mask"`` (the template's own outline,
             score 0, not converged). ``"ignore"`` is as ``"mask"``, since the result must be valid.
 
@@ -121,6 +169,11 @@ def align(
         check_is_tensor(name, tensor)
         check_image(name, tensor, 2)
     common_device({"template": template, "image": image})
+    is_guessed, by_edges = quad is not None, multimodal or quad is None
+    if by_edges:
+        refuse_export("align, with no guess or with multimodal,")
+    if quad is None:
+        quad = outline(template.shape[-2:], dtype=blend_dtype(image), device=image.device)
     (quad,), rounding = as_exact(image, quad=quad)
     check_vertices("quad", quad, "quad")
     check_choice("on_invalid", on_invalid, POLICIES)
@@ -140,28 +193,36 @@ def align(
     images, index = _picked(with_presence(grey(image)), starts, batch)
 
     quads, score = starts.clone(), starts.new_zeros(len(starts))
-    converged, sizes = torch.zeros_like(valid), level_sizes(*size)
-    at_once = max(1, _PIXELS_AT_ONCE // math.prod(sizes[-1]) if quad.is_cpu else len(starts))
+    converged, pixels = torch.zeros_like(valid), math.prod(level_sizes(*size)[-1])
+    at_once = 1 if by_edges else max(1, _PIXELS_AT_ONCE // pixels if quad.is_cpu else len(starts))
     firsts = range(0, len(starts), at_once)
-    for number, first in enumerate(firsts):
+    # Many quads in a row may share either picture.
+    template_at = lru_cache(1)(lambda n: Picture(templates[n]))
+    image_at = lru_cache(1)(lambda n: Picture(images[n]))
+
+    def report(part: slice, share: float, so_far: Tensor) -> None:
+        quads[part] = so_far
+        if progress is not None:
+            done = (part.start // at_once + share) / len(firsts)
+            progress(done, from_items(quads.clone(), batch))
+
+    for first in firsts:
         part = slice(first, first + at_once)
         with without_autocast(quad.device):
             scene = Scene(
                 templates, own[part], mask is not None, images, index[part], starts[part], motion
             )
-            for level, found in enumerate(levels(scene), 1):
-                if progress is None and level < len(sizes):
-                    continue
-                corners = scene.found(found.poses)
-                kept = valid[part] & is_valid(corners)
-                quads[part] = or_else(kept, corners, starts[part])
-                if found.score is not None and found.converged is not None:
-                    score[part], converged[part] = (
-                        found.score.where(kept, 0),
-                        found.converged & kept,
-                    )
-                if progress is not None:
-                    done = (number + level / len(sizes)) / len(firsts)
-                    progress(done, from_items(quads.clone(), batch))
+            if not by_edges:
+                listener = None if progress is None else partial(report, part)
+                quads[part], score[part], converged[part] = _by_contrast(
+                    scene, valid[part], listener
+                )
+                continue
+            if valid[first]:
+                pair = Pair(template_at(int(own[first])), image_at(int(index[first])))
+                quads[part], score[part], converged[part] = _by_edges(
+                    scene, pair, is_guessed, multimodal
+                )
+        report(part, 1, quads[part])
     results = quads, quad_to_quad(frame, quads, on_invalid="ignore"), score, converged
     return rounding.values(Alignment(*(from_items(result, batch) for result in results)))

@@ -70,15 +70,18 @@ def _matches_as_it_is(templates: Tensor, surrounds: Tensor, weights: Tensor) -> 
     return correlation(first, second, weights)
 
 
-def _starts(scene: Scene) -> Tensor:
-    """The given quad, its parallelogram, and others round that."""
+def rough_quads(scene: Scene) -> Tensor:
+    """``(B, M, 4, 2)``: the given quad, its parallelogram, and others round that."""
     spread = constant(((0,) * 6, *_SPREAD), scene.quads.dtype, scene.quads.device).view(-1, 3, 2)
     moves = 0.3 * spread[:, :1] + 0.2 * times(scene.square, spread[:, 1:])
     others = nearest_quads(
         scene.flat + moves * scene.radius[..., None, None], scene.motion, scene.size
     )
-    starts = torch.cat([scene.quads[:, None], others], 1)
-    corners = map_points(starts, scene.flat, scene.square, on_invalid="ignore")
+    return torch.cat([scene.quads[:, None], others], 1)
+
+
+def _starts(scene: Scene) -> Tensor:
+    corners = map_points(rough_quads(scene), scene.flat, scene.square, on_invalid="ignore")
     return quad_to_quad(scene.square, corners, on_invalid="mask").float()
 
 
