@@ -11,6 +11,7 @@ from ..core.common import (
     Strides,
     Value,
     Vector,
+    choose,
     cross,
     dot,
     dots,
@@ -38,6 +39,14 @@ def _frame(rows: tl.tuple, size: tl.tuple) -> tl.tuple:
         low = plus(rows[a], scaled(rows[2], 0.5))
         lines = lines + (_normalised(low), _normalised(minus(scaled(rows[2], size[a]), low)))
     return lines
+
+
+@triton.jit
+def _line(lines: tl.tuple, number: Value) -> Vector:
+    line = lines[0]
+    for k in tl.static_range(1, len(lines)):
+        line = choose(number == k, lines[k], line)
+    return line
 
 
 @launchers.kernel
@@ -74,24 +83,19 @@ def visible_kernel(
 
     far = zero + float("inf")
     box = far, far, -far, -far
-    for _ in range(12):  # each line comes first once, and crosses the next six
-        for n in tl.static_range(1, 7):
-            point, within = cross(lines[0], lines[n]), mask
-            point = scaled(point, 1 / point[2])
-            for k in tl.static_range(12):
-                within &= dot(point, lines[k]) >= -_SLACK / 10
-            x, y, w = dots(rows, point)
-            x, y = x * (1 / w), y * (1 / w)
-            box = (
-                tl.where(within & (x < box[0]), x, box[0]),
-                tl.where(within & (y < box[1]), y, box[1]),
-                tl.where(within & (x > box[2]), x, box[2]),
-                tl.where(within & (y > box[3]), y, box[3]),
-            )
-        rotated = ()
+    for pair in range(12 * 6):  # each line crosses the next six
+        point = cross(_line(lines, pair // 6), _line(lines, (pair // 6 + pair % 6 + 1) % 12))
+        point, within = scaled(point, 1 / point[2]), mask
         for k in tl.static_range(12):
-            rotated = rotated + (lines[(k + 1) % 12],)
-        lines = rotated
+            within &= dot(point, lines[k]) >= -_SLACK / 10
+        x, y, w = dots(rows, point)
+        x, y = x * (1 / w), y * (1 / w)
+        box = (
+            tl.where(within & (x < box[0]), x, box[0]),
+            tl.where(within & (y < box[1]), y, box[1]),
+            tl.where(within & (x > box[2]), x, box[2]),
+            tl.where(within & (y > box[3]), y, box[3]),
+        )
     some = (box[2] - box[0] > _SLACK) & (box[3] - box[1] > _SLACK)
     tl.store(shown + numbers, some, mask)
     for n in tl.static_range(4):
