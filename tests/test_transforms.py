@@ -27,6 +27,13 @@ def test_it_has_torchvisions_arguments_and_pickles():
     assert inspect.signature(tp.transforms.RandomPerspective) == inspect.signature(
         v2.RandomPerspective
     )
+    own, theirs = tp.transforms.RandomPerspective(), v2.RandomPerspective()
+    assert (own.distortion_scale, own.p, own.fill) == (
+        theirs.distortion_scale,
+        theirs.p,
+        theirs.fill,
+    )
+    assert own.interpolation == v2.InterpolationMode(theirs.interpolation)
     assert tp.transforms.__all__ == ["RandomPerspective"]
     image = torch.rand(3, *SIZE)
     assert pickle.loads(pickle.dumps(ours(p=0)))(image) is image

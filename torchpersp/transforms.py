@@ -1,5 +1,6 @@
 """For torchvision's v2 pipelines. It needs the "torchvision" extra."""
 
+from functools import wraps
 from typing import Any
 
 import torch
@@ -68,6 +69,7 @@ class RandomPerspective(v2.RandomPerspective):
 
     _v1_transform_cls = None  # or torch.jit.script would put torchvision's transform in its place
 
+    @wraps(v2.RandomPerspective.__init__, assigned=())  # whose spelling varies with its version
     def __init__(
         self,
         distortion_scale: float = 0.5,
