@@ -31,15 +31,15 @@ class Problem(NamedTuple):
     first: Tensor  # (1, h, w) uint8
     second: Tensor
     check: Tensor  # (4, 2), in the first
-    truth: Tensor  # and in the second
+    matrix: Tensor  # the true one
     start: Tensor | None = None
 
 
 def read(folder: Path) -> Iterator[Problem]:
     for row in json.loads((folder / "truth.json").read_text("utf-8")):
         first, second = (torch.tensor(cv2.imread(str(folder / row[k]), 0))[None] for k in "ab")
-        check = torch.tensor(row["check"], dtype=torch.float64)
-        yield Problem(row["group"], first, second, check, tp.transform_points(row["H"], check))
+        check, matrix = (torch.tensor(row[k], dtype=torch.float64) for k in ("check", "H"))
+        yield Problem(row["group"], first, second, check, matrix)
 
 
 def moved(problem: Problem, turns: bool) -> Problem:
@@ -52,7 +52,7 @@ def moved(problem: Problem, turns: bool) -> Problem:
         quad = torch.view_as_real(torch.view_as_complex(quad) * factor)
     matrix, canvas = tp.enclosing_canvas(tp.quad_to_quad(frame, quad), size)
     second = tp.warp_perspective(problem.second, matrix, canvas)
-    return problem._replace(second=second, truth=tp.transform_points(matrix, problem.truth))
+    return problem._replace(second=second, matrix=matrix @ problem.matrix)
 
 
 def with_guess(problem: Problem) -> Problem:
@@ -60,10 +60,12 @@ def with_guess(problem: Problem) -> Problem:
     side = min(SIDE, int(0.6 * min(problem.first.shape[1:])))
     frame = tp.outline((side, side), dtype=torch.float64)
     corner = (problem.check.mean(0) - side / 2).round()
-    truth = tp.map_points(frame + corner, problem.check, problem.truth)
+    truth = tp.transform_points(problem.matrix, frame + corner)
     start = tp.keep_valid(truth + OFF * (2 * torch.rand(4, 2) - 1), truth)
     template = tp.rectify(problem.first, frame + corner, (side, side))
-    return Problem(problem.group, template, problem.second, frame, truth, start)
+    return Problem(
+        problem.group, template, problem.second, frame, tp.quad_to_quad(frame, truth), start
+    )
 
 
 def by_align(problem: Problem, multimodal: bool = True) -> tuple[Tensor, bool]:
@@ -94,7 +96,8 @@ def score(name: str, problems: list[Problem], method: Callable[..., tuple[Tensor
     right, flagged, began = defaultdict(list), [], time.perf_counter()
     for problem in problems:
         matrix, is_sure = method(problem)
-        miss = (tp.transform_points(matrix, problem.check) - problem.truth).norm(dim=1).mean()
+        found, truth = (tp.transform_points(m, problem.check) for m in (matrix, problem.matrix))
+        miss = (found - truth).norm(dim=1).mean()
         right[problem.group].append(bool(miss < RIGHT))
         flagged += [bool(miss < NEAR)] * is_sure
     took = (time.perf_counter() - began) / len(problems)
