@@ -69,7 +69,8 @@ class RandomPerspective(v2.RandomPerspective):
 
     _v1_transform_cls = None  # or torch.jit.script would put torchvision's transform in its place
 
-    @wraps(v2.RandomPerspective.__init__, assigned=())  # whose spelling varies with its version
+    # It reports torchvision's signature, whose spelling varies with the version.
+    @wraps(v2.RandomPerspective.__init__, assigned=())  # type: ignore[misc]
     def __init__(
         self,
         distortion_scale: float = 0.5,
