@@ -177,6 +177,21 @@ def random_views(peer: str, ours: Module, theirs: Module, image: Tensor) -> Case
     )
 
 
+def random_volumes(shape: tuple[int, ...] = (4, 1, 64, 128, 128)) -> Case:
+    """The draws differ, so only the shapes must agree."""
+    volumes, ours = torch.rand(shape), tp.nn.RandomPerspective(p=1, dims=3)
+    theirs = kornia.augmentation.RandomPerspective3D(p=1)
+    return Case(
+        f"`nn.RandomPerspective`, volumes: {label(shape)}",
+        "kornia",
+        8,
+        [lambda: ours(volumes)],
+        lambda: theirs(volumes),
+        volumes,
+        compared=lambda result: torch.tensor(result.shape),
+    )
+
+
 def sampling() -> Iterator[Case]:
     count, _, *size = SHAPE
     image, (src, dst) = smooth_images(SHAPE), random_vertices(count, size)
@@ -222,6 +237,7 @@ def rows() -> Iterator[Case]:
             yield random_views("torchvision", ours, theirs, (255 * torch.rand(SHAPE[1:])).byte())
     batched = tp.nn.RandomPerspective(p=1), kornia.augmentation.RandomPerspective(p=1)
     yield random_views("kornia", *batched, torch.rand(SHAPE))
+    yield random_volumes()
     yield from sampling()
 
 

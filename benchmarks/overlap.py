@@ -1,4 +1,4 @@
-"""IoU and non-maximum suppression of quads."""
+"""IoU and non-maximum suppression of quads and cuboids."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -7,6 +7,8 @@ import cv2
 import numpy as np
 import shapely
 import torch
+from scipy.spatial import ConvexHull, HalfspaceIntersection
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 import torchpersp as tp
@@ -104,6 +106,52 @@ def measures(count: int) -> Iterator[Case]:
         )
 
 
+def turned_boxes(count: int) -> tuple[Tensor, ...]:
+    """Two sets. All hold the origin, which spares SciPy the search for a point inside both."""
+    rotations = Rotation.from_quat(torch.randn(2 * count, 4)).as_matrix().astype("f4")
+    centres, lengths = torch.rand(2, 2 * count, 3)
+    return tp.cuboid_from_box(centres - 0.5, 2 + 2 * lengths, rotations).chunk(2)
+
+
+def solids(count: int, gradient: bool) -> Case:
+    a, b = turned_boxes(count)
+
+    def by_scipy(*pair: np.ndarray) -> float:
+        first, second = map(ConvexHull, pair)
+        planes = np.vstack([first.equations, second.equations])
+        shared = ConvexHull(
+            HalfspaceIntersection(planes, np.zeros(3)).intersections, qhull_options="QJ"
+        ).volume
+        return shared / (first.volume + second.volume - shared)
+
+    leaves = a.clone().requires_grad_(), b.clone().requires_grad_()
+    step = with_gradient(tp.cuboid_iou, leaves, torch.ones(count))
+    return Case(
+        f"`cuboid_iou`{', with our gradient' * gradient}: {count:,} overlapping pairs",
+        "SciPy",
+        0,
+        [(lambda: step()[0]) if gradient else lambda: tp.cuboid_iou(a, b)],
+        lambda: torch.tensor(list(map(by_scipy, a.numpy(), b.numpy()))).float(),
+        a,
+    )
+
+
+def beside_quads(count: int = 50_000) -> Iterator[Case]:
+    a, b = turned_boxes(count)
+    quads = [quads_of(aerial(count, 0)) for _ in "ab"]
+    leaves = a.clone().requires_grad_(), b.clone().requires_grad_()
+    forward, step = (
+        partial(tp.cuboid_iou, a, b),
+        with_gradient(tp.cuboid_iou, leaves, torch.ones(count)),
+    )
+    for work, peer, target, ours, theirs in (
+        ("`cuboid_iou`", "our `quad_iou`", 1 / 30, forward, partial(tp.quad_iou, *quads)),
+        ("`cuboid_iou`, with its gradient", "without", 1 / 4, lambda: step()[0], forward),
+    ):
+        name = f"{work}: {count:,} overlapping pairs"
+        yield Case(name, peer, target, [ours], theirs, a, compared=lambda iou: (iou > 0).sum())
+
+
 def by_pairs() -> Iterator[Case]:
     yield paired(100_000, False)
     yield paired(100_000, True)
@@ -111,6 +159,8 @@ def by_pairs() -> Iterator[Case]:
 
 def rows() -> Iterator[Case]:
     yield from by_pairs()
+    yield solids(500, False)
+    yield solids(500, True)
     yield all_pairs(500)
     yield suppression(5000)
     yield from measures(100_000)

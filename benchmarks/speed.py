@@ -26,10 +26,10 @@ def sections() -> dict[str, Iterator[Case]]:
         "One small job a call": small_calls.rows(),
         "Other image functions": options.rows(),
         "Matrices and points": chain(geometry.with_gradients(), geometry.forward_only()),
-        "Overlap of quads": overlap.rows(),
+        "Overlap": overlap.rows(),
         "Maps from measurements": fitting.rows(),
         "Without the compiled kernels": map(on_reference, on_plain_torch),
-        report.OWN_COSTS: chain(options.own_costs(), fitting.own_costs()),
+        report.OWN_COSTS: chain(options.own_costs(), fitting.own_costs(), overlap.beside_quads()),
     }
 
 

@@ -20,7 +20,8 @@ SECTIONS = {
     "transform_quadrics",
     "Vertices": "outline is_valid order_quad natural_size keep_valid decode_vertices "
     "encode_vertices InvalidVerticesError",
-    "Overlap": "quad_iou quad_nms quad_area corner_distance",
+    "Overlap": "quad_iou quad_nms quad_area cuboid_iou cuboid_nms cuboid_volume corner_distance",
+    "Boxes": "quad_from_box box_from_quad cuboid_from_box",
     "Estimation": "photometric_loss fit robust_fit RobustFit fit_cuboid align Alignment",
     "Alignment as a layer": "refine Refined correlate",
     "Cameras": "aspect_ratio plane_pose Pose plane_to_image",

@@ -1,4 +1,4 @@
-"""Find a distorted cube in a volume, by gradient descent on its voxels, and straighten it."""
+"""Learn two cuboids: a distorted cube from a volume's voxels, and a turned box from its IoU."""
 
 from collections.abc import Sequence
 
@@ -27,6 +27,26 @@ def coloured_blocks(side: int) -> Tensor:
     return F.interpolate(colours.T.reshape(1, 3, 3, 3, 3), (side,) * 3)[0]
 
 
+def turned_box(params: Tensor) -> Tensor:
+    """From a centre, the logarithms of three lengths, and a rotation vector."""
+    centre, logs, turn = params.split(3)
+    rotation = torch.linalg.cross(torch.eye(3), turn.expand(3, 3)).matrix_exp()
+    return tp.cuboid_from_box(centre, logs.exp(), rotation)
+
+
+def learn_box(truth: Tensor, steps: int = 400) -> Tensor:
+    """From a unit cube that lies apart from it."""
+    params = torch.zeros(9, requires_grad=True)
+    optimiser = torch.optim.Adam([params], 0.05)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (1 - tp.cuboid_iou(turned_box(params), truth, kind="diou")).backward()
+        optimiser.step()
+        schedule.step()
+    return turned_box(params.detach())
+
+
 def main(argv: Sequence[str] | None = None) -> float:
     parser = common.parser_for(__doc__, "learn_cuboid.png")
     parser.add_argument("--side", type=common.count, default=96, help="of the volume, in voxels")
@@ -51,10 +71,16 @@ def main(argv: Sequence[str] | None = None) -> float:
     found = cuboid().detach()
     before, after = (float((v - truth).norm(dim=1).mean()) for v in (start, found))
     print(f"vertex error: {after:.2g} voxels (from {before:.1f})")
+    box = turned_box(torch.tensor([3, 2, 1, 1.2, 0.6, 0.2, 0.3, -0.2, 0.6]))
+    learned = learn_box(box)
+    iou = float(tp.cuboid_iou(learned, box))
+    print(f"IoU of the box: {iou:.4f} (from 0)")
+
     figure, axes = pictures.panels(
         ("The volume", None),
         ("A slice of the first guess", tp.rectify(volume, start, whole)[:, -9]),
         ("The same slice, learned", tp.rectify(volume, found, whole)[:, -9]),
+        ("A box learned from its IoU", None),
     )
     ax = pictures.in_space(figure, axes[0])
     solid = -F.max_pool3d(-inside.float(), 3, 1, 1)[0] > 0  # without the blended rim
@@ -63,6 +89,11 @@ def main(argv: Sequence[str] | None = None) -> float:
     )
     tp.plot.vertices(start, ax=ax, color="red", linestyle="--", label="start")
     tp.plot.vertices(found, ax=ax, color="black", label="learned")
+    ax.legend(loc="upper left", fontsize=9)
+    ax = pictures.in_space(figure, axes[3])
+    tp.plot.vertices(box, ax=ax, color="gold", linewidth=5, label="truth")
+    tp.plot.vertices(turned_box(torch.zeros(9)), ax=ax, color="red", linestyle="--")
+    tp.plot.vertices(learned, ax=ax, color="black")
     ax.legend(loc="upper left", fontsize=9)
     pictures.save(figure, args.out)
     return after

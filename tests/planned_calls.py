@@ -92,6 +92,7 @@ CALLS = WARPS | {
     "mapped points": (tp.map_points, lambda: (rand(2, 5, 2), quads(2), quads())),
     "planes": (tp.transform_hyperplanes, lambda: (matrices(2), rand(2, 4, 3).float())),
     "all pairs": (lambda a, b: tp.quad_iou(a[None], b[:, None]), lambda: (quads(3), quads(200))),
+    "solids": (tp.cuboid_iou, lambda: (shapes(4, d=3), shapes(4, d=3))),
     "validity": (tp.is_valid, lambda: (rand(20, 4, 2),)),
     "decode": (tp.decode_vertices, lambda: (rand(3, 8).half(), quads())),
     "keep_valid": (tp.keep_valid, lambda: (9 * rand(3, 4, 2).float(), quads())),

@@ -156,13 +156,17 @@ def test_word_crops_reads_quads_however_they_were_saved(example, tmp_path, text)
 @pytest.mark.parametrize(
     ("name", "args", "limit"),
     [
-        ("learn_cuboid", ["--side", 32], 0.1),
         ("frustum_voxels", ["--voxel", 0.05], 0.04),
         ("conics", [], 1e-12),
     ],
 )
 def test_the_reported_error_is_small(example, name, args, limit):
     assert 0 <= example(name, *args) < limit
+
+
+def test_cuboids_are_learned_from_voxels_and_from_overlap(example, capsys):
+    assert example("learn_cuboid", "--side", 32) < 0.1
+    assert "IoU of the box: 0.99" in capsys.readouterr().out
 
 
 GREY = skimage.data.page()

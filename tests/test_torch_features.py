@@ -59,6 +59,19 @@ CALLS = {
         QUADS,
         shapes(B) + 0.3,
     ),
+    "cuboid_overlap": (
+        lambda a, b, **kw: tp.cuboid_iou(a, b, kind="diou", **kw) * tp.cuboid_volume(a, **kw),
+        CUBOIDS,
+        shapes(B, d=3) + 0.3,
+    ),
+    "boxes": (
+        lambda q, m, **_: (
+            tp.quad_from_box(tp.box_from_quad(q)).sum((-2, -1), keepdim=True)
+            + tp.cuboid_from_box(m[..., 0], m[..., 1], m)
+        ),
+        QUADS,
+        MATRICES,
+    ),
     "aspect_ratio": (lambda q, **kw: tp.aspect_ratio(q, (5, 6), **kw), IN_IMAGE),
     "fit_cuboid": (tp.fit_cuboid, CUBE + rand(B, 8, 3) / 30),
     "viewport": (

@@ -17,6 +17,7 @@ from .estimation.cameras import Pose, aspect_ratio, plane_pose, plane_to_image
 from .estimation.fitting import fit, fit_cuboid
 from .estimation.refinement import Refined, refine
 from .estimation.robust import RobustFit, robust_fit
+from .geometry.boxes import box_from_quad, cuboid_from_box, quad_from_box
 from .geometry.eyepoint import Eyepoint, eyepoint
 from .geometry.frustum import (
     camera_viewport,
@@ -38,8 +39,9 @@ from .geometry.matrices import (
     resize_matrix,
     square_to_quad,
 )
-from .geometry.overlap import corner_distance, quad_area, quad_iou, quad_nms
+from .geometry.overlap import corner_distance, cuboid_iou, cuboid_volume, quad_area, quad_iou
 from .geometry.points import map_points, transform_hyperplanes, transform_points, transform_quadrics
+from .geometry.suppression import cuboid_nms, quad_nms
 from .geometry.vertices import is_valid, natural_size, order_quad, outline
 from .imaging.canvas import enclosing_canvas
 from .imaging.compositing import paste
@@ -61,13 +63,18 @@ __all__ = [
     "align",
     "aspect_ratio",
     "available_backends",
+    "box_from_quad",
     "camera_viewport",
     "corner_distance",
     "correlate",
     "cube_to_cuboid",
     "cube_to_frustum",
+    "cuboid_from_box",
+    "cuboid_iou",
+    "cuboid_nms",
     "cuboid_to_cube",
     "cuboid_to_cuboid",
+    "cuboid_volume",
     "decode_vertices",
     "enclosing_canvas",
     "encode_vertices",
@@ -94,6 +101,7 @@ __all__ = [
     "plane_to_image",
     "plot",
     "quad_area",
+    "quad_from_box",
     "quad_iou",
     "quad_nms",
     "quad_to_quad",

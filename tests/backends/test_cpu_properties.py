@@ -251,6 +251,17 @@ def test_suppression_matches_the_reference(count, labelled):
         assert torch.equal(tp.quad_nms(quads, scores, 0.2, labels=labels), expected)
 
 
+@pytest.mark.parametrize("kind", ["iou", "diou", "ios"])
+def test_cuboids_overlap_as_in_the_reference_and_wild_ones_do_no_harm(kind):
+    a, b = (shapes(37, d=3, strength=0.4) + 2 * rand(37, 1, 3) for _ in range(2))
+    compare(lambda a, b: tp.cuboid_iou(a[:, None], b[None], kind=kind), a, b, tolerance=1e-10)
+    wild = torch.cat([rand(200, 8, 3), WILD[torch.randint(len(WILD), (200, 8, 3))]])
+    found, *_ = value_and_gradients(
+        lambda a: tp.cuboid_iou(a, a.flip(0).roll(100, 0), kind=kind, on_invalid="ignore"), wild
+    )
+    assert not (found.abs() > 1).any()
+
+
 IMAGE, QUADS = torch.rand(1, 3, 150, 170), shapes_in((150, 170), 3).float()
 DEEP = torch.rand(1, 70, 70, 16).permute(0, 3, 1, 2)
 WORK = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import torch
-from helpers import SQUARE, WITHOUT_AREA, rand, shapes, shared_data
+from helpers import SQUARE, WITHOUT_AREA, check_gradients, close, rand, shapes, shared_data
 
 import torchpersp as tp
 
@@ -97,3 +97,14 @@ def test_a_compiled_function_leaves_it_out_of_its_graphs():
         quads, scores = SQUARE + rand(count, 1, 2), rand(count)
         assert torch.equal(compiled(quads, scores), kept(quads, scores))
     assert recorded == {operator.mul, operator.add}
+
+
+def test_over_the_smaller_quad_a_part_is_dropped_for_its_whole():
+    a, b = 3 * shapes(60), shapes(60) * 5 * rand(60, 1, 1) + 2 * rand(60, 1, 2)
+    polygons = [shapely.polygons(quads.numpy()) for quads in (a, b)]
+    shared = shapely.area(shapely.intersection(*polygons))
+    close(tp.quad_iou(a, b, kind="ios"), shared / shapely.area(polygons).min(0))
+    check_gradients(lambda *pair: tp.quad_iou(*pair, kind="ios"), a[:4], b[:4])
+    quads = torch.stack([SQUARE, SQUARE / 3 + 0.1, SQUARE + 0.6])
+    assert tp.quad_nms(quads, [3, 2, 1], 0.5).tolist() == [0, 1, 2]
+    assert tp.quad_nms(quads, [3, 2, 1], 0.5, kind="ios").tolist() == [0, 2]

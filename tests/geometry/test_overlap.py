@@ -277,7 +277,7 @@ def test_many_corner_distances_are_taken_a_part_at_a_time(monkeypatch):
         return tp.corner_distance(a, b, any_start=True, on_invalid="mask")
 
     expected, kept = value_and_gradients(distance, a, b), []
-    monkeypatch.setattr("torchpersp.geometry.overlap._PAIRS_AT_ONCE", 40)
+    monkeypatch.setattr("torchpersp.geometry.overlap._PAIRS_AT_ONCE", {2: 40})
     with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
         for found, wanted in zip(value_and_gradients(distance, a, b), expected):
             close(found, wanted, 1e-12)

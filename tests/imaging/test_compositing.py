@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from helpers import check_gradients, close, rand, shapes, shapes_in, value_and_gradients
+from helpers import SQUARE, check_gradients, close, rand, shapes, shapes_in, value_and_gradients
 from PIL import Image
 
 import torchpersp as tp
@@ -160,3 +160,43 @@ def test_the_gradient_of_many_layers_is_the_sum_over_their_canvases(antialias):
     (found,) = torch.autograd.grad(pasted(patch, slice(None)), patch, canvas)
     parts = (torch.autograd.grad(pasted(patch, n), patch, canvas[n])[0] for n in range(40))
     close(found, sum(parts), 1e-5 * float(found.max()))
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.bool, torch.uint8, torch.int16, torch.uint32, torch.int64, torch.float32]
+)
+def test_nearest_moves_labels_without_blending_them(backend, dtype):
+    top = 2 if dtype == torch.bool else 99 if dtype.is_floating_point else torch.iinfo(dtype).max
+    low = -top if dtype.is_signed else 0
+    patch, canvas = (torch.randint(low, top, (2, 2, *s)).to(dtype) for s in ((7, 9), (30, 40)))
+    quads = shapes_in((22, 30), 2) + 4
+    moved, inside = tp.warp(
+        patch, tp.outline((7, 9)), quads, (30, 40), mode="nearest", return_mask=True
+    )
+    found = tp.paste(patch, canvas, quads, mode="nearest")
+    assert found.dtype == dtype
+    assert (found.numpy() == np.where(inside, moved, canvas)).all()
+
+
+def test_hard_edges_through_pixel_centres_leave_no_gap_and_no_overlap(backend):
+    quads = 7 * SQUARE.float() + torch.tensor([[2, 1], [9, 1]])[:, None]
+    ones, blank = torch.ones(1, 3, 3), torch.zeros(2, 1, 10, 20)
+    expected = torch.zeros(1, 10, 20)
+    expected[:, 1:8, 2:16] = 1
+    assert torch.equal(tp.paste(ones, blank, quads, mode="nearest").sum(0), expected)
+
+
+def test_bicubic_is_the_warp_under_the_same_soft_edge(backend):
+    patch, canvas, quads = rand(2, 2, 7, 9), rand(2, 2, 30, 40), shapes_in((22, 30), 2) + 4
+    options = {"mode": "bicubic", "padding": "border", "return_mask": "soft"}
+    moved, cover = tp.warp(patch, tp.outline((7, 9)), quads, (30, 40), **options)
+    close(tp.paste(patch, canvas, quads, mode="bicubic"), canvas.lerp(moved, cover))
+
+
+def test_labels_are_refused_where_they_would_blend():
+    labels = torch.ones(1, 4, 4, dtype=torch.int64)
+    for options in ({}, {"mode": "nearest", "alpha": 0.5}, {"mode": "nearest", "antialias": True}):
+        with pytest.raises(TypeError, match='for labels pass mode="nearest"'):
+            tp.paste(labels, labels, SQUARE, **options)
+    with pytest.raises(TypeError, match="one dtype"):
+        tp.paste(labels.byte(), labels, SQUARE, mode="nearest")

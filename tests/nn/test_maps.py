@@ -142,3 +142,29 @@ def test_a_mistyped_option_is_named_with_the_users_own_call():
     for module in (tp.nn.QuadToQuad(SQUARE, SQUARE), tp.nn.CuboidToCube(CUBE)):
         with pytest.raises(TypeError, match=rf"{type(module).__name__}\.warp.*'antialiasing'"):
             module.warp(torch.rand(1, 4, 4, 4), antialiasing=True)
+
+
+@pytest.mark.parametrize(
+    ("make", "size"),
+    [
+        (lambda v, **limits: tp.nn.QuadToQuad(v, v, learn="both", **limits), (9, 9)),
+        (lambda v, **limits: tp.nn.CuboidToCuboid(v, v, **limits), (9, 9, 9)),
+        (tp.nn.CuboidToCube, (9, 9, 9)),
+    ],
+)
+def test_a_maps_corners_can_be_pinned_and_kept_within(make, size):
+    start = tp.outline(size) / 2 + 2
+    module = make(start, pinned=[1], within=size)
+    for parameter in module.parameters():
+        parameter.data.normal_(0, 3)
+    close(module.src[1], start[1], 1e-5)
+    assert (module.src - start).abs().max() > 0.5
+    assert all(v.min() >= -0.5 and v.max() <= 8.5 for v in (module.src, module.dst))
+    again = make(start, pinned=[1], within=size)
+    again.load_state_dict(module.state_dict())
+    assert torch.equal(again.matrix(), module.matrix())
+
+
+def test_limits_on_a_map_that_does_not_learn_are_refused():
+    with pytest.raises(ValueError, match=r"pinned=\[0\] is for vertices that learn"):
+        tp.nn.QuadToQuad(tp.outline((2, 2)), tp.outline((2, 2)), learn="none", pinned=[0])

@@ -76,12 +76,15 @@ CLEAR = 7e-6  # an opacity up to this, half a 16-bit level, may be rounding: the
 LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
 SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this share of it never is
 
-# `visible`
-LABEL_SLACK = 1e-3  # pixels
+# `visible`, and the hard edges of `paste`
+LABEL_SLACK = 1e-3  # pixels; a point so near an edge is on it
 
 # `overlap` and `measurable`
-MOST_DENT = 1e-3  # in radians: of a corner that is in line but for rounding
+MOST_DENT = 1e-3  # of a corner that is in line but for rounding: radians, or of a cuboid's width
 LEAST_RUN = 1e-200  # an edge that spans less along x is upright
+TIE_ROUNDINGS = 256.0  # two planes, areas or volumes that differ by no more are the same
+MOST_TWIST = 0.01  # of a cuboid's longest diagonal: the distance of a face's corners from its plane
+MOST_THIN_TWIST = 0.125  # the same, of the cuboid's width across that face
 
 # `fit`. Its faults, in the order in which they are looked for; 0 is none.
 BAD_WEIGHTS = 1
@@ -116,7 +119,7 @@ CLEAR_GAIN = 0.99  # a later start's cost must be below this share of the best
 
 # `consensus`. Lengths are in thresholds.
 CELL = 1.0  # matches in the four cells of this side round a point share one vote
-LEAST_TRIANGLE = 4.0  # twice the area of any three points of a sample
+LEAST_TRIANGLE = 4.0  # twice the area of three points of a sample; in space, a distance squared
 SCORE_REACH = 1.5  # beyond this error a match adds nothing to a map's score
 LINE_WIDTH = 1.5
 LINE_SHARE = 0.6  # of the inliers: if more lie on a line, the search is repeated without its votes

@@ -21,7 +21,7 @@ class RobustFit(NamedTuple):
     """What `robust_fit` returns."""
 
     matrix: Tensor
-    """``(..., 3, 3)``: `fit` of the inliers; if none is found, the identity, with no gradient."""
+    """``(..., d + 1, d + 1)``: `fit` of the inliers; if none, the identity, with no gradient."""
     inliers: Tensor
     """Bool ``(..., N)``. All lie in front of the horizon."""
     found: Tensor
@@ -63,14 +63,14 @@ def robust_fit(
     trials: int = 8000,
     on_invalid: OnInvalid = "mask",
 ) -> RobustFit:
-    """The map between two images that most matches agree on, however wrong the others are.
+    """The map of the plane or of space that most matches agree on, however wrong the others are.
 
     It is a RANSAC with local refinement. The matrix is differentiable in the inliers, and the
     outliers' gradient is exactly zero. Check `found` before you use it.
 
     Args:
-        src_points: ``(..., N, 2)``. A pair that is not finite is an outlier.
-        dst_points: ``(..., N, 2)``, what they were matched to.
+        src_points: ``(..., N, 2)`` or ``(..., N, 3)``. A pair that is not finite is an outlier.
+        dst_points: likewise, what they were matched to.
         threshold: the largest error of an inlier, in the destination's units.
         scores: ``(..., N)``: better matches have higher ones, and are tried more often. Only their
             order counts; for a distance or Lowe's ratio, pass its negative.
@@ -94,10 +94,10 @@ def robust_fit(
     count, d = check_pairs(src, dst)
     if mask is None:
         check_not_from_opencv(src)
-    if d != 2:
+    if d not in (2, 3):
         raise ValueError(
-            f"src_points must have shape (..., N, 2), not {tuple(src.shape)}; in other "
-            "dimensions, call fit"
+            f"src_points must have shape (..., N, 2) or (..., N, 3), not {tuple(src.shape)}; "
+            "in other dimensions, call fit"
         )
     check_choice("motion", motion, MOTIONS)
     check_choice("on_invalid", on_invalid, POLICIES)
@@ -117,7 +117,7 @@ def robust_fit(
     )
     src, dst = to_items(src, batch, 2), to_items(dst, batch, 2)
     if count < least_pairs(motion, d):  # the fit says so, once it has a pair to look at
-        src, dst = (torch.nn.functional.pad(t, (0, 0, 0, 4 - count)) for t in (src, dst))
+        src, dst = (torch.nn.functional.pad(t, (0, 0, 0, d + 2 - count)) for t in (src, dst))
         inliers = torch.zeros_like(src[..., 0], dtype=torch.bool)
     else:
         source: dict[str, Any] = {"device": src.device}

@@ -1,6 +1,6 @@
 """Pasting patches onto canvases."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -11,26 +11,40 @@ from ..arguments.conversion import (
     TensorLike,
     as_geometry,
     bool_as_numbers,
+    check_choice,
     check_vertices,
     common_device,
 )
 from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid, both
 from ..backends import operators
+from ..backends.layout import in_layout, memory_format
 from ..backends.plans import planned
 from ..geometry.matrices import solve
 from ..geometry.vertices import shared_outline
-from .checks import check_blendable, check_image, check_is_tensor
+from .checks import LABEL_CARRIERS, check_blendable, check_image, check_is_tensor
+from .options import Mode
 from .pairing import Maps, as_index, as_one_batch, by_broadcasting
 
 _ONE_EACH = "for one value a patch, pass alpha[:, None, None, None]"
+_DIGIT = 22  # bits of a label, which float32 holds exactly
 
 
-def _check(patch: Tensor, canvas: Tensor, own_alpha: bool) -> None:
+def _check(patch: Tensor, canvas: Tensor, own_alpha: bool, only_copies: bool) -> None:
     for name, image in (("patch", patch), ("canvas", canvas)):
         check_is_tensor(name, image)
         check_image(name, image, 2)
-        check_blendable(name, image)
+        if image.dtype not in LABEL_CARRIERS:
+            check_blendable(name, image)
+        elif not only_copies:
+            raise TypeError(
+                f"{name} must be floating point or uint8, not {image.dtype}; call .float(), or for "
+                'labels pass mode="nearest", and no alpha or antialias'
+            )
+        elif patch.dtype != canvas.dtype:
+            raise TypeError(
+                f"patch is {patch.dtype} and canvas is {canvas.dtype}; labels must have one dtype"
+            )
     common_device({"patch": patch, "canvas": canvas})
     if patch.is_floating_point() != canvas.is_floating_point():
         raise TypeError(
@@ -95,6 +109,20 @@ def _with_alpha(
     )
 
 
+def _as_digits(labels: Tensor) -> Tensor:
+    """Each channel as a few of float32."""
+    places = torch.arange(0, 8 * labels.element_size(), _DIGIT, device=labels.device)[:, None, None]
+    whole = labels.view(LABEL_CARRIERS[labels.dtype]).long().unsqueeze(-3)
+    return (whole >> places & 2**_DIGIT - 1).flatten(-4, -3).float()
+
+
+def _from_digits(digits: Tensor, like: Tensor) -> Tensor:
+    places = torch.arange(0, 8 * like.element_size(), _DIGIT, device=like.device)[:, None, None]
+    whole = (digits.detach().long().unflatten(-3, (like.shape[-3], len(places))) << places).sum(-3)
+    labels = whole.to(LABEL_CARRIERS[like.dtype]).view(like.dtype)
+    return in_layout(labels, memory_format(like)) if labels.ndim == like.ndim == 4 else labels
+
+
 @planned
 def paste(
     patch: Tensor,
@@ -105,6 +133,7 @@ def paste(
     alpha: float | TensorLike | Literal["last"] = 1,
     antialias: bool = False,
     on_invalid: OnInvalid = "raise",
+    mode: Mode = "bilinear",
 ) -> Tensor:
     """Lay patches over canvases, each with its outline on a quad. The inputs are not changed.
 
@@ -112,7 +141,8 @@ def paste(
     no patch covers keep their values exactly.
 
     Args:
-        patch: ``(..., C, h, w)``, floating point or uint8.
+        patch: ``(..., C, h, w)``, floating point or uint8; or, with ``mode="nearest"``, labels of
+            any dtype.
         canvas: ``(..., C, H, W)``, likewise.
         quad: ``(..., 4, 2)``, in the canvas's pixels.
         index: ``(K,)``: which of B canvases each of K quads lies on; later ones go on top. Without
@@ -122,6 +152,8 @@ def paste(
             then have such a channel too. Neither's colour is premultiplied.
         antialias: as for `warp`.
         on_invalid: ``"raise"``, ``"mask"`` (that patch is left out) or ``"ignore"``.
+        mode: ``"bilinear"``, ``"bicubic"`` or ``"nearest"``. Without `antialias`, the last blends
+            nothing: its edges are hard, and give the quad no gradient.
 
     Returns:
         The canvases, in their dtype and memory format.
@@ -133,7 +165,12 @@ def paste(
     """
     if isinstance(alpha, str) and alpha != "last":
         raise ValueError(f'alpha must be an opacity from 0 to 1, or "last", not {alpha!r}')
-    _check(patch, canvas, isinstance(alpha, str))
+    check_choice("mode", mode, get_args(Mode))
+    is_opaque = isinstance(alpha, (int, float)) and alpha == 1
+    _check(patch, canvas, isinstance(alpha, str), mode == "nearest" and is_opaque and not antialias)
+    labels = canvas if canvas.dtype in LABEL_CARRIERS else None
+    if labels is not None:
+        patch, canvas = _as_digits(patch), _as_digits(canvas)
     wide = torch.float64 in (patch.dtype, canvas.dtype)
     real = torch.float64 if wide else torch.float32
     (quad,), _ = as_exact(canvas.new_empty(0, dtype=real), "canvas", quad=quad)
@@ -168,5 +205,7 @@ def paste(
         premultiplied=premultiplied,
         antialias=bool(antialias),
         may_wait=on_invalid == "raise",
+        mode=mode,
     )
-    return from_items(out, result_batch)
+    out = from_items(out, result_batch)
+    return out if labels is None else _from_digits(out, labels)

@@ -19,6 +19,7 @@ from ..imaging.options import Fill, Mode, Options, Padding
 from ..imaging.pairing import Maps
 from . import torchvision_types as tv
 from .draw import Draw, Origin
+from .random_shapes import CUBOID_DRAWS, brought_inside, jittered_cuboids, turned
 
 Range = tuple[float, float]
 
@@ -31,12 +32,12 @@ class Augmented(NamedTuple):
     masks: Tensor | None
     """In the dtype given, at the image's size."""
     points: Tensor | None
-    """``(..., N, 2)``; some may lie outside the image."""
+    """``(..., N, d)``; some may lie outside the image."""
     boxes: Tensor | None
-    """``(..., N, 4)``, not clipped to the image."""
+    """``(..., N, 2 d)``, not clipped to the image."""
     matrix: Tensor
-    """``(..., 3, 3)``, from the input's pixels to the output's, as `warp_perspective` takes it:
-    with centres at integers, whatever `origin` is. For ``origin="corner"``, `points` is
+    """``(..., d + 1, d + 1)``, from the input's pixels to the output's, as `warp_perspective` takes
+    it: with centres at integers, whatever `origin` is. For ``origin="corner"``, `points` is
     ``transform_points(matrix, given - 0.5) + 0.5``."""
 
 
@@ -48,17 +49,28 @@ def _as_pair(name: str, value: float | Sequence[float], first: float) -> Range:
     return float(pair[0]), float(pair[1])
 
 
+def _as_shares(translate: float | Sequence[float], d: int) -> tuple[float, ...]:
+    shares = tuple(translate) if isinstance(translate, Sequence) else (translate,) * d
+    if len(shares) != d or not all(0 <= share <= 1 for share in shares):
+        raise ValueError(
+            f"translate must be a share of the side, from 0 to 1, or {d} of them, not {translate!r}"
+        )
+    return tuple(map(float, shares))
+
+
 class RandomPerspective(nn.Module):
-    """Warp each image of a batch by its own random, always valid, perspective map.
+    """Warp each image or volume of a batch by its own random, always valid, perspective map.
 
     Each corner of the image moves inwards along each axis by a uniform amount, as in torchvision.
     The result is then turned and scaled about its centre, and shifted. In ``eval()`` nothing is
-    distorted, and nothing is drawn.
+    distorted, and nothing is drawn. A volume's corners move inwards too, but not freely: they stay
+    a perspective image of a cube.
 
     Args:
         distortion: from 0 to 1: the farthest that a corner moves, over half the image's side.
         p: the chance that an image is changed at all.
-        size: the output's ``(height, width)``, also for undistorted images; by default the input's.
+        size: the output's ``(height, width)`` or ``(depth, height, width)``, also for undistorted
+            images; by default the input's.
         generator: the source of randomness, on any device; by default torch's own for the image's
             device. Each DataLoader worker gets its own copy, so there prefer the default.
         mode: as for `warp`.
@@ -66,21 +78,24 @@ class RandomPerspective(nn.Module):
         fill: as for `warp`.
         mask_fill: the label for the parts of masks that show nothing.
         antialias: as for `warp`.
-        degrees: the most that an image is turned either way; or a range, clockwise.
+        degrees: the most that an image is turned either way; or a range, clockwise. A volume is
+            turned about a random axis.
         scale: the range of the magnification.
-        translate: the farthest shift, as a share of the output's side; or one for x and one for y.
+        translate: the farthest shift, as a share of the output's side; or one each for x, y, z.
         cover: show no fill. The random quad is then cut out of the image and fills the output; it
             is made smaller and moved as far as it must be to lie inside.
         origin: where labels have (0, 0): at the first pixel's ``"centre"``, as everywhere else
             here; or at its outer ``"corner"``, as in COCO and torchvision.
+        dims: 2 for images ``(..., C, H, W)``, or 3 for volumes ``(..., C, D, H, W)``.
     """
 
     # For modules that were pickled without them.
     degrees: Range = (0.0, 0.0)
     scale: Range = (1.0, 1.0)
-    translate: Range = (0.0, 0.0)
+    translate: tuple[float, ...] = (0.0, 0.0)
     cover: bool = False
     origin: Origin = "centre"
+    dims: int = 2
 
     def __init__(
         self,
@@ -99,18 +114,20 @@ class RandomPerspective(nn.Module):
         translate: float | Sequence[float] = 0,
         cover: bool = False,
         origin: Origin = "centre",
+        dims: int = 2,
     ) -> None:
         super().__init__()
         for name, value in (("distortion", distortion), ("p", p)):
             if not 0 <= value <= 1:
                 raise ValueError(f"{name} must be from 0 to 1, not {value!r}")
-        self.distortion, self.p, self.generator = distortion, p, generator
-        self.size = None if size is None else as_size("size", size, 2)
+        check_choice("dims", dims, (2, 3))
+        self.distortion, self.p, self.generator, self.dims = distortion, p, generator, int(dims)
+        self.size = None if size is None else as_size("size", size, self.dims)
         self.mode, self.padding, self.antialias = mode, padding, antialias
         self.fill, self.mask_fill = fill, mask_fill
         self.degrees, self.scale = _as_pair("degrees", degrees, -1), _as_pair("scale", scale, 1)
-        self.translate, self.cover, self.origin = _as_pair("translate", translate, 1), cover, origin
-        check_choices(2, Options(mode, padding))
+        self.translate, self.cover, self.origin = _as_shares(translate, self.dims), cover, origin
+        check_choices(self.dims, Options(mode, padding))
         check_fill("fill", fill)
         if mask_fill is not None:  # which does for a user with no masks
             check_fill("mask_fill", mask_fill)
@@ -124,10 +141,6 @@ class RandomPerspective(nn.Module):
             raise ValueError(
                 f"scale must be a range of positive factors, such as (0.8, 1.2), not {scale!r}"
             )
-        if not all(0 <= share <= 1 for share in self.translate):
-            raise ValueError(
-                f"translate must be a share of the side, from 0 to 1, not {translate!r}"
-            )
 
     def __call__(self, *args: Any, **named: Any) -> Any:
         if len(args) > 1:  # as v2.Compose passes an image and its target
@@ -135,7 +148,7 @@ class RandomPerspective(nn.Module):
         return super().__call__(*args, **named)
 
     def forward(self, image: Tensor) -> Tensor:
-        """Augment images ``(..., C, H, W)``."""
+        """Augment images ``(..., C, H, W)``, or with ``dims=3`` volumes ``(..., C, D, H, W)``."""
         draw = self.draw(image)
         return draw._resampled(image, draw._options) if type(image) is Tensor else draw.image(image)
 
@@ -149,11 +162,11 @@ class RandomPerspective(nn.Module):
         """Move images and their annotations by one draw. `draw` can do more.
 
         Args:
-            image: ``(..., C, H, W)``.
+            image: ``(..., C, H, W)``. With ``dims=3``, it and the masks have D before H.
             masks: ``(..., M, H, W)`` or ``(..., H, W)``, of any dtype; never blended.
-            points: ``(..., N, 2)``, as x, y.
-            boxes: ``(..., N, 4)``, as x0, y0, x1, y1 in the same coordinates as points. Each
-                becomes the box round its four moved corners.
+            points: ``(..., N, d)``, as x, y and maybe z.
+            boxes: ``(..., N, 2 d)``: the least point and then the greatest, as in x0, y0, x1, y1.
+                Each becomes the box round its moved corners.
         """
         draw = self.draw(image)
         moved_masks = None if masks is None else draw.mask(masks)
@@ -161,7 +174,7 @@ class RandomPerspective(nn.Module):
         return Augmented(draw.image(image), moved_masks, moved_points, moved_boxes, draw.matrix)
 
     def draw(self, image: Tensor) -> Draw:
-        """Draw a map for each of the images ``(..., C, H, W)``, to move them and their labels with.
+        """Draw a map for each of the images or volumes, to move them and their labels with.
 
         Example:
             >>> images, augment = torch.rand(2, 3, 64, 64), tp.nn.RandomPerspective(degrees=10)
@@ -170,34 +183,34 @@ class RandomPerspective(nn.Module):
             >>> draw.image(images).shape, [len(own) for own in boxes]
             (torch.Size([2, 3, 64, 64]), [1, 0])
         """
-        kind = None
+        kind, d = None, self.dims
         if type(image) is not Tensor:
             tv.check_is_one_tensor(image)
             check_is_tensor("image", image)
             kind, image = tv.kind_of(image), tv.plain("image", image)
-            image = image[None] if kind == "Mask" and image.ndim == 2 else image
-        check_image("image", image, 2)
-        batch, extent = image.shape[:-3], tuple(image.shape[-2:])
+            image = image[None] if kind == "Mask" and image.ndim == d else image
+        check_image("image", image, d)
+        batch, extent = image.shape[: -d - 1], tuple(image.shape[-d:])
         real, device = blend_dtype(image), image.device
         size = tuple(self.size or extent)
         whole = shared_outline(extent, False, real, device)
         view = whole if self.size is None else shared_outline(size, False, real, device)
         if not self.training:
-            quads = to_items(view, batch, 2)
-        elif kind == "Video":  # its frames share a draw
-            quads = self._quads(count_of(batch[:-1]), size, view).repeat_interleave(batch[-1], 0)
+            shapes = to_items(view, batch, 2)
+        elif kind == "Video" and d == 2:  # its frames share a draw
+            shapes = self._shapes(count_of(batch[:-1]), size, view).repeat_interleave(batch[-1], 0)
         else:
-            quads = self._quads(count_of(batch), size, view)
-        src, dst = whole.expand_as(quads), quads
+            shapes = self._shapes(count_of(batch), size, view)
+        src, dst = whole.expand_as(shapes), shapes
         if self.cover:
             src, dst = (
-                (quads + 0.5) * ((whole[2] + 0.5) / (view[2] + 0.5)) - 0.5,
-                view.expand_as(quads),
+                (shapes + 0.5) * ((whole[-2] + 0.5) / (view[-2] + 0.5)) - 0.5,
+                view.expand_as(shapes),
             )
         matrices, _ = operators.solve(dst, src, check=False, wide=True)
         padding = "border" if self.cover and self.padding == "constant" else self.padding
         # Blending with the fill would put a dark frame round even an undistorted image.
-        sharp = size[0] > extent[0] or size[1] > extent[1] or not self.training
+        sharp = any(new > old for new, old in zip(size, extent)) or not self.training
         options = Options(
             self.mode,
             padding,
@@ -219,32 +232,31 @@ class RandomPerspective(nn.Module):
             )
         return draws if (draws.dtype, draws.device) == (like.dtype, like.device) else draws.to(like)
 
-    def _quads(self, count: int, size: Shape, view: Tensor) -> Tensor:
+    def _shapes(self, count: int, size: Shape, view: Tensor) -> Tensor:
         """In the output's pixels: where the image goes; or with `cover`, what is cut out."""
-        draws = self._uniform(count, 9, view)
-        quads = operators.jitter(draws, size, float(self.distortion), float(self.p)).corners
-        if (self.degrees, self.scale, self.translate) == ((0, 0), (1, 1), (0, 0)):
-            return quads
+        d, amounts = self.dims, (float(self.distortion), float(self.p))
+        draws = self._uniform(count, 9 if d == 2 else CUBOID_DRAWS, view)
+        if d == 2:
+            shapes = operators.jitter(draws, size, *amounts).corners
+        else:
+            shapes = jittered_cuboids(draws, size, *amounts)
+        if (self.degrees, self.scale) == ((0, 0), (1, 1)) and not any(self.translate):
+            return shapes
         reach = [share * side for share, side in zip(self.translate, size[::-1])]
         ranges = tuple(map(math.radians, self.degrees)), self.scale, *((-far, far) for far in reach)
+        ranges += ((0, 1), (0, 1)) if d == 3 else ()
         low, high = constant(ranges, view.dtype, view.device).unbind(1)
-        drawn = low.lerp(high, self._uniform(count, 4, view))
-        angle, factor, shift = drawn[:, None].split([1, 1, 2], 2)
-        centre = (view[0] + view[2]) / 2
-        arms = quads - centre
+        drawn = low.lerp(high, self._uniform(count, len(ranges), view))
+        angle, factor, shift, axis = drawn[:, None].split([1, 1, d, len(ranges) - d - 2], 2)
+        centre = (view[0] + view[-2]) / 2
         if self.cover:
-            arms, angle, factor, shift = arms - shift, -angle, 1 / factor, 0 * shift
-        across = arms.flip(2) * constant((-1, 1), view.dtype, view.device)
-        arms = factor * (angle.cos() * arms + angle.sin() * across) + shift
-        if self.cover:
-            least, most = arms.aminmax(dim=1, keepdim=True)
-            middle, half, room = (least + most) / 2, (most - least) / 2, view[2] - centre
-            shrink = (room / half).amin(2, keepdim=True).clamp(max=1)
-            slack = (room - shrink * half).relu()
-            arms = (arms - middle) * shrink + middle.clamp(-slack, slack)
-        return (centre + arms).where(draws[:, 8:, None] < self.p, quads)
+            arms = (1 / factor) * turned(shapes - centre - shift, -angle, axis)
+            arms = brought_inside(arms, view[-2] - centre)
+        else:
+            arms = factor * turned(shapes - centre, angle, axis) + shift
+        return (centre + arms).where(draws[:, -1:, None] < self.p, shapes)
 
     def extra_repr(self) -> str:
-        names = "degrees", "scale", "translate", "cover", "origin"
+        names = "degrees", "scale", "translate", "cover", "origin", "dims"
         changed = [n for n in names if getattr(self, n) != getattr(RandomPerspective, n)]
         return ", ".join(f"{n}={getattr(self, n)!r}" for n in ("distortion", "p", "size", *changed))

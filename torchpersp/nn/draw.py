@@ -13,6 +13,7 @@ from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import TensorLike, as_geometry, check_rows, check_vertices, warn
 from ..backends import operators
 from ..base.constants import LABEL_SLACK
+from ..base.shapes import unit_corners
 from ..base.small_tensors import constant
 from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
@@ -27,7 +28,11 @@ from . import torchvision_types as tv
 Origin = Literal["centre", "corner"]
 Moved = tuple[Tensor, Tensor]
 Ragged = tuple[list[Tensor], list[Tensor]]
-_BOX_CORNERS = ((0, 1), (2, 1), (2, 3), (0, 3))
+# By dimension: where each corner's coordinates stand in a box.
+_BOX_CORNERS = {
+    d: tuple(tuple(a + d * far for a, far in enumerate(c)) for c in unit_corners(2**d, d))
+    for d in (2, 3)
+}
 
 
 class Draw:
@@ -36,6 +41,8 @@ class Draw:
     Labels are tensors with the images' batch shape, or none. For one batch dimension they may be a
     list with a tensor for each image, of any lengths; the results are then lists too. Points, boxes
     and quads come back with `visible`: whether any of each that was in the image is in the output.
+
+    If the module has ``dims=3``, images and masks have D before H, and points have a z.
     """
 
     def __init__(
@@ -52,8 +59,12 @@ class Draw:
         self._shift = 0.5 if origin == "corner" else 0.0
 
     @property
+    def _d(self) -> int:
+        return len(self._size)
+
+    @property
     def matrix(self) -> Tensor:
-        """``(..., 3, 3)``, from the input's pixels to the output's, with centres at integers.
+        """``(..., d + 1, d + 1)``, from the input's pixels to the output's, centres at integers.
 
         That is so whatever `origin` is, as `warp_perspective` needs. For ``origin="corner"``, a
         point goes to ``transform_points(matrix, point - 0.5) + 0.5``.
@@ -66,7 +77,7 @@ class Draw:
         if tv.kind_of(image) == "Mask":
             return self.mask(image)
         plain, own = tv.plain("image", image), self._options
-        check_image("image", plain, 2)
+        check_image("image", plain, self._d)
         self._check_size("image", plain, plain)
         options = own._replace(mode=mode or own.mode, fill=own.fill if fill is None else fill)
         return tv.like(image, self._resampled(plain, options))
@@ -83,34 +94,34 @@ class Draw:
             self._check_one_each("masks", masks)
             return [self._of_image(n).mask(own) for n, own in enumerate(masks)]
         check_is_tensor("masks", masks)
-        plain, flat = tv.plain("masks", masks), masks.ndim == len(self._maps.batch) + 2
-        layered = plain.unsqueeze(-3) if flat else plain
+        plain, flat = tv.plain("masks", masks), masks.ndim == len(self._maps.batch) + self._d
+        layered = plain.unsqueeze(-self._d - 1) if flat else plain
         self._check_size("masks", layered, masks)
         options = self._options._replace(
             mode="nearest", fill=self._mask_fill, antialias=False, fill_name="mask_fill"
         )
         moved = self._resampled(layered, options)
-        return tv.like(masks, moved.squeeze(-3) if flat else moved)
+        return tv.like(masks, moved.squeeze(-self._d - 1) if flat else moved)
 
     @overload
     def points(self, points: Tensor | np.ndarray) -> Moved: ...
     @overload
     def points(self, points: Sequence[TensorLike]) -> Ragged: ...
     def points(self, points: TensorLike) -> Moved | Ragged:
-        """Move points ``(..., N, 2)``, as x, y."""
-        return self._each("points", points, (2,), self._points)
+        """Move points ``(..., N, d)``, as x, y and maybe z."""
+        return self._each("points", points, (self._d,), self._points)
 
     @overload
     def boxes(self, boxes: Tensor | np.ndarray) -> Moved: ...
     @overload
     def boxes(self, boxes: Sequence[TensorLike]) -> Ragged: ...
     def boxes(self, boxes: TensorLike) -> Moved | Ragged:
-        """Move boxes ``(..., N, 4)``, as x0, y0, x1, y1.
+        """Move boxes ``(..., N, 4)``, as x0, y0, x1, y1; in volumes, x0, y0, z0, x1, y1, z1.
 
-        Each becomes the box round its four moved corners, which may overhang the output. If it
+        Each becomes the box round its moved corners, which may overhang the output. If it
         reaches the horizon, it becomes the box round its visible part.
         """
-        return self._each("boxes", boxes, (4,), self._boxes)
+        return self._each("boxes", boxes, (2 * self._d,), self._boxes)
 
     @overload
     def quads(self, quads: Tensor | np.ndarray) -> Moved: ...
@@ -118,6 +129,11 @@ class Draw:
     def quads(self, quads: Sequence[TensorLike]) -> Ragged: ...
     def quads(self, quads: TensorLike) -> Moved | Ragged:
         """Move quads ``(..., N, 4, 2)``. One that reaches the horizon counts as not visible."""
+        if self._d == 3:
+            raise ValueError(
+                "quads are for images; in a volume, pass the cuboids' vertices to points, as "
+                "cuboids.flatten(-3, -2)"
+            )
         return self._each("quads", quads, (4, 2), self._moved_quads)
 
     def _check_one_each(self, name: str, labels: TensorLike) -> None:
@@ -134,7 +150,8 @@ class Draw:
         return one
 
     def _check_size(self, name: str, data: Tensor, given: Tensor) -> None:
-        if data.ndim < 3 or (data.shape[:-3], data.shape[-2:]) != (self._maps.batch, self._extent):
+        d, wanted = self._d, (self._maps.batch, self._extent)
+        if data.ndim <= d or (data.shape[: -d - 1], data.shape[-d:]) != wanted:
             raise ValueError(
                 f"{name} must have the image's batch shape and size, {tuple(self._maps.batch)} and "
                 f"{tuple(self._extent)}, but has shape {tuple(given.shape)}"
@@ -182,7 +199,8 @@ class Draw:
     def _points(self, matrix: Tensor, points: Tensor) -> Moved:
         moved, visible = self._mapped(matrix, points)
         for own, size in ((points, self._extent), (moved, self._size)):
-            low, _, high, _ = self._frame(size, own) + self._shift
+            frame = self._frame(size, own) + self._shift
+            low, high = frame[0], frame[-2]
             visible = visible & ((own >= low - LABEL_SLACK) & (own <= high + LABEL_SLACK)).all(-1)
         return moved, visible
 
@@ -195,7 +213,7 @@ class Draw:
 
     def _corners(self, matrix: Tensor, quads: Tensor) -> Moved:
         moved, ahead = self._mapped(matrix, quads.flatten(-3, -2))
-        rows = quads.shape[-3], 4
+        rows = quads.shape[-3:-1]
         return moved.unflatten(-2, rows), ahead.unflatten(-1, rows).all(-1)
 
     def _moved_quads(self, matrix: Tensor, quads: Tensor) -> Moved:
@@ -203,12 +221,14 @@ class Draw:
         return moved, ahead & self._visible_part(matrix, quads)[1]
 
     def _boxes(self, matrix: Tensor, boxes: Tensor, judged: bool = True) -> Moved:
-        if is_free_to_read(boxes) and (boxes[..., 2:] < boxes[..., :2]).any():
+        d = self._d
+        if is_free_to_read(boxes) and (boxes[..., d:] < boxes[..., :d]).any():
             warn(
-                "boxes must be x0, y0, x1, y1, but some end before they start. If they are COCO's "
-                "x, y, width, height, add boxes[..., :2] to boxes[..., 2:] first"
+                f"boxes must be {'x0, y0, x1, y1' if d == 2 else 'x0, y0, z0, x1, y1, z1'}, but "
+                "some end before they start. If they are like COCO's x, y, width, height, add "
+                f"boxes[..., :{d}] to boxes[..., {d}:] first"
             )
-        quads = boxes[..., constant(_BOX_CORNERS, torch.int64, boxes.device)]
+        quads = boxes[..., constant(_BOX_CORNERS[d], torch.int64, boxes.device)]
         moved, ahead = self._corners(matrix, quads)
         whole = torch.cat([moved.amin(-2), moved.amax(-2)], -1)
         if not judged and is_free_to_read(ahead) and ahead.all():
@@ -221,8 +241,8 @@ class Draw:
     ) -> list[Tensor | None]:
         """For `apply_to`, which takes a list of tensors as one stacked tensor."""
         moves = (
-            ("points", points, 2, self._mapped),
-            ("boxes", boxes, 4, partial(self._boxes, judged=False)),
+            ("points", points, self._d, self._mapped),
+            ("boxes", boxes, 2 * self._d, partial(self._boxes, judged=False)),
         )
         results: list[Tensor | None] = []
         for name, labels, width, move in moves:

@@ -1,5 +1,6 @@
 """Perspective maps as layers."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from torch import Tensor, nn
@@ -30,14 +31,15 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Learn = Literal["src", "dst", "both", "none"]
+Pinned = Sequence[int] | Tensor | None
 _WARP_OPTIONS = (*WarpOptions.__annotations__, "return_mask")
 _RECTIFY_OPTIONS = (*RectifyOptions.__annotations__, "return_mask", "clip_horizon")
 
 
-def _holder(name: str, vertices: Tensor, kind: str, learn: bool, motion: Motion) -> FixedVertices:
+def _holder(name: str, vertices: Tensor, kind: str, learn: bool, **limits: Any) -> FixedVertices:
     check_vertices(name, vertices, kind)
     enforce(is_valid(vertices), "", False, **{name: vertices})
-    return LearnableVertices(vertices, motion=motion) if learn else FixedVertices(vertices, name)
+    return LearnableVertices(vertices, **limits) if learn else FixedVertices(vertices, name)
 
 
 def _warp_policy(image: Tensor) -> OnInvalid:
@@ -102,15 +104,25 @@ class _Map(nn.Module):
         cls._redefines_vertices = cls.src is not _Map.src or cls.dst is not _Map.dst
 
     def __init__(
-        self, src: TensorLike, dst: TensorLike, kind: str, learn: Learn, motion: Motion
+        self,
+        src: TensorLike,
+        dst: TensorLike,
+        kind: str,
+        learn: Learn,
+        motion: Motion,
+        pinned: Pinned = None,
+        within: Size | None = None,
     ) -> None:
         super().__init__()
         check_choice("learn", learn, ("src", "dst", "both", "none"))
-        if learn == "none" and motion != "perspective":
-            raise ValueError(f"motion={motion!r} is for vertices that learn, and here none do")
+        limits = {"motion": motion, "pinned": pinned, "within": within}
+        for name, value in limits.items():
+            is_given = value != "perspective" if name == "motion" else value is not None
+            if learn == "none" and is_given:
+                raise ValueError(f"{name}={value!r} is for vertices that learn, and here none do")
         (src, dst), device = as_kept(src=src, dst=dst)
-        self.source = _holder("src", src, kind, learn in ("src", "both"), motion)
-        self.destination = _holder("dst", dst, kind, learn in ("dst", "both"), motion)
+        self.source = _holder("src", src, kind, learn in ("src", "both"), **limits)
+        self.destination = _holder("dst", dst, kind, learn in ("dst", "both"), **limits)
         broadcast(src=src.shape[:-2], dst=dst.shape[:-2])
         self.to(device)
 
@@ -204,7 +216,10 @@ class QuadToQuad(_Map):
         src: ``(..., 4, 2)``, where the source starts.
         dst: ``(..., 4, 2)``, where the destination starts.
         learn: which of them learn: ``"src"``, ``"dst"``, ``"both"`` or ``"none"``.
-        motion: how those may move from their start, as for `LearnableVertices`.
+        motion: the kind of map that takes those from their start: ``"perspective"``,
+            ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``.
+        pinned: the numbers of the corners that never move, on each side that learns.
+        within: the size of an image whose outline the vertices that learn never leave.
     """
 
     def __init__(
@@ -214,8 +229,10 @@ class QuadToQuad(_Map):
         *,
         learn: Learn = "src",
         motion: Motion = "perspective",
+        pinned: Pinned = None,
+        within: Size | None = None,
     ) -> None:
-        super().__init__(src, dst, "quad", learn, motion)
+        super().__init__(src, dst, "quad", learn, motion, pinned, within)
 
 
 class CuboidToCuboid(_Map):
@@ -225,7 +242,10 @@ class CuboidToCuboid(_Map):
         src: ``(..., 8, 3)``, where the source starts.
         dst: ``(..., 8, 3)``, where the destination starts.
         learn: which of them learn: ``"src"``, ``"dst"``, ``"both"`` or ``"none"``.
-        motion: how those may move from their start, as for `LearnableVertices`.
+        motion: the kind of map that takes those from their start: ``"perspective"``,
+            ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``.
+        pinned: the numbers of the corners that never move, on each side that learns.
+        within: the size of a volume whose outline the vertices that learn never leave.
     """
 
     def __init__(
@@ -235,8 +255,10 @@ class CuboidToCuboid(_Map):
         *,
         learn: Learn = "src",
         motion: Motion = "perspective",
+        pinned: Pinned = None,
+        within: Size | None = None,
     ) -> None:
-        super().__init__(src, dst, "cuboid", learn, motion)
+        super().__init__(src, dst, "cuboid", learn, motion, pinned, within)
 
 
 class CuboidToCube(_Map):
@@ -245,17 +267,32 @@ class CuboidToCube(_Map):
     Args:
         cuboid: ``(..., 8, 3)``, where the source starts.
         learn: whether it learns.
-        motion: how it may move from its start, as for `LearnableVertices`.
+        motion: the kind of map that takes it from its start: ``"perspective"``,
+            ``"affine"``, ``"similarity"``, ``"rigid"`` or ``"translation"``.
+        pinned: the numbers of the corners that never move.
+        within: the size of a volume whose outline it never leaves.
     """
 
     def __init__(
-        self, cuboid: TensorLike, *, learn: bool = True, motion: Motion = "perspective"
+        self,
+        cuboid: TensorLike,
+        *,
+        learn: bool = True,
+        motion: Motion = "perspective",
+        pinned: Pinned = None,
+        within: Size | None = None,
     ) -> None:
         (cuboid,), device = as_kept(cuboid=cuboid)
         if not isinstance(learn, bool):
             raise ValueError(f"learn must be True or False, not {learn!r}")
         super().__init__(
-            cuboid, unit_vertices(8, 3, cuboid), "cuboid", "src" if learn else "none", motion
+            cuboid,
+            unit_vertices(8, 3, cuboid),
+            "cuboid",
+            "src" if learn else "none",
+            motion,
+            pinned,
+            within,
         )
         self.to(device)
 

@@ -49,7 +49,7 @@ consensus = Operator(
     reference=partial(reference, fit=fit),
     allocate=lambda args: ConsensusOut(args.src.new_empty(*args.src.shape[:2], dtype=torch.bool)),
     differentiable={},
-    kernels={"cpu": Kernel()},
+    kernels={"cpu": Kernel(when=lambda args: args.src.shape[2] == 2)},
     examples=_examples,
     searches=True,
 )

@@ -1,4 +1,4 @@
-"""Which quads overlap can measure."""
+"""Which quads and cuboids overlap can measure."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from torch import Tensor
 from ..declaration import Kernel
 from ..operator import Operator
 from ..reference.measurable import measurable as reference
-from .examples import QUAD, shapes
+from .examples import CUBOID, QUAD, shapes
 
 
 class MeasurableArgs(NamedTuple):
-    quads: Tensor
+    shapes: Tensor
 
 
 class MeasurableOut(NamedTuple):
@@ -30,6 +30,17 @@ def _examples() -> Iterator[MeasurableArgs]:
     every = torch.cat([quads, in_line, beyond, lost, *(quads[:, order] for order in orders)])
     yield MeasurableArgs(every)
     yield MeasurableArgs(every.float())
+    cuboids = shapes(CUBOID, spoiled=True)
+    twisted, lost = cuboids.clone(), cuboids.clone()
+    twisted[:, 6, 2] += torch.tensor([0.01, 0, 0.03, 0.1, 0.3])
+    lost[0, 0, 0], lost[2, 1, 1] = torch.nan, torch.inf
+    rows = (
+        [0, 1, 2, 3, 4, 4, 4, 4],
+        [4, 5, 6, 7, 0, 1, 2, 3],
+        [0, 1, 3, 2, 4, 5, 7, 6],
+        [0, 1, 2, 3] * 2,
+    )
+    yield MeasurableArgs(torch.cat([cuboids, twisted, lost, *(cuboids[:, own] for own in rows)]))
 
 
 measurable = Operator(
@@ -38,9 +49,9 @@ measurable = Operator(
     MeasurableOut,
     reference=reference,
     allocate=lambda args: MeasurableOut(
-        args.quads.new_empty(args.quads.shape[0], dtype=torch.bool)
+        args.shapes.new_empty(args.shapes.shape[0], dtype=torch.bool)
     ),
     differentiable={},
-    kernels={"cpu": Kernel(), "triton": Kernel()},
+    kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.shapes.shape[2] == 2)},
     examples=_examples,
 )

@@ -12,6 +12,7 @@ from ..operator import Operator
 from ..reference.paste import paste as reference
 from ..reference.solve import solve
 from .examples import ITEMS, QUAD, flags, scattered, shapes, textured, with_channels
+from .sample import Mode
 
 
 class PasteArgs(NamedTuple):
@@ -26,6 +27,7 @@ class PasteArgs(NamedTuple):
     premultiplied: bool = False
     antialias: bool = False
     may_wait: bool = False
+    mode: Mode = "bilinear"
 
     def real(self) -> torch.dtype:
         wide = torch.float64 in (self.patch.dtype, self.canvas.dtype)
@@ -58,6 +60,8 @@ def _examples() -> Iterator[PasteArgs]:
     full = placed(4, 5)
     yield full
     yield full._replace(premultiplied=True)
+    yield full._replace(mode="nearest")
+    yield full._replace(mode="bicubic")
     shrunk, some = placed(28, 67), [1, 2]
     few = {name: getattr(shrunk, name)[some] for name in ("mapping", "quads", "opacity", "source")}
     shrunk = shrunk._replace(**few, index=picks[some], valid=flags()[2:4])
@@ -77,6 +81,10 @@ def _as_variant(example: PasteArgs, translucent: Hashable) -> PasteArgs:
     return example._replace(canvas=with_channels(example.canvas, channels))
 
 
+def _fits_a_gpu(args: PasteArgs) -> bool:
+    return args.real() == torch.float32 and (args.mode == "bilinear" or not args.antialias)
+
+
 paste = Operator(
     "paste",
     PasteArgs,
@@ -92,7 +100,7 @@ paste = Operator(
     kernels={
         "cpu": Kernel(),
         "triton": Kernel(
-            when=lambda args: args.real() == torch.float32,
+            when=_fits_a_gpu,
             unordered=("mapping", "patch", "opacity"),
         ),
     },

@@ -1,4 +1,4 @@
-"""Which quads survive non-maximum suppression."""
+"""Which quads or cuboids survive non-maximum suppression."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,24 +11,25 @@ from ..declaration import Kernel
 from ..layout import dense_like
 from ..operator import Operator
 from ..reference.suppress import suppress as reference
-from .examples import QUAD, scattered, shapes
-from .overlap import overlap
+from .examples import CUBOID, QUAD, scattered, shapes
+from .overlap import Kind, overlap
 
 
 class SuppressArgs(NamedTuple):
-    quads: Tensor
+    shapes: Tensor
     labels: Tensor | None
     valid: Tensor
     threshold: float
+    kind: Kind = "iou"
 
 
 class SuppressOut(NamedTuple):
     kept: Tensor
 
 
-def _iou(a: Tensor, b: Tensor) -> Tensor:
-    """Without the C++, on a GPU this is still Triton's kernel."""
-    return overlap(a[:, None], b[:, None], None, None).iou.flatten()
+def _iou(a: Tensor, b: Tensor, kind: Kind) -> Tensor:
+    """Without the C++, on a GPU quads still have Triton's kernel."""
+    return overlap(a[:, None], b[:, None], None, None, kind).iou.flatten()
 
 
 def _examples() -> Iterator[SuppressArgs]:
@@ -36,6 +37,9 @@ def _examples() -> Iterator[SuppressArgs]:
     valid = scattered(2, 40) < 0.9
     yield SuppressArgs(quads, None, valid, 0.3)
     yield SuppressArgs(quads.float(), torch.arange(80).view(2, 40) % 3, valid, 0.0)
+    yield SuppressArgs(quads * (1 + scattered(2, 40, 1, 1)), None, valid, 0.6, "ios")
+    cuboids = shapes(CUBOID).repeat(8, 1, 1) + 2 * scattered(2, 40, 1, 3)
+    yield SuppressArgs(cuboids, torch.arange(80).view(2, 40) % 2, valid, 0.1, "diou")
 
 
 suppress = Operator(

@@ -27,7 +27,9 @@ class VisibleOut(NamedTuple):
 
 def _allocate(args: VisibleArgs) -> VisibleOut:
     quads, labels = args.quads, args.quads.shape[:2]
-    return VisibleOut(quads.new_empty(*labels, 4), quads.new_empty(*labels, dtype=torch.bool))
+    return VisibleOut(
+        quads.new_empty(*labels, 2 * len(args.size)), quads.new_empty(*labels, dtype=torch.bool)
+    )
 
 
 def _examples() -> Iterator[VisibleArgs]:
@@ -44,6 +46,6 @@ visible = Operator(
     reference=reference,
     allocate=_allocate,
     differentiable={},
-    kernels={"triton": Kernel()},
+    kernels={"triton": Kernel(when=lambda args: len(args.size) == 2)},
     examples=_examples,
 )

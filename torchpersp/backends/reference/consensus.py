@@ -7,58 +7,28 @@ Chum's "Fixing the Locally Optimized RANSAC". It reads the device once for each 
 Votes, lines and samples are all measured in thresholds. Where the threshold is large beside the
 destination, or a part of it, that blurs the matches together; so the search is repeated at finer
 ones, and the map with the best evidence wins.
+
+A *line* is a set that fixes only part of a map. In space that is a plane, unless the map is a
+similarity or rigid.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ...base import constants
+from ...base.cuboids import cross, dot
 from ...base.motions import least_pairs
 from ...base.small_tensors import constant
 from ...base.tracing import can_read
 from .evidence import log_alarms
 from .matches import Matches, matches_of
+from .minimal_maps import Fit, minimal_maps
 
-_DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; most samples with an outlier are unsound
+_DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; in a plane, few samples are sound
 _VOTE = 2**24
-Fit = Callable[..., Any]  # the operator
-
-
-def _maps_through(src: Tensor, dst: Tensor) -> tuple[Tensor, Tensor]:
-    """From samples ``(..., 4, 2)``; and whether each is spread out, and all before the horizon."""
-    sides = torch.stack([src, dst])
-    a, b, c = (sides[..., [3 if i == n else n for i in range(4)], :] for n in range(3))
-    b, c = b - a, c - a
-    before, after = b[..., 0] * c[..., 1] - b[..., 1] * c[..., 0]
-    winding = (before * after).sign()
-    sound = ((after.abs() > constants.LEAST_TRIANGLE) & (winding * winding[..., 3:] > 0)).all(-1)
-    points, images = (F.pad(side[..., :3, :], (0, 1), value=1) for side in sides)
-    lines = torch.linalg.cross(points.roll(-1, -2), points.roll(1, -2))
-    images = images * (after / (before * after[..., 3:]))[..., :3, None]
-    return (images[..., None] * lines[..., None, :]).sum(-3), sound
-
-
-def _completed(sides: Tensor, motion: str) -> Tensor:
-    """``(2, ..., n, 2)``, with the points that a smaller sample implies, up to a parallelogram."""
-    points = list(sides.unbind(-2))
-    if len(points) == 1:
-        points.append(points[0] + constants.SRC_SPREAD)
-    if motion == "rigid":
-        edges = points[1] - points[0]
-        lengths = edges.norm(dim=-1, keepdim=True)
-        more = edges * (lengths[0] / lengths - 1) / 2
-        points = [points[0] - more, points[1] + more]
-    if len(points) == 2:
-        x, y = (points[1] - points[0]).unbind(-1)
-        points.append(points[0] + torch.stack([-y, x], -1))
-    if len(points) == 3:
-        points.append(points[1] + points[2] - points[0])
-    return torch.stack(points, -2)
 
 
 class _Search:
@@ -66,9 +36,11 @@ class _Search:
         self, matches: Matches, scores: Tensor | None, seeds: Tensor, motion: str, fit: Fit
     ) -> None:
         self.matches, self.seeds, self.motion, self.fit = matches, seeds, motion, fit
-        self.size, self.drawn = least_pairs(motion, 2), 0
+        self.d = d = matches.src.shape[2]
+        self.size, self.drawn = least_pairs(motion, d), 0
+        self.line_size = 3 if self.size > 3 and d == 3 else 2  # the points that fix a line
         self.votes, self.count = matches.votes(matches.usable), matches.usable.sum(1, keepdim=True)
-        self.best = matches.src.new_zeros(len(seeds), 1, 3, 3)
+        self.best = matches.src.new_zeros(len(seeds), 1, d + 1, d + 1)
         self.on_line, self.lines = torch.zeros_like(matches.usable), torch.zeros_like(seeds)
         self.ranked = None
         if scores is not None:
@@ -89,7 +61,7 @@ class _Search:
         return (x >> 8 & 0xFFFFFF).to(self.votes.dtype) / 2**24
 
     def draw(self, votes: Tensor, count: int, size: int, guided: bool) -> Tensor:
-        """Samples ``(2, K, count, size, 2)``."""
+        """Samples ``(2, K, count, size, d)``."""
         ranked = self.ranked if guided else None
         # In whole numbers, since on CUDA a running sum of floats has no deterministic form.
         parts = ((votes if ranked is None else votes.gather(1, ranked)) * _VOTE).long()
@@ -105,7 +77,9 @@ class _Search:
         rows = torch.searchsorted(totals, places.flatten(1), right=True).clamp(
             max=votes.shape[1] - 1
         )
-        rows = (rows if ranked is None else ranked.gather(1, rows))[..., None].expand(-1, -1, 2)
+        rows = (rows if ranked is None else ranked.gather(1, rows))[..., None].expand(
+            -1, -1, self.d
+        )
         return torch.stack([side.gather(1, rows) for side in self.matches[:2]]).unflatten(
             2, (count, size)
         )
@@ -117,10 +91,10 @@ class _Search:
         near = self.matches.nearness(maps, reach)
         weights = near.relu() * self.votes[:, None] if softly else near >= 0
         src, dst = (side.repeat_interleave(maps.shape[1], 0) for side in self.matches[:2])
-        flip = constant((1, -1 if mirrored else 1, 1), src.dtype, src.device)
+        flip = constant((1, -1 if mirrored else 1, 1, 1)[: self.d + 1], src.dtype, src.device)
         motion = "similarity" if mirrored else self.motion
         fitted, fault, _ = self.fit(
-            src * flip[:2], dst, weights.flatten(0, 1), motion, unfolded=True
+            src * flip[:-1], dst, weights.flatten(0, 1), motion, unfolded=True
         )
         return (fitted * flip).where(fault[:, None, None] == 0, maps.flatten(0, 1)).view(maps.shape)
 
@@ -129,9 +103,10 @@ class _Search:
         return maps.take_along_dim(order[..., None, None], 1)
 
     def search(self, trials: int) -> None:
-        for done in range(0, trials, _DRAWN):
-            samples = self.draw(self.votes, min(_DRAWN, trials - done), self.size, True)
-            maps, sound = _maps_through(*_completed(samples, self.motion))
+        step = _DRAWN if self.d == 2 else _SCORED
+        for done in range(0, trials, step):
+            samples = self.draw(self.votes, min(step, trials - done), self.size, True)
+            maps, sound = minimal_maps(samples, self.motion, self.fit)
             maps = self.top(maps.where(sound[..., None, None], 0), sound.byte(), _SCORED)
             drawn = maps = self.top(maps, self.matches.scores(maps, self.votes), _REFINED)
             for reach in (constants.WIDEST_REACH, 3, constants.SCORE_REACH):
@@ -140,7 +115,7 @@ class _Search:
             scores = self.matches.scores(maps, self.votes)
             self.best = self.top(maps, scores, 1)
             clean = (scores.amax(1) / self.votes.sum(1)).nan_to_num(1) ** self.size
-            missed = (1 - clean) ** (done + _DRAWN)
+            missed = (1 - clean) ** (done + step)
             if can_read(missed) and (missed < constants.MISS_CHANCE).all():
                 break
 
@@ -149,11 +124,18 @@ class _Search:
 
     def dominant_line(self, weights: Tensor) -> Tensor:
         """``(K, N)``: the matches on a line that has most of the weight, if there is one."""
-        ends = self.draw(weights, int(constants.LINE_TRIALS), 2, False)
-        start, end = ends[1, :, :, None].unbind(3)
-        along, offsets = end - start, self.matches.dst[:, None] - start
-        across = along[..., 0] * offsets[..., 1] - along[..., 1] * offsets[..., 0]
-        on = (across.abs() / along.norm(dim=3) <= constants.LINE_WIDTH) & (weights[:, None] > 0)
+        ends = self.draw(weights, int(constants.LINE_TRIALS), self.line_size, False)
+        start, *others = F.pad(ends[1, :, :, None], (0, 3 - self.d)).unbind(3)
+        along, offsets = (
+            others[0] - start,
+            F.pad(self.matches.dst, (0, 3 - self.d))[:, None] - start,
+        )
+        if self.line_size == 3:
+            normal = cross(along, others[1] - start)
+            distances = dot(normal, offsets).abs() / normal.norm(dim=3)
+        else:
+            distances = cross(along, offsets).norm(dim=3) / along.norm(dim=3)
+        on = (distances <= constants.LINE_WIDTH) & (weights[:, None] > 0)
         most, which = (on * weights[:, None]).sum(2).max(1)
         dominates = most > (constants.LINE_SHARE * weights.sum(1)).clamp(min=self.size)
         return on.take_along_dim(which[:, None, None], 1)[:, 0] & dominates[:, None]
@@ -206,7 +188,7 @@ class _Search:
         alarms = alarms if is_first else alarms + math.log(constants.SCALES)
         sure = (inliers * self.votes).sum(1) > constants.SURE_VOTES
         alarms = alarms.clamp(max=constants.SURE_LOG_ALARMS).where(sure, alarms)
-        spans = (self.lines == 0) | ((inliers & ~self.on_line).sum(1) > size - 3)
+        spans = (self.lines == 0) | ((inliers & ~self.on_line).sum(1) >= size - self.line_size)
         alarms = alarms.where(
             ~((found == count) & spans & ((count == size) | is_first)), -torch.inf
         )
@@ -214,7 +196,7 @@ class _Search:
             natural = found >= constants.NATURAL * self.inliers(constants.SCALE_STEP).sum(1)
             # What strays from a noisy line would seem to be support from off it.
             alarms = alarms.where(natural & (self.lines == 0), torch.inf)
-        return alarms if size > 2 else alarms.where(~self.is_slice_of_a_mirror(), torch.inf)
+        return alarms if size > self.d else alarms.where(~self.is_slice_of_a_mirror(), torch.inf)
 
     def is_blurred(self) -> Tensor:
         """``(K,)``: whether the threshold hides what a finer one might find."""
@@ -238,7 +220,7 @@ def consensus(
     """The inliers ``(K, N)`` of the best map; none if chance would explain them.
 
     Args:
-        src: ``(K, N, 2)``. Pairs that are not finite are left out.
+        src: ``(K, N, d)``. Pairs that are not finite are left out.
         dst: likewise.
         scores: ``(K, N)``; higher is better.
         mask: ``(K, N)``: the pairs that take part.

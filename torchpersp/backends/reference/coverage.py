@@ -6,6 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...base.constants import LABEL_SLACK
 from ...base.pixels import pixel_coordinates
 from .project import homogeneous
 
@@ -22,11 +23,17 @@ def _between(low: Tensor, high: Tensor) -> Tensor:
 
 
 def matrix_coverage(
-    matrix: Tensor, extent: Sequence[int], size: Sequence[int], clip: bool, dtype: torch.dtype
+    matrix: Tensor,
+    extent: Sequence[int],
+    size: Sequence[int],
+    clip: bool,
+    dtype: torch.dtype,
+    is_hard: bool = False,
 ) -> Tensor:
     """``(K, 1, *size)``, for matrices from the output to an image of size `extent`.
 
-    Distances are in output pixels, so an edge is one pixel soft at any magnification.
+    Distances are in output pixels, so an edge is one pixel soft at any magnification. If it
+    `is_hard`, a pixel is covered if its centre is inside, or on one of the two first edges.
     """
     d = len(size)
     matrix = matrix.where(matrix.isfinite().all(2, keepdim=True).all(1, keepdim=True), 0)
@@ -40,6 +47,9 @@ def matrix_coverage(
     edges = (edges / steepness.clamp(min=tiny**0.5).sqrt()).to(dtype)
     distances = homogeneous(edges, pixel_coordinates(size, edges))
     pairs = list(zip(distances[:d], distances[d:]))
+    if is_hard:
+        inside = [(low > -LABEL_SLACK) & (high > LABEL_SLACK) for low, high in pairs]
+        return reduce(torch.logical_and, inside)[:, None].to(dtype)
     coverage = reduce(torch.mul, [_between(low, high) for low, high in pairs])
     if not clip:  # behind the horizon, inside is where all the distances are negative
         behind = reduce(torch.mul, [_between(-low, -high) for low, high in pairs])

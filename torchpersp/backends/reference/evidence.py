@@ -22,15 +22,15 @@ def _density_round_inliers(matches: Matches, inliers: Tensor, counts: Tensor, si
     def median(values: Tensor) -> Tensor:
         return values.where(inliers, torch.inf).sort(1).values.gather(1, middle)
 
-    x, y = matches.dst.unbind(2)
-    distances = (x - median(x)).abs() + (y - median(y)).abs()
+    d = matches.dst.shape[2]
+    distances = torch.stack([(x - median(x)).abs() for x in matches.dst.unbind(2)]).sum(0)
     largest = distances.where(inliers, 0).amax(1, keepdim=True)
     reach = torch.minimum(2 * median(distances), largest).clamp(min=1)
     near = ((distances <= reach) * counts).sum(1) - size
-    return near.clamp(min=1) / (2 * reach[:, 0].square())
+    return near.clamp(min=1) / (2**d / math.factorial(d) * reach[:, 0] ** d)
 
 
-def _share_near(sides: Tensor, inliers: Tensor, usable: Tensor, axes: tuple[int, int]) -> Tensor:
+def _share_near(sides: Tensor, inliers: Tensor, usable: Tensor, axes: tuple[int, ...]) -> Tensor:
     """Of all pairings of an image with a destination, those within about 1 along the `axes`."""
     images, dst = sides * (constant(axes, sides.dtype, sides.device) * CELL)
     # An inlier's neighbours are right too, and say nothing of chance.
@@ -46,7 +46,7 @@ def log_alarms(
 
     Args:
         matches: all of them.
-        maps: ``(K, 1, 3, 3)``.
+        maps: ``(K, 1, d + 1, d + 1)``.
         inliers: ``(K, N)``, of those.
         on_line: ``(K, N)``: the matches of any lines, which count for only what a line can fix.
         lines: ``(K,)``: how many of those there are.
@@ -57,6 +57,8 @@ def log_alarms(
     counts = votes.where(inliers & ~on_line, matches.usable)
     density = _density_round_inliers(matches, inliers, counts, size)
     samples = torch.stack([(count - n) / (n + 1) for n in range(size)]).prod(0).clamp(1, MOST_MAPS)
+    d = images.shape[2]
+    unit_ball = math.pi if d == 2 else 4 / 3 * math.pi
     least = torch.full_like(count, torch.inf)
     for n in range(RADII):
         within = inliers & (errors <= RADIUS_STEP**-n) if n else inliers
@@ -65,11 +67,12 @@ def log_alarms(
         # The fit has drawn the map towards its inliers, and the more so the fewer they are.
         reach = (RADIUS_STEP**-n * distinct / excess).nan_to_num(1).clamp(1e-9, 1)
         sides = torch.stack([images, matches.dst]) / reach[:, None, None]
-        near = _share_near(sides, inliers, matches.usable, (1, 1))
-        mean = math.pi * torch.maximum(near * count / 4, density * reach.square())
+        near = _share_near(sides, inliers, matches.usable, (1,) * d)
+        mean = unit_ball * torch.maximum(near * count / 2**d, density * reach**d)
         if n:  # points on a lattice coincide exactly by chance, which each axis alone shows sooner
-            x, y = (_share_near(sides, inliers, matches.usable, axes) for axes in ((1, 0), (0, 1)))
-            mean = torch.maximum(x * y * count, mean)
+            alone = (tuple(int(a == axis) for a in range(d)) for axis in range(d))
+            shares = [_share_near(sides, inliers, matches.usable, axes) for axes in alone]
+            mean = torch.maximum(torch.stack(shares).prod(0) * count, mean)
         # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
         chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
         alarms = chance + (samples * (RADII if n else 1)).log()

@@ -1,9 +1,10 @@
-"""Matches between two images, with outliers: their votes, and their errors under maps.
+"""Matches between two images or volumes, with outliers: their votes, and their errors under maps.
 
 Lengths in the destination are in thresholds. Matches that crowd together on either side share a
 vote, so that repeats, and many points matched to one, count once.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -18,25 +19,31 @@ from ...base.constants import (
     SRC_SPREAD,
     USUAL_GAPS,
 )
+from ...base.small_tensors import constant
 
-_ROW = 2**31
+# Between neighbouring cells' keys along each axis. The third wraps round, as a hash does.
+_STEPS, _KEY_BITS = (1, 2**31, 0x278DDE6E5FD29F05), 2**62 - 1
 _MOST_ERRORS = 2**22  # computed at once
 
 
 def _keys(points: Tensor, back: float) -> Tensor:
-    x, y = ((points / CELL - back).nan_to_num(0).clamp(-1e9, 1e9).floor().long() + 2**30).unbind(-1)
-    return x + y * _ROW
+    cells = (points / CELL - back).nan_to_num(0).clamp(-1e9, 1e9).floor().long() + 2**30
+    steps = constant(_STEPS[: points.shape[-1]], torch.int64, points.device)
+    return (cells * steps).sum(-1) & _KEY_BITS
 
 
 def crowding(points: Tensor, others: Tensor, chosen: Tensor) -> Tensor:
-    """``(K, N)``: how many of the chosen `others` are in the four cells nearest to each point."""
-    keys, first = _keys(others, 0).where(chosen, -1).sort(1).values, _keys(points, 0.5)
-    ends = [torch.searchsorted(keys, first + step) for step in (0, 2, _ROW, _ROW + 2)]
-    return ends[1] - ends[0] + ends[3] - ends[2]
+    """``(K, N)``: how many of the chosen `others` are in the 2^d cells nearest to each point."""
+    keys, rows = _keys(others, 0).where(chosen, -1).sort(1).values, [_keys(points, 0.5)]
+    for step in _STEPS[1 : points.shape[-1]]:
+        rows += [(row + step) & _KEY_BITS for row in rows]
+    starts = torch.cat(rows, 1)
+    counts = torch.searchsorted(keys, starts + 2) - torch.searchsorted(keys, starts)
+    return counts.unflatten(1, (len(rows), points.shape[1])).sum(1)
 
 
 class Matches(NamedTuple):
-    src: Tensor  # (K, N, 2), centred on their medians; zero unless usable
+    src: Tensor  # (K, N, d), centred on their medians; zero unless usable
     dst: Tensor
     usable: Tensor  # (K, N)
     spread: Tensor  # (K,): of the destination
@@ -46,10 +53,10 @@ class Matches(NamedTuple):
         return chosen.to(self.src.dtype) / torch.maximum(*crowds).clamp(min=1)
 
     def images(self, maps: Tensor) -> Tensor:
-        """``(K, M, N, 2)`` under ``(K, M, 3, 3)``; NaN behind the horizon."""
-        x, y = self.src[:, None, :, :, None].unbind(3)
-        columns = maps[:, :, None].unbind(4)
-        tops, w = (columns[0] * x + columns[1] * y + columns[2]).split(2, 3)
+        """``(K, M, N, d)`` under ``(K, M, d + 1, d + 1)``; NaN behind the horizon."""
+        axes, columns = self.src[:, None, :, :, None].unbind(3), maps[:, :, None].unbind(4)
+        linear = reduce(torch.add, map(torch.mul, columns, axes))
+        tops, w = (linear + columns[-1]).split(len(axes), 3)
         return tops / w.where(w > 0, torch.nan)
 
     def nearness(self, maps: Tensor, reach: Tensor | float) -> Tensor:
@@ -91,7 +98,7 @@ def matches_of(
     sides = torch.stack([src, dst]).where(usable[..., None], torch.nan)
     # NaN sorts last. On CUDA `nanmedian` has no deterministic form.
     middle = ((usable.sum(1) - 1) // 2).clamp(min=0)[:, None, None]
-    centres = sides.sort(2).values.gather(2, middle.expand(2, -1, 1, 2))
+    centres = sides.sort(2).values.gather(2, middle.expand(2, -1, 1, src.shape[2]))
     near, gaps = _typical(sides, usable)
     is_far = (centres - near).abs().sum(3, keepdim=True) > FAR_GAPS * gaps
     sides = sides - near.where(is_far, centres)

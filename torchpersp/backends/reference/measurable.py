@@ -1,15 +1,15 @@
-"""Which quads have an area that overlap can measure: the convex ones, and triangles."""
+"""Which shapes overlap can measure: the convex ones, even if a corner is repeated."""
 
 import torch
 from torch import Tensor
 
-from ...base.constants import MOST_DENT, ROUNDINGS
+from ...base.constants import MOST_DENT, MOST_THIN_TWIST, MOST_TWIST, ROUNDINGS
+from ...base.cuboids import dot, faces_of, signed_volume, solid_of, tie_of
 from ...base.tracing import widened
 
 
-def measurable(quads: Tensor) -> tuple[Tensor]:
-    """``(K,)``, for ``(K, 4, 2)``. A corner may be repeated, or lie in line to within rounding."""
-    rounding, quads = ROUNDINGS * torch.finfo(quads.dtype).eps, widened(quads.detach())
+def _quads(quads: Tensor, rounding: float) -> Tensor:
+    """A corner may lie in line to within rounding."""
     first, second = (quads[:, 2:] - quads[:, :2]).unbind(1)
     left, right = first[:, 0] * second[:, 1], first[:, 1] * second[:, 0]
     leaving = quads.roll(-1, 1) - quads
@@ -18,4 +18,25 @@ def measurable(quads: Tensor) -> tuple[Tensor]:
     noise = rounding * quads.abs().amax((1, 2))[:, None] * (arriving.abs() + leaving.abs()).sum(2)
     dent = torch.minimum(noise, MOST_DENT * (arriving * leaving).sum(2).clamp(min=0))
     convex = (turns * (left - right).sign()[:, None] >= -dent).all(1)
-    return (convex & ((left - right).abs() > rounding * (left.abs() + right.abs())),)
+    return convex & ((left - right).abs() > rounding * (left.abs() + right.abs()))
+
+
+def _cuboids(cuboids: Tensor) -> Tensor:
+    """The faces must be nearly flat, and convex once they are made so."""
+    cuboids = cuboids - cuboids[:, :1]
+    cuboids = cuboids / cuboids.abs().amax((1, 2), keepdim=True)
+    vertices, normals, levels = solid_of(cuboids)
+    depths = levels[..., None] - dot(normals[:, :, None], vertices[:, None])
+    widths, twists = depths.amax(2), (dot(normals, faces_of(cuboids)[:, :, 0]) - levels).abs()
+    diagonals = cuboids[:, :4] - cuboids[:, 4:].roll(2, 1)
+    longest = dot(diagonals, diagonals).amax(1, keepdim=True).sqrt()
+    flat = (twists <= MOST_TWIST * longest) & (twists <= MOST_THIN_TWIST * widths)
+    convex = depths.amin(2) >= -MOST_DENT * widths
+    thick = (widths > tie_of(widths)) | (normals == 0).all(2)
+    return (flat & convex & thick).all(1) & (signed_volume(cuboids).abs() > 0)
+
+
+def measurable(shapes: Tensor) -> tuple[Tensor]:
+    """``(K,)``, for quads ``(K, 4, 2)`` or cuboids ``(K, 8, 3)``."""
+    wide, rounding = widened(shapes.detach()), ROUNDINGS * torch.finfo(shapes.dtype).eps
+    return (_quads(wide, rounding) if shapes.shape[2] == 2 else _cuboids(wide),)

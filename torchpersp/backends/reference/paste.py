@@ -33,6 +33,7 @@ class _Patches(NamedTuple):
     boxes: Tensor  # (K, 2, 2): the first and last x, y that a patch may touch; empty if invalid
     premultiplied: bool
     antialias: bool
+    mode: str
 
     def seen_from(self, which: Tensor, corners: Tensor) -> Tensor:
         """The chosen patches' matrices, from windows at the given corners."""
@@ -51,12 +52,13 @@ class _Patches(NamedTuple):
             None,
             None,
             size,
-            "bilinear",
+            self.mode,
             "border",
             True,
             self.antialias,
         )
-        cover = matrix_coverage(matrices, self.images.shape[2:], size, True, values.dtype)
+        is_hard = self.mode == "nearest" and not self.antialias
+        cover = matrix_coverage(matrices, self.images.shape[2:], size, True, values.dtype, is_hard)
         boxes = (self.boxes[which] - corners[:, None]).permute(2, 1, 0)
         for axis, (first, last) in enumerate(boxes):
             place = torch.arange(size[1 - axis], device=cover.device)
@@ -167,6 +169,7 @@ def paste(
     premultiplied: bool,
     antialias: bool,
     may_wait: bool,
+    mode: str,
 ) -> tuple[Tensor]:
     """The canvases with K patches on them, later ones on top, in their dtype and memory format.
 
@@ -182,6 +185,7 @@ def paste(
         premultiplied: see above.
         antialias: as for `sample`.
         may_wait: the reference may read back from a device, to work only where patches lie.
+        mode: as for `sample`. If it only copies pixels, the edges are hard.
     """
     real = torch.float64 if torch.float64 in (patch.dtype, canvas.dtype) else torch.float32
     quads = quads.detach()
@@ -199,6 +203,7 @@ def paste(
         torch.stack([first.where(visible, 0), last.where(visible, -1)], 1),
         premultiplied,
         antialias,
+        mode,
     )
     may_read = can_read(quads) and (quads.is_cpu or may_wait)
     out = (_paste_tiles if may_read else _paste_whole)(patches, canvas, index)

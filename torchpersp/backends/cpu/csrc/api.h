@@ -18,7 +18,7 @@ enum class Mode { nearest, linear, cubic };
 enum class Padding { constant, border, reflection, outline };
 enum class Kind { mse, l1, huber, zncc };
 enum class Describe { plain, standardised, contrast };
-enum class Overlap { iou, giou, diou };
+enum class Overlap { iou, giou, diou, ios };
 enum class Motion { perspective, affine, similarity, rigid, translation };
 
 // In the order of the enumerations.
@@ -29,7 +29,7 @@ inline constexpr const char* kModeNames[] = {"nearest", "bilinear", "bicubic"};
 inline constexpr const char* kPaddingNames[] = {"constant", "border", "reflection", "outline"};
 inline constexpr const char* kKindNames[] = {"mse", "l1", "huber", "zncc"};
 inline constexpr const char* kDescribeNames[] = {"plain", "standardised", "contrast"};
-inline constexpr const char* kOverlapNames[] = {"iou", "giou", "diou"};
+inline constexpr const char* kOverlapNames[] = {"iou", "giou", "diou", "ios"};
 inline constexpr const char* kMotionNames[] = {"perspective", "affine", "similarity", "rigid",
                                                "translation"};
 
@@ -299,6 +299,7 @@ struct PasteJob {
   Array source, index, valid;  // (K)
   Array fill;                  // zeros, for the patch's channels, in the type of the work
   bool premultiplied = false, antialias = false;
+  Mode mode = Mode::linear;
   Output out;
   Array grad;
   Output grad_patch, grad_canvas, grad_mapping, grad_opacity;
@@ -306,7 +307,8 @@ struct PasteJob {
   template <class Visit>
   void fields(Visit visit) {
     FIELD(patch), FIELD(canvas), FIELD(mapping), FIELD(quads), FIELD(opacity), FIELD(source);
-    FIELD(index), FIELD(valid), FIELD(fill), FIELD(premultiplied), FIELD(antialias), FIELD(out);
+    FIELD(index), FIELD(valid), FIELD(fill), FIELD(premultiplied), FIELD(antialias), FIELD(mode),
+        FIELD(out);
     FIELD(grad), FIELD(grad_patch), FIELD(grad_canvas), FIELD(grad_mapping), FIELD(grad_opacity);
   }
   template <InstructionSet>
@@ -483,7 +485,7 @@ struct DescendJob {
 
 struct OverlapJob {
   static constexpr const char* kName = "overlap";
-  Array a, b;              // (K, N, 4, 2), (K, M, 4, 2)
+  Array a, b;              // quads or cuboids (K, N, n, d), (K, M, n, d)
   Array valid_a, valid_b;  // (K, N), (K, M)
   Overlap kind = Overlap::iou;
   Output iou;
@@ -501,12 +503,12 @@ struct OverlapJob {
 
 struct MeasurableJob {
   static constexpr const char* kName = "measurable";
-  Array quads;  // (K, 4, 2)
-  Array valid;  // out
+  Array shapes;  // (K, n, d)
+  Array valid;   // out
 
   template <class Visit>
   void fields(Visit visit) {
-    FIELD(quads), FIELD(valid);
+    FIELD(shapes), FIELD(valid);
   }
   template <InstructionSet>
   void run(Threads) const;
@@ -514,13 +516,14 @@ struct MeasurableJob {
 
 struct SuppressJob {
   static constexpr const char* kName = "suppress";
-  Array quads, labels, valid;  // (K, N, 4, 2), and (K, N)
+  Array shapes, labels, valid;  // (K, N, n, d), and (K, N)
   double threshold = 0;
+  Overlap kind = Overlap::iou;
   Array kept;  // out
 
   template <class Visit>
   void fields(Visit visit) {
-    FIELD(quads), FIELD(labels), FIELD(valid), FIELD(threshold), FIELD(kept);
+    FIELD(shapes), FIELD(labels), FIELD(valid), FIELD(threshold), FIELD(kind), FIELD(kept);
   }
   template <InstructionSet>
   void run(Threads) const;

@@ -285,17 +285,22 @@ inline void check(Contract& c, const DescendJob& job) {
 }
 
 inline void check(Contract& c, const OverlapJob& job) {
-  INPUT(a, "KN42", kReal), INPUT(b, "KM42", kReal);
+  c['n'] = 1 << c.dimension("a", job.a.size[3]);
+  c.need(job.kind != Overlap::giou || c['d'] == 2, "kind", "is for quads alone");
+  INPUT(a, "KNnd", kReal), INPUT(b, "KMnd", kReal);
   IF_GIVEN(valid_a, "KN", kFlag), IF_GIVEN(valid_b, "KM", kFlag);
   c.result(job.iou, job.grad, "KNM", kReal);
 }
 
 inline void check(Contract& c, const MeasurableJob& job) {
-  REQUIRED(quads, "K42", kReal), REQUIRED(valid, "K", kFlag);
+  c['n'] = 1 << c.dimension("shapes", job.shapes.size[2]);
+  REQUIRED(shapes, "Knd", kReal), REQUIRED(valid, "K", kFlag);
 }
 
 inline void check(Contract& c, const SuppressJob& job) {
-  REQUIRED(quads, "KN42", kReal), IF_GIVEN(labels, "KN", kIndex);
+  c['n'] = 1 << c.dimension("shapes", job.shapes.size[3]);
+  c.need(job.kind != Overlap::giou || c['d'] == 2, "kind", "is for quads alone");
+  REQUIRED(shapes, "KNnd", kReal), IF_GIVEN(labels, "KN", kIndex);
   REQUIRED(valid, "KN", kFlag), REQUIRED(kept, "KN", kFlag);
 }
 

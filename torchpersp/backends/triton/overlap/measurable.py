@@ -51,8 +51,8 @@ def measurable_kernel(
 
 
 def forward(args: MeasurableArgs, out: MeasurableOut) -> None:
-    rounding = constants.ROUNDINGS * torch.finfo(args.quads.dtype).eps
-    named = launchers.strided(quads=args.quads)
+    rounding = constants.ROUNDINGS * torch.finfo(args.shapes.dtype).eps
+    named = launchers.strided(quads=args.shapes)
     launchers.launch_per_item(
         measurable_kernel, out.valid, **named, valid=out.valid, ROUNDING=rounding
     )

@@ -1,4 +1,4 @@
-"""The IoU of pairs of quads, a pair in each lane. reference/overlap.py has the mathematics.
+"""The IoU of pairs of quads, a pair in each lane. reference/quad_meeting.py has the mathematics.
 
 A quad is four points, and a point is x and y, in float64. Loops turn a quad round a corner at a
 time, and work on its first edge.
@@ -18,6 +18,7 @@ from ..core.common import OWN_EPS, Pointer, Strides, Value, items_of_program
 from .hull import diagonal_squared, hull_area, no_quad
 
 _ROUNDINGS, _LEAST_RUN = tl.constexpr(constants.ROUNDINGS), tl.constexpr(constants.LEAST_RUN)
+_TIE_ROUNDINGS = tl.constexpr(constants.TIE_ROUNDINGS)
 _BUSY = 2**16  # threads, which fill a GPU; with fewer own quads, several share each one's pairs
 
 
@@ -165,10 +166,19 @@ def _measure(
     union = areas[0] + areas[1] - shared
     result, gradient = _ratio(shared, union), no_quad(shared)
     of_union, of_size, of_offset = -_ratio(result, union), 0.0, (0.0, 0.0)
-    if KIND == "giou":
+    of_own, of_shared = of_union, _ratio(1.0, union) - of_union
+    if KIND == "ios":
+        smaller = tl.minimum(areas[0], areas[1])
+        tied = tl.abs(areas[0] - areas[1]) <= smaller * (_TIE_ROUNDINGS * OWN_EPS)
+        result, of_shared = _ratio(shared, smaller), _ratio(1.0, smaller)
+        of_own = -_ratio(result, smaller) * tl.where(
+            tied, 0.5, tl.where(areas[0] < areas[1], 1.0, 0.0)
+        )
+    elif KIND == "giou":
         size, gradient = hull_area(own + other, BACKWARD)
         result -= _ratio(size - tl.minimum(union, size), size)
-        of_union, of_size = of_union + _ratio(1.0, size), -_ratio(_ratio(union, size), size)
+        of_own, of_shared = of_own + _ratio(1.0, size), of_shared - _ratio(1.0, size)
+        of_size = -_ratio(_ratio(union, size), size)
     elif KIND == "diou":
         size, gradient = diagonal_squared(own + other)
         x, y = tl.zeros_like(size), tl.zeros_like(size)
@@ -186,7 +196,7 @@ def _measure(
             sums = sums + (
                 (gradient[i][0] * of_size + of_offset[0], gradient[i][1] * of_size + of_offset[1]),
             )
-        gradient = _pull_areas(own, other, of_union, _ratio(1.0, union) - of_union, sums)
+        gradient = _pull_areas(own, other, of_own, of_shared, sums)
     return tl.where(areas[0] + areas[1] < float("inf"), result, float("nan")), gradient
 
 
@@ -226,7 +236,9 @@ def overlap_kernel(
         )
         result, gradient = _measure(quad, partner, live, KIND, sums is not None)
         if sums is None:
-            tl.store(at, tl.where(live, result, 0.0 if KIND == "iou" else -1.0), mask)
+            tl.store(
+                at, tl.where(live, result, 0.0 if KIND == "iou" or KIND == "ios" else -1.0), mask
+            )
         else:
             live &= result == result
             grad, more = tl.load(at, live, 0.0), ()

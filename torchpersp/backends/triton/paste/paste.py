@@ -15,7 +15,7 @@ from ...declaration import Gradients
 from ...operators.paste import PasteArgs, PasteOut
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, in_each_lane
-from ..warp.pixels import offset_of, spatial, store_blended, weighted
+from ..warp.pixels import TAPS, offset_of, spatial, store_blended, weighted
 from ..warp.pyramid import Pyramid
 from ..warp.reading import footprint_of, in_channel, planes_of, read
 from .paste_backward import paste_backward_kernel
@@ -52,18 +52,19 @@ def _under(
     colours: Value,
     PREMULTIPLIED: tl.constexpr,
     ROWS: tl.constexpr,
+    TAPS: tl.constexpr,
 ) -> tl.tuple:
     """The totals of some colours from the `first`, that of alpha, and `through`, after a layer."""
     anchor, opacity = anchor_in(row, outline, extent, ROWS), tl.load(row + OPACITY).to(tl.float32)
     for down in range(-ROWS // 2, ROWS // 2):
         totals, alpha_sum, through = states[0]
-        found, spot, live = layer_at(outline, anchor, down)
+        found, spot, live = layer_at(outline, anchor, down, TAPS)
         footprint = footprint_of(anchor, spot, live, 2) if len(planes) > 2 else None
         weight, alpha = found[0] * opacity, tl.full((LANES,), 1, tl.float32)
         for c in range(-PREMULTIPLIED, tl.minimum(colours - first, _TOGETHER)):  # alpha comes first
             own = in_channel(planes, tl.where(c < 0, colours, first + c))
             value, _, _ = read(
-                own, None, extent, spot, footprint, live, None, None, False, 2, "border", 2
+                own, None, extent, spot, footprint, live, None, None, False, TAPS, "border", 2
             )
             alpha, part, more = tl.where(c < 0, value, alpha), weighted(value, through * weight), ()
             for n in tl.static_range(_TOGETHER):
@@ -123,6 +124,7 @@ def paste_kernel(
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
     ROWS: tl.constexpr,
+    TAPS: tl.constexpr,
 ) -> None:
     number, middle, past = tile_of_program(size, ROWS)
     canvas += offset_of(middle, number.to(tl.int64), canvas_strides, 2, 2)
@@ -142,7 +144,16 @@ def paste_kernel(
                     which = source_of(row)
                     planes = planes_of(patch, patch_strides, levels, levels_strides, which, which)
                     states = _under(
-                        states, row, outline, planes, extent, first, colours, PREMULTIPLIED, ROWS
+                        states,
+                        row,
+                        outline,
+                        planes,
+                        extent,
+                        first,
+                        colours,
+                        PREMULTIPLIED,
+                        ROWS,
+                        TAPS,
                     )
                 item = tl.max(tl.where(items < item, items, -1))
         for n in tl.static_range(ROWS):
@@ -163,6 +174,7 @@ def _launch(
         canvas,
         threads=LANES.value,
         ROWS=rows,
+        TAPS=TAPS[args.mode],
         **spatial(patch=patch, canvas=canvas),
         table=table_of(args),
         **launchers.strided(levels=None if pyramid is None else pyramid.levels),

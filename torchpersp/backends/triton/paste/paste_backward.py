@@ -124,6 +124,7 @@ def _sweep_past(
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
     ROWS: tl.constexpr,
+    TAPS: tl.constexpr,
 ) -> tl.tuple:
     """The states after one layer. The second sweep adds to its item's gradients."""
     anchor, opacity = anchor_in(row, outline, extent, ROWS), tl.load(row + OPACITY).to(tl.float32)
@@ -131,7 +132,7 @@ def _sweep_past(
     entries, tallies, of_opacity = no_entries(zero, 2), no_tallies(zero, 2), zero
     for down in range(-ROWS // 2, ROWS // 2):
         product, alpha_sum, on_under, of_patches = states[0]
-        found, spot, live = layer_at(outline, anchor, down)
+        found, spot, live = layer_at(outline, anchor, down, TAPS)
         footprint = footprint_of(anchor, spot, live, 2) if len(planes) > 2 else None
         weight, alpha, through, on_colour = found[0] * opacity, zero + 1, zero, zero
         pulls, own_grad = no_pulls(zero), _in_row(grad, down)
@@ -145,7 +146,18 @@ def _sweep_past(
                 own = in_channel(planes, channel)
                 own_sums = None if sums is None else in_channel(sums, channel)
                 value, more, _ = read(
-                    own, own_sums, extent, spot, footprint, live, None, pull, False, 2, "border", 2
+                    own,
+                    own_sums,
+                    extent,
+                    spot,
+                    footprint,
+                    live,
+                    None,
+                    pull,
+                    False,
+                    TAPS,
+                    "border",
+                    2,
                 )
                 on_colour, pulls = on_colour + g * tame(value), added(pulls, more)
             if c < 0:
@@ -158,7 +170,7 @@ def _sweep_past(
         )
         if sweep == 1:
             of_opacity += weighted(gain, through * found[0])
-            if grad_map is not None:
+            if grad_map is not None and TAPS > 1:
                 tallies = pull_to_edges(tallies, down, found, through * gain * opacity, 2)
                 entries = pull_to_anchor(entries, anchor, down, spot, live, footprint, pulls, 2)
     if sweep == 1:
@@ -197,6 +209,7 @@ def paste_backward_kernel(
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
     ROWS: tl.constexpr,
+    TAPS: tl.constexpr,
 ) -> None:
     number, middle, past = tile_of_program(size, ROWS)
     canvas = _at_pixels(canvas, canvas_strides, number, middle)
@@ -253,6 +266,7 @@ def paste_backward_kernel(
                         PREMULTIPLIED,
                         TRANSLUCENT,
                         ROWS,
+                        TAPS,
                     )
                 item = tl.min(tl.where(items > item, items, end))
         if (sweep == 0) & (touched | (grad_canvas is not None)):

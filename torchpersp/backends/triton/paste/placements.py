@@ -21,6 +21,7 @@ WIDTH, STRIPS = tl.constexpr(32), tl.constexpr(2)  # a tile's, across and down
 LANES = tl.constexpr(WIDTH.value * STRIPS.value)  # and so many items are looked through at once
 _FAR = tl.constexpr(2**31 - 128)  # which float32 holds
 _MARGIN, _CLEAR = tl.constexpr(constants.PASTE_MARGIN), tl.constexpr(constants.CLEAR)
+_SLACK = tl.constexpr(constants.LABEL_SLACK)
 # A row is float64, but starts with six int32. Where each part starts among those: the canvas, or -1
 # for an item that is left out; the patch; and the first and last x, y that it may touch.
 _CANVAS, _SOURCE, _LOW, _HIGH = map(tl.constexpr, (0, 1, 2, 4))
@@ -173,9 +174,12 @@ def anchor_in(row: Pointer, outline: tl.tuple, extent: tl.tuple, ROWS: tl.conste
 
 
 @triton.jit
-def layer_at(outline: tl.tuple, anchor: tl.tuple, down: Value) -> tl.tuple:
+def layer_at(outline: tl.tuple, anchor: tl.tuple, down: Value, TAPS: tl.constexpr) -> tl.tuple:
     """For one row of the strips: what `cover_at` finds, the spots, and which of them to read."""
     cover, distances, facing = cover_at(outline[0], down, True, 2)
+    if TAPS == 1:  # the edges are hard
+        low, high = tl.minimum(distances[0], distances[1]), tl.minimum(distances[2], distances[3])
+        cover = tl.where((low > -_SLACK) & (high > _SLACK), cover * 0 + 1, 0.0)
     cover = tl.where((down >= outline[2]) & (down <= outline[3]), cover, 0.0)
     spot, in_front = spot_at(anchor, down, 2)
     return (cover, distances, facing), spot, (cover > 0) & in_front & is_finite(spot[1])

@@ -9,16 +9,25 @@
 namespace torchpersp {
 namespace {
 
-// Upright. The third axis is for labels, so there touching counts as meeting.
+// Upright. The last axis is for labels, so there touching counts as meeting.
+template <int D>
 struct Bounds {
-  double low[3], high[3];
+  double low[D + 1], high[D + 1];
+
+  static Bounds empty() {
+    Bounds b;
+    UNROLL for (int a = 0; a <= D; ++a) b.low[a] = kInfinity<double>,
+                                        b.high[a] = -kInfinity<double>;
+    return b;
+  }
 };
 
+template <int D>
 class BoxTree {
  public:
   explicit BoxTree(int64_t most) : entries_(most), nodes_(most / (kFan - 1) + kMostLevels) {}
 
-  void add(int64_t number, const Bounds& bounds) { entries_[count_++] = {bounds, number}; }
+  void add(int64_t number, const Bounds<D>& bounds) { entries_[count_++] = {bounds, number}; }
   int64_t size() const { return count_; }
   int64_t number_at(int64_t place) const { return entries_[place].number; }
 
@@ -31,9 +40,9 @@ class BoxTree {
     for (levels_ = 0; levels_ == 0 || count > 1; ++levels_) {
       starts_[levels_] = first;
       for (int64_t n = 0; n < ceil_div(count, kFan) * kFan; ++n) {
-        const Bounds b = n >= count ? kEmpty
-                         : levels_  ? nodes_[starts_[levels_ - 1] + n].whole()
-                                    : entries_[n].bounds;
+        const Bounds<D> b = n >= count ? Bounds<D>::empty()
+                            : levels_  ? nodes_[starts_[levels_ - 1] + n].whole()
+                                       : entries_[n].bounds;
         nodes_[first + n / kFan].set(int(n % kFan), b);
       }
       count = ceil_div(count, kFan), first += count;
@@ -48,34 +57,32 @@ class BoxTree {
 
  private:
   static constexpr int kFan = 8, kMostLevels = 22, kNanosecondsToOrder = 100;
-  static constexpr double kFar = kInfinity<double>;
-  static constexpr Bounds kEmpty = {{kFar, kFar, kFar}, {-kFar, -kFar, -kFar}};
 
   struct Entry {
-    Bounds bounds;
+    Bounds<D> bounds;
     int64_t number;
   };
   struct Node {
-    double low[3][kFan], high[3][kFan];
+    double low[D + 1][kFan], high[D + 1][kFan];
 
-    void set(int child, const Bounds& b) {
-      UNROLL for (int a = 0; a < 3; ++a) low[a][child] = b.low[a], high[a][child] = b.high[a];
+    void set(int child, const Bounds<D>& b) {
+      UNROLL for (int a = 0; a <= D; ++a) low[a][child] = b.low[a], high[a][child] = b.high[a];
     }
-    Bounds whole() const {
-      Bounds b = kEmpty;
-      for (int e = 0; e < 3 * kFan; ++e) {
+    Bounds<D> whole() const {
+      Bounds<D> b = Bounds<D>::empty();
+      for (int e = 0; e < (D + 1) * kFan; ++e) {
         b.low[e / kFan] = min(low[e / kFan][e % kFan], b.low[e / kFan]);
         b.high[e / kFan] = max(high[e / kFan][e % kFan], b.high[e / kFan]);
       }
       return b;
     }
     // A bit for each child.
-    INLINE unsigned meeting(const Bounds& b) const {
+    INLINE unsigned meeting(const Bounds<D>& b) const {
       unsigned bits = 0;
       UNROLL for (int l = 0; l < kFan; l += kLanes<double>) {
         Ints64 meets =
-            (load<Doubles>(low[2] + l) <= b.high[2]) & (load<Doubles>(high[2] + l) >= b.low[2]);
-        UNROLL for (int a = 0; a < 2; ++a) {
+            (load<Doubles>(low[D] + l) <= b.high[D]) & (load<Doubles>(high[D] + l) >= b.low[D]);
+        UNROLL for (int a = 0; a < D; ++a) {
           meets &=
               (load<Doubles>(low[a] + l) < b.high[a]) & (load<Doubles>(high[a] + l) > b.low[a]);
         }
@@ -85,20 +92,22 @@ class BoxTree {
     }
   };
 
-  // Parts the entries by label, or else along their longer side, at a border between nodes.
+  // Parts the entries by label, or else along their longest side, at a border between nodes.
   int64_t split(int64_t begin, int64_t end) {
     if (end - begin <= kFan) return end;
     int64_t child = kFan;
     while (child * kFan < end - begin) child *= kFan;
     const int64_t middle = begin + ceil_div(end - begin, child) / 2 * child;
-    Bounds b = kEmpty;
+    Bounds<D> b = Bounds<D>::empty();
     for (int64_t n = begin; n < end; ++n) {
-      UNROLL for (int a = 0; a < 3; ++a) {
+      UNROLL for (int a = 0; a <= D; ++a) {
         b.low[a] = min(entries_[n].bounds.high[a], b.low[a]);
         b.high[a] = max(entries_[n].bounds.high[a], b.high[a]);
       }
     }
-    const int axis = b.low[2] < b.high[2] ? 2 : b.high[1] - b.low[1] > b.high[0] - b.low[0];
+    int axis = 0;
+    for (int a = 1; a < D; ++a) axis = b.high[a] - b.low[a] > b.high[axis] - b.low[axis] ? a : axis;
+    if (b.low[D] < b.high[D]) axis = D;
     Entry* all = &entries_[0];
     std::nth_element(all + begin, all + middle, all + end, [axis](const Entry& p, const Entry& q) {
       return p.bounds.high[axis] < q.bounds.high[axis];
@@ -112,7 +121,7 @@ class BoxTree {
   }
 
   template <class Found>
-  void search(const Bounds& own, int level, int64_t node, Found& found) const {
+  void search(const Bounds<D>& own, int level, int64_t node, Found& found) const {
     for (unsigned bits = nodes_[starts_[level] + node].meeting(own); bits; bits &= bits - 1) {
       const int64_t child = node * kFan + __builtin_ctz(bits);
       level ? search(own, level - 1, child, found) : found(child);

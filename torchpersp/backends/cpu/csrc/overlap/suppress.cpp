@@ -1,18 +1,19 @@
-// Greedy suppression. Taking the quads best first would jump about in memory, so they are taken by
-// place. That keeps the same ones: a quad is kept once no better one near it is still undecided.
+// Greedy suppression. Taking the shapes best first would jump about in memory, so they are taken by
+// place. That keeps the same ones: a shape is kept once no better one near it is still undecided.
 #include "overlap/box_tree.h"
 #include "overlap/overlap.h"
 
 namespace torchpersp {
 namespace {
 
-// A quad's number in the job is its rank; its place is where the tree puts it.
+// A shape's number in the job is its rank; its place is where the tree puts it.
+template <int D>
 class Suppressor {
  public:
   Suppressor(const SuppressJob& job, int64_t item)
       : job_(job),
         item_(item),
-        all_(job.quads.size[1]),
+        all_(job.shapes.size[1]),
         tree_(all_),
         decided_(all_),
         pending_(all_),
@@ -28,7 +29,7 @@ class Suppressor {
     }
     tree_.build(threads);
     for (int64_t first = 0, searches = 0; first < tree_.size(); ++first) {
-      pending_[0] = first;  // and then ever better quads, each of which the last one waits for
+      pending_[0] = first;  // and then ever better shapes, each of which the last one waits for
       for (int64_t top = 0; top >= 0;) {
         const int64_t place = pending_[top];
         if (decided_[place]) {
@@ -50,25 +51,25 @@ class Suppressor {
     return job_.labels ? job_.labels.item<int64_t>(item_)[rank * job_.labels.stride[1]] : 0;
   }
 
-  Bounds bounds_of(int64_t rank) const {
-    const int64_t* stride = job_.quads.stride;
-    const double far = kInfinity<double>, label = double(label_of(rank));
-    Bounds b{{far, far, label}, {-far, -far, label}};
-    UNROLL for (int e = 0; e < 8; ++e) {
-      const double x = real_at(
-          job_.quads, item_ * stride[0] + rank * stride[1] + e / 2 * stride[2] + e % 2 * stride[3]);
-      b.low[e % 2] = min(x, b.low[e % 2]), b.high[e % 2] = max(x, b.high[e % 2]);
+  Bounds<D> bounds_of(int64_t rank) const {
+    const int64_t* stride = job_.shapes.stride;
+    Bounds<D> b = Bounds<D>::empty();
+    b.low[D] = b.high[D] = double(label_of(rank));
+    UNROLL for (int e = 0; e < Corners<D>::kEntries; ++e) {
+      const double x = real_at(job_.shapes, item_ * stride[0] + rank * stride[1] +
+                                                e / D * stride[2] + e % D * stride[3]);
+      b.low[e % D] = min(x, b.low[e % D]), b.high[e % D] = max(x, b.high[e % D]);
     }
     return b;
   }
 
   void fetch_early(int64_t rank) const {
-    const Array& quads = job_.quads;
-    const int64_t offset = item_ * quads.stride[0] + rank * quads.stride[1];
-    prefetch(address_of(quads.data) + offset * size_of(quads.type));
+    const Array& shapes = job_.shapes;
+    const int64_t offset = item_ * shapes.stride[0] + rank * shapes.stride[1];
+    prefetch(address_of(shapes.data) + offset * size_of(shapes.type));
   }
 
-  // Lists the undecided quads whose bounds meet this one's, and returns the best of it and them.
+  // Lists the undecided shapes whose bounds meet this one's, and returns the best of it and them.
   int64_t find_rivals(int64_t place) {
     int64_t best = place, count = 0;
     tree_.search(place, [&](int64_t other) {
@@ -84,16 +85,14 @@ class Suppressor {
   void drop_rivals_of(int64_t place) {
     if (!rival_count_) return;
     const int64_t rank = tree_.number_at(place);
-    Corners own, others;
-    for (int l = 0; l < kLanes<double>; ++l) own.read(l, job_.quads, item_, rank);
+    Corners<D> own, others;
+    for (int l = 0; l < kLanes<double>; ++l) own.read(l, job_.shapes, item_, rank);
     for (int64_t first = 0; first < rival_count_; first += kLanes<double>) {
       const int count = int(min<int64_t>(kLanes<double>, rival_count_ - first));
       for (int l = 0; l < count; ++l) {
-        others.read(l, job_.quads, item_, tree_.number_at(rivals_[first + l]));
+        others.read(l, job_.shapes, item_, tree_.number_at(rivals_[first + l]));
       }
-      const Doubles shared = shared_area(own, others);
-      const Doubles iou =
-          ratio(shared, abs(own.signed_area()) + abs(others.signed_area()) - shared);
+      const Doubles iou = measure<D>(Meeting<D>(own, others, count), 0, job_.kind, nullptr);
       for (int l = 0; l < count; ++l) {
         const int64_t other = rivals_[first + l];
         // The tree has labels as doubles, in which large ones may fall together.
@@ -105,7 +104,7 @@ class Suppressor {
 
   const SuppressJob& job_;
   const int64_t item_, all_;
-  BoxTree tree_;
+  BoxTree<D> tree_;
   const Scratch<bool> decided_;
   const Scratch<int64_t> pending_, rivals_;
   int64_t rival_count_ = 0;
@@ -115,7 +114,10 @@ class Suppressor {
 
 template <InstructionSet>
 void SuppressJob::run(Threads threads) const {
-  for (int64_t item = 0; item < quads.size[0]; ++item) Suppressor(*this, item).run(threads);
+  for (int64_t item = 0; item < shapes.size[0]; ++item) {
+    shapes.size[3] == 2 ? Suppressor<2>(*this, item).run(threads)
+                        : Suppressor<3>(*this, item).run(threads);
+  }
 }
 template void SuppressJob::run<kThisSet>(Threads) const;
 

@@ -38,7 +38,7 @@ class Layers {
     warp.image = job.patch, warp.fill = job.fill,
     warp.extent = {{job.patch.size[3], job.patch.size[2]}};
     warp.padding = Padding::border, warp.clip = warp.wide_tiles = true,
-    warp.antialias = job.antialias;
+    warp.antialias = job.antialias, warp.mode = job.mode;
     for (int64_t item = 0; item < job.mapping.size[0]; ++item) {
       if (is_set(job.valid, item)) cut(item);
     }

@@ -173,6 +173,7 @@ class Stack {
   void find_cover(int64_t n, Coverage<R, 2>& coverage, bool with_slopes) {
     using Part = typename Coverage<R, 2>::Part;
     const auto& layer = layers_.all[n];
+    coverage.is_hard = job_.mode == Mode::nearest && !job_.antialias;
     const Part part = coverage.measure(kWhole, with_slopes);
     PacketSet covered;
     for (int p = 0; p < kPackets; ++p) {

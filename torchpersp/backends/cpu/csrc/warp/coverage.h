@@ -1,6 +1,7 @@
 // The soft mask: how much of each pixel of a tile the image covers, as in reference/coverage.py.
 #pragma once
 
+#include "constants.h"
 #include "warp/locate.h"
 
 namespace torchpersp {
@@ -11,7 +12,8 @@ class Coverage {
  public:
   static constexpr int kEdges = 2 * D;  // the low one of each axis, then the high one of each
   Vec<R> at[kPackets];
-  PacketSet soft;  // where the coverage has a derivative
+  PacketSet soft;        // where the coverage has a derivative
+  bool is_hard = false;  // whether pixels count by their centres alone
 
   Coverage(const SampleJob& job, int64_t item)
       : Coverage(job, load_matrix<D + 1>(job.mapping, item), is_set(job.valid, item)) {}
@@ -133,6 +135,13 @@ class Coverage {
         Vec<R> distance[kEdges], between[D], facing = splat(R(1));
         UNROLL for (int e = 0; e < kEdges; ++e) {
           distance[e] = fma(splat(R(edges_[e][0])), x, splat(R(edges_[e][1]) * R(y) + start_[e]));
+        }
+        if (is_hard) {
+          Ints<R> inside = (distance[0] > R(-LABEL_SLACK));
+          UNROLL for (int e = 1; e < kEdges; ++e) inside &=
+              distance[e] > R(e < D ? -LABEL_SLACK : LABEL_SLACK);
+          at[p] = zero_unless(inside, splat(R(1)));
+          continue;
         }
         at[p] = product(distance, between);
         if (kBehindToo) {

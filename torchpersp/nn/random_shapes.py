@@ -1,0 +1,61 @@
+"""Random quads in images and cuboids in volumes, from uniform draws."""
+
+import torch
+from torch import Tensor
+
+from ..arguments.batches import Shape
+from ..base.algebra import identity, times
+from ..base.cuboids import cross, dot
+from ..base.motions import centred_corners
+from ..base.small_tensors import constant
+
+CUBOID_DRAWS = 19  # 9 for the shear, 3 for the tilt, 6 for the margins, and whether to do anything
+_STRENGTHS = tuple(n / 16 for n in range(5))  # of the shear and the tilt, which keep it convex
+_MOST_MARGIN = 0.8  # of half a side, so that something is left between two faces
+
+
+def jittered_cuboids(draws: Tensor, size: Shape, distortion: float, p: float) -> Tensor:
+    """``(K, 8, 3)``: a volume's outline, whose corners move inwards by up to `distortion`.
+
+    Eight free corners would be no cuboid. So the cube is sheared and tilted as strongly as that
+    bound allows, and then each face moves in by a share of what is left of it.
+    """
+    shear, tilt, margins, coin = draws[:, None].split([9, 3, 6, 1], -1)
+    corners = centred_corners(3, draws)
+    strengths = constant(_STRENGTHS, draws.dtype, draws.device)[:, None, None] * distortion
+    shear = (2 * shear - 1).unflatten(-1, (3, 3)) * (1 - identity(3, draws))
+    weights = 1 + strengths * times(corners, (2 * tilt - 1)[..., None])
+    shapes = (corners + strengths * times(corners, shear)) / weights
+    low, high = shapes.amin(2, keepdim=True), shapes.amax(2, keepdim=True)
+    shapes = (shapes - low) / (high - low)  # (K, strengths, 8, 3), in the unit cube
+
+    depths = 2 * shapes.where(corners < 0, 1 - shapes)
+    used = torch.cat([depths.where(corners * side > 0, 0).amax(2) for side in (-1, 1)], -1)
+    allowed = (used <= distortion).all(-1) * torch.arange(len(_STRENGTHS), device=draws.device)
+    strongest = allowed.amax(1)[:, None, None]
+    shapes = shapes.gather(1, strongest[..., None].expand(-1, 1, 8, 3))[:, 0]
+    left = distortion - used.gather(1, strongest.expand(-1, 1, 6))
+    near, far = (margins * left.clamp(max=_MOST_MARGIN) / 2).split(3, -1)
+    shapes = (near + shapes * (1 - near - far)).where(coin < p, (corners + 1) / 2)
+    return torch.stack([x * side for x, side in zip(shapes.unbind(-1), size[::-1])], -1) - 0.5
+
+
+def turned(arms: Tensor, angle: Tensor, draws: Tensor) -> Tensor:
+    """Vectors ``(K, n, d)``. In space, two `draws` ``(K, 1, 2)`` give a uniform axis."""
+    if arms.shape[2] == 2:
+        across = arms.flip(2) * constant((-1, 1), arms.dtype, arms.device)
+        return angle.cos() * arms + angle.sin() * across
+    height, bearing = 2 * draws[..., :1] - 1, 2 * torch.pi * draws[..., 1:]
+    level = torch.cat([bearing.cos(), bearing.sin()], 2) * (1 - height.square()).sqrt()
+    axis = torch.cat([level, height], 2)
+    along = axis * dot(axis, arms)[..., None]
+    return along + angle.cos() * (arms - along) + angle.sin() * cross(axis, arms)
+
+
+def brought_inside(arms: Tensor, room: Tensor) -> Tensor:
+    """Shrunk and moved as little as will put each coordinate within `room` of zero."""
+    least, most = arms.aminmax(dim=1, keepdim=True)
+    middle, half = (least + most) / 2, (most - least) / 2
+    shrink = (room / half).amin(2, keepdim=True).clamp(max=1)
+    slack = (room - shrink * half).relu()
+    return (arms - middle) * shrink + middle.clamp(-slack, slack)
