@@ -17,7 +17,12 @@ class Outliers(NamedTuple):
 NONE = Outliers()
 # Among the operators' examples. The reference's own step in float32 is 5e-6 off float64's; and a
 # patch's gradient shows the error of float32 positions that lie 30 pixels from their origin.
-_KNOWN = {"descend": Outliers(1 / 5, 1e-5), "paste": Outliers(0.003, 1e-5)}
+_STEP = Outliers(1 / 5, 1e-5)
+_KNOWN = {
+    ("descend", "cpu"): _STEP,
+    ("descend", "triton"): _STEP,
+    ("paste", "cpu"): Outliers(0.003, 1e-5),
+}
 ROUNDING_TIES = 0.002  # the share of 8-bit values that may be one level off
 
 
@@ -81,5 +86,5 @@ def assert_example_matches(operator, args, backend, device="cpu", gain=1, alone=
         for a, b in zip(found, expected, strict=True):
             if b is not None:  # what the reference leaves out is the kernels' own
                 a = a.to(b.dtype) if getattr(args, "wide", False) else a
-                known = NONE if wide or backend != "cpu" else _KNOWN.get(operator.name, NONE)
+                known = NONE if wide else _KNOWN.get((operator.name, backend), NONE)
                 assert_matches(a.detach(), b.detach(), 1e-12 if wide else 5e-6, known)

@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 from emulator import costs
-from helpers import ROOT, close
+from helpers import ROOT, Operations, close
 from on_triton import DEVICE
 
 import torchpersp as tp
@@ -72,3 +72,24 @@ def test_the_interpreter_runs_the_kernels_too():
     names = ["coverage", "photometric", "solve"]
     command = [sys.executable, ROOT / "tests" / "on_device.py", *names]
     subprocess.run(command, check=True, env=os.environ | {"TRITON_INTERPRET": "1"})
+
+
+@pytest.mark.parametrize("on_invalid", ["raise", "mask"])
+def test_align_finds_a_template_from_a_guess(on_invalid, fresh_guard, launches, monkeypatch):
+    """Only if it may raise does it wait for the device, to skip the work that no quad needs."""
+    from skimage.data import astronaut
+
+    photo = torch.from_numpy(astronaut()).permute(2, 0, 1).float().to(DEVICE)
+    truth = torch.tensor([[150.3, 60.8], [310.1, 75.4], [295.7, 230.2], [160.5, 215.9]]).to(DEVICE)
+    side = 128 if on_invalid == "raise" else 24
+    template, start = tp.rectify(photo, truth, (side, side), antialias=True), truth + 8
+    grey = sys.modules["torchpersp.estimation.alignment.grey"]
+    monkeypatch.setattr(grey, "is_free_to_read", lambda _: False)  # as on a GPU
+    with tp.use_backend("triton"):
+        tp.align(template, photo, start, on_invalid=on_invalid)  # for the guard and the constants
+        launches.clear()
+        with Operations(eager=True) as operations:
+            found = tp.align(template, photo, start, on_invalid=on_invalid)
+    assert found.converged and (found.quad - truth).abs().max() < 20 / side
+    count = len(launches) + len(operations.launched)
+    assert count < 300 if on_invalid == "raise" else not operations.reads

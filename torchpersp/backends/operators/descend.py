@@ -28,22 +28,20 @@ class DescendArgs(NamedTuple):
     damping: float = 0.0
     decay: float = 1.0
     describe: Describe = "plain"
-    assess: bool = True
     spare_steps: int = 0
 
 
 class DescendOut(NamedTuple):
     moved: Tensor
     length: Tensor
-    match: Tensor | None
-    edge_match: Tensor | None
-    uncertainty: Tensor | None
+    match: Tensor
+    edge_match: Tensor
+    uncertainty: Tensor
 
 
 def _allocate(args: DescendArgs) -> DescendOut:
     poses, count = args.poses, args.poses.shape[0]
-    assessment = [poses.new_empty(count) if args.assess else None for _ in range(3)]
-    return DescendOut(dense_like(poses), poses.new_empty(count), *assessment)
+    return DescendOut(dense_like(poses), *(poses.new_empty(count) for _ in range(4)))
 
 
 def _examples() -> Iterator[DescendArgs]:
@@ -57,7 +55,8 @@ def _examples() -> Iterator[DescendArgs]:
     yield plain._replace(
         surrounds=surrounds.flip(0), index=torch.arange(ITEMS).flip(0), free=affine
     )
-    yield plain._replace(known=known, describe="contrast", assess=False)
+    index = torch.arange(ITEMS)
+    yield plain._replace(known=known, describe="contrast", index=index, free=affine)
 
 
 descend = Operator(
@@ -67,7 +66,7 @@ descend = Operator(
     reference=reference,
     allocate=_allocate,
     differentiable={},
-    kernels={"cpu": Kernel()},
+    kernels={"cpu": Kernel(), "triton": Kernel()},
     examples=_examples,
     shared=("free",),
     indexed={"surrounds": "index"},

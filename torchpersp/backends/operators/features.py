@@ -36,6 +36,6 @@ features = Operator(
     reference=reference,
     allocate=lambda args: FeaturesOut(dense_like(args.images)),
     differentiable={},
-    kernels={"cpu": Kernel()},
+    kernels={"cpu": Kernel(), "triton": Kernel()},
     examples=_examples,
 )

@@ -164,10 +164,12 @@ def descend(
     damping: float,
     decay: float,
     describe: str,
-    assess: bool,
     spare_steps: int,
-) -> tuple[Tensor | None, ...]:
+) -> tuple[Tensor, ...]:
     """The poses after some steps, and how many pixels the last would have moved a corner.
+
+    Then, each ``(K,)``, the correlation of the final views with the templates, that of their
+    gradients, and the corners' uncertainty.
 
     Args:
         templates: ``(K, h, w)``. All the reals are float32.
@@ -181,8 +183,6 @@ def descend(
         damping: of the first.
         decay: the factor on the damping after each.
         describe: what makes a view comparable: "plain", "standardised" or "contrast".
-        assess: also return, each ``(K,)``, the correlation of the final views with the templates,
-            that of their gradients, and the corners' uncertainty.
         spare_steps: so many more, at most, for each pose until it has settled.
     """
     level, size = _Level(templates, weights, free), templates.shape[1:]
@@ -203,8 +203,6 @@ def descend(
         if free is not None:  # nearer to the exponential, which keeps a rotation one
             change = change + chained(change, change) / 2
         poses = poses + chained(poses, change)
-    if not assess:
-        return poses, length, None, None, None
     views = views_from(poses)
     match = correlation(templates, views, weights)
     return poses, length, match, level.edge_match(views), level.uncertainty(views)

@@ -185,12 +185,12 @@ def align(
     frame = shared_outline(tuple(size), False, quad.dtype, quad.device)
     start, valid = _start(quad.detach(), motion, size, on_invalid)
     starts, valid = to_items(or_else(valid, start, frame), batch, 2), to_items(valid, batch, 0)
-    template = grey(template)
+    template, may_wait = grey(template), by_edges or on_invalid == "raise"
     weights = None if mask is None else _weights(mask, template, batch)
     if weights is not None:
         template = template.expand(torch.broadcast_shapes(template.shape, weights.shape))
-    templates, own = _picked(with_presence(template, weights), starts, batch)
-    images, index = _picked(with_presence(grey(image)), starts, batch)
+    templates, own = _picked(with_presence(template, weights, may_wait), starts, batch)
+    images, index = _picked(with_presence(grey(image), None, may_wait), starts, batch)
 
     quads, score = starts.clone(), starts.new_zeros(len(starts))
     converged, pixels = torch.zeros_like(valid), math.prod(level_sizes(*size)[-1])
@@ -210,7 +210,14 @@ def align(
         part = slice(first, first + at_once)
         with without_autocast(quad.device):
             scene = Scene(
-                templates, own[part], mask is not None, images, index[part], starts[part], motion
+                templates,
+                own[part],
+                mask is not None,
+                images,
+                index[part],
+                starts[part],
+                motion,
+                may_wait,
             )
             if not by_edges:
                 listener = None if progress is None else partial(report, part)

@@ -1,5 +1,6 @@
 """Grey images, some of whose pixels may be missing."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...base.constants import LIGHTING
-from ...base.tracing import is_free_to_read
+from ...base.tracing import can_read, is_free_to_read
 
 _ENOUGH = 0.05  # of a pixel's footprint, for its mean to stand for it
 
@@ -17,13 +18,18 @@ def grey(image: Tensor) -> Tensor:
     return image.float() if image.shape[-3] == 1 else image.float().mean(-3, keepdim=True)
 
 
-def with_presence(images: Tensor, weights: Tensor | None = None) -> Tensor:
+def may_read(tensor: Tensor, may_wait: bool) -> bool:
+    """`may_wait` allows a read-back from a device, which costs less than the work that it saves."""
+    return is_free_to_read(tensor) or (may_wait and can_read(tensor))
+
+
+def with_presence(images: Tensor, weights: Tensor | None, may_wait: bool) -> Tensor:
     """``(..., 2, h, w)``: grey values times their weights, and the weights, which are 0 for NaN.
 
     Both can be resampled without spreading NaN. Images that are seen to need no weights stay as
     they are, in one channel.
     """
-    if weights is None and is_free_to_read(images) and images.sum().isfinite():
+    if weights is None and may_read(images, may_wait) and math.isfinite(images.sum()):
         return images
     present = images.isfinite().float()
     weights = present if weights is None else present * weights

@@ -12,12 +12,10 @@ from ...backends import operators
 from ...base.algebra import times
 from ...base.motions import Motion
 from ...base.pixels import from_pixels, view_matrices
+from ...base.small_tensors import constant
 from ...base.statistics import total
 from ...geometry.matrices import quad_to_quad
 from ...geometry.points import transform_points
-from ...geometry.vertices import shared_outline
-from ...imaging.cropping import rectify
-from ...imaging.options import RectifyOptions
 from .grey import Resampled, separated
 from .motions import free_unknowns, nearest_parallelogram, nearest_quads
 
@@ -59,6 +57,7 @@ class Scene:
 
     Both kinds of picture are as from `with_presence`.
     `masked` says that the user gave the templates' weights. The quads are of the kind of `motion`.
+    If it `may_wait` for a device, work that no quad needs is left out.
     """
 
     def __init__(
@@ -70,10 +69,11 @@ class Scene:
         index: Tensor,
         quads: Tensor,
         motion: Motion,
+        may_wait: bool,
     ) -> None:
         self.templates, self.masked, self.size = templates, masked, tuple(templates.shape[2:])
         self.images, self.index, self.quads, self.motion = images, index, quads, motion
-        self.own, self.sizes = own, level_sizes(*self.size)
+        self.own, self.sizes, self.may_wait = own, level_sizes(*self.size), may_wait
         self.free = free_unknowns(motion, self.size, quads.device)
         self.square = 2 * unit_vertices(4, 2, quads) - 1
         # Poses are relative to the nearest parallelogram: the perspective of a rough quad is
@@ -84,7 +84,7 @@ class Scene:
 
     def part(self, wanted: Tensor) -> "Scene":
         shared = self.templates, self.own[wanted], self.masked, self.images
-        return Scene(*shared, self.index[wanted], self.quads[wanted], self.motion)
+        return Scene(*shared, self.index[wanted], self.quads[wanted], self.motion, self.may_wait)
 
     def gap(self, n: int, corners: Tensor, others: Tensor) -> Tensor:
         """The most that a corner differs, in a level's pixels."""
@@ -128,14 +128,11 @@ class Scene:
         if size == self.size:
             both = self.templates[self.own]
         else:
-            frame = shared_outline(self.size, False, self.templates.dtype, self.own.device)
-            options: RectifyOptions = {
-                "index": self.own,
-                "antialias": True,
-                "padding": "border",
-                "on_invalid": "ignore",
-            }
-            both = rectify(self.templates, frame.expand(len(self.own), 4, 2), size, **options)
+            y, x = (whole / side for whole, side in zip(self.size, size))
+            rows = (x, 0, (x - 1) / 2), (0, y, (y - 1) / 2), (0, 0, 1)
+            matrix = constant(rows, self.frame.dtype, self.own.device)
+            given = self.templates, matrix.expand(len(self.own), 3, 3), self.own, None, None, None
+            both = operators.sample(*given, size, padding="border", antialias=True).out
         return separated(both, patch_holes=not self.masked)
 
     def views(self, poses: Tensor, local: Tensor, size: tuple[int, int], margin: float) -> Views:

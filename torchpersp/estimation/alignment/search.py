@@ -9,15 +9,15 @@ from torch import Tensor
 
 from ...backends import operators
 from ...backends.operators.descend import DescendOut, Describe
-from ...base.algebra import identity, times
+from ...base.algebra import times
 from ...base.constants import NOISE, SETTLED
 from ...base.small_tensors import constant
 from ...base.statistics import correlation, standardised
-from ...base.tracing import is_free_to_read
 from ...geometry.matrices import inverse, quad_to_quad
 from ...geometry.points import map_points
 from ...geometry.vertices import is_valid
 from .blurs import equally_sharp, weakest_edge_match
+from .grey import may_read
 from .motions import nearest_quads
 from .scene import Scene, Views, middles
 
@@ -63,11 +63,23 @@ class _Trial(NamedTuple):
     fixed: Tensor  # whether the corners are pinned down, and have settled
 
 
-def _matches_as_it_is(templates: Tensor, surrounds: Tensor, weights: Tensor) -> Tensor:
+def _correlation(templates: Tensor, weights: Tensor, surrounds: Tensor, poses: Tensor) -> Tensor:
+    """Of the templates with what poses ``(K, 3, 3)`` show."""
+    return operators.descend(templates, weights, None, surrounds, None, poses, None, 0).match
+
+
+def _still(like: Tensor) -> Tensor:
+    """Poses of that shape which move nothing."""
+    return constant(((1, 0, 0), (0, 1, 0), (0, 0, 1)), like.dtype, like.device).expand_as(like)
+
+
+def _matches_as_it_is(
+    templates: Tensor, surrounds: Tensor, weights: Tensor, like: Tensor
+) -> Tensor:
     """The correlation of their fine detail with that of the surrounds' middles."""
     views = middles(surrounds, templates.shape[1:])
     first, second = (operators.features(t, None).filtered for t in (templates, views))
-    return correlation(first, second, weights)
+    return _correlation(first, weights, second, _still(like))
 
 
 def rough_quads(scene: Scene) -> Tensor:
@@ -146,9 +158,9 @@ def _where(
 ) -> Sequence[Tensor]:
     """`given`, with ``work(scene, *given, *others)`` in its place for the wanted quads.
 
-    Where it is free to look, the work is done only for those.
+    Where it may look, the work is done only for those.
     """
-    if not is_free_to_read(wanted):
+    if not may_read(wanted, scene.may_wait):
         pairs = zip(work(scene, *given, *others), given)
         return [a.where(wanted.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs]
     if not wanted.any():
@@ -161,10 +173,9 @@ def _level(
     scene: Scene, n: int, poses: Tensor, local: Tensor | None = None
 ) -> tuple[_Trial, Views]:
     stage = _STAGES[min(n, 3 if n == len(scene.sizes) - 1 else 2)]
-    local = identity(3, poses).expand_as(poses) if local is None else local
+    local = _still(poses) if local is None else local
     views = scene.views(poses, local, scene.sizes[n], stage.margin)
     out = _descend(scene, n, stage, views, local)
-    assert out.match is not None and out.edge_match is not None and out.uncertainty is not None
     # In a thumbnail broad shading matches too easily; edges must agree as well.
     match = (out.match + out.edge_match) / 2 if n == 0 else out.match
     fixed = (out.uncertainty < _MOST_UNCERTAINTY) & (out.length < SETTLED)
@@ -182,7 +193,7 @@ def _against_start(scene: Scene, *state: Tensor, level: int) -> Sequence[Tensor]
 def _second_opinion(scene: Scene, *fields: Tensor) -> _Trial:
     """For a pair whose fine detail differs, by noise or by blur. It stands if it is sure."""
     first, size = _Trial(*fields), scene.sizes[-2]
-    poses, still = first.poses, identity(3, first.poses).expand_as(first.poses)
+    poses, still = first.poses, _still(first.poses)
     for _ in range(2):
         views = scene.views(poses, still, size, 0)
         templates, seen = equally_sharp(views.template.values, views.surrounds, views.weights)
@@ -191,7 +202,6 @@ def _second_opinion(scene: Scene, *fields: Tensor) -> _Trial:
             *given, steps=3, damping=0.001, describe="standardised", spare_steps=2
         )
         poses = times(poses, out.moved[:, None])
-    assert out.uncertainty is not None
     match = weakest_edge_match(templates, seen, views.weights)
     # The filter may have any sign, and would match stripes that are half a period out.
     alike = correlation(views.template.values, views.surrounds, views.weights) > 0
@@ -203,20 +213,20 @@ def _second_opinion(scene: Scene, *fields: Tensor) -> _Trial:
 
 def _score(scene: Scene, poses: Tensor) -> Tensor:
     views = scene.views(poses, poses, scene.sizes[-1], 0)
-    return correlation(views.template.values, views.surrounds, views.weights)
+    return _correlation(views.template.values, views.weights, views.surrounds, _still(poses[:, 0]))
 
 
 def levels(scene: Scene) -> Iterator[Found]:
     """Work through the levels, and yield after each."""
     starts = _starts(scene)
-    still = identity(3, starts).expand(len(starts), 1, 3, 3)
+    still = _still(starts[:, :1])
     poses = _best(scene, _level(scene, 0, still, starts)[0], _SURVIVORS).poses
     yield Found(poses[:, :1])
 
     # A thumbnail can be misled, as by an occluder, so start afresh too.
     trial, views = _level(scene, 1, torch.cat([poses, starts[:, :2]], 1))
     given = views.template.values, views.surrounds, views.weights
-    good = _matches_as_it_is(*(t[_SURVIVORS :: _SURVIVORS + 2] for t in given))
+    good = _matches_as_it_is(*(t[_SURVIVORS :: _SURVIVORS + 2] for t in given), still[:, 0])
     good = good > _GOOD_START * trial.match.amax(1)
     best = _best(scene, trial, 1)
     for n in range(2, len(scene.sizes)):
@@ -240,9 +250,7 @@ def levels(scene: Scene) -> Iterator[Found]:
     best = _Trial(*_where(scene, doubtful[:, 0], _second_opinion, best))
     converged = (best.match > _LEAST_MATCH) & (best.overlap > _LEAST_OVERLAP) & best.fixed
     local = times(inverse(before), descended)[:, 0]
-    last = views.template.values, views.weights, None, views.surrounds, None, local, None
-    score = operators.descend(*last, steps=0).match
-    assert score is not None
+    score = _correlation(views.template.values, views.weights, views.surrounds, local)
     changed = (best.poses != descended).flatten(1).any(1)
     (score,) = _where(scene, changed, lambda s, _, poses: [_score(s, poses)], [score], best.poses)
     yield Found(best.poses, score, converged[:, 0])

@@ -470,8 +470,7 @@ struct DescendJob {
   int64_t steps = 0, spare_steps = 0;
   double damping = 0, decay = 1;
   Describe describe = Describe::plain;
-  Array moved, length, match, edge_match,
-      uncertainty;  // out; the last three together or not at all
+  Array moved, length, match, edge_match, uncertainty;  // out
 
   template <class Visit>
   void fields(Visit visit) {

@@ -280,8 +280,8 @@ inline void check(Contract& c, const DescendJob& job) {
   REQUIRED(surrounds, "SYX", kFloat), REQUIRED(poses, "K33", kFloat),
       c.picks("index", job.index, 'S');
   c.need(std::min({c['x'], c['y'], c['X'], c['Y']}) >= 3, "templates", "are too small");
-  REQUIRED(moved, "K33", kFloat), REQUIRED(length, "K", kFloat), IF_GIVEN(match, "K", kFloat);
-  IF_GIVEN(edge_match, "K", kFloat), IF_GIVEN(uncertainty, "K", kFloat);
+  REQUIRED(moved, "K33", kFloat), REQUIRED(length, "K", kFloat), REQUIRED(match, "K", kFloat);
+  REQUIRED(edge_match, "K", kFloat), REQUIRED(uncertainty, "K", kFloat);
 }
 
 inline void check(Contract& c, const OverlapJob& job) {

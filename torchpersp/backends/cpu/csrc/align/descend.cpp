@@ -224,7 +224,6 @@ void DescendJob::run(Threads threads) const {
     }
     store_matrix(moved, item, descent.pose);
     *length.item<float>(item) = float(last_length);
-    if (!match) return;
     descent.look();
     *match.item<float>(item) = float(descent.match());
     *edge_match.item<float>(item) = float(descent.edge_match());

@@ -1,0 +1,45 @@
+"""Grey images with their noise or their lighting taken out, one to a program."""
+
+import triton.language as tl
+
+from ...operators.features import FeaturesArgs, FeaturesOut
+from .. import launchers
+from ..core.common import Pointer, Strides, Value
+from .planes import LANES, SPARE_PLANES, blur, local_contrast, plane_of
+
+
+@launchers.kernel
+def features_kernel(
+    images: Pointer,
+    images_strides: Strides,
+    weights: Pointer,
+    weights_strides: Strides,
+    filtered: Pointer,
+    filtered_strides: Strides,
+    spare: Pointer,
+    spare_strides: Strides,
+    size: tl.tuple,
+    sigma: Value,
+) -> None:
+    item = tl.program_id(0).to(tl.int64)
+    image, out = plane_of(images, images_strides, item), plane_of(filtered, filtered_strides, item)
+    known = None if weights is None else plane_of(weights, weights_strides, item)
+    if sigma > 0:
+        blur(image, known, out, plane_of(spare, spare_strides, item), size, sigma)
+    else:
+        local_contrast(image, known, out, plane_of(spare, spare_strides, item), size)
+
+
+def forward(args: FeaturesArgs, out: FeaturesOut) -> None:
+    count, height, width = args.images.shape
+    spare = args.images.new_empty(count, SPARE_PLANES * height, width)
+    launchers.launch(
+        features_kernel,
+        (count,),
+        args.images,
+        threads=LANES.value,
+        **launchers.strided(images=args.images, weights=args.weights),
+        **launchers.strided(filtered=out.filtered, spare=spare),
+        size=(width, height),
+        sigma=float(args.sigma),
+    )
