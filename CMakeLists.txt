@@ -1,10 +1,13 @@
 cmake_minimum_required(VERSION 3.20...3.31)
+if(CMAKE_HOST_WIN32 AND SKBUILD AND NOT DEFINED ENV{CXX})
+  include(cmake/zig.cmake)
+endif()
 project(torchpersp LANGUAGES CXX)
 
 option(TORCHPERSP_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 option(TORCHPERSP_PYTHON "Build the Python module; if off, the kernels' stand-alone runner" ON)
 
-if(MSVC)
+if(CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
   message(FATAL_ERROR "The kernels use the vector extensions of GCC and Clang.")
 endif()
 set(CMAKE_CXX_STANDARD 17)
@@ -52,8 +55,14 @@ foreach(set IN LISTS instruction_sets)
   target_include_directories(${set} PRIVATE ${source} ${CMAKE_CURRENT_BINARY_DIR}/generated)
   target_compile_definitions(${set} PRIVATE INSTRUCTION_SET=${set})
   # Only the multiply-adds that the source asks for: exact results depend on where rounding happens.
-  target_compile_options(${set} PRIVATE ${${set}_flags} -Wall -ffp-contract=off -fno-math-errno
-    -fno-trapping-math -fno-strict-aliasing $<IF:$<BOOL:${TORCHPERSP_SANITIZE}>,-Og,-O3>)
+  set(flags ${${set}_flags} -ffp-contract=off -fno-math-errno -fno-trapping-math
+    -fno-strict-aliasing $<IF:$<BOOL:${TORCHPERSP_SANITIZE}>,-Og,-O3>)
+  if(MSVC)  # clang-cl
+    list(TRANSFORM flags PREPEND /clang:)
+  else()
+    list(APPEND flags -Wall)
+  endif()
+  target_compile_options(${set} PRIVATE ${flags})
 endforeach()
 
 if(TORCHPERSP_PYTHON)

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 CSRC := $(wildcard torchpersp/backends/cpu/csrc/*.* torchpersp/backends/cpu/csrc/*/*.*)
 TEST_CSRC := tests/backends/runner.cpp $(wildcard tests/emulator/*.h tests/emulator/*.cpp)
-BUILD_INPUTS := pyproject.toml CMakeLists.txt torchpersp/_version.py torchpersp/base/constants.py $(CSRC)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt cmake/zig.cmake torchpersp/_version.py torchpersp/base/constants.py $(CSRC)
 TESTS := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 PROPERTIES := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
@@ -15,7 +15,7 @@ RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
 .PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
-.PHONY: gpu-emulated gpu-costs bench-pairs
+.PHONY: gpu-emulated gpu-costs bench-pairs windows
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -87,10 +87,10 @@ neon: $(VENV)/.dev .neon-runner  ## the property tests on emulated Arm; needs cm
 		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_EXE_LINKER_FLAGS=-static
 	$(BUILD) build/neon
 
-check-install: $(WHEELS)  ## installs the last commit elsewhere, with and without a compiler
+check-install: $(WHEELS)  ## installs the package elsewhere, with and without a compiler
 	bash .ci/check-install $(abspath $(BIN)/python) $(WHEEL)
 
-compat: .oldest-torch .newest-torch .triton-3.6 .triton-3.9 .macos  ## other versions of torch and Triton, Clang, and macOS; needs clang
+compat: .oldest-torch .newest-torch .triton-3.6 .triton-3.9 .macos  ## other versions of torch and Triton, and macOS
 
 .oldest-torch: $(WHEELS)
 	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not cpu_properties" torch==2.10.0 torchvision==0.25.0
@@ -109,9 +109,12 @@ compat: .oldest-torch .newest-torch .triton-3.6 .triton-3.9 .macos  ## other ver
 		-DCMAKE_SYSTEM_NAME=Generic -DCMAKE_SYSTEM_PROCESSOR=arm64 -DCMAKE_CXX_COMPILER_WORKS=ON
 	ZIG_PYTHON=$(abspath $(BIN)/python) $(BUILD) build/macos --target neon >/dev/null
 
-$(WHEELS): $(VENV)/.dev  # of the last commit, built with Clang
+windows:  ## the quick tests on Windows' Python and torch; needs wine and micromamba
+	bash .ci/check-windows $(abspath $(VENV))-windows
+
+$(WHEELS): $(VENV)/.dev
 	rm -rf $@
-	CXX=clang++ TORCHPERSP_REQUIRE_KERNELS=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir $@ git+file://$(CURDIR)
+	TORCHPERSP_REQUIRE_KERNELS=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir $@ .
 
 gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"

@@ -13,10 +13,10 @@ from .harness import Call
 
 
 class Case(NamedTuple):
-    name: str  # "work: size"; the published table has one row for all sizes of a work
+    name: str  # "work: size"
     peer: str
     target: float  # how many times as fast as the peer; 0 for none
-    ours: list[Call]  # one for each memory format; the fastest counts
+    ours: list[Call]  # in torch's usual layout, and maybe with channels last
     theirs: Call
     data: Tensor  # whose plain copy is the yardstick
     tolerance: float = 2e-3

@@ -135,6 +135,7 @@ def steps() -> Iterator[Case]:
     yield module_step((64, 1, 128, 128), 9)
     yield head_step((64, 1, 28, 28), "decode_vertices", 7)
     yield head_step((64, 1, 28, 28), "keep_valid", 5)
+    yield head_step((32, 3, 256, 256), "keep_valid", 0)
     yield corner_step()
     yield loss_step((32, 3, 256, 256), "mse", 15)
     yield loss_step((1, 3, 1080, 1920), "mse", 15)

@@ -52,6 +52,6 @@ def few_points() -> Case:
 
 
 def rows() -> Iterator[Case]:
-    yield from map(one_warp, (2, 64, 256), (0.3, 0.55, 1))
+    yield from map(one_warp, (2, 64, 128, 256), (0.3, 0.55, 0, 1))
     yield one_overlap()
     yield few_points()

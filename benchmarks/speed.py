@@ -28,7 +28,7 @@ def sections() -> dict[str, Iterator[Case]]:
         "Matrices and points": chain(geometry.with_gradients(), geometry.forward_only()),
         "Overlap": overlap.rows(),
         "Maps from measurements": fitting.rows(),
-        "Without the compiled kernels": map(on_reference, on_plain_torch),
+        report.PLAIN_TORCH: map(on_reference, on_plain_torch),
         report.OWN_COSTS: chain(options.own_costs(), fitting.own_costs(), overlap.beside_quads()),
     }
 
@@ -41,8 +41,10 @@ def measure(section: str, case: Case) -> report.Timing:
     del expected
     *layouts, theirs, copy = best_times([*case.ours, case.theirs, case.data.clone])
     work, size = case.name.split(": ")
-    timing = report.Timing(section, work, size, case.peer, min(layouts), theirs)
-    verdict = f"{timing.ratio:.2f}x" + ("" if timing.ratio >= case.target else " (missed)")
+    last = layouts[1] if layouts[1:] else None
+    timing = report.Timing(section, work, size, case.peer, layouts[0], theirs, last)
+    verdict = f"{timing.ratio:.2f}x" + (f", {theirs / last:.2f}x channels last" if last else "")
+    verdict += "" if theirs / min(layouts) >= case.target else " (missed)"
     times = f"{timing.ours * 1e3:.3g}", f"{theirs * 1e3:.3g}"
     target = f"{case.target:g}x" if case.target else ""
     print_row(case.name, case.peer, *times, target, verdict, f"{timing.ours / copy:.1f}")
@@ -53,7 +55,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", default="", help="cases whose section, name or peer holds this")
-    choice.add_argument("--publish", action="store_true", help="rewrite docs/performance.md")
+    choice.add_argument("--publish", action="store_true", help="rewrite the published tables")
     args = parser.parse_args()
     warm_up()
     print(machine())

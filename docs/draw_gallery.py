@@ -1,4 +1,4 @@
-"""Runs every example, and keeps its picture for examples.md."""
+"""Runs every example, and keeps its picture for examples.md; and the first page's animation."""
 
 import subprocess
 import sys
@@ -13,5 +13,6 @@ with tempfile.TemporaryDirectory() as folder:
     for program in sorted((DOCS.parent / "examples").glob("*.py")):
         if "def main(" in program.read_text("utf-8"):
             path = Path(folder, "picture.png")
-            subprocess.run([sys.executable, program, "--out", path], check=True)
+            more = ["--animation", DOCS / "images/learning.gif"] * (program.stem == "learn_corners")
+            subprocess.run([sys.executable, program, "--out", path, *more], check=True)
             Image.open(path).convert("RGB").save(DOCS / f"images/{program.stem}.jpg", quality=80)

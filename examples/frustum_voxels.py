@@ -10,6 +10,8 @@ import common
 import pictures
 import skimage.data
 import torch
+import torch.nn.functional as F
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from torch import Tensor
 
@@ -20,14 +22,21 @@ NEAR, FAR, SLICES = 1.9, 5.5, 64
 LOW, HIGH = torch.tensor([-1.7, -1.3, NEAR]), torch.tensor([2.3, 1.3, FAR])  # metres
 
 
-def from_above(ax: Axes, x: Tensor, y: Tensor, height: Tensor, colours: Tensor) -> None:
-    order = height.argsort()
-    ax.scatter(x[order], y[order], c=colours[order], s=9, marker="s", linewidths=0)
+def from_aside(ax: Axes, points: Tensor, colours: Tensor, voxel: float) -> None:
+    """From the left of the camera and above it, with no perspective."""
+    ahead = F.normalize(torch.tensor([0.55, 0.1, 1]), dim=0)
+    right = F.normalize(torch.stack([ahead[2], torch.zeros(()), -ahead[0]]), dim=0)
+    x, y, depth = (points @ torch.stack([right, torch.linalg.cross(ahead, right), ahead]).T).T
+    order = depth.argsort(descending=True)
+    ax.scatter(x[order], y[order], c=colours[order], s=(150 * voxel) ** 2, marker="s", linewidths=0)
+    ax.set(xlim=(-2.1, -0.2), ylim=(0.55, -1), aspect="equal", xticks=[], yticks=[])
+    ax.plot([-2, -1], [0.5, 0.5], "k|-")
+    ax.text(-1.5, 0.47, "1 metre", ha="center")
 
 
 def main(argv: Sequence[str] | None = None) -> float:
     parser = common.parser_for(__doc__, "frustum_voxels.png")
-    parser.add_argument("--voxel", type=common.positive, default=0.02, help="its side, in metres")
+    parser.add_argument("--voxel", type=common.positive, default=0.015, help="its side, in metres")
     args = common.parse(parser, argv)
     left, _, disparity = skimage.data.stereo_motorcycle()
     image = torch.from_numpy(left).permute(2, 0, 1) / 255
@@ -54,20 +63,17 @@ def main(argv: Sequence[str] | None = None) -> float:
     error = float((true_depths - occupied[:, 2]).abs().median())
     print(f"{len(occupied)} voxels, a median of {100 * error:.1f} cm from the true surface")
 
-    figure, (_, before, after) = pictures.panels(
+    chance, slices = in_frustum.max(0)
+    shades = torch.from_numpy(colormaps["turbo_r"](slices / SLICES)[..., :3]).float()
+    figure, axes = pictures.panels(
         ("Camera", image),
-        ("Its frustum's volume, from above", None),
-        ("Even voxels, from above", None),
+        (
+            "Each pixel's slice of the frustum: red is near",
+            shades.permute(2, 0, 1).where(chance > 0, 1),
+        ),
+        ("Even voxels, seen from the left", None),
     )
-    slices, rows, columns = (in_frustum > 0.5).nonzero().T
-    from_above(before, columns, slices, -rows, image[:, rows, columns].T)
-    before.set(xlabel="pixel column", ylabel="depth slice", ylim=(0, SLICES))
-    right, down, ahead = occupied.T
-    from_above(after, right, ahead, -down, colours)
-    tp.plot.vertices(tp.frustum_vertices(viewport, NEAR, FAR)[[0, 1, 5, 4], ::2], ax=after)
-    after.set(xlabel="metres to the right", ylabel="metres ahead", aspect="equal")
-    after.annotate("motorcycle", (0.7, 2.3), (1.2, 2), arrowprops={"arrowstyle": "->"})
-    after.annotate("shelves", (0.9, 3.9), (0.9, 4.8), arrowprops={"arrowstyle": "->"})
+    from_aside(axes[2], occupied, colours, args.voxel)
     pictures.save(figure, args.out)
     return error
 

@@ -20,6 +20,7 @@ from torch import Tensor
 import torchpersp as tp
 
 LEVELS = ((16, 0.02), (32, 0.01), (64, 0.004), (160, 0.002))  # pixels a side, and learning rate
+TITLES = {"before": "Before", "after": "After", "inside": "What is inside them"}
 
 
 def shrunk(image: Tensor, size: Sequence[int]) -> Tensor:
@@ -66,7 +67,7 @@ def bundled() -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def picture(template: Tensor, photo: Tensor, **quads: Tensor) -> Figure:
     views = [
-        (name.title(), tp.rectify(photo, q, template.shape[1:], antialias=True))
+        (TITLES[name], tp.rectify(photo, q, template.shape[1:], antialias=True))
         for name, q in quads.items()
     ]
     title = "Before (red) and after (green)" if len(quads) > 1 else "Photograph"
@@ -79,12 +80,12 @@ def picture(template: Tensor, photo: Tensor, **quads: Tensor) -> Figure:
 def animate(template: Tensor, photo: Tensor, history: list[Tensor], path: Path) -> None:
     frames = []
     for step in np.unique(np.geomspace(1, len(history), 28).round().astype(int)):
-        figure = picture(template, photo, learning=history[step - 1])
-        figure.set_dpi(64)
+        figure = picture(template, photo, inside=history[step - 1])
+        figure.axes[0].set_title(f"Corners learned by gradient descent: step {step}", fontsize=11)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-    colours = frames[0].quantize(96)
+    colours = frames[0].quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=3)
     first, *rest = (frame.quantize(palette=colours, dither=Image.Dither.NONE) for frame in frames)
     first.save(
         path,

@@ -17,14 +17,16 @@ SIZE = (64, 64)
 BASE = tp.outline((34, 34)) + 15
 
 
-def pasted(page: Tensor, photos: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Images of the page on random backgrounds, and its corners in them."""
-    places = tp.outline(SIZE) + 64 * torch.rand(count, 1, 2)
-    backgrounds = tp.rectify(photos, places, SIZE, index=torch.randint(len(photos), (count,)))
+def pasted(
+    page: Tensor, photos: Tensor, count: int, size: Sequence[int] = SIZE
+) -> tuple[Tensor, Tensor]:
+    """Images of the page on random parts of square photographs, and its corners in them."""
+    side = photos.shape[-1] // 2
+    places = tp.outline((side, side)) + side * torch.rand(count, 1, 2)
+    backgrounds = tp.rectify(photos, places, size, index=torch.randint(len(photos), (count,)))
     moves = 14 * (torch.rand(count, 1, 2) - 0.5) + 16 * (torch.rand(count, 4, 2) - 0.5)
-    quads = tp.keep_valid(BASE + moves, BASE)
-    images = tp.paste(page, backgrounds, quads) * (0.6 + 0.4 * torch.rand(count, 3, 1, 1))
-    return images, quads
+    quads = tp.transform_points(tp.resize_matrix(SIZE, size), tp.keep_valid(BASE + moves, BASE))
+    return tp.paste(page, backgrounds, quads), quads
 
 
 def shrunk(size: tuple[int, int], *names: str) -> Tensor:
@@ -50,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     photos = shrunk((128, 128), "astronaut", "coffee", "camera", "immunohistochemistry")
     for step in range(args.steps):
         images, truth = pasted(page, photos, 32)
-        found = predict(images)
+        found = predict(images * (0.6 + 0.4 * torch.rand(len(images), 3, 1, 1)))  # in any light
         # Overlap cannot tell which corner is which; the distance can.
         loss = 1 - tp.quad_iou(found, truth, kind="giou") + tp.corner_distance(found, truth) / 20
         optimiser.zero_grad()
@@ -65,7 +67,15 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     found = predict(images).detach()
     guess, iou = tp.quad_iou(BASE, truth), tp.quad_iou(found, truth)
     print(f"mean IoU: {iou.mean():.3f}, against {guess.mean():.3f} for always guessing the middle")
-    figure, axes = pictures.panels(*[(f"IoU {a:.2f}", x) for a, x in zip(iou[:4], images)])
+
+    # A photograph of any size: the network sees a small copy, and its corners are scaled back.
+    large = (384, 384)
+    page = pictures.resized(scenes.printed_page(), (300, 240))
+    images, truth = pasted(page, shrunk((600, 600), "chelsea"), 4, large)
+    found = predict(torch.stack([pictures.resized(image, SIZE) for image in images])).detach()
+    found = tp.transform_points(tp.resize_matrix(SIZE, large), found)
+    titles = [f"IoU {score:.2f}" for score in tp.quad_iou(found, truth)]
+    figure, axes = pictures.panels(*zip(titles, images))
     for ax, quad in zip(axes, found):
         tp.plot.vertices(quad, ax=ax, color="lime")
     pictures.save(figure, args.out)

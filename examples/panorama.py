@@ -20,6 +20,7 @@ VIEWS = [
     [[170, 50], [430, 50], [430, 350], [170, 350]],
     [[330, 25], [590, 70], [580, 340], [340, 380]],
 ]
+EXPOSURES = torch.tensor([0.8, 1, 0.85]).view(3, 1, 1, 1)
 
 
 def to_middle(photos: Sequence[Tensor]) -> Tensor:
@@ -51,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     args.panorama = args.panorama or args.out.with_name(f"{args.out.stem}_stitched.png")
     common.prepare_output(args, "panorama")
     photos = [pictures.thumbnail(pictures.read(path), args.longest) for path in args.photos]
-    photos = photos or list(tp.rectify(scenes.photograph("coffee"), VIEWS, (300, 260)))
+    photos = photos or list(EXPOSURES * tp.rectify(scenes.photograph("coffee"), VIEWS, (300, 260)))
 
     sizes = [photo.shape[1:] for photo in photos]
     matrices, size = tp.enclosing_canvas(to_middle(photos), sizes, shared=True)
@@ -63,11 +64,7 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
 
     pictures.write(panorama, args.panorama)
     shown = [(f"Photograph {n}", photo) for n, photo in enumerate(photos[:3], 1)]
-    figure, axes = pictures.panels(*shown, ("Panorama", panorama))
-    for matrix, own in zip(matrices, sizes):
-        outline = tp.transform_points(matrix, tp.outline(own))
-        tp.plot.vertices(outline, ax=axes[-1], color="cyan", linewidth=0.6)
-    pictures.save(figure, args.out)
+    pictures.save(pictures.panels(*shown, ("Panorama", panorama))[0], args.out)
     return matrices
 
 

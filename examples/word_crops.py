@@ -1,11 +1,10 @@
 """Cut words out of a photograph, upright and at one height, as an OCR model wants them."""
 
-import warnings
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import common
-import numpy as np
 import pictures
 import scenes
 import torch
@@ -16,20 +15,30 @@ import torchpersp as tp
 
 FORMAT = "a line for each word: x1,y1,x2,y2,x3,y3,x4,y4 clockwise from its top left, then any text"
 SHOWN = 10
+NUMBER = re.compile(r"[-+]?\d+(\.\d*|,(?!\d{3}$)\d+)?([eE][-+]?\d+)?")  # 1,234 may be thousands
+NO_WORD = re.compile(r'[\s,;"]*|"?[xX][01]\b.*|(imagesource|gsd):.*')  # nothing, or a header
+
+
+def coordinates(line: str) -> list[float] | None:
+    """Its first eight fields, between separators of one kind, if they are numbers."""
+    for separator in (";", "\t", ",", None):
+        fields = [field.strip(' "') for field in line.strip().split(separator)[:8]]
+        if len(fields) == 8 and all(map(NUMBER.fullmatch, fields)):
+            return [float(field.replace(",", ".")) for field in fields]
+    return None
 
 
 def read_quads(path: Path) -> Tensor:
-    """As ICDAR 2015 has them. What follows the numbers may be in any encoding."""
-    lines = path.read_text("utf-8-sig", "replace").splitlines()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # of an empty file
-            rows = np.loadtxt(
-                filter(str.strip, lines), "f4", None, ",", usecols=range(8), quotechar='"'
-            )
-    except (ValueError, UserWarning) as error:
-        raise ValueError(f"{path} must be UTF-8, with {FORMAT}; but: {error}") from None
-    return torch.from_numpy(rows).view(-1, 4, 2)
+    """As ICDAR 2015 or DOTA has them. What follows the numbers may be in any encoding."""
+    rows = []
+    for n, line in enumerate(path.read_text("utf-8-sig", "replace").splitlines(), 1):
+        if numbers := coordinates(line):
+            rows.append(numbers)
+        elif not NO_WORD.fullmatch(line):
+            raise ValueError(f"{path} must be UTF-8, with {FORMAT}; but line {n} is {line[:80]!r}")
+    if not rows:
+        raise ValueError(f"{path} has no words; it must have {FORMAT}")
+    return torch.tensor(rows).view(-1, 4, 2)
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[Tensor, Tensor]:

@@ -57,3 +57,10 @@ def test_the_gallery_shows_every_example():
     programs = [p for p in (ROOT / "examples").glob("*.py") if "def main(" in p.read_text("utf-8")]
     shown = re.findall(r"\(images/(\w+)\.jpg\)", (ROOT / "docs/examples.md").read_text("utf-8"))
     assert sorted(shown) == sorted(program.stem for program in programs)
+
+
+def test_the_readmes_figures_are_the_ranges_of_their_rows():
+    summary = runpy.run_path(ROOT / "benchmarks/report.py")["summary"]
+    page, readme = (p.read_text("utf-8") for p in (ROOT / "docs/performance.md", PAGES[0]))
+    assert summary(page) in readme
+    assert not re.search(r"\d times", readme), "a figure outside the table is tied to no row"

@@ -141,6 +141,9 @@ def test_word_crops(example):
     [
         b"10,20,106,20,106,68,10,68",
         b"\xef\xbb\xbf10,20,106,20,106,68,10,68,###\r\n\r\n",
+        b"x1;y1;x2;y2\n10;20;106,0;20;106;68;10;68;a, b\n;;;;;;;;\n",
+        b"10\t20\t106\t20\t106\t68\t10\t68\n\t\t\n,,,\n",
+        b"imagesource:GoogleEarth\ngsd:0.26\n10 20 106 20 106 68 10 68 large-vehicle 0\n",
         b'"10", 20, 106.0, 20, 106, 68, 10, 68,caf\xe9, 12"\n',
     ],
 )

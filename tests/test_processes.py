@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from multiprocessing import get_all_start_methods
 
 import pytest
 import torch
@@ -29,7 +30,8 @@ def test_eager_calls_import_neither_triton_nor_torchs_compiler():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.everywhere
+@pytest.mark.parametrize("method", sorted({"fork", "spawn"} & {*get_all_start_methods()}))
 def test_workers_can_warp_after_their_parent_has(method, threads):
     threads(2)
     module = tp.nn.RandomPerspective(size=(150, 150)).eval()
@@ -80,6 +82,7 @@ def test_a_missing_extra_says_how_to_get_it():
     assert "pip install torchvision" in done.stderr
 
 
+@pytest.mark.everywhere
 @pytest.mark.parametrize("count", [1, 2])
 def test_running_out_of_memory_raises_on_any_thread(count):
     code = f"""if True:

@@ -78,6 +78,7 @@ def test_the_references_route_for_large_warps_matches_too():
             assert_matches(a / scale, (b / scale).float(), 5e-4, jumps if jumpy else NONE)
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGALRM"), reason="Windows has no alarm signal")
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_signal_ends_a_long_call_with_its_work_unfinished(threads, count):
     threads(count)

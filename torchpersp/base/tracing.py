@@ -4,6 +4,7 @@ Every private name of torch that the package uses is here, and tests/base/test_t
 what each one means.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -25,7 +26,8 @@ from torch.compiler import is_compiling
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import DeviceContext
 
-TORCH_LIBRARY = torch._C.__file__  # through which its C functions can be found
+# Through which its C functions can be found. Windows does not look in a library's dependencies.
+TORCH_LIBRARY = "torch_cpu.dll" if sys.platform == "win32" else torch._C.__file__
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 Maker = TypeVar("Maker", bound=Callable[..., Tensor])
 

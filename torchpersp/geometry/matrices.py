@@ -157,7 +157,7 @@ def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
     """Matrix that takes a projective cuboid to the unit cube (Eberly, eq. 43).
 
     Args:
-        cuboid: ``(..., 8, 3)``, as for `cube_to_cuboid`.
+        cuboid: ``(..., 8, 3)``, the z = 0 face in quad order, then the z = 1 face.
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
@@ -172,7 +172,7 @@ def cuboid_to_cuboid(
     """Matrix that takes one projective cuboid to another.
 
     Args:
-        src: ``(..., 8, 3)``, as for `cube_to_cuboid`.
+        src: ``(..., 8, 3)``, the z = 0 face in quad order, then the z = 1 face.
         dst: ``(..., 8, 3)``, where those vertices go.
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
@@ -200,7 +200,8 @@ def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
     """Matrix that takes a hypercuboid to the unit hypercube (Eberly, eq. 61).
 
     Args:
-        v: ``(..., d + 2, d)``, as for `hypercube_to_hypercuboid`.
+        v: ``(..., d + 2, d)``: a corner, its d neighbours, the opposite corner. For d = 2, a quad
+            in quad order.
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
@@ -215,7 +216,8 @@ def hypercuboid_to_hypercuboid(
     """Matrix that takes one hypercuboid to another.
 
     Args:
-        src: ``(..., d + 2, d)``, as for `hypercube_to_hypercuboid`.
+        src: ``(..., d + 2, d)``: a corner, its d neighbours, the opposite corner. For d = 2, a quad
+            in quad order.
         dst: ``(..., d + 2, d)``, where those vertices go.
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 

@@ -175,7 +175,8 @@ def transform_hyperplanes(
     Args:
         matrix: ``(..., d + 1, d + 1)``, the map of points.
         planes: ``(..., N, d + 1)``; (a, b, c) is the line a x + b y + c = 0.
-        on_invalid: as for `invert`.
+        on_invalid: for a matrix that is singular or not finite: ``"raise"``, ``"mask"`` (it counts
+            as the identity, with no gradient) or ``"ignore"``.
     """
     (matrix, planes), rounding = as_exact(
         matrix=matrix, planes=planes, coefficients=("matrix", "planes")
@@ -195,7 +196,8 @@ def transform_quadrics(
     Args:
         matrix: ``(..., d + 1, d + 1)``, the map of points.
         quadrics: ``(..., d + 1, d + 1)``; Q is the points p = (x, y, 1) for which p Q p = 0.
-        on_invalid: as for `invert`.
+        on_invalid: for a matrix that is singular or not finite: ``"raise"``, ``"mask"`` (it counts
+            as the identity, with no gradient) or ``"ignore"``.
     """
     (matrix, quadrics), rounding = as_exact(
         matrix=matrix, quadrics=quadrics, coefficients=("matrix", "quadrics")

@@ -118,7 +118,8 @@ def cuboid_nms(
     """Non-maximum suppression: from the best cuboid down, drop those that overlap a kept one.
 
     Args:
-        cuboids: ``(N, 8, 3)``, of either handedness. They may be rounded, as `cuboid_iou` allows.
+        cuboids: ``(N, 8, 3)``, of either handedness. Corners may lie off their face's plane by 1%
+            of the longest diagonal.
         scores: ``(N,)``; higher is better. Of equal scores, the first counts as the better.
         threshold: from 0 to 1: a cuboid whose overlap with a better one is above this is dropped.
         labels: integers ``(N,)``, such as classes or image numbers. Only equal ones compete.

@@ -150,7 +150,7 @@ def paste(
         alpha: opacity from 0 to 1, broadcasting to ``(K, 1, h, w)``. Or ``"last"``: the patch's
             last channel is its opacity, up to 255 in uint8, as in an RGBA image. The canvas may
             then have such a channel too. Neither's colour is premultiplied.
-        antialias: as for `warp`.
+        antialias: average over each output pixel's footprint, where a patch shrinks.
         on_invalid: ``"raise"``, ``"mask"`` (that patch is left out) or ``"ignore"``.
         mode: ``"bilinear"``, ``"bicubic"`` or ``"nearest"``. Without `antialias`, the last blends
             nothing: its edges are hard, and give the quad no gradient.

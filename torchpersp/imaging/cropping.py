@@ -96,7 +96,8 @@ def rectify(
     """Cut out quads or cuboids, each filling an output of the given size. No image is copied.
 
     Args:
-        image: as for `warp`.
+        image: ``(..., C, H, W)``, or a volume ``(..., C, D, H, W)``. Floating point, uint8, uint16
+            or int16; with ``"nearest"``, bool or any integer labels too.
         vertices: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``. The first vertex goes to the top
             left of the output, and the second to its top right.
         size: the output's ``(height, width)`` or ``(depth, height, width)``.
@@ -105,11 +106,13 @@ def rectify(
             1/16 for a feature map; one number, or one for each side in the order of a size.
         align_corners: put the vertices on the corner pixels' centres, as the usual OpenCV recipe
             does, instead of on the output's outline.
-        mode: as for `warp`.
-        padding: as for `warp`.
-        fill: as for `warp`.
-        antialias: as for `warp`.
-        return_mask: as for `warp`.
+        mode: ``"bilinear"``, ``"nearest"`` or, for images, ``"bicubic"``.
+        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
+            ``"reflection"``.
+        fill: the value of constant padding: a number, or one for each channel.
+        antialias: average over each output pixel's footprint, where the image shrinks.
+        return_mask: also return ``(..., 1, *size)``. True: bool, whether a pixel shows the image.
+            ``"soft"``: how much of it does, which is differentiable.
         on_invalid: ``"raise"``, ``"mask"`` (all `fill`, mask false) or ``"ignore"``.
 
     Example:
@@ -169,18 +172,20 @@ def rectify_lines(
         image: ``(..., C, H, W)``.
         quads: ``(..., 4, 2)``, each from the top left of its text.
         height: of the crops.
-        index: as for `rectify`.
+        index: ``(K,)``: which of B images each of K quads lies in. Without it, batches broadcast.
         max_width: the width of the result; a longer line is squeezed to fit. Without it the width
             is the longest line's, which has to be read back, as vmap and meta tensors cannot.
         margin: also show this share of a line's height, on each of its four sides.
         turn: a line at least this many times as tall as wide is turned a quarter anticlockwise,
             so that its top is on the left. OCR pipelines use 1.5.
         trim: `max_width` is only a cap: the result is as wide as the longest line, as without it.
-        spatial_scale: as for `rectify`.
-        mode: as for `warp`.
-        padding: as for `warp`.
-        fill: as for `warp`; it pads the crops as well.
-        antialias: as for `warp`.
+        spatial_scale: the image's resolution over that in which the quads are given, such as 1/16
+            for a feature map; one number, or one for the height and one for the width.
+        mode: ``"bilinear"``, ``"nearest"`` or, for images, ``"bicubic"``.
+        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
+            ``"reflection"``.
+        fill: what pads the crops, and the image: a number, or one for each channel.
+        antialias: average over each output pixel's footprint, where the image shrinks.
         on_invalid: ``"raise"``, ``"mask"`` (all `fill`, width 0) or ``"ignore"``.
 
     Returns:

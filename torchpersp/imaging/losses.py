@@ -74,6 +74,8 @@ def photometric_loss(
     It is several times as fast as a warp followed by a loss, and stores no warped image. Gradients
     reach the vertices, the image, the target and the weights.
 
+    The image comes first here, and the template second; `align` and `refine` have the other order.
+
     Args:
         image: ``(..., C, H, W)``, or with cuboids ``(..., C, D, H, W)``; floating point or uint8.
             Warped values are compared as they are, and not rounded to the image's dtype.

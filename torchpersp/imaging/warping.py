@@ -198,17 +198,21 @@ def warp_perspective(
     looking costs no wait, that also gives a warning.
 
     Args:
-        image: as for `warp`.
+        image: ``(..., C, H, W)``, or a volume ``(..., C, D, H, W)``. Floating point, uint8, uint16
+            or int16; with ``"nearest"``, bool or any integer labels too.
         matrix: ``(..., 3, 3)``, ``(..., 2, 3)`` or ``(..., 4, 4)``, from the image to the output.
-        size: as for `warp`: height before width, unlike OpenCV.
+        size: the output's ``(height, width)``, in that order unlike OpenCV's, or
+            ``(depth, height, width)``; else the image's.
         inverse: the matrix goes from the output to the image instead.
-        mode: as for `warp`.
-        padding: as for `warp`.
-        fill: as for `warp`.
-        antialias: as for `warp`.
+        mode: ``"bilinear"``, ``"nearest"`` or, for images, ``"bicubic"``.
+        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
+            ``"reflection"``.
+        fill: the value of constant padding: a number, or one for each channel.
+        antialias: average over each output pixel's footprint, where the image shrinks.
         clip_horizon: show `fill` where the weight is not positive. It is off by default because a
             matrix from elsewhere may have either sign.
-        return_mask: as for `warp`.
+        return_mask: also return ``(..., 1, *size)``. True: bool, whether a pixel shows the image.
+            ``"soft"``: how much of it does, which is differentiable.
     """
     check_is_tensor("image", image)
     (matrix,), _ = as_exact(image, matrix=matrix, coefficients=("matrix",))
@@ -267,13 +271,16 @@ def sample(
     """Read an image or volume at given positions, for maps that are no matrix.
 
     Args:
-        image: as for `warp`.
+        image: ``(..., C, H, W)``, or a volume ``(..., C, D, H, W)``. Floating point, uint8, uint16
+            or int16; with ``"nearest"``, bool or any integer labels too.
         grid: ``(..., H, W, 2)`` or ``(..., D, H, W, 3)``: x, y[, z] in the image's pixels. A
             position that is not finite gives `fill`.
-        mode: as for `warp`.
-        padding: as for `warp`.
-        fill: as for `warp`.
-        return_mask: as for `warp`.
+        mode: ``"bilinear"``, ``"nearest"`` or, for images, ``"bicubic"``.
+        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
+            ``"reflection"``.
+        fill: the value of constant padding: a number, or one for each channel.
+        return_mask: also return ``(..., 1, *size)``. True: bool, whether a pixel shows the image.
+            ``"soft"``: how much of it does, which is differentiable.
 
     Example:
         >>> tp.sample(torch.tensor([[[0.0, 10.0]]]), [[[0.25, 0]]])

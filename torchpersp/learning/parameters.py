@@ -35,10 +35,23 @@ def decode_vertices(
 ) -> Tensor:
     """Turn any finite numbers into valid vertices, such as a network's output into a quad.
 
-    Zeros give `base`, and NaN gives NaN. The parameters have no unit: a change of 0.01 moves the
-    vertices by about 1% of the base's radius. They reach any rotation, 1/32 to 32 times the size,
-    shifts of over 50 diameters, and strong stretch and perspective; the guide to learning vertices
-    has the bounds. For a network that predicts quads, `keep_valid` is the more accurate head.
+    Zeros give `base`, and NaN gives NaN. For a network that predicts quads, `keep_valid` is the
+    more accurate head.
+
+    The *radius* is the root mean square distance of the base's vertices from their centre. Near
+    zero, a change of 0.01 in any parameter moves the vertices by about 1% of it. In order:
+
+    | Parameters | For a quad | Meaning | Bound, approached smoothly |
+    |---|---|---|---|
+    | d(d-1)/2 | 1 | Rotation, in radians | None |
+    | d | 2 | Shift, in radii | 160 radii: 80 diameters of a rectangle |
+    | d | 2 | Logarithm of each axis's scale | 1/32 to 32 overall; 36 times a quad's aspect |
+    | d(d-1)/2 | 1 | Shear | 2 |
+    | d | 2 | Perspective | Corners' weights 99 times apart, or more if the base's are |
+
+    The winding is always the base's. Where a shape is so thin, small and far away that its dtype
+    cannot hold it as a valid one, the base is returned in its place, with the shape's gradient.
+    That happens only near the bounds, and soonest for thin bases and cuboids.
 
     Args:
         params: ``(..., d * d + 2 * d)``: 8 for a quad, 15 for a cuboid.

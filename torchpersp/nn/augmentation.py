@@ -73,11 +73,12 @@ class RandomPerspective(nn.Module):
             images; by default the input's.
         generator: the source of randomness, on any device; by default torch's own for the image's
             device. Each DataLoader worker gets its own copy, so there prefer the default.
-        mode: as for `warp`.
-        padding: as for `warp`.
-        fill: as for `warp`.
+        mode: ``"bilinear"``, ``"nearest"`` or, for images, ``"bicubic"``.
+        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
+            ``"reflection"``.
+        fill: the value of constant padding: a number, or one for each channel.
         mask_fill: the label for the parts of masks that show nothing.
-        antialias: as for `warp`.
+        antialias: average over each output pixel's footprint, where the image shrinks.
         degrees: the most that an image is turned either way; or a range, clockwise. A volume is
             turned about a random axis.
         scale: the range of the magnification.

@@ -190,6 +190,24 @@ class LearnableVertices(FixedVertices):
     Its one parameter, `params`, starts at zero. It has no unit, so one learning rate serves shapes
     of any size: with Adam, start from 0.01. By default it is that of `decode_vertices`.
 
+    Its state has these keys; a map has them under ``source.`` and ``destination.``.
+
+    | Key | Holds |
+    |---|---|
+    | `base` | The initial vertices |
+    | `params` | The parameters, if the vertices learn |
+    | `format_version` | 1; or 2, with constraints |
+    | `constraints` | In version 2: the motion, d, `within`, and whether each corner is pinned |
+
+    Averages of states from one run load too. A state is refused if it is from a newer format, if
+    its `base` is invalid, or if it was saved under other constraints. After ``to_empty``, load a
+    state, or call `reset_parameters` unless the module was made from a meta tensor.
+
+    A parameter that would take a vertex out of `within` is mirrored back, so a start that touches
+    the edge still learns. A cuboid, or a narrower motion than perspective, is stretched and sheared
+    before it is turned, and must fit `within` at each of those stages. Those cases, and pinning in
+    them, take a few dozen tensor operations a parameter; the others are one kernel.
+
     Args:
         initial: quads, cuboids or hypercuboids, with any batch shape. They are copied. Lists give
             float64; a cast to half precision, or a move to an Apple GPU, leaves it in float32.

@@ -147,6 +147,9 @@ def align(
     averaged, so the two images need not have the same number, nor the same dtype or range. Pixels
     that are NaN are left out. The result has no gradient.
 
+    The template comes first here. `photometric_loss` takes the image first, and its `weights` are
+    what `mask` is here.
+
     Args:
         template: ``(..., C, h, w)``, at least 8 pixels a side.
         image: ``(..., C, H, W)``. One image can serve many templates.

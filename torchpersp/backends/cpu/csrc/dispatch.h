@@ -5,7 +5,25 @@
 
 #include "api.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 namespace torchpersp {
+
+#if defined(__x86_64__)
+// __builtin_cpu_supports would need a runtime library that Windows does not link.
+inline bool runs_avx2() {
+  constexpr unsigned kBasic = bit_FMA | bit_OSXSAVE | bit_AVX,
+                     kExtended = bit_BMI | bit_AVX2 | bit_BMI2;
+  constexpr unsigned kSavesWideRegisters = 6;
+  unsigned a, b, c, d;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & kBasic) != kBasic) return false;
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || (b & kExtended) != kExtended) return false;
+  __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+  return (a & kSavesWideRegisters) == kSavesWideRegisters;
+}
+#endif
 
 // Slowest first.
 inline std::vector<InstructionSet> supported_sets() {
@@ -13,10 +31,7 @@ inline std::vector<InstructionSet> supported_sets() {
   return {InstructionSet::neon};
 #else
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-      __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2")) {
-    return {InstructionSet::baseline, InstructionSet::avx2};
-  }
+  if (runs_avx2()) return {InstructionSet::baseline, InstructionSet::avx2};
 #endif
   return {InstructionSet::baseline};
 #endif
