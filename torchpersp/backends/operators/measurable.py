@@ -54,4 +54,5 @@ measurable = Operator(
     differentiable={},
     kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.shapes.shape[2] == 2)},
     examples=_examples,
+    specialised_on=("shapes",),
 )

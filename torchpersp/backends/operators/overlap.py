@@ -61,4 +61,5 @@ overlap = Operator(
     differentiable={"a": dense_like, "b": dense_like},
     kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.a.shape[3] == 2)},
     examples=_examples,
+    variant=lambda args: args.a.shape[3],
 )
