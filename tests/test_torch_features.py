@@ -1,5 +1,8 @@
 """Every public function and module, under each of torch's transforms, equals its eager self."""
 
+import sys
+from shutil import which
+
 import pytest
 import torch
 from helpers import CUBE, INVALID_QUADS, SQUARE, close, rand, shapes, shapes_in, value_and_gradients
@@ -155,6 +158,7 @@ def test_inductor_with_a_full_graph_and_dynamic_shapes(call):
 
 
 @pytest.mark.everywhere
+@pytest.mark.skipif(sys.platform == "win32" and not which("cl"), reason="Inductor needs MSVC")
 def test_a_compiled_warp_runs_on_the_kernels(monkeypatch):
     ran, run = [], Operator.run_forward
     monkeypatch.setattr(Operator, "run_forward", lambda *a: ran.append(a[0].name) or run(*a))

@@ -3,7 +3,7 @@
 import sys
 
 from .estimation import alignment, cameras, fitting, robust
-from .geometry import eyepoint
+from .geometry import eyepoint, overlap, suppression
 from .learning import constraints, keep_valid, moves, parameters
 
 _FORMER_NAMES = {
@@ -20,6 +20,7 @@ _FORMER_NAMES = {
 
 
 def keep_former_names() -> None:
+    vars(overlap)["quad_nms"] = suppression.quad_nms
     for module, name in _FORMER_NAMES.items():
         former = f"{__package__}.{name}"
         sys.modules[former] = module

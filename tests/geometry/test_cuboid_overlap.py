@@ -116,6 +116,7 @@ def test_rounded_boxes_are_taken(rounded):
     assert len(tp.cuboid_nms(rounded(a[:50]).repeat(2, 1, 1), rand(100), 0.999)) == 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["iou", "diou", "ios"])
 def test_the_gradient_is_the_true_one_also_off_the_valid_cuboids(kind):
     a, b = boxes(3, 1) + rand(3, 8, 3) / 100, frusta(3) + 0.5
@@ -134,6 +135,7 @@ def test_faces_in_one_plane_have_the_mean_of_both_gradients():
     close(torch.autograd.grad(tp.cuboid_iou(a, a.detach()).sum(), a)[0], torch.zeros(5, 8, 3))
 
 
+@pytest.mark.slow
 def test_all_pairs_are_the_pairs_one_by_one():
     a, b = boxes(140, 12).requires_grad_(), boxes(130, 12)
     found = tp.cuboid_iou(a[:, None], b[None])
