@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> float:
     found = cuboid().detach()
     before, after = (float((v - truth).norm(dim=1).mean()) for v in (start, found))
     print(f"vertex error: {after:.2g} voxels (from {before:.1f})")
-    box = turned_box(torch.tensor([3, 2, 1, 1.2, 0.6, 0.2, 0.2, -0.2, -0.4]))
+    box = turned_box(torch.tensor([3, 2, 1, 1.2, 0.6, 0.2, 0.1, 0.25, 0.15]))
     learned = learn_box(box)
     iou = float(tp.cuboid_iou(learned, box))
     print(f"IoU of the box: {iou:.4f} (from 0)")

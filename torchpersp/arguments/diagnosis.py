@@ -116,9 +116,9 @@ def _solid_cause(points: Tensor, size: float, rounding: float) -> str:
         if not (distance <= CUBOID_TOLERANCE and miss <= MAP_TOLERANCE):
             return (
                 f"is not a projective cuboid: its vertices lie up to {distance * diameter:.3g} "
-                f"from one, and a map would miss one of them by {miss * diameter:.3g} (the limits "
-                f"are {CUBOID_TOLERANCE:.1%} and {MAP_TOLERANCE:.1%} of its diameter); call "
-                "fit_cuboid to mend it"
+                f"from one, and a map would miss one of them by {miss * diameter:.3g} (a map's "
+                f"limits are {CUBOID_TOLERANCE:.1%} and {MAP_TOLERANCE:.1%} of its diameter); "
+                "call fit_cuboid to mend it"
             )
     if is_cuboid:
         return (

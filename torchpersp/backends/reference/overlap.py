@@ -1,5 +1,7 @@
 """The intersection over union of quads or cuboids, and its variants."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -73,6 +75,6 @@ def overlap(
         finite.append(sound.unsqueeze(axis))
         valid.append(flags.unsqueeze(axis))
     batch, most = (*a.shape[:2], b.shape[1]), _PAIRS_AT_ONCE[3 if a.shape[3] == 3 else 2]
-    result = in_parts(lambda *pair: _of_pairs(*pair, kind), tamed, batch, most)
+    result = in_parts(partial(_of_pairs, kind=kind), tamed, batch, most)
     result, least = result.where(finite[0] & finite[1], torch.nan), -(kind in ("giou", "diou"))
     return (result.where(valid[0] & valid[1], least).to(a.dtype),)

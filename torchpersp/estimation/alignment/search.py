@@ -225,8 +225,10 @@ def levels(scene: Scene) -> Iterator[Found]:
 
     # A thumbnail can be misled, as by an occluder, so start afresh too.
     trial, views = _level(scene, 1, torch.cat([poses, starts[:, :2]], 1))
-    given = views.template.values, views.surrounds, views.weights
-    good = _matches_as_it_is(*(t[_SURVIVORS :: _SURVIVORS + 2] for t in given), still[:, 0])
+    own = slice(_SURVIVORS, None, _SURVIVORS + 2)  # the given quad's, among each template's poses
+    good = _matches_as_it_is(
+        views.template.values[own], views.surrounds[own], views.weights[own], still[:, 0]
+    )
     good = good > _GOOD_START * trial.match.amax(1)
     best = _best(scene, trial, 1)
     for n in range(2, len(scene.sizes)):
