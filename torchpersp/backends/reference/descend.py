@@ -31,6 +31,7 @@ from ...base.constants import (
 from ...base.pixels import view_matrices
 from ...base.small_tensors import constant
 from ...base.statistics import correlation, standardised, total
+from ...base.tracing import widened
 from .features import blur, local_contrast
 from .sample import sample
 
@@ -80,7 +81,8 @@ class _Level:
     """The descent at one resolution."""
 
     def __init__(self, templates: Tensor, weights: Tensor, free: Tensor | None) -> None:
-        self.templates, self.weights, self.free = templates, weights, free
+        self.templates, self.weights = templates, weights
+        self.free = None if free is None else widened(free)
         like, (height, width) = (templates.dtype, templates.device), templates.shape[1:]
         x, y = ((2 * torch.arange(1, n - 1, device=like[1]) + 1) / n - 1 for n in (width, height))
         self.monomials = torch.stack(
@@ -98,7 +100,9 @@ class _Level:
         self.patch = min(MOST_PATCH, max(LEAST_PATCH, math.sqrt(height * width) / PATCHES_ACROSS))
 
     def _moments(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
-        return torch.cat([chained((a * b).flatten(1), self.monomials) for a, b in pairs], 1)
+        """In float64, as solving with them would magnify their rounding."""
+        products = (widened(a * b).flatten(1) for a, b in pairs)
+        return torch.cat([chained(values, self.monomials) for values in products], 1)
 
     def _restricted(self, hessian: Tensor) -> Tensor:
         """To the free unknowns, and of a like size in the others."""
@@ -128,7 +132,7 @@ class _Level:
         step = OVERSHOOT * chained(inverse, gradient[..., None]).squeeze(-1).nan_to_num(0, 0, 0)
         length = chained(step, self.corner_motion.T).unflatten(-1, (4, 2)).norm(dim=-1).amax(-1)
         step = step * (LONGEST_STEP / length.clamp(min=LONGEST_STEP))[:, None]
-        return F.pad(step, (0, 1)).unflatten(-1, (3, 3)), length
+        return F.pad(step, (0, 1)).unflatten(-1, (3, 3)).to(views.dtype), length.to(views.dtype)
 
     def edge_match(self, views: Tensor) -> Tensor:
         ours, theirs = (torch.cat(_differences(t), -1) for t in (self.templates, views))
@@ -149,7 +153,7 @@ class _Level:
         noise = total((templates - views).square() * weights) + LEAST_NOISE
         spread = total(weights * weights) * total(self._inverse(hessian) * self.metric)
         definite = torch.linalg.cholesky_ex(self._restricted(hessian)).info == 0
-        return (noise * spread).sqrt()[:, 0, 0].where(definite, torch.inf)
+        return (noise * spread).sqrt()[:, 0, 0].where(definite, torch.inf).to(views.dtype)
 
 
 def descend(
