@@ -36,6 +36,11 @@ def shared_data(name):
     return path
 
 
+def needs_current_kornia():
+    """Python 3.10 gets 0.8, whose grids are float32, and whose crops and volumes differ."""
+    pytest.importorskip("kornia", "0.9")
+
+
 def read_image(path):
     from PIL import Image
 

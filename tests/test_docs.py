@@ -4,7 +4,7 @@ import runpy
 
 import pytest
 import torch
-from helpers import ROOT, public_names
+from helpers import ROOT, needs_current_kornia, public_names
 
 import torchpersp as tp
 
@@ -19,6 +19,8 @@ def blocks(page, language):
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_snippets_of_a_page_run_in_order(page):
+    if page.stem == "migrating":
+        needs_current_kornia()
     namespace = {}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)

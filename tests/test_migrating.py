@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import skimage.data
 import torch
-from helpers import ROOT, close
+from helpers import ROOT, close, needs_current_kornia
 
 import torchpersp as tp
 
@@ -84,6 +84,8 @@ def test_no_row_is_overlooked():
 
 @pytest.mark.parametrize(("theirs", "ours"), ROWS, ids=[theirs for theirs, _ in ROWS])
 def test_both_calls_give_the_same(theirs, ours):
+    if theirs.startswith("K."):
+        needs_current_kornia()
     inputs = {"K": for_kornia, "TF": for_torchvision, "cv2": for_opencv}[theirs.split(".")[0]]
     names = inputs() | SIZES | {"tp": tp, "torch": torch}
     expected, found = torch.as_tensor(eval(theirs, names)), eval(ours, names)

@@ -175,7 +175,7 @@ def test_all_pairs_copy_neither_side():
         iou = tp.quad_iou(quads[:, None], quads[None])
     assert operations.allocated < 1.1 * iou.nbytes
     polygons = shapely.polygons(quads.numpy())
-    shared = shapely.area(shapely.intersection(polygons[:, None], polygons))
+    shared = shapely.area(shapely.intersection(polygons[:, None].copy(), polygons))
     areas = shapely.area(polygons)
     close(iou, shared / (areas[:, None] + areas - shared))
     assert torch.equal(iou == 0, torch.from_numpy(shared == 0))

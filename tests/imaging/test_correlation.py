@@ -2,7 +2,14 @@ import kornia.geometry as K
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import check_gradients, close, rand, shapes_in, value_and_gradients
+from helpers import (
+    check_gradients,
+    close,
+    needs_current_kornia,
+    rand,
+    shapes_in,
+    value_and_gradients,
+)
 
 import torchpersp as tp
 
@@ -20,6 +27,7 @@ def by_kornia(template, image, quad, radius):
 @pytest.mark.parametrize("shape", [(2, 1, 5, 3), (2, 6, 35, 21), (1, 17, 9, 8)], ids=str)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-5)])
 def test_values_and_gradients_are_kornias(shape, radius, dtype, tolerance, backend):
+    needs_current_kornia()
     quad = shapes_in(shape[2:], shape[0], strength=0.05) + 3.3
     inputs = [t.to(dtype) for t in (rand(*shape) - 0.5, rand(*shape[:2], 30, 27), quad)]
     found = value_and_gradients(lambda *a: tp.correlate(*a, radius), *inputs)

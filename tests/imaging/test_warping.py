@@ -11,6 +11,7 @@ from helpers import (
     check_gradients,
     close,
     linear_solve,
+    needs_current_kornia,
     pixel_grid,
     rand,
     shapes_in,
@@ -31,6 +32,7 @@ def shift(*offsets):
 
 
 def test_warps_agree_with_kornia_and_opencv():
+    needs_current_kornia()
     image, src, dst = rand(4, 3, 37, 53), shapes_in((37, 53), 4), shapes_in((41, 70), 4)
     matrix = K.get_perspective_transform(src, dst)
     ours = value_and_gradients(lambda *a: tp.warp(*a, (41, 70)), image, src, dst)
