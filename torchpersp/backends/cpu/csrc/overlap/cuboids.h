@@ -142,7 +142,7 @@ class Meeting<3> {
   void pull(int side, Doubles of_own, Doubles of_shared, Cuboids& sums) const {
     const Solids& solid = solids_[side];
     for (int f = 0; f < 6; ++f) {
-      const Moments whole = solid.moments(f), &part = inside_[side][f];
+      const FaceMoments whole = solid.moments(f), &part = inside_[side][f];
       const Doubles own = of_own * sign_of(whole.area),
                     area = own * whole.area + of_shared * part.area;
       const Vectors moment = own * whole.first + of_shared * part.first;
@@ -163,7 +163,7 @@ class Meeting<3> {
   const Box<3> boxes_[2];
   const Doubles scale_;
   const Solids solids_[2];
-  Moments inside_[2][6] = {};
+  FaceMoments inside_[2][6] = {};
 
   struct Face {
     Polygon polygon;
@@ -234,7 +234,7 @@ class Meeting<3> {
     }
   }
 
-  static INLINE void weigh(const Face& face, Moments& moments, int lane) {
+  static INLINE void weigh(const Face& face, FaceMoments& moments, int lane) {
     const auto& [polygon, plane, weight, up] = face;
     const double u0 = polygon[0][6], v0 = polygon[0][7];
     double twice = 0, u_sum = 0, v_sum = 0, u = polygon[1][6] - u0, v = polygon[1][7] - v0;

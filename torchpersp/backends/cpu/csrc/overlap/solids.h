@@ -37,7 +37,7 @@ INLINE Doubles reach_of(const Box<3>& box, Vectors origin) {
 }
 
 // The area of a part of a face, and that times its centroid.
-struct Moments {
+struct FaceMoments {
   Doubles area;
   Vectors first;
 };
@@ -87,7 +87,7 @@ struct Solids {
     return levels[face] - dot(normals[face], point);
   }
 
-  INLINE Moments moments(int face) const {
+  INLINE FaceMoments moments(int face) const {
     const int* n = kFaces[face];
     const Vectors first = vertices[n[0]], near = vertices[n[1]] - first;
     const Vectors across = vertices[n[2]] - first, far = vertices[n[3]] - first;
