@@ -1,4 +1,5 @@
 import importlib
+import re
 import subprocess
 import sys
 
@@ -169,7 +170,7 @@ def test_the_reported_error_is_small(example, name, args, limit):
 
 def test_cuboids_are_learned_from_voxels_and_from_overlap(example, capsys):
     assert example("learn_cuboid", "--side", 32) < 0.1
-    assert "IoU of the box: 0.99" in capsys.readouterr().out
+    assert float(re.search(r"IoU of the box: (\S+)", capsys.readouterr().out)[1]) >= 0.99
 
 
 GREY = skimage.data.page()
