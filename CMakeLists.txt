@@ -34,6 +34,8 @@ else()
   set(instruction_sets baseline)
 endif()
 set(avx2_flags -mavx2 -mfma -mbmi -mbmi2)
+# Sets to build with little optimisation, for tests: the same results, in less time to compile.
+set(quick_sets $ENV{TORCHPERSP_QUICK_SETS})
 
 if(TORCHPERSP_PYTHON)
   set(headers Development.Module ${SKBUILD_SABI_COMPONENT})
@@ -55,8 +57,14 @@ foreach(set IN LISTS instruction_sets)
   target_include_directories(${set} PRIVATE ${source} ${CMAKE_CURRENT_BINARY_DIR}/generated)
   target_compile_definitions(${set} PRIVATE INSTRUCTION_SET=${set})
   # Only the multiply-adds that the source asks for: exact results depend on where rounding happens.
-  set(flags ${${set}_flags} -ffp-contract=off -fno-math-errno -fno-trapping-math
-    -fno-strict-aliasing $<IF:$<BOOL:${TORCHPERSP_SANITIZE}>,-Og,-O3>)
+  set(flags -ffp-contract=off -fno-math-errno -fno-trapping-math -fno-strict-aliasing
+    ${${set}_flags})
+  if(TORCHPERSP_SANITIZE OR set IN_LIST quick_sets)
+    target_compile_definitions(${set} PRIVATE QUICK_BUILD)
+    list(APPEND flags -Og)
+  else()
+    list(APPEND flags -O3)
+  endif()
   if(MSVC)  # clang-cl
     list(TRANSFORM flags PREPEND /clang:)
   else()

@@ -11,6 +11,8 @@ PROPERTIES := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/backends/test_cpu_pr
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
 WHEELS := $(abspath $(VENV))/wheels
 WHEEL := $(WHEELS)/*.whl
+# pip builds in a new environment each time, so without ccache every build compiles everything.
+WITH_KERNELS := TORCHPERSP_REQUIRE_KERNELS=1 CMAKE_CXX_COMPILER_LAUNCHER=$(shell command -v ccache)
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
@@ -24,10 +26,10 @@ test: $(VENV)/.dev
 	$(TESTS) -m "not triton and not compiled" $(ARGS)
 
 test-compiled: $(VENV)/.dev  ## every function through torch.compile and torch.export
-	$(TESTS) -m compiled $(ARGS)
+	$(TESTS) -m "compiled$(WITHOUT:%= and not %)" $(ARGS)
 
 gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then executed on the CPU
-	$(TESTS) -m triton $(ARGS)
+	$(TESTS) -m "triton$(WITHOUT:%= and not %)" $(ARGS)
 
 gpu-costs: $(VENV)/.dev  ## counts what those kernels execute, and times the host
 	PYTHONPATH=tests $(BIN)/python -m emulator.costs
@@ -114,7 +116,7 @@ windows:  ## the quick tests on Windows' Python and torch; needs wine and microm
 
 $(WHEELS): $(VENV)/.dev
 	rm -rf $@
-	TORCHPERSP_REQUIRE_KERNELS=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir $@ .
+	$(WITH_KERNELS) $(BIN)/pip wheel --quiet --no-deps --wheel-dir $@ .
 
 gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
@@ -135,7 +137,7 @@ $(VENV)/.package: constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
 	touch $@
 
 $(VENV)/.dev: requirements-dev.txt constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
-	TORCHPERSP_REQUIRE_KERNELS=1 $(PIP) --requirement requirements-dev.txt --editable ".[examples]"
+	$(WITH_KERNELS) $(PIP) --requirement requirements-dev.txt --editable ".[examples]"
 	$(PIP) --no-deps torchvision
 	$(BIN)/python -c "import torchvision" 2>/dev/null || { $(BIN)/pip uninstall --quiet --yes torchvision; \
 		echo "torchvision does not load beside this build of torch; make compat runs its tests."; }

@@ -83,9 +83,11 @@ def main() -> None:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="for NVIDIA's GPUs, which have registers to spare, compile only the first variant",
+        help="for NVIDIA's GPUs, compile only the first variant of each kernel",
     )
+    parser.add_argument("--target", choices=TARGETS, help="by default, all")
     args = parser.parse_args()
+    targets = {args.target: TARGETS[args.target]} if args.target else TARGETS
     names = args.operators or [name for name, o in OPERATORS.items() if "triton" in o.kernels]
     found, seen = defaultdict(list), set()
     for label, kernel, named in launches(names):
@@ -94,11 +96,12 @@ def main() -> None:
         found[label].append(
             [
                 (0, 0) if skips and t.backend == "cuda" else resources(kernel, named, t)
-                for t in TARGETS.values()
+                for t in targets.values()
             ]
         )
     print(f"Triton {triton.__version__}; the most registers that any variant takes\n")
-    print(f"| Kernel | Variants | {' | '.join(TARGETS)} | Bytes spilled |\n" + "|---" * 6 + "|")
+    print(f"| Kernel | Variants | {' | '.join(targets)} | Bytes spilled |")
+    print("|---" * (3 + len(targets)) + "|")
     for label, variants in sorted(found.items()):
         registers = [str(max(used for used, _ in column)) for column in zip(*variants)]
         spilled = sum(spill for variant in variants for _, spill in variant)

@@ -148,9 +148,12 @@ def same(found, expected, tolerance=1e-8):
 
 
 @pytest.mark.compiled
-def test_inductor_with_a_full_graph_and_dynamic_shapes(call):
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.thorough)]
+)
+def test_compile_with_a_full_graph_and_dynamic_shapes(call, compiler):
     function, inputs = call
-    compiled = torch.compile(function, fullgraph=True, dynamic=True)
+    compiled = torch.compile(function, fullgraph=True, dynamic=True, backend=compiler)
     same(value_and_gradients(compiled, *inputs), value_and_gradients(function, *inputs), 1e-6)
     more = [torch.cat([t, t[:3]]) for t in inputs]
     with torch.compiler.set_stance("fail_on_recompile"):

@@ -18,7 +18,8 @@
 #include <arm_neon.h>
 #endif
 
-#if defined(__SANITIZE_ADDRESS__)  // where forcing these only makes the build take minutes
+// Forcing these is for speed alone, and makes a build take minutes.
+#if defined(QUICK_BUILD)
 #define INLINE inline
 #define INLINE_LAMBDA
 #define UNROLL
