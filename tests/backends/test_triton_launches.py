@@ -276,10 +276,8 @@ def spills(*options):
     return {row[0].strip(): int(row[-1]) for row in rows if int(row[-1])}
 
 
-def test_only_the_documented_kernels_spill_on_sm_90():
-    known = {"overlap 2-D, backward": 48, "paste 2-D, backward": 56, "sample 3-D, backward": 8}
-    found = spills("--target", "sm_90")
-    assert all(count <= known.get(label, 0) for label, count in found.items()), found
+def test_no_kernel_spills_on_sm_90():
+    assert not spills("--target", "sm_90")
 
 
 def test_a_warp_compiles_for_amd_without_spills():

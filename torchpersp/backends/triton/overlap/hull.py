@@ -85,8 +85,9 @@ def diagonal_squared(points: tl.tuple) -> tl.tuple:
     """Of the upright box round them."""
     total, gradient = tl.zeros_like(points[0][0]), no_quad(points[0][0])
     for a in tl.static_range(2):
-        low, high = points[0][a], points[0][a]
-        for n in tl.static_range(1, 8):
+        # From the last, or the part that the own quad gives is hoisted into scarce registers.
+        low, high = points[7][a], points[7][a]
+        for n in tl.static_range(7):
             low, high = tl.minimum(low, points[n][a]), tl.maximum(high, points[n][a])
         total += (high - low) * (high - low)
         for end in tl.static_range(2):

@@ -219,8 +219,6 @@ def paste_backward_kernel(
     patch_strides = in_each_lane(patch_strides, number, LANES)
     if grad_patch is not None:
         grad_patch_strides = in_each_lane(grad_patch_strides, number, LANES)
-    if levels is not None:
-        levels_strides = in_each_lane(levels_strides, number, LANES)
     (none,) = in_each_lane((0,), number, LANES)
     if grad_map is not None:
         grad_map += none

@@ -192,7 +192,7 @@ def sample_kernel(
                     if grad_map is not None:
                         pulls = added(pulls, more if fill is None else kept(own_live, more))
                     if grad_fill is not None:
-                        part = grad_fill + (item * channels + channel) * count + place
+                        part = grad_fill + item * channels * count + (channel * count + place)
                         tl.store(part, weighted(g, of_fill), here)
                 if SHOW_NAN and not GRID:
                     value = tl.where(lost, float("nan"), value)
