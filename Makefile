@@ -16,7 +16,7 @@ WITH_KERNELS := TORCHPERSP_REQUIRE_KERNELS=1 CMAKE_CXX_COMPILER_LAUNCHER=$(shell
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
-.PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
+.PHONY: .sanitize-runner .neon-runner compat compat-newest .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
 .PHONY: gpu-emulated gpu-costs bench-pairs windows
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
@@ -92,7 +92,9 @@ neon: $(VENV)/.dev .neon-runner  ## the property tests on emulated Arm; needs cm
 check-install: $(WHEELS)  ## installs the package elsewhere, with and without a compiler
 	bash .ci/check-install $(abspath $(BIN)/python) $(WHEEL)
 
-compat: .oldest-torch .newest-torch .triton-3.6 .triton-3.9 .macos  ## other versions of torch and Triton, and macOS
+compat: compat-newest .oldest-torch .triton-3.6  ## other versions of torch and Triton, and macOS
+
+compat-newest: .newest-torch .triton-3.9 .macos
 
 .oldest-torch: $(WHEELS)
 	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not cpu_properties" torch==2.10.0 torchvision==0.25.0
