@@ -15,14 +15,9 @@ class Outliers(NamedTuple):
 
 
 NONE = Outliers()
-# Among the operators' examples. The reference's own step in float32 is 5e-6 off float64's; and a
-# patch's gradient shows the error of float32 positions that lie 30 pixels from their origin.
-_STEP = Outliers(1 / 5, 1e-5)
-_KNOWN = {
-    ("descend", "cpu"): _STEP,
-    ("descend", "triton"): _STEP,
-    ("paste", "cpu"): Outliers(0.003, 1e-5),
-}
+# Among the operators' examples. A patch's gradient shows the error of float32 positions that lie 30
+# pixels from their origin.
+_KNOWN = {("paste", "cpu"): Outliers(0.003, 1e-5)}
 ROUNDING_TIES = 0.002  # the share of 8-bit values that may be one level off
 
 

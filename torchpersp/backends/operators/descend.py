@@ -55,8 +55,8 @@ def _examples() -> Iterator[DescendArgs]:
     yield plain._replace(
         surrounds=surrounds.flip(0), index=torch.arange(ITEMS).flip(0), free=affine
     )
-    index, free = torch.arange(ITEMS), torch.eye(8)
-    yield plain._replace(known=known, describe="contrast", index=index, free=free)
+    index = torch.arange(ITEMS)
+    yield plain._replace(known=known, describe="contrast", index=index, free=affine)
 
 
 descend = Operator(

@@ -81,13 +81,11 @@ class _Level:
     """The descent at one resolution."""
 
     def __init__(self, templates: Tensor, weights: Tensor, free: Tensor | None) -> None:
-        self.templates, self.weights = templates, weights
-        self.free = None if free is None else widened(free)
+        self.templates, self.weights, self.free = templates, weights, free
         like, (height, width) = (templates.dtype, templates.device), templates.shape[1:]
-        x, y = ((2 * torch.arange(1, n - 1, device=like[1]) + 1) / n - 1 for n in (width, height))
-        self.monomials = torch.stack(
-            [(x**i * y[:, None] ** j).flatten() for i, j in _POWERS], 1
-        ).float()
+        inner = {n: torch.arange(1, n - 1, dtype=like[0], device=like[1]) for n in (width, height)}
+        x, y = ((2 * inner[n] + 1) / n - 1 for n in (width, height))
+        self.monomials = torch.stack([(x**i * y[:, None] ** j).flatten() for i, j in _POWERS], 1)
         hessian, gradient, corners = (constant(t, *like) for t in _TABLES)
         half = constant((width / 2, height / 2), *like)  # pixels in a unit
         pairs = torch.stack([half[0] * half[0], half[0] * half[1], half[1] * half[1]])
@@ -100,9 +98,7 @@ class _Level:
         self.patch = min(MOST_PATCH, max(LEAST_PATCH, math.sqrt(height * width) / PATCHES_ACROSS))
 
     def _moments(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
-        """In float64, as solving with them would magnify their rounding."""
-        products = (widened(a * b).flatten(1) for a, b in pairs)
-        return torch.cat([chained(values, self.monomials) for values in products], 1)
+        return torch.cat([chained((a * b).flatten(1), self.monomials) for a, b in pairs], 1)
 
     def _restricted(self, hessian: Tensor) -> Tensor:
         """To the free unknowns, and of a like size in the others."""
@@ -132,7 +128,7 @@ class _Level:
         step = OVERSHOOT * chained(inverse, gradient[..., None]).squeeze(-1).nan_to_num(0, 0, 0)
         length = chained(step, self.corner_motion.T).unflatten(-1, (4, 2)).norm(dim=-1).amax(-1)
         step = step * (LONGEST_STEP / length.clamp(min=LONGEST_STEP))[:, None]
-        return F.pad(step, (0, 1)).unflatten(-1, (3, 3)).to(views.dtype), length.to(views.dtype)
+        return F.pad(step, (0, 1)).unflatten(-1, (3, 3)), length
 
     def edge_match(self, views: Tensor) -> Tensor:
         ours, theirs = (torch.cat(_differences(t), -1) for t in (self.templates, views))
@@ -153,7 +149,7 @@ class _Level:
         noise = total((templates - views).square() * weights) + LEAST_NOISE
         spread = total(weights * weights) * total(self._inverse(hessian) * self.metric)
         definite = torch.linalg.cholesky_ex(self._restricted(hessian)).info == 0
-        return (noise * spread).sqrt()[:, 0, 0].where(definite, torch.inf).to(views.dtype)
+        return (noise * spread).sqrt()[:, 0, 0].where(definite, torch.inf)
 
 
 def descend(
@@ -189,6 +185,10 @@ def descend(
         describe: what makes a view comparable: "plain", "standardised" or "contrast".
         spare_steps: so many more, at most, for each pose until it has settled.
     """
+    # A step magnifies rounding: in float32 its length would be 5e-6 off.
+    dtype = poses.dtype
+    templates, weights, surrounds, poses = map(widened, (templates, weights, surrounds, poses))
+    known, free = (None if given is None else widened(given) for given in (known, free))
     level, size = _Level(templates, weights, free), templates.shape[1:]
 
     def views_from(poses: Tensor) -> Tensor:
@@ -209,4 +209,5 @@ def descend(
         poses = poses + chained(poses, change)
     views = views_from(poses)
     match = correlation(templates, views, weights)
-    return poses, length, match, level.edge_match(views), level.uncertainty(views)
+    results = poses, length, match, level.edge_match(views), level.uncertainty(views)
+    return tuple(result.to(dtype) for result in results)
