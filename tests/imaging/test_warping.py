@@ -31,10 +31,9 @@ def shift(*offsets):
     return matrix
 
 
-def test_warps_agree_with_kornia_and_opencv():
+def test_warps_and_their_gradients_agree_with_kornia():
     needs_current_kornia()
     image, src, dst = rand(4, 3, 37, 53), shapes_in((37, 53), 4), shapes_in((41, 70), 4)
-    matrix = K.get_perspective_transform(src, dst)
     ours = value_and_gradients(lambda *a: tp.warp(*a, (41, 70)), image, src, dst)
     theirs = value_and_gradients(
         lambda x, s, d: K.warp_perspective(x, K.get_perspective_transform(s, d), (41, 70)),
@@ -44,6 +43,11 @@ def test_warps_agree_with_kornia_and_opencv():
     )
     for a, b in zip(ours, theirs):
         close(a, b, 1e-6)
+
+
+def test_warps_agree_with_opencv():
+    image, src, dst = rand(4, 3, 37, 53), shapes_in((37, 53), 4), shapes_in((41, 70), 4)
+    matrix = K.get_perspective_transform(src, dst)
     ours = tp.warp_perspective(image.float(), matrix, (41, 70))
     for x, m, out in zip(image.float().permute(0, 2, 3, 1).numpy(), matrix.numpy(), ours):
         close(out.permute(1, 2, 0), cv2.warpPerspective(x, m, (70, 41)), 1e-4)
