@@ -300,3 +300,20 @@ for _ in range(5):
     tp.photometric_loss(torch.rand(1, 4, 4), torch.rand(1, 4, 4), module()).backward()
 assert tp.backends.plans.cache.plans and not {"torch._dynamo", "sympy"} & sys.modules.keys()"""
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("cover", [False, True])
+@pytest.mark.parametrize("moves", [{}, {"degrees": 30, "scale": (0.7, 1.2), "translate": 0.1}])
+def test_augmentation_draws_anew_and_follows_its_settings(moves, cover, monkeypatch):
+    x, module = image(2), tp.nn.RandomPerspective(p=0.8, size=(9, 11), cover=cover, **moves)
+    masks = (5 * x[:, 0]).long()
+
+    def augmented(seed):
+        torch.manual_seed(seed)
+        return module(x), *module.apply_to(x, masks, [[1.0, 2]])
+
+    for module.distortion in (0.5, 0.1):
+        for seed in range(2 * len(ROUNDS)):
+            same(augmented(seed), unplanned(lambda: augmented(seed)))  # noqa: B023
+    monkeypatch.setattr(Operator, "__call__", None)
+    assert not torch.equal(module(x), module(x))

@@ -7,21 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..arguments.batches import Shape, count_of, to_items
+from ..arguments.batches import count_of, to_items
 from ..arguments.conversion import TensorLike, check_choice
 from ..arguments.sizes import Size, as_size
-from ..backends import operators
 from ..backends.layout import blend_dtype
-from ..base.small_tensors import constant
 from ..geometry.vertices import shared_outline
 from ..imaging.checks import check_choices, check_fill, check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options, Padding
 from ..imaging.pairing import Maps
 from . import torchvision_types as tv
 from .draw import Draw, Origin
-from .random_shapes import CUBOID_DRAWS, brought_inside, jittered_cuboids, turned
-
-Range = tuple[float, float]
+from .random_shapes import Range, Spread, maps_of, random_maps
 
 
 class Augmented(NamedTuple):
@@ -194,21 +190,21 @@ class RandomPerspective(nn.Module):
         batch, extent = image.shape[: -d - 1], tuple(image.shape[-d:])
         real, device = blend_dtype(image), image.device
         size = tuple(self.size or extent)
-        whole = shared_outline(extent, False, real, device)
-        view = whole if self.size is None else shared_outline(size, False, real, device)
-        if not self.training:
-            shapes = to_items(view, batch, 2)
-        elif kind == "Video" and d == 2:  # its frames share a draw
-            shapes = self._shapes(count_of(batch[:-1]), size, view).repeat_interleave(batch[-1], 0)
-        else:
-            shapes = self._shapes(count_of(batch), size, view)
-        src, dst = whole.expand_as(shapes), shapes
-        if self.cover:
-            src, dst = (
-                (shapes + 0.5) * ((whole[-2] + 0.5) / (view[-2] + 0.5)) - 0.5,
-                view.expand_as(shapes),
+        fixed = shared_outline(size if self.cover else extent, False, real, device)
+        if self.training:
+            is_video = kind == "Video" and d == 2  # its frames share a draw
+            count, frames = (
+                (count_of(batch[:-1]), batch[-1]) if is_video else (count_of(batch), None)
             )
-        matrices, _ = operators.solve(dst, src, check=False, wide=True)
+            amounts = float(self.distortion), float(self.p)
+            spread = Spread(*amounts, self.degrees, self.scale, self.translate, self.cover)
+            draws = [self._uniform(count, width, fixed) for width in spread.widths(d)]
+            shapes, matrices = random_maps(draws, spread, extent, size, frames)
+        else:
+            view = to_items(shared_outline(size, False, real, device), batch, 2)
+            shapes, matrices = maps_of(view, extent, size, self.cover)
+        fixed = fixed.expand_as(shapes)
+        src, dst = (shapes, fixed) if self.cover else (fixed, shapes)
         padding = "border" if self.cover and self.padding == "constant" else self.padding
         # Blending with the fill would put a dark frame round even an undistorted image.
         sharp = any(new > old for new, old in zip(size, extent)) or not self.training
@@ -232,30 +228,6 @@ class RandomPerspective(nn.Module):
                 count, width, dtype=torch.float32, generator=source, device=source.device
             )
         return draws if (draws.dtype, draws.device) == (like.dtype, like.device) else draws.to(like)
-
-    def _shapes(self, count: int, size: Shape, view: Tensor) -> Tensor:
-        """In the output's pixels: where the image goes; or with `cover`, what is cut out."""
-        d, amounts = self.dims, (float(self.distortion), float(self.p))
-        draws = self._uniform(count, 9 if d == 2 else CUBOID_DRAWS, view)
-        if d == 2:
-            shapes = operators.jitter(draws, size, *amounts).corners
-        else:
-            shapes = jittered_cuboids(draws, size, *amounts)
-        if (self.degrees, self.scale) == ((0, 0), (1, 1)) and not any(self.translate):
-            return shapes
-        reach = [share * side for share, side in zip(self.translate, size[::-1])]
-        ranges = tuple(map(math.radians, self.degrees)), self.scale, *((-far, far) for far in reach)
-        ranges += ((0, 1), (0, 1)) if d == 3 else ()
-        low, high = constant(ranges, view.dtype, view.device).unbind(1)
-        drawn = low.lerp(high, self._uniform(count, len(ranges), view))
-        angle, factor, shift, axis = drawn[:, None].split([1, 1, d, len(ranges) - d - 2], 2)
-        centre = (view[0] + view[-2]) / 2
-        if self.cover:
-            arms = (1 / factor) * turned(shapes - centre - shift, -angle, axis)
-            arms = brought_inside(arms, view[-2] - centre)
-        else:
-            arms = factor * turned(shapes - centre, angle, axis) + shift
-        return (centre + arms).where(draws[:, -1:, None] < self.p, shapes)
 
     def extra_repr(self) -> str:
         names = "degrees", "scale", "translate", "cover", "origin", "dims"

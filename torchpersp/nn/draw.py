@@ -12,6 +12,7 @@ from torch import Tensor
 from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import TensorLike, as_geometry, check_rows, check_vertices, warn
 from ..backends import operators
+from ..backends.plans import planned
 from ..base.constants import LABEL_SLACK
 from ..base.shapes import unit_corners
 from ..base.small_tensors import constant
@@ -33,6 +34,7 @@ _BOX_CORNERS = {
     d: tuple(tuple(a + d * far for a, far in enumerate(c)) for c in unit_corners(2**d, d))
     for d in (2, 3)
 }
+_resample = planned(resample)
 
 
 class Draw:
@@ -160,7 +162,7 @@ class Draw:
     def _resampled(self, data: Tensor, options: Options) -> Tensor:
         if options.mode == "bicubic" and self._size != self._extent:
             options = options._replace(sharp_edge=True)
-        return cast(Tensor, resample(data, self._maps, self._size, options))
+        return cast(Tensor, _resample(data, self._maps, self._size, options))
 
     def _each(
         self, name: str, labels: TensorLike, row: Shape, move: Callable[[Tensor, Tensor], Moved]

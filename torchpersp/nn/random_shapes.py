@@ -1,17 +1,92 @@
 """Random quads in images and cuboids in volumes, from uniform draws."""
 
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..arguments.batches import Shape
+from ..backends import operators
+from ..backends.plans import planned
 from ..base.algebra import identity, times
 from ..base.cuboids import cross, dot
 from ..base.motions import centred_corners
 from ..base.small_tensors import constant
+from ..geometry.vertices import shared_outline
 
+Range = tuple[float, float]
 CUBOID_DRAWS = 19  # 9 for the shear, 3 for the tilt, 6 for the margins, and whether to do anything
 _STRENGTHS = tuple(n / 16 for n in range(5))  # of the shear and the tilt, which keep it convex
 _MOST_MARGIN = 0.8  # of half a side, so that something is left between two faces
+
+
+class Spread(NamedTuple):
+    """The settings of `RandomPerspective` that decide its maps."""
+
+    distortion: float
+    p: float
+    degrees: Range
+    scale: Range
+    translate: tuple[float, ...]
+    cover: bool
+
+    def widths(self, d: int) -> tuple[int, ...]:
+        """How many numbers an item draws for its corners; and then, if at all, to be moved."""
+        corners, moves = (9, 4) if d == 2 else (CUBOID_DRAWS, 7)
+        is_still = (self.degrees, self.scale) == ((0, 0), (1, 1)) and not any(self.translate)
+        return (corners,) if is_still else (corners, moves)
+
+
+@planned
+def random_maps(
+    draws: Sequence[Tensor], spread: Spread, extent: Shape, size: Shape, frames: int | None
+) -> tuple[Tensor, Tensor]:
+    """As `maps_of`, from draws of `spread.widths`. So many `frames` in a row share each."""
+    if len(size) == 2:
+        shapes = operators.jitter(draws[0], size, spread.distortion, spread.p).corners
+    else:
+        shapes = jittered_cuboids(draws[0], size, spread.distortion, spread.p)
+    if len(draws) > 1:
+        moved = _moved(shapes, draws[1], spread, size)
+        shapes = moved.where(draws[0][:, -1:, None] < spread.p, shapes)
+    if frames is not None:
+        shapes = shapes.repeat_interleave(frames, 0)
+    return maps_of(shapes, extent, size, spread.cover)
+
+
+def maps_of(shapes: Tensor, extent: Shape, size: Shape, cover: bool) -> tuple[Tensor, Tensor]:
+    """The shapes, and the matrices from the output's pixels to the image's.
+
+    The shapes are where the image goes in the output. With `cover` they are what is cut out, and
+    come back in the image's pixels.
+    """
+    whole, view = _outline(extent, shapes), _outline(size, shapes)
+    if cover:
+        shapes = (shapes + 0.5) * ((whole[-2] + 0.5) / (view[-2] + 0.5)) - 0.5
+    pair = (view.expand_as(shapes), shapes) if cover else (shapes, whole.expand_as(shapes))
+    return shapes, operators.solve(*pair, check=False, wide=True)[0]
+
+
+def _outline(size: Shape, like: Tensor) -> Tensor:
+    return shared_outline(tuple(size), False, like.dtype, like.device)
+
+
+def _moved(shapes: Tensor, draws: Tensor, spread: Spread, size: Shape) -> Tensor:
+    """Turned and scaled about the output's centre, and shifted."""
+    d, view = len(size), _outline(size, shapes)
+    reach = [share * side for share, side in zip(spread.translate, size[::-1])]
+    ranges = tuple(map(math.radians, spread.degrees)), spread.scale, *((-far, far) for far in reach)
+    ranges += ((0, 1), (0, 1)) if d == 3 else ()
+    low, high = constant(ranges, view.dtype, view.device).unbind(1)
+    drawn = low.lerp(high, draws)
+    angle, factor, shift, axis = drawn[:, None].split([1, 1, d, len(ranges) - d - 2], 2)
+    centre = (view[0] + view[-2]) / 2
+    if not spread.cover:
+        return centre + (factor * turned(shapes - centre, angle, axis) + shift)
+    arms = (1 / factor) * turned(shapes - centre - shift, -angle, axis)
+    return centre + brought_inside(arms, view[-2] - centre)
 
 
 def jittered_cuboids(draws: Tensor, size: Shape, distortion: float, p: float) -> Tensor:
