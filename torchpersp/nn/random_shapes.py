@@ -62,10 +62,13 @@ def maps_of(shapes: Tensor, extent: Shape, size: Shape, cover: bool) -> tuple[Te
     The shapes are where the image goes in the output. With `cover` they are what is cut out, and
     come back in the image's pixels.
     """
-    whole, view = _outline(extent, shapes), _outline(size, shapes)
+    whole = _outline(extent, shapes)
     if cover:
+        view = _outline(size, shapes)
         shapes = (shapes + 0.5) * ((whole[-2] + 0.5) / (view[-2] + 0.5)) - 0.5
-    pair = (view.expand_as(shapes), shapes) if cover else (shapes, whole.expand_as(shapes))
+        pair = view.expand_as(shapes), shapes
+    else:
+        pair = shapes, whole.expand_as(shapes)
     return shapes, operators.solve(*pair, check=False, wide=True)[0]
 
 
