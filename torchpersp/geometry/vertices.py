@@ -5,7 +5,7 @@ import operator
 import torch
 from torch import Tensor
 
-from ..arguments.batches import from_items, to_items
+from ..arguments.batches import Shape, from_items, to_items
 from ..arguments.conversion import TensorLike, check_vertices, device_or_default
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
@@ -61,6 +61,11 @@ def _outline(
 
 
 shared_outline = cached_when_eager(_outline)
+
+
+def outline_like(size: Shape, like: Tensor) -> Tensor:
+    """With that tensor's dtype and device. It is shared, so never write to it."""
+    return shared_outline(tuple(size), False, like.dtype, like.device)
 
 
 def outline(

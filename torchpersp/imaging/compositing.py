@@ -21,7 +21,7 @@ from ..backends import operators
 from ..backends.layout import in_layout, memory_format
 from ..backends.plans import planned
 from ..geometry.matrices import solve
-from ..geometry.vertices import shared_outline
+from ..geometry.vertices import outline_like
 from .checks import LABEL_CARRIERS, check_blendable, check_image, check_is_tensor
 from .options import Mode
 from .pairing import Maps, as_index, as_one_batch, by_broadcasting
@@ -182,7 +182,7 @@ def paste(
 
     # From its first vertex, a quad far out on the canvas keeps its digits.
     fixed = quad.detach()
-    frame = shared_outline(tuple(patch.shape[-2:]), False, quad.dtype, quad.device)
+    frame = outline_like(patch.shape[-2:], quad)
     solved = solve(quad - fixed[..., :1, :], frame, on_invalid, ("quad", ""), wide=True)
     maps = Maps(*solved, "quad").spread(batch)
     if index is None:

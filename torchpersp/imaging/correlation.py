@@ -13,7 +13,7 @@ from ..arguments.validation import OnInvalid
 from ..backends import operators
 from ..backends.plans import planned
 from ..geometry.matrices import solve
-from ..geometry.vertices import shared_outline
+from ..geometry.vertices import outline_like
 from .checks import as_features, check_is_tensor
 from .cropping import rescaled
 from .options import Options
@@ -64,7 +64,7 @@ def correlate(
     radius = as_count("radius", radius)
     template, image = as_features(template, image, 2)
     (height, width), side = template.shape[-2:], 2 * radius + 1
-    frame = shared_outline((height, width), False, quad.dtype, quad.device) + radius
+    frame = outline_like((height, width), quad) + radius
     solved = solve(frame, rescaled(quad, spatial_scale), on_invalid, ("", "quad"), wide=True)
     size, maps = (height + side - 1, width + side - 1), Maps(*solved, "quad")
     if index is not None and not maps.batch:

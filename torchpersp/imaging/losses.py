@@ -20,7 +20,7 @@ from ..backends.operators.photometric import Kind
 from ..backends.plans import planned
 from ..base.comparison import compare
 from ..geometry.matrices import solve
-from ..geometry.vertices import shared_outline
+from ..geometry.vertices import outline_like
 from .checks import as_fill, as_weights, check_comparable, check_is_tensor, check_options
 from .options import Fill, Mode, Options, Padding
 from .pairing import Maps, paired
@@ -124,7 +124,7 @@ def photometric_loss(
         options = options._replace(padding=(padding := "border"))
     size, real = target.shape[-d:], blend_dtype(image)
     if dst is None:
-        frame = shared_outline(tuple(size), False, src.dtype, src.device)
+        frame = outline_like(size, src)
         maps = Maps(*solve(frame, src, on_invalid, ("", "src"), wide=True), "src")
     else:
         check_vertices("dst", dst)

@@ -25,7 +25,7 @@ from ..base.pixels import pixel_coordinates
 from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import map_named
-from ..geometry.vertices import is_valid, shared_outline
+from ..geometry.vertices import is_valid, outline_like
 from .checks import check_image, check_is_tensor
 from .options import (
     Fill,
@@ -142,7 +142,7 @@ def _check_sign(backward: Tensor, size: Shape, forward: Tensor | None, extent: S
     """Warn if the whole output, or the whole image, is behind the horizon."""
     for matrices, sides in ((backward, size), (forward, extent)):
         if matrices is not None:
-            corners = shared_outline(tuple(sides), False, matrices.dtype, matrices.device)
+            corners = outline_like(sides, matrices)
             weights = (matrices[:, -1:] * with_ones(corners)).sum(2)
             if (weights < 0).all(1).any():
                 return warn(

@@ -19,7 +19,7 @@ from ..base.small_tensors import constant
 from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
-from ..geometry.vertices import shared_outline
+from ..geometry.vertices import outline_like
 from ..imaging.checks import check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options
 from ..imaging.pairing import Maps
@@ -188,9 +188,6 @@ class Draw:
         )
         return tuple([row[: len(part)] for row, part in zip(t, parts)] for t in (moved, visible))  # type: ignore[return-value]
 
-    def _frame(self, size: Shape, like: Tensor) -> Tensor:
-        return shared_outline(tuple(size), False, like.dtype, like.device)
-
     def _mapped(self, matrix: Tensor, points: Tensor) -> Moved:
         """And whether each is in front of the horizon."""
         moved, ahead = transform_points(
@@ -201,7 +198,7 @@ class Draw:
     def _points(self, matrix: Tensor, points: Tensor) -> Moved:
         moved, visible = self._mapped(matrix, points)
         for own, size in ((points, self._extent), (moved, self._size)):
-            frame = self._frame(size, own) + self._shift
+            frame = outline_like(size, own) + self._shift
             low, high = frame[0], frame[-2]
             visible = visible & ((own >= low - LABEL_SLACK) & (own <= high + LABEL_SLACK)).all(-1)
         return moved, visible

@@ -14,10 +14,10 @@ from ..base.algebra import identity, times
 from ..base.cuboids import cross, dot
 from ..base.motions import centred_corners
 from ..base.small_tensors import constant
-from ..geometry.vertices import shared_outline
+from ..geometry.vertices import outline_like
 
 Range = tuple[float, float]
-CUBOID_DRAWS = 19  # 9 for the shear, 3 for the tilt, 6 for the margins, and whether to do anything
+_CUBOID_DRAWS = 19  # 9 for the shear, 3 for the tilt, 6 for the margins, and whether to do anything
 _STRENGTHS = tuple(n / 16 for n in range(5))  # of the shear and the tilt, which keep it convex
 _MOST_MARGIN = 0.8  # of half a side, so that something is left between two faces
 
@@ -34,7 +34,7 @@ class Spread(NamedTuple):
 
     def widths(self, d: int) -> tuple[int, ...]:
         """How many numbers an item draws for its corners; and then, if at all, to be moved."""
-        corners, moves = (9, 4) if d == 2 else (CUBOID_DRAWS, 7)
+        corners, moves = (9, 4) if d == 2 else (_CUBOID_DRAWS, 7)
         is_still = (self.degrees, self.scale) == ((0, 0), (1, 1)) and not any(self.translate)
         return (corners,) if is_still else (corners, moves)
 
@@ -62,9 +62,9 @@ def maps_of(shapes: Tensor, extent: Shape, size: Shape, cover: bool) -> tuple[Te
     The shapes are where the image goes in the output. With `cover` they are what is cut out, and
     come back in the image's pixels.
     """
-    whole = _outline(extent, shapes)
+    whole = outline_like(extent, shapes)
     if cover:
-        view = _outline(size, shapes)
+        view = outline_like(size, shapes)
         shapes = (shapes + 0.5) * ((whole[-2] + 0.5) / (view[-2] + 0.5)) - 0.5
         pair = view.expand_as(shapes), shapes
     else:
@@ -72,13 +72,9 @@ def maps_of(shapes: Tensor, extent: Shape, size: Shape, cover: bool) -> tuple[Te
     return shapes, operators.solve(*pair, check=False, wide=True)[0]
 
 
-def _outline(size: Shape, like: Tensor) -> Tensor:
-    return shared_outline(tuple(size), False, like.dtype, like.device)
-
-
 def _moved(shapes: Tensor, draws: Tensor, spread: Spread, size: Shape) -> Tensor:
     """Turned and scaled about the output's centre, and shifted."""
-    d, view = len(size), _outline(size, shapes)
+    d, view = len(size), outline_like(size, shapes)
     reach = [share * side for share, side in zip(spread.translate, size[::-1])]
     ranges = tuple(map(math.radians, spread.degrees)), spread.scale, *((-far, far) for far in reach)
     ranges += ((0, 1), (0, 1)) if d == 3 else ()

@@ -23,7 +23,7 @@ from ...base.algebra import without_autocast
 from ...base.motions import MOTIONS, Motion
 from ...base.tracing import refuse_export
 from ...geometry.matrices import quad_to_quad
-from ...geometry.vertices import is_valid, outline, shared_outline
+from ...geometry.vertices import is_valid, outline, outline_like, shared_outline
 from ...imaging.checks import check_image, check_is_tensor
 from ...imaging.pairing import Maps, by_broadcasting
 from .finding import Finding, find, find_near
@@ -185,7 +185,7 @@ def align(
     if min(size) < SMALLEST:
         raise ValueError(f"template must be at least {SMALLEST} pixels a side, not {tuple(size)}")
     batch = broadcast(template=template.shape[:-3], image=image.shape[:-3], quad=quad.shape[:-2])
-    frame = shared_outline(tuple(size), False, quad.dtype, quad.device)
+    frame = outline_like(size, quad)
     start, valid = _start(quad.detach(), motion, size, on_invalid)
     starts, valid = to_items(or_else(valid, start, frame), batch, 2), to_items(valid, batch, 0)
     template, may_wait = grey(template), by_edges or on_invalid == "raise"

@@ -10,7 +10,7 @@ from ...backends import operators
 from ...base.constants import LIGHTING, TINY
 from ...base.motions import Motion
 from ...geometry.matrices import quad_to_quad
-from ...geometry.vertices import shared_outline
+from ...geometry.vertices import outline_like
 from ...imaging.cropping import rectify
 from ..refinement import refine
 from ..robust import robust_fit
@@ -134,7 +134,7 @@ def improved(pair: Pair, maps: Tensor, level: Level, motion: Motion) -> Verdict:
         generator=own_generator(),
         trials=_TRIALS,
     ).matrix
-    frame = shared_outline(tuple(size), False, changes.dtype, changes.device)
+    frame = outline_like(size, changes)
     quads, in_front = sent(changes, frame)
     is_sane = in_front.all(1) & ((quads - frame).abs().amax((1, 2)) < _WILD * radius)
     quads = quads.where(is_sane[:, None, None], frame) + radius

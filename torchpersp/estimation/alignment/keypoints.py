@@ -15,7 +15,7 @@ from ...base.algebra import identity, times, translation
 from ...base.constants import TINY
 from ...base.motions import Motion
 from ...geometry.matrices import inverse
-from ...geometry.vertices import shared_outline
+from ...geometry.vertices import outline_like
 from ..robust import robust_fit
 from .blocks import own_generator
 from .edges import blurred, slopes_of
@@ -105,7 +105,7 @@ def keypoints_of(picture: Picture, shrink: float, tilt: Tensor | None = None) ->
     """From the level that is so many times smaller on. `tilt` squeezes the picture first."""
     like = picture.like
     tilt = identity(3, like) if tilt is None else tilt
-    corners = sent(tilt, shared_outline(picture.size, False, like.dtype, like.device))[0]
+    corners = sent(tilt, outline_like(picture.size, like))[0]
     low, high = corners.aminmax(dim=0)
     to_picture, sides = times(inverse(tilt), translation(low + 0.5)), (high - low).tolist()
     places, patches = [like.new_empty(0, 2)], [like.new_empty(0, _PATCH + 2, _PATCH + 2).float()]
