@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> float:
     print(f"{len(occupied)} voxels, a median of {100 * error:.1f} cm from the true surface")
 
     chance, slices = in_frustum.max(0)
-    shades = torch.tensor(colormaps["turbo_r"](slices / SLICES))[..., :3].float()
+    shades = torch.tensor(colormaps["turbo_r"](slices.numpy() / SLICES))[..., :3].float()
     figure, axes = pictures.panels(
         ("Camera", image),
         (
