@@ -23,7 +23,7 @@ from ...base.algebra import without_autocast
 from ...base.motions import MOTIONS, Motion
 from ...base.tracing import refuse_export
 from ...geometry.matrices import quad_to_quad
-from ...geometry.vertices import is_valid, outline, outline_like, shared_outline
+from ...geometry.vertices import is_valid, outline, outline_like
 from ...imaging.checks import check_image, check_is_tensor
 from ...imaging.pairing import Maps, by_broadcasting
 from .finding import Finding, find, find_near
@@ -111,7 +111,7 @@ def _by_edges(
     scene: Scene, pair: Pair, is_guessed: bool, multimodal: bool
 ) -> tuple[Tensor, Tensor | float, Tensor | bool]:
     """The same for a scene of one quad, which is only a stand-in unless it `is_guessed`."""
-    frame = shared_outline(scene.size, False, pair.template.like.dtype, scene.quads.device)
+    frame = outline_like(scene.size, pair.template.like)
     found: Finding | None
     if is_guessed:
         starts = quad_to_quad(frame, rough_quads(scene)[0], on_invalid="mask")
