@@ -28,6 +28,10 @@ else()
 endif()
 if(processor MATCHES "^(x86_64|AMD64|amd64)$")
   set(instruction_sets baseline avx2)
+  # A build from source is for this machine, which would never run the other set.
+  if(NOT CMAKE_CROSSCOMPILING AND NOT "$ENV{TORCHPERSP_PORTABLE}")
+    include(cmake/native_set.cmake)
+  endif()
 elseif(processor MATCHES "^(aarch64|arm64|ARM64)$")
   set(instruction_sets neon)
 else()
@@ -49,6 +53,9 @@ set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants} ${wr
 execute_process(COMMAND ${Python_EXECUTABLE} ${writer} ${constants} OUTPUT_VARIABLE text
   COMMAND_ERROR_IS_FATAL ANY)
 file(CONFIGURE OUTPUT generated/constants.h CONTENT "@text@")
+
+list(TRANSFORM instruction_sets PREPEND HAS_ OUTPUT_VARIABLE built_sets)
+string(TOUPPER "${built_sets}" built_sets)
 
 file(GLOB kernels CONFIGURE_DEPENDS ${source}/*/*.cpp)
 
@@ -76,7 +83,8 @@ endforeach()
 if(TORCHPERSP_PYTHON)
   find_package(nanobind CONFIG REQUIRED)
   nanobind_add_module(_kernels STABLE_ABI NB_STATIC ${source}/bindings.cpp)
-  target_compile_definitions(_kernels PRIVATE TORCHPERSP_VERSION="${SKBUILD_PROJECT_VERSION}")
+  target_compile_definitions(_kernels PRIVATE TORCHPERSP_VERSION="${SKBUILD_PROJECT_VERSION}"
+    ${built_sets})
   target_link_libraries(_kernels PRIVATE ${instruction_sets})
   install(TARGETS _kernels LIBRARY DESTINATION torchpersp/backends/cpu)
 else()
@@ -86,6 +94,7 @@ else()
     target_compile_options(${set} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
   endforeach()
   add_executable(runner tests/backends/runner.cpp)
+  target_compile_definitions(runner PRIVATE ${built_sets})
   target_include_directories(runner PRIVATE ${source})
   target_link_libraries(runner PRIVATE ${instruction_sets} pthread)
 endif()

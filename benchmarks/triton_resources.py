@@ -22,6 +22,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from torchpersp.backends.operator import OPERATORS
+from torchpersp.backends.steps import Step, run_once
 from torchpersp.backends.triton import launchers
 
 TARGETS = {
@@ -34,17 +35,23 @@ TARGETS = {
 def launches(names: Sequence[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     """A label, a kernel and its arguments."""
     recorded: list[tuple[Any, dict[str, Any]]] = []
-    launchers.launch = lambda kernel, grid, like, **named: recorded.append((kernel, named))
+
+    def record(kernel: Any, grid: tuple[int, ...], like: Any, **named: Any) -> Step:
+        recorded.append((kernel, launchers.mocked(named)))
+        return Step(lambda _: None, [like])
+
+    launchers.launch = record
     for name in names:
         operator, module = OPERATORS[name], module_of(name)
         for args in filter(operator.kernels["triton"].when, operator.examples()):
             out = operator.allocate(args)
-            module.forward(args, out)
+            run_once(module.forward, args, out)
             forward = len(recorded)
             needs = [n for n in operator.differentiable if getattr(args, n) is not None]
             needs = [n for n in needs if getattr(args, n).is_floating_point()]
             if needs and out[0].is_floating_point():
-                module.backward(args, out, out[0], operator.allocate_gradients(args, needs))
+                grads = operator.allocate_gradients(args, needs)
+                run_once(module.backward, args, out, out[0], grads)
             d = max(named.get("D", 2) for _, named in recorded)
             for n, (kernel, named) in enumerate(recorded):
                 yield f"{name} {d}-D" + ("" if n < forward else ", backward"), kernel, named

@@ -7,7 +7,8 @@ import torch
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import torchpersp as tp
-from torchpersp.backends.plans import forget_plans
+from torchpersp.backends.operator import Bound
+from torchpersp.backends.preparing import describe, forget_prepared
 
 pytest_plugins = ["on_triton"]
 
@@ -23,9 +24,21 @@ def seeded():
 
 
 @pytest.fixture(autouse=True)
-def no_earlier_plans():
-    """They would skip what a test has patched."""
-    forget_plans()
+def nothing_prepared():
+    """A call that was prepared earlier would skip what a test has patched."""
+    forget_prepared()
+
+
+@pytest.fixture(autouse=True)
+def true_specs(monkeypatch):
+    """In every test, kernels run only on tensors of the layouts that they were prepared for."""
+    run = Bound.run
+
+    def checked(bound, *tensors):
+        assert describe(tensors) == bound.inputs
+        return run(bound, *tensors)
+
+    monkeypatch.setattr(Bound, "run", checked)
 
 
 @pytest.fixture(autouse=True)

@@ -175,7 +175,7 @@ class Operations(TorchDispatchMode):
 
     def __enter__(self):
         if self.eager:
-            self.patch.setattr("torchpersp.base.tracing._len_torch_dispatch_stack", lambda: 0)
+            self.patch.setattr("torchpersp.base.tracing._dispatch_modes", lambda: 0)
         return super().__enter__()
 
     def __exit__(self, *details):

@@ -9,7 +9,6 @@ from helpers import value_and_gradients
 from matching import assert_matches
 
 import torchpersp as tp
-from torchpersp.backends.plans import cache
 from torchpersp.backends.triton import guard
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -34,21 +33,26 @@ def launches(monkeypatch):
     seen, launch = [], launchers.launch
 
     def counted(kernel, grid, *args, **constants):
-        seen.append((kernel, grid))
-        launch(kernel, grid, *args, **constants)
+        step = launch(kernel, grid, *args, **constants)
+        return step._replace(run=lambda *tensors: seen.append((kernel, grid)) or step.run(*tensors))
 
     monkeypatch.setattr(launchers, "launch", counted)
-    monkeypatch.setattr(cache, "CALLS_TO_RECORD", torch.inf)  # a plan launches by itself
     return seen
 
 
 @pytest.fixture
 def binaries(monkeypatch):
-    """The set of those that have been launched."""
+    """The set of those that have been prepared for a launch."""
     from triton import JITFunction
 
     seen, run = set(), JITFunction.run
-    monkeypatch.setattr(JITFunction, "run", lambda *a, **named: seen.add(run(*a, **named).hash))
+
+    def noted(*args, **named):
+        binary = run(*args, **named)
+        seen.add(binary.hash)
+        return binary
+
+    monkeypatch.setattr(JITFunction, "run", noted)
     return seen
 
 
@@ -62,7 +66,7 @@ def skip_trials(monkeypatch):
     """The guard's trials have tests of their own, and would double the time of the others."""
     ran = guard.Guarded._ran
     monkeypatch.setattr(
-        guard.Guarded, "_ran", lambda self, key, _, kernel: ran(self, key, lambda: True, kernel)
+        guard.Guarded, "_ran", lambda self, key, _, *rest: ran(self, key, lambda: True, *rest)
     )
 
 

@@ -14,7 +14,9 @@ import torch
 from matching import assert_example_matches, cotangent, gradient_names
 from on_triton import DEVICE, on_device, skip_trials
 
-from torchpersp.backends.operator import OPERATORS, Operator
+from torchpersp.backends import operator as routing
+from torchpersp.backends.operator import OPERATORS
+from torchpersp.backends.preparing import forget_prepared
 
 
 def one_nan(tensor):
@@ -71,27 +73,30 @@ def faults_of(operator, args):
 def is_noticed(operator, args, backend, output, fault, gain, results):
     """By a comparison of values. `results` keeps the kernels' own for the next fault."""
 
-    def remembered(key, run, call):
-        if key not in results:
-            results[key] = run(*call)
-        return results[key]
+    def spoiling(run, key, names):
+        def run_spoiled(tensors):
+            if (gain, key) not in results:
+                results[gain, key] = run(tensors)
+            return list(map(spoiled, names, results[gain, key]))
+
+        return run_spoiled
+
+    def forward(*key, prepare=routing.forward_pass):
+        run, specs = prepare(*key)
+        return spoiling(run, key, operator.outputs), specs
+
+    def backward(*key, prepare=routing.backward_pass):
+        return spoiling(prepare(*key), key, [f"grad_{name}" for name in operator.tensors])
 
     def spoiled(name, tensor):
         if name == output:
             fault(tensor := tensor.clone())
         return tensor if tensor is None else tensor.detach()
 
-    def forward(*call, run=Operator.run_forward):
-        out = remembered(str(call[-1][len(operator.tensors) :]), run, call)
-        return out._make(map(spoiled, out._fields, out))
-
-    def backward(*call, run=Operator.run_backward):
-        grads = remembered((gain, *call[-1]), run, call)
-        return {name: spoiled(f"grad_{name}", tensor) for name, tensor in grads.items()}
-
+    forget_prepared()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Operator, "run_forward", forward)
-        patch.setattr(Operator, "run_backward", backward)
+        patch.setattr(routing, "forward_pass", forward)
+        patch.setattr(routing, "backward_pass", backward)
         try:
             device = DEVICE if backend == "triton" else "cpu"
             assert_example_matches(operator, args, backend, device, gain, alone=False)

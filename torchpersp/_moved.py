@@ -1,9 +1,11 @@
 """The modules that earlier releases had elsewhere. Pickles name them, and must keep loading."""
 
 import sys
+from collections import namedtuple
 
 from .estimation import alignment, cameras, fitting, robust
 from .geometry import eyepoint, overlap, suppression
+from .imaging import pairing
 from .learning import constraints, keep_valid, moves, parameters
 
 _FORMER_NAMES = {
@@ -21,6 +23,8 @@ _FORMER_NAMES = {
 
 def keep_former_names() -> None:
     vars(overlap)["quad_nms"] = suppression.quad_nms
+    # A pickled `Draw` holds one of these.
+    vars(pairing)["Maps"] = namedtuple("Maps", "items valid batch name widths")
     for module, name in _FORMER_NAMES.items():
         former = f"{__package__}.{name}"
         sys.modules[former] = module

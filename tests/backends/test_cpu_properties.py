@@ -14,11 +14,9 @@ from matching import NONE, Outliers, assert_example_matches, assert_matches
 
 import torchpersp as tp
 from torchpersp.backends.cpu.extension import kernels
-from torchpersp.backends.plans import cache
 
 if "TORCHPERSP_RUNNER" in os.environ:
     remote_kernels.redirect(kernels, os.environ["TORCHPERSP_RUNNER"])
-    cache.CALLS_TO_RECORD = torch.inf  # a plan would launch this process's kernels
 
 # Random shapes and matrices do look like mistakes.
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is taken as|hides the whole image)")

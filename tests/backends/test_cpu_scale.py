@@ -11,6 +11,7 @@ from matching import NONE, Outliers, assert_matches
 import torchpersp as tp
 from torchpersp.backends.operators import sample
 from torchpersp.backends.passes import launchers
+from torchpersp.backends.steps import run_once
 
 
 def test_one_plane_of_more_than_2_to_the_31_pixels():
@@ -91,7 +92,7 @@ def test_a_signal_ends_a_long_call_with_its_work_unfinished(threads, count):
     try:
         with pytest.raises(KeyboardInterrupt):
             signal.setitimer(signal.ITIMER_REAL, 0.05)
-            launchers(sample, "cpu").forward(args, out)
+            run_once(launchers(sample, "cpu").forward, args, out)
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)

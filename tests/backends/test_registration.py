@@ -12,6 +12,7 @@ from torchpersp.backends import cpu, passes
 from torchpersp.backends import operator as routing
 from torchpersp.backends.declaration import Declaration, Kernel
 from torchpersp.backends.layout import dense_like
+from torchpersp.backends.steps import in_torch
 
 
 @pytest.mark.slow
@@ -24,7 +25,7 @@ def test_opcheck(operator, args):
     assert set(verdicts.values()) == {"SUCCESS"}
     if needs:
         out = operator(*args)
-        backward = ("cpu", *args, out[0], " ".join(needs), [*operator.to_save(out)[1:]])
+        backward = ("cpu", *args, out[0], " ".join(needs), operator.to_save(out))
         torch.library.opcheck(operator.registered.backward_op, backward)
 
 
@@ -65,14 +66,20 @@ def product():
     """A new operator, and the inputs whose gradients its kernel has given."""
     given = []
 
+    def multiply(args, product):
+        product.copy_(args.a * args.b * args.c * args.undeclared)
+
+    def differentiate(args, grad, grads):
+        given.extend(grads)
+        for name, tensor in grads.items():
+            tensor.copy_(grad * torch.stack(args).prod(0) / getattr(args, name))
+
     class Launchers:
         def forward(args, out):
-            out.product.copy_(args.a * args.b * args.c * args.undeclared)
+            yield in_torch(multiply, args, out.product)
 
         def backward(args, saved, grad, grads):
-            given.extend(grads)
-            for name, tensor in grads.items():
-                tensor.copy_(grad * torch.stack(args).prod(0) / getattr(args, name))
+            yield in_torch(differentiate, args, grad, grads)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(routing, "OPERATORS", {})

@@ -80,7 +80,7 @@ def test_checkpointing_keeps_its_backend_on_another_thread_and_after_the_block(i
 
 @pytest.mark.parametrize(("operator", "args"), examples_for("cpu"))
 def test_no_reference_uses_what_cuda_refuses_in_deterministic_mode(operator, args, monkeypatch):
-    monkeypatch.setattr("torchpersp.base.tracing._len_torch_dispatch_stack", lambda: 0)
+    monkeypatch.setattr("torchpersp.base.tracing._dispatch_modes", lambda: 0)
 
     class Refusing(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):

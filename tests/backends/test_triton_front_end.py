@@ -11,6 +11,7 @@ import torch
 from matching import gradient_names
 
 from torchpersp.backends.operator import OPERATORS
+from torchpersp.backends.steps import Step, run_once
 from torchpersp.backends.triton import module_of
 
 pytest.importorskip("triton")
@@ -62,13 +63,14 @@ def test_every_combination_passes(name, monkeypatch):
         if (form := (kernel, *absent, *constants)) not in seen:
             seen.add(form)
             with suppress(Accepted):
-                kernel.warmup(grid=grid, **launchers.for_gpu(named, is_amd=False))
+                kernel.warmup(grid=grid, **launchers.for_gpu(launchers.mocked(named), False))
+        return Step(lambda _: None, [like])
 
     monkeypatch.setattr(CUDABackend, "make_ttir", accept)  # the first pass after the front end
     monkeypatch.setattr(launchers, "launch", check)
     for args, wishes in calls(operator):
         out = operator.allocate(args)
-        module.forward(args, out)
+        run_once(module.forward, args, out)
         for needs in wishes:
-            module.backward(args, out, out[0], operator.allocate_gradients(args, needs))
+            run_once(module.backward, args, out, out[0], operator.allocate_gradients(args, needs))
     assert seen

@@ -15,7 +15,9 @@ from matching import assert_matches
 from on_triton import DEVICE
 
 import torchpersp as tp
+from torchpersp.backends.preparing import forget_prepared
 from torchpersp.backends.selection import TRITON_IF_SOUND
+from torchpersp.backends.steps import in_torch
 from torchpersp.backends.triton import guard
 
 pytest.importorskip("triton")
@@ -31,7 +33,7 @@ def bad_kernel(request, monkeypatch, fresh_guard, launches):
     def faulty(kernel, *args, **named):
         if named.get("BACKWARD") == (request.param == "wrong backward"):
             named |= {"D": "no number"} if request.param == "broken" else {"TAPS": 1}
-        launch(kernel, *args, **named)
+        return launch(kernel, *args, **named)
 
     monkeypatch.setattr(launchers, "launch", faulty)
     inputs = torch.rand(1, 9, 9), shapes_in((9, 9)).float(), tp.outline((9, 9))
@@ -41,7 +43,7 @@ def bad_kernel(request, monkeypatch, fresh_guard, launches):
 @pytest.fixture
 def by_default(monkeypatch):
     """As on a GPU, where Triton is chosen and not forced."""
-    monkeypatch.setattr("torchpersp.backends.operator.choose", lambda _: TRITON_IF_SOUND)
+    monkeypatch.setattr("torchpersp.backends.operator.choose", lambda *_: TRITON_IF_SOUND)
 
 
 def test_a_bad_kernel_warns_once_and_falls_back(bad_kernel, request):
@@ -119,8 +121,8 @@ def test_the_trial_notices_a_wrong_pyramid(monkeypatch, fresh_guard, launches, n
     from torchpersp.backends.triton.warp.pyramid import Pyramid
 
     def build(self, build=Pyramid.build):
-        build(self)
-        self.levels[..., sum(self.counts[: level - 1]) :] *= 0.98
+        yield from build(self)
+        yield in_torch(lambda t: t[..., sum(self.counts[: level - 1]) :].mul_(0.98), self.levels)
 
     monkeypatch.setattr(Pyramid, "build", build)
     image, quad = torch.rand(1, 4, 4, device=DEVICE), tp.outline((4, 4), device=DEVICE)
@@ -137,6 +139,7 @@ def test_sound_kernels_pass_trials_of_the_very_binaries_that_will_run(name, fres
         value_and_gradients(CALLS[name], *inputs)
         with_trials = set(binaries)
         binaries.clear()
+        forget_prepared()
         value_and_gradients(CALLS[name], *inputs)
     assert binaries and binaries == with_trials
     assert guard.verdicts and not any(guard.verdicts.values())

@@ -16,12 +16,12 @@ from helpers import (
     shapes,
     shapes_in,
 )
+from looped_calls import WARPS, check_sequence
 from on_triton import DEVICE
-from planned_calls import WARPS, check_plan_repeats
 
 import torchpersp as tp
 from torchpersp.backends.operator import OPERATORS
-from torchpersp.backends.triton import module_of
+from torchpersp.backends.steps import Step, specs_in
 
 pytest.importorskip("triton")
 from torchpersp.backends.triton import launchers
@@ -35,7 +35,11 @@ def cost(monkeypatch, launches, no_trials):
 
     The kernels do not run, so sizes can be real ones.
     """
-    monkeypatch.setattr(launchers, "launch", lambda *a, **_: launches.append(a[:2]))
+
+    def unexecuted(kernel, grid, like, **_):
+        return Step(lambda _: launches.append((kernel, grid)), [like])
+
+    monkeypatch.setattr(launchers, "launch", unexecuted)
     for name, module in list(sys.modules.items()):
         if name.startswith("torchpersp.") and hasattr(module, "is_free_to_read"):
             monkeypatch.setattr(module, "is_free_to_read", lambda _: False)  # as on a GPU
@@ -174,15 +178,16 @@ def test_searches_run_on_the_host(launches, no_trials):
 
 
 @pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
-def test_a_launcher_keeps_no_tensor(operator, args, monkeypatch, launches):
+def test_a_prepared_call_keeps_no_tensor(operator, args, monkeypatch, no_trials):
     """``mode="reduce-overhead"`` refuses one that outlives a registered operator."""
-    given, module = [], module_of(operator.name)
+    given = []
 
-    def note(*_, **named):
-        given.extend(weakref.ref(t) for t in named.values() if torch.is_tensor(t))
+    def noting(kernel, grid, like, **named):
+        assert not any(map(torch.is_tensor, named.values()))
+        return Step(lambda *tensors: given.extend(map(weakref.ref, tensors)), specs_in(named))
 
-    monkeypatch.setattr(launchers, "launch", note)
-    module.forward(copy.deepcopy(args), operator.allocate(args))
+    monkeypatch.setattr(launchers, "launch", noting)
+    operator.run_forward("triton", copy.deepcopy(args))
     assert given and not any(alive() is not None for alive in given)
 
 
@@ -290,8 +295,8 @@ def test_the_kernels_compile_for_three_gpus_without_spills(name):
     assert not spills("--quick", name)
 
 
-@pytest.mark.parametrize("tracked", [False, True])
 @pytest.mark.parametrize("name", WARPS)
-def test_a_plan_launches_the_same(name, tracked, no_trials):
+def test_a_later_call_launches_what_a_first_one_would(name, no_trials):
+    changes = ["values", "strides", "tracking", "no_grad", "array"]  # which share their binaries
     with tp.use_backend("triton"):  # on a GPU, an image's gradient is added up in no fixed order
-        check_plan_repeats(*WARPS[name], tracked, DEVICE, 1e-5 if DEVICE == "cuda" else 0)
+        check_sequence(*WARPS[name], changes, 12, DEVICE, 1e-5 if DEVICE == "cuda" else 0)

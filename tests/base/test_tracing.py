@@ -2,7 +2,10 @@
 
 import ctypes
 import re
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -121,45 +124,43 @@ def test_torchs_threads_can_be_found():
     assert hasattr(ctypes.CDLL(tracing.TORCH_LIBRARY), "torch_parallel_for")
 
 
-def test_only_plain_code_has_settings():
-    plain = tracing.plain_settings()
-    for mode in (torch.no_grad(), torch.autocast("cpu"), torch.device("meta")):
-        with mode:
-            assert tracing.plain_settings() not in (plain, None)
-    hooks = torch.autograd.graph.save_on_cpu()
-    for mode in (
-        hooks,
-        torch.overrides.BaseTorchFunctionMode(),
-        torch.autograd.forward_ad.dual_level(),
-    ):
-        with mode:
-            assert tracing.plain_settings() is None
+def test_the_quick_allocator_follows_its_strides():
+    made = tracing.empty_on_cpu((2, 3), (1, 2), torch.int16)
+    assert (made.shape, made.stride(), made.dtype) == ((2, 3), (1, 2), torch.int16)
 
 
-def test_an_observer_sees_a_backward_pass_and_leaves_the_call_eager():
-    seen, x = [], torch.ones(2, requires_grad=True)
+PRIVATE_NAMES = re.findall(r'_private\("(.*?)"', Path(tracing.__file__).read_text())
+WITHOUT_NAMES = """
+import functools, sys, torch
+hidden = {}
+for path in sys.argv[1:]:
+    *parents, name = path.split(".")
+    owner = functools.reduce(getattr, parents, torch)
+    if name in vars(owner):  # a tensor's methods cannot be taken away
+        hidden[owner, name] = getattr(owner, name)
+        delattr(owner, name)
+import torchpersp as tp
+for (owner, name), value in hidden.items():  # torch needs them itself
+    setattr(owner, name, value)
+image, quad = torch.arange(64.0).view(1, 8, 8), (tp.outline((4, 4)) + 1).requires_grad_()
+with tp.use_backend("cpu"):
+    crop = tp.rectify(image, quad, (4, 4))
+crop.mean().backward()
+torch.testing.assert_close(crop, image[:, 1:5, 1:5])
+torch.testing.assert_close(quad.grad.sum(0), torch.tensor([1.0, 8]))
+"""
 
-    class Watcher(tracing.Observer):
-        def __torch_function__(self, function, types, args=(), named=None):
-            return function(*args, **named or {})
 
-        def __torch_dispatch__(self, operation, types, args=(), named=None):
-            seen.append((operation.__name__, len(tracing.written_by(operation, args, named))))
-            return operation(*args, **named or {})
-
-    y, one = x.sin(), torch.ones(2)
-    with Watcher() as watcher:
-        assert tracing.observer() is watcher and tracing.is_eager()
-        tracing.observed_gradients([y], [x], [one])[0].zero_()
-    assert ("cos.default", 0) in seen and seen[-1] == ("zero_.default", 1)
-    assert tracing.observer() is None
+def test_every_private_name_is_there():
+    assert len(PRIVATE_NAMES) > 10
+    assert [name for name in PRIVATE_NAMES if tracing._private(name) is None] == []
 
 
-def test_a_reinterpreted_tensor_shares_memory_unseen_by_autograd():
-    x = torch.arange(9.0, requires_grad=True)
-    view = tracing.reinterpreted(x[1:], (2,), (3,), 1)
-    assert view.tolist() == [2, 5] and not view.requires_grad
-    assert tracing.empty_on_cpu((2, 3), (1, 2), torch.int16).stride() == (1, 2)
+@pytest.mark.slow
+@pytest.mark.parametrize("missing", [PRIVATE_NAMES, [n for n in PRIVATE_NAMES if "level" not in n]])
+def test_the_package_works_without_them(missing):
+    """Without the level of dual tensors it takes the reference, and otherwise the kernels."""
+    subprocess.run([sys.executable, "-c", WITHOUT_NAMES, *missing], check=True)
 
 
 def test_no_other_module_uses_a_private_name():

@@ -167,3 +167,12 @@ def test_what_the_second_release_pickled_by_name_is_found():
     assert saved["names"] == {name: getattr(tp, name) for name in saved["names"]}
     (module, vertices), (draw, image, warped) = saved["module"], saved["draw"]
     torch.testing.assert_close((module(), draw.image(image)), (vertices, warped))
+
+
+@pytest.mark.parametrize("name", ["batch", "one"])
+def test_a_draw_pickled_by_the_third_release_still_moves_images_and_points(name):
+    draw, image, points, expected = torch.load(SAVED / "draws_429ec01.pickle", weights_only=False)[
+        name
+    ]
+    for own in (draw, pickle.loads(pickle.dumps(draw))):
+        torch.testing.assert_close((own.image(image), *own.points(points), own.matrix), expected)

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.recorder import refuse_plan
 from ..base.shapes import unit_corners
 from ..base.small_tensors import constant, from_numbers
 from ..base.tracing import PLAIN_TYPES
@@ -23,7 +22,6 @@ _REALS = (torch.float32, torch.float64)
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """At the line that called into this package."""
-    refuse_plan("it warns")
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchpersp."):
         frame, level = frame.f_back, level + 1

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .batches import Shape, count_of
+from ..base.batches import Shape, count_of
 
 Size: TypeAlias = Sequence[int] | Tensor | np.ndarray
 
@@ -31,6 +31,18 @@ def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
         if side >= 2**31:
             raise ValueError(f"{name} {tuple(sides)} is too large: a side must be below 2**31")
     return tuple(sides) if whole else tuple(int(side) for side in sides)
+
+
+def frozen_size(name: str, size: Any) -> Any:
+    """A size, or None, as part of a cache's key. Preparing the call then checks it."""
+    if size is None:
+        return None
+    if isinstance(size, (tuple, list)):
+        for side in size:
+            if type(side) is not int:  # True equals 1, and would find what was prepared for that
+                return as_size(name, size)
+        return tuple(size)
+    return as_size(name, size)
 
 
 def as_side(name: str, side: Any) -> int:

@@ -21,9 +21,11 @@ class InvalidVerticesError(ValueError):
     __module__ = "torchpersp"
 
 
-def holds(ok: Tensor) -> bool:
-    """Whether all the flags are true. They must be readable."""
-    if ok.ndim == 1 and ok.shape[0] <= _FEW:
+def surely_holds(ok: Tensor) -> bool:
+    """Whether the flags can be read, and are all true."""
+    if not can_read(ok):
+        return False
+    if ok.ndim == 1 and ok.numel() <= _FEW:
         return all(ok.tolist())
     return bool((ok.all() if ok.ndim else ok).tolist())
 
@@ -42,10 +44,10 @@ def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor
         must mask with the flags returned: that keeps a compiler from dropping the check, and is
         all that is left of it in ONNX.
     """
-    if can_read(ok):
-        if not holds(ok):
-            _fail(ok, list(shapes.values()), " ".join(shapes), message, plain)
+    if surely_holds(ok):
         return None
+    if can_read(ok):
+        _fail(ok, list(shapes.values()), " ".join(shapes), message, plain)
     if is_recording_for_export():
         if not torch.onnx.is_in_onnx_export():
             generic = " or ".join(shapes) + " holds invalid vertices; tp.is_valid tells which"

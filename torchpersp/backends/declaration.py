@@ -7,11 +7,13 @@ be None.
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import compress
 from typing import Any, Generic, NamedTuple, ParamSpec, Protocol, TypeVar, get_type_hints
 
 from torch import Tensor
 
 from ..base.derivative import pull_back
+from .steps import Steps
 
 P = ParamSpec("P")
 Args = TypeVar("Args", bound=NamedTuple)
@@ -20,11 +22,11 @@ Gradients = dict[str, Tensor]  # by the name of the input
 
 
 class Launchers(Protocol):
-    """One operator on one backend. Both passes fill tensors that are already allocated."""
+    """One operator on one backend. Each is given specs, and yields the steps that fill them."""
 
-    def forward(self, args: Any, out: Any) -> None: ...
+    def forward(self, args: Any, out: Any) -> Steps: ...
 
-    def backward(self, args: Any, saved: Any, grad: Tensor, grads: Gradients) -> None:
+    def backward(self, args: Any, saved: Any, grad: Tensor, grads: Gradients) -> Steps:
         """`saved` is the forward pass's outputs, with None for those that it does not save."""
 
 
@@ -47,7 +49,7 @@ class Declaration(Generic[P, Args, Out]):
     reference: Callable[..., Sequence[Tensor | None]]
     """Plain torch, from the arguments by name to a tuple of the outputs."""
     allocate: Callable[[Args], Out]
-    """The outputs, unwritten."""
+    """The outputs, unwritten. Given specs, it returns specs."""
     differentiable: Mapping[str, Callable[[Tensor], Tensor]]
     """For each input whose gradient the kernels give, how to allocate that. The reference gives the
     gradient of any other input."""
@@ -80,6 +82,7 @@ class Declaration(Generic[P, Args, Out]):
     """One of those, if the result is a changed copy of it and so has its first axis."""
 
     def __post_init__(self) -> None:
+        self.args_type: Callable[..., Args] = self.make_args
         self.types = get_type_hints(self.make_args)
         self.fields, self.outputs = tuple(self.types), tuple(get_type_hints(self.make_out))
         self.tensors = tuple(f for f in self.fields if self.types[f] in (Tensor, Tensor | None))
@@ -89,7 +92,7 @@ class Declaration(Generic[P, Args, Out]):
         if {*self.fields} & {*self.outputs}:
             raise TypeError(f"{self.name} must give its outputs other names than its arguments")
         self.without_kernel = frozenset(self.tensors) - {*self.differentiable}
-        self.nothing_saved = self.make_out(*[None] * len(self.outputs))
+        self.saved = tuple(self.saves_outputs and n not in self.unsaved for n in self.outputs[1:])
 
     def args_from(self, values: Iterable[object]) -> Args:
         return tuple.__new__(self.make_args, values)  # type: ignore[arg-type]
@@ -107,14 +110,13 @@ class Declaration(Generic[P, Args, Out]):
         return dict(zip(needs, pull_back(result, inputs, grad)))
 
     def allocate_gradients(self, args: Args, needs: Sequence[str]) -> Gradients:
-        grads = {}
-        for name in needs:
-            grads[name] = self.differentiable[name](getattr(args, name))
-        return grads
+        return {name: self.differentiable[name](getattr(args, name)) for name in needs}
 
-    def to_save(self, out: Sequence[Tensor | None]) -> Out:
-        """The outputs, with None for those that the backward kernels do not read."""
-        if not self.saves_outputs:
-            return self.nothing_saved
-        later = zip(self.outputs[1:], out[1:])
-        return self.make_out(None, *(None if name in self.unsaved else t for name, t in later))
+    def to_save(self, out: Sequence[Tensor | None]) -> list[Tensor | None]:
+        """The outputs that the backward kernels read."""
+        return list(compress(out[1:], self.saved))
+
+    def saved_from(self, tensors: Iterable[Tensor | None]) -> Out:
+        """What `to_save` gave, under the outputs' names. The others are None."""
+        remaining = iter(tensors)
+        return self.make_out(None, *[next(remaining) if saved else None for saved in self.saved])

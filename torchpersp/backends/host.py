@@ -8,20 +8,26 @@ from torch import Tensor
 from . import cpu
 from .declaration import Declaration, Gradients
 from .layout import moved
+from .steps import Steps, in_torch, run_once
 
 
 class OnHost:
     """Launchers, for an operator that has no gradient."""
 
     def __init__(self, operator: Declaration) -> None:
-        self.operator, self.launchers = operator, cpu.launchers(operator)
+        self.operator = operator
 
-    def forward(self, args: NamedTuple, out: NamedTuple) -> None:
+    def _search(self, args: NamedTuple, out: NamedTuple) -> None:
         args = moved(args, torch.device("cpu"))
         found = self.operator.allocate(args)
-        self.launchers.forward(args, found)
+        run_once(cpu.launchers(self.operator).forward, args, found)
         for tensor, values in zip(out, found):
             tensor.copy_(values)
 
-    def backward(self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients) -> None:
+    def forward(self, args: NamedTuple, out: NamedTuple) -> Steps:
+        yield in_torch(self._search, args, out)
+
+    def backward(
+        self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients
+    ) -> Steps:
         raise TypeError(f"{self.operator.name} is a search, and has no gradient")

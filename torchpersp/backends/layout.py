@@ -1,13 +1,12 @@
-"""How the tensors that kernels fill are laid out.
-
-Sides go to torch one by one: it takes twice as long to parse them as a tuple.
-"""
+"""How the tensors that kernels fill are laid out. Given a spec, each allocator returns a spec."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+from ..base.specs import dense_strides
 
 Fields = TypeVar("Fields", bound=NamedTuple)
 
@@ -38,11 +37,11 @@ def stored(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values.to(dtype)
 
 
-def image_like(image: Tensor, shape: Sequence[int]) -> Tensor:
-    layout = memory_format(image)
-    if layout == torch.contiguous_format:
-        return image.new_empty(*shape)
-    return torch.empty(*shape, dtype=image.dtype, device=image.device, memory_format=layout)
+def image_like(image: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    if memory_format(image) == torch.contiguous_format:
+        return image.new_empty(shape, dtype=dtype)
+    item, *spatial = dense_strides((shape[0], *shape[2:]), shape[1])
+    return image.new_empty_strided(shape, (item, 1, *spatial), dtype=dtype)
 
 
 def image_gradient(image: Tensor) -> Tensor:
@@ -50,24 +49,19 @@ def image_gradient(image: Tensor) -> Tensor:
 
 
 def dense_like(tensor: Tensor) -> Tensor:
-    return tensor.new_empty(*tensor.shape)
-
-
-def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Where a kernel that writes `dtype` can leave what is meant for `tensor`."""
-    return tensor if tensor.dtype == dtype else torch.empty_like(tensor, dtype=dtype)
+    return tensor.new_empty(tensor.shape)
 
 
 def flags_like(tensor: Tensor, wanted: bool) -> Tensor | None:
     """One for each item."""
-    return tensor.new_empty(tensor.shape[0], dtype=torch.bool) if wanted else None
+    return tensor.new_empty((tensor.shape[0],), dtype=torch.bool) if wanted else None
 
 
 def matrices_like(like: Tensor, side: int, wide: bool) -> Tensor:
     """One for each item. If `wide`, they only feed `sample`, whose kernels use more digits."""
     if wide and (like.is_cpu or like.is_cuda):
-        return like.new_empty(like.shape[0], side, side, dtype=torch.float64)
-    return like.new_empty(like.shape[0], side, side)
+        return like.new_empty((like.shape[0], side, side), dtype=torch.float64)
+    return like.new_empty((like.shape[0], side, side))
 
 
 def moved(values: Fields, device: torch.device) -> Fields:

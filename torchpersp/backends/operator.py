@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-import torch
-from torch import Tensor
+from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.autograd import Function
 
+from ..base.batches import Shape, from_items, to_items
+from ..base.specs import UNKNOWN, Spec
 from ..base.tracing import (
     PLAIN_TYPES,
     direct_apply,
@@ -17,89 +18,225 @@ from ..base.tracing import (
     is_eager,
     needs_plain_torch,
 )
-from .declaration import Args, Out, P
-from .passes import Passes
+from .declaration import Args, Declaration, Gradients, Out, P
+from .passes import Batching, backward_pass, forward_pass, has_kernel
+from .preparing import Described, cached, describe
 from .registration import Registered
-from .selection import ON_HOST, TRITON_IF_SOUND, choose, may_search_on_host
+from .selection import choose
+from .steps import Pass, Tensors
 
 OPERATORS: dict[str, "Operator"] = {}
 
 
 @dataclass(eq=False, repr=False)
-class Operator(Passes[P, Args, Out]):
+class Operator(Declaration[P, Args, Out]):
     """A declaration that can be called, with the fields of its arguments."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.registered = Registered(self, self.differentiate)
+        self.registered = Registered(self)
         OPERATORS[self.name] = self
 
     def __call__(self, *values: P.args, **named: P.kwargs) -> Out:
-        args = self.make_args(*values, **named)
-        tensors = args[: len(self.tensors)]
-        for tensor in tensors:
-            if tensor is not None:
-                break
-        backend = choose(tensor)
-        kernel = self.kernels.get("triton" if backend == TRITON_IF_SOUND else backend)
-        if kernel is None and self.searches and may_search_on_host(tensor):
-            backend, kernel = ON_HOST, self.kernels["cpu"]
-        if kernel is None or not kernel.when(args):
-            return self.by_reference(args)
-        plain, tracked = is_eager(), False
-        for tensor in tensors:
-            if plain and tensor is not None:
-                plain = type(tensor) in PLAIN_TYPES
-                tracked = tracked or tensor.requires_grad
-        if not plain:
-            if needs_plain_torch():
-                return self.by_reference(args)
-            return self.registered.forward(backend, args)
-        if not tracked or not torch.is_grad_enabled():
-            return self.run_forward(backend, args)
-        call = _Call(self, backend, args)
-        result = _apply_eagerly(call, *tensors)
-        return self.make_out(result, *call.later_outputs)
+        """For tensors that have one axis of items."""
+        call, tensors = self.call_of(self.make_args(*values, **named))
+        return self.make_out(*call.run(*tensors))
+
+    def prepare(self, batch: Shape, ranks: Sequence[int], **options: Any) -> "Call":
+        """For tensors whose batch dimensions broadcast to `batch`, which the outputs then have.
+
+        `ranks` says how many further dimensions each tensor has; it is 0 for those left out.
+        """
+        count = len(self.tensors)
+        args: Any = self.args_type(*[None] * count, **options)
+        ranks = (*ranks, *[0] * (count - len(ranks)))
+        return Call(self, Batching(tuple(batch), ranks), args[count:])
+
+    def call_of(self, args: Sequence[Any]) -> tuple["Call", Tensors]:
+        count = len(self.tensors)
+        options = [tuple(option) if type(option) is list else option for option in args[count:]]
+        return Call(self, None, tuple(options)), args[:count]
+
+    def run_forward(self, backend: str, args: Args) -> Out:
+        """The kernels, unseen by autograd."""
+        call, tensors = self.call_of(args)
+        tensors = _plain(tensors)
+        return self.make_out(*_found(_bind(call, backend, describe(tensors))).forward(tensors))
+
+    def run_backward(
+        self, backend: str, args: Args, saved: Tensors, grad: Tensor, needs: Sequence[str]
+    ) -> Gradients:
+        call, tensors = self.call_of(args)
+        tensors, wanted = (
+            _plain((*tensors, *saved, grad)),
+            tuple([name in needs for name in self.tensors]),
+        )
+        grads = _found(backward_pass(*call, backend, describe(tensors), wanted))(tensors)
+        return dict(compress(zip(self.tensors, grads), wanted))
 
     @staticmethod
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        """The gradients of a call that had one input, and then the operator's tensors."""
-        operator, backend, options = ctx.call
-        tensors, count = ctx.saved_tensors, len(operator.tensors)
-        args, saved = operator.args_from(tensors[:count] + options), operator.nothing_saved
-        if operator.saves_outputs:
-            saved = operator.make_out(None, *tensors[count:])
-        needs = list(compress(operator.tensors, ctx.needs_input_grad[1:]))
-        has_kernel = not torch.is_grad_enabled() and operator.without_kernel.isdisjoint(needs)
-        if not has_kernel or is_batched(grad):
-            grads = operator.reference_gradients(args, grad, needs)
-        elif is_eager() and type(grad) in PLAIN_TYPES:
-            grads = operator.run_backward(backend, args, saved, in_memory(grad), needs)
-        elif needs_plain_torch():
-            grads = operator.reference_gradients(args, grad, needs)
+        """The gradients of a node that had one input, and then the operator's tensors."""
+        call: Call
+        call, backend = ctx.call
+        tensors, needs = ctx.saved_tensors, ctx.needs_input_grad[1 : len(call.operator.tensors) + 1]
+        if _is_plain_backward(grad):
+            given = *tensors, in_memory(grad)
+            described = describe(given)
+            if described and (backward := backward_pass(*call, backend, described, needs)):
+                return None, *backward(given)
+        return None, *call.backward_by_views(backend, tensors, grad, needs)
+
+
+def _plain(tensors: Tensors) -> Tensors:
+    """As plain tensors, for a registered operator that was handed subclasses."""
+    return [t if t is None or type(t) is Tensor else t.as_subclass(Tensor) for t in tensors]
+
+
+def _found(prepared: Any) -> Any:
+    if prepared is None:
+        raise ValueError("this backend has no kernel for such tensors; call the public function")
+    return prepared
+
+
+def _is_plain_backward(grad: Tensor) -> bool:
+    return (
+        not is_grad_enabled() and type(grad) in PLAIN_TYPES and is_eager() and not is_batched(grad)
+    )
+
+
+class Call(NamedTuple):
+    """An operator with its options, ready for tensors."""
+
+    operator: Operator
+    batching: Batching | None  # None for tensors that have one axis of items
+    options: tuple[Any, ...]
+
+    def run(self, *tensors: Tensor | None) -> Sequence[Any]:
+        """The outputs, from all of the operator's tensors."""
+        described = describe(tensors) if is_eager() else ()
+        bound = _bind(self, self._backend(tensors), described) if described else None
+        return self._by_views(tensors) if bound is None else bound.run(*tensors)
+
+    def bound_to(self, *specs: Any) -> "Call | Bound":
+        """With its kernels prepared now, so that running need not look at the tensors' layouts.
+
+        The caller must then run it on tensors of exactly these specs. It stays as it is if any of
+        them is `UNKNOWN`, or is a tensor because the call is not being cached.
+        """
+        described: list[Any] = []
+        for s in specs:
+            if s is not None and not isinstance(s, Spec):
+                return self
+            described.append(None if s is None else (s.shape, s.dtype, s.device, s.strides))
+        return _bind(self, self._backend(specs), tuple(described)) or self
+
+    @property
+    def outputs(self) -> Sequence[Any]:
+        return [UNKNOWN] * len(self.operator.outputs)
+
+    def _backend(self, tensors: Tensors) -> str:
+        for tensor in tensors:
+            if tensor is not None:
+                break
+        return choose(tensor, self.operator.searches)
+
+    def save(self, ctx: Any, backend: str, tensors: Tensors, out: Tensors) -> None:
+        """Keep in an autograd context what `differentiate` needs."""
+        ctx.save_for_backward(*tensors, *self.operator.to_save(out))
+        ctx.call = self, backend
+
+    def _as_items(self, tensors: Tensors) -> tuple[Any, list[Shape | None], Shape | None]:
+        """The operator's arguments; the batch shapes of its inputs; and that of its outputs."""
+        operator, batching, options = self
+        if batching is None:
+            return operator.args_type(*tensors, *options), [None] * len(tensors), None
+        batches = batching.of_inputs(operator, tensors)
+        items = [
+            tensor if tensor is None or batch is None else to_items(tensor, batch, rank)
+            for tensor, batch, rank in zip(tensors, batches, batching.ranks)
+        ]
+        return operator.args_type(*items, *options), batches, batching.of_outputs(operator, batches)
+
+    def _by_views(self, tensors: Tensors) -> Sequence[Any]:
+        """The route of compilers, transforms and subclasses, and of calls that have no kernel."""
+        operator, (args, _, batch) = self.operator, self._as_items(tensors)
+        if batch is not None:
+            return [t if t is None else from_items(t, batch) for t in operator(*args)]
+        backend = self._backend(tensors)
+        if not has_kernel(operator, backend, args) or needs_plain_torch():
+            return operator.by_reference(args)
+        return operator.registered.forward(backend, args)
+
+    def backward_by_views(
+        self, backend: str, tensors: Tensors, grad: Tensor, needs: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """Likewise for the backward pass, and for second derivatives."""
+        operator, count = self.operator, len(needs)
+        args, batches, batch = self._as_items(tensors[:count])
+        later: list[Any] = [
+            t if t is None or batch is None else to_items(t, batch, t.ndim - len(batch))
+            for t in (*tensors[count:], grad)
+        ]
+        *saved, grad = later
+        names = list(compress(operator.tensors, needs))
+        lacks_kernel = is_grad_enabled() or not operator.without_kernel.isdisjoint(names)
+        if lacks_kernel or is_batched(grad) or needs_plain_torch():
+            grads = operator.reference_gradients(args, grad, names)
+        elif _is_plain_backward(grad):
+            grads = operator.run_backward(backend, args, saved, in_memory(grad), names)
         else:
-            grads = operator.registered.backward(backend, args, saved, grad, needs)
-        return None, *map(grads.get, operator.tensors)
+            grads = operator.registered.backward(backend, args, saved, grad, names)
+        return [
+            found if found is None or own is None else from_items(found, own)
+            for found, own in zip(map(grads.get, operator.tensors), batches)
+        ]
 
 
-class _Call:
-    """Carries the later outputs round autograd, where each would cost more than a small kernel."""
+class Bound(NamedTuple):
+    """A call with the kernels for one layout of its tensors."""
 
-    __slots__ = ("args", "backend", "later_outputs", "operator")
-    later_outputs: Sequence[Tensor | None]
+    call: Call
+    backend: str
+    inputs: Described
+    forward: Pass
+    outputs: Sequence[Any]  # their specs
 
-    def __init__(self, operator: Operator, backend: str, args: Any) -> None:
-        self.operator, self.backend, self.args = operator, backend, args
+    def run(self, *tensors: Tensor | None) -> Sequence[Any]:
+        for tensor in tensors:
+            if tensor is not None and tensor.requires_grad and _is_tracking():
+                out: list[Tensor | None] = [None]
+                out[0] = _apply_eagerly((self, out), *tensors)
+                return out
+        return self.forward(tensors)
+
+
+Prepared: TypeAlias = Call | Bound
+
+
+@cached
+def _bind(call: Call, backend: str, described: Described) -> Bound | None:
+    found = forward_pass(*call, backend, described)
+    return None if found is None else Bound(call, backend, described, *found)
+
+
+def _is_tracking() -> bool:
+    return is_grad_enabled() and not is_inference_mode_enabled()
 
 
 class _Eagerly(Function):
-    """The eager route, which costs half of what a registered operator does."""
+    """The eager route, which costs half of what a registered operator does.
+
+    Only the result goes through autograd. The later outputs have no gradient, and each would cost
+    more there than a small kernel, so they are handed back in a list.
+    """
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, *tensors: Tensor | None) -> Tensor:
-        out = call.operator.run_forward(call.backend, call.args)
-        call.operator.save(ctx, call.backend, call.args, out)
-        call.later_outputs = out[1:]
+    def forward(ctx: Any, given: tuple[Bound, list], *tensors: Tensor | None) -> Tensor:
+        bound, handed_back = given
+        out = bound.forward(tensors)
+        bound.call.save(ctx, bound.backend, tensors, out)
+        handed_back += out[1:]
         return out[0]
 
     backward = staticmethod(Operator.differentiate)

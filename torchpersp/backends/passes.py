@@ -1,16 +1,75 @@
-"""Running an operator's kernels, whichever route the call took."""
+"""Preparing an operator's two passes, for tensors of given shapes, strides, dtypes and devices.
+
+Kernels take one axis of items. A call's tensors may have any batch shape, and broadcast. Preparing
+works out the strides with which the kernels then see them, so that running needs no views.
+"""
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
-from torch import Tensor
-
+from ..base.batches import Shape, count_of
+from ..base.specs import dense_strides
 from . import cpu
-from .declaration import Args, Declaration, Gradients, Launchers, Out, P
+from .declaration import Declaration, Launchers
 from .host import OnHost
+from .preparing import Described, cached, specs_of
 from .selection import ON_HOST, TRITON_IF_SOUND
+from .steps import Pass, in_order
 from .triton.guard import Guarded
+
+
+class Batching(NamedTuple):
+    """How a call's tensors become items."""
+
+    batch: Shape
+    ranks: Sequence[int]
+    """For each tensor, how many of its last dimensions are an item's own."""
+
+    def of_inputs(self, operator: Declaration, tensors: Sequence[Any]) -> list[Shape | None]:
+        """The batch shape that each is broadcast to, or None for one that is used as it is."""
+        batches: list[Shape | None] = [self.batch] * len(self.ranks)
+        for name in operator.shared:
+            batches[operator.tensors.index(name)] = None
+        for name, index in operator.indexed.items():
+            if tensors[operator.tensors.index(index)] is not None:
+                n = operator.tensors.index(name)
+                batches[n] = tensors[n].shape[: tensors[n].ndim - self.ranks[n]]
+        return batches
+
+    def of_outputs(self, operator: Declaration, of_inputs: Sequence[Any]) -> Shape:
+        written = operator.written
+        return self.batch if written is None else of_inputs[operator.tensors.index(written)]
+
+
+class _NeedsCopy(Exception):
+    """No stride leads from each item to the next."""
+
+
+def _as_items(spec: Any, batch: Shape | None, rank: int) -> Any:
+    """What `to_items` would make of such a tensor."""
+    if spec is None or batch is None:
+        return spec
+    lead = spec.ndim - rank
+    if lead == 1 and spec.shape[0] == batch[0]:
+        return spec
+    step, count = 0, 1
+    for axis in range(len(batch) - 1, -1, -1):
+        stride = spec.strides[axis] if lead and spec.shape[axis] != 1 else 0
+        if count == 1:
+            step = stride
+        elif batch[axis] != 1 and stride != step * count:
+            raise _NeedsCopy
+        count *= batch[axis]
+    return spec.new_empty_strided((count, *spec.shape[lead:]), (step, *spec.strides[lead:]))
+
+
+def _from_items(spec: Any, batch: Shape | None) -> Any:
+    if spec is None or batch is None or len(batch) == 1:
+        return spec
+    strides = (*dense_strides(batch, spec.strides[0]), *spec.strides[1:])
+    return spec.new_empty_strided((*batch, *spec.shape[1:]), strides)
 
 
 @cache
@@ -22,21 +81,77 @@ def launchers(operator: Declaration, backend: str) -> Launchers:
     return Guarded(operator, may_fall_back=backend == TRITON_IF_SOUND)
 
 
-class Passes(Declaration[P, Args, Out]):
-    def run_forward(self, backend: str, args: Args) -> Out:
-        out = self.allocate(args)
-        launchers(self, backend).forward(args, out)
-        return out
+def _inputs(
+    operator: Declaration, batching: Batching | None, specs: Sequence[Any]
+) -> tuple[list[Any], list[Shape | None], Shape | None]:
+    """The specs of the inputs as items; the inputs' batch shapes; and that of the outputs."""
+    if batching is None:
+        return list(specs), [None] * len(specs), None
+    batches = batching.of_inputs(operator, specs)
+    items = list(map(_as_items, specs, batches, batching.ranks))
+    return items, batches, batching.of_outputs(operator, batches)
 
-    def run_backward(
-        self, backend: str, args: Args, saved: Out, grad: Tensor, needs: Sequence[str]
-    ) -> Gradients:
-        grads = self.allocate_gradients(args, needs)
-        launchers(self, backend).backward(args, saved, grad, grads)
-        return grads
 
-    def save(self, ctx: Any, backend: str, args: Args, out: Sequence[Tensor | None]) -> None:
-        """Keep in an autograd context what `differentiate` needs."""
-        count = len(self.tensors)
-        ctx.save_for_backward(*args[:count], *(self.to_save(out)[1:] if self.saves_outputs else ()))
-        ctx.call = self, backend, args[count:]
+def forward_pass(
+    operator: Declaration,
+    batching: Batching | None,
+    options: tuple[Any, ...],
+    backend: str,
+    described: Described,
+) -> tuple[Pass, tuple[Any, ...]] | None:
+    """The pass, and the specs of its outputs.
+
+    None if the backend has no kernel for this call, or a tensor must first be copied.
+    """
+    try:
+        inputs, _, batch = _inputs(operator, batching, specs_of(described))
+    except _NeedsCopy:
+        return None
+    args = operator.args_from((*inputs, *options))
+    if not has_kernel(operator, backend, args):
+        return None
+    out = operator.allocate(args)
+    steps = launchers(operator, backend).forward(args, out)
+    results = tuple([_from_items(spec, batch) for spec in out])
+    return in_order(steps, inputs, [*zip(out, results)]), results
+
+
+@cached
+def backward_pass(
+    operator: Declaration,
+    batching: Batching | None,
+    options: tuple[Any, ...],
+    backend: str,
+    described: Described,
+    needs: tuple[bool, ...],
+) -> Pass | None:
+    """From the inputs, the saved outputs and the result's gradient, to the inputs' gradients.
+
+    The gradient of an input that was broadcast has the whole batch shape, and autograd sums it.
+    None if the kernels lack one of the gradients, or a tensor must first be copied.
+    """
+    names = list(compress(operator.tensors, needs))
+    if not operator.without_kernel.isdisjoint(names):
+        return None
+    specs, count = specs_of(described), len(needs)
+    try:
+        inputs, batches, batch = _inputs(operator, batching, specs[:count])
+        *saved, grad = [s and _as_items(s, batch, s.ndim - len(batch or ())) for s in specs[count:]]
+    except _NeedsCopy:
+        return None
+    args = operator.args_from((*inputs, *options))
+    grads = operator.allocate_gradients(args, names)
+    steps = launchers(operator, backend).backward(args, operator.saved_from(saved), grad, grads)
+    out = [grads.get(name) for name in operator.tensors]
+    results = []
+    for spec, items, whole in zip(specs, out, batches):
+        if items is not None and whole is not None:
+            own = spec.shape[: spec.ndim - items.ndim + 1]
+            whole = own if count_of(own) == len(items) else whole  # which spares autograd a sum
+        results.append((items, _from_items(items, whole)))
+    return in_order(steps, [*inputs, *saved, grad], results)
+
+
+def has_kernel(operator: Declaration, backend: str, args: Any) -> bool:
+    kernel = operator.kernels.get({TRITON_IF_SOUND: "triton", ON_HOST: "cpu"}.get(backend, backend))
+    return kernel is not None and kernel.when(args)

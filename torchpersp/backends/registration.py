@@ -1,14 +1,16 @@
 """An operator as `torch.ops.torchpersp.*`, for torch.compile, vmap and tensor subclasses."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, Literal, get_origin
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, get_origin
 
 import torch
 from torch import Tensor
 
 from ..base.small_tensors import keeping_nothing
 from .declaration import Args, Gradients, Out
-from .passes import Passes
+
+if TYPE_CHECKING:
+    from .operator import Operator
 
 _SCHEMA_TYPES = {
     Tensor: "Tensor",
@@ -22,7 +24,6 @@ _SCHEMA_TYPES = {
 }
 # A registered operator cannot return None, so an empty tensor of this dtype stands for it.
 _ABSENT = torch.int8
-Differentiate = Callable[[Any, Tensor], tuple[Tensor | None, ...]]  # from what `save` kept
 Packed = Tensor | tuple[Tensor, ...]  # the dispatcher takes a lone output out of its tuple
 
 
@@ -48,8 +49,7 @@ class Registered(Generic[Args, Out]):
     The backward pass then takes the gradient, the inputs that need one, and the saved outputs.
     """
 
-    def __init__(self, operator: Passes[..., Args, Out], differentiate: Differentiate) -> None:
-        self.differentiate = differentiate
+    def __init__(self, operator: "Operator[..., Args, Out]") -> None:
         self.operator, name = operator, f"torchpersp::{operator.name}"
         arguments = ", ".join(
             f"{_SCHEMA_TYPES[Literal if get_origin(kind) is Literal else kind]} {field}"
@@ -74,9 +74,9 @@ class Registered(Generic[Args, Out]):
         return self.operator.make_out(*_unpacked(self.forward_op(backend, *args)))
 
     def backward(
-        self, backend: str, args: Args, saved: Out, grad: Tensor, needs: Sequence[str]
+        self, backend: str, args: Args, saved: Sequence[Any], grad: Tensor, needs: Sequence[str]
     ) -> Gradients:
-        grads = self.backward_op(backend, *args, grad, " ".join(needs), list(saved[1:]))
+        grads = self.backward_op(backend, *args, grad, " ".join(needs), list(saved))
         return dict(zip(needs, grads))
 
     def _forward(self, backend: str, *values: object) -> Packed:
@@ -86,8 +86,8 @@ class Registered(Generic[Args, Out]):
         return _packed(self.operator.allocate(self.operator.args_from(values)))
 
     def _backward(self, backend: str, *values: Any) -> list[Tensor]:
-        *fields, grad, needs, later_outputs = values
-        args, saved = self.operator.args_from(fields), self.operator.make_out(None, *later_outputs)
+        *fields, grad, needs, saved = values
+        args = self.operator.args_from(fields)
         return [*self.operator.run_backward(backend, args, saved, grad, needs.split()).values()]
 
     def _fake_backward(self, backend: str, *values: Any) -> list[Tensor]:
@@ -99,10 +99,11 @@ class Registered(Generic[Args, Out]):
         backend, *values = inputs
         out = _unpacked(output)
         ctx.mark_non_differentiable(*(t for t in out[1:] if t is not None))
-        self.operator.save(ctx, backend, self.operator.args_from(values), out)
+        call, tensors = self.operator.call_of(values)
+        call.save(ctx, backend, tensors, out)
 
     def _differentiate(self, ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        grads = self.differentiate(ctx, grad)
+        grads = self.operator.differentiate(ctx, grad)
         return *grads, *[None] * (len(ctx.needs_input_grad) - len(grads))
 
     def _vmap(

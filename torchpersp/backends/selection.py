@@ -6,9 +6,8 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
-from torch import Tensor
 from torch.compiler import is_compiling
 
 from ..base.tracing import node_in_backward, nodes_made
@@ -95,33 +94,20 @@ def use_backend(name: BackendName) -> Iterator[None]:
                 _blocks.remove(block)
 
 
-@contextmanager
-def forcing(backend: str | None) -> Iterator[None]:
-    """To run a forward pass again as it first ran."""
-    previous, _state.forced = _state.forced, backend
-    try:
-        yield
-    finally:
-        _state.forced = previous
-
-
 def forced_backend() -> str | None:
     forced = _state.forced
     return _forced_in_forward() if forced is None and not is_compiling() and _blocks else forced
 
 
-def choose(tensor: Tensor) -> str:
+def choose(tensor: Any, is_search: bool = False) -> str:
     """The backend for a call on this tensor's device."""
     forced = forced_backend()
-    if forced is None:
-        if tensor.is_cpu:
-            return "cpu" if cpu.is_built_or_warn() else "reference"
-        return TRITON_IF_SOUND if tensor.is_cuda and triton.INSTALLED else "reference"
-    if forced != "reference" and not tensor.is_meta and not FAST[forced].serves(tensor):
+    if forced is None and tensor.is_cpu:
+        return "cpu" if cpu.is_built_or_warn() else "reference"
+    if forced == "reference" or tensor.is_meta:
+        return "reference"
+    if forced is not None and not FAST[forced].serves(tensor):
         raise RuntimeError(f"the {forced} backend was forced, but tensors are on {tensor.device}")
-    return "reference" if tensor.is_meta else forced
-
-
-def may_search_on_host(tensor: Tensor) -> bool:
-    """For a call that its own backend has no kernel for."""
-    return _state.forced != "reference" and not tensor.is_meta and cpu.why_unavailable() is None
+    if is_search and forced != "cpu" and cpu.why_unavailable() is None:
+        return ON_HOST
+    return forced or (TRITON_IF_SOUND if tensor.is_cuda and triton.INSTALLED else "reference")

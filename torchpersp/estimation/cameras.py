@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     check_choice,
@@ -18,14 +17,14 @@ from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
 from ..backends import operators
-from ..backends.plans import planned
 from ..base.algebra import identity, times, with_ones
+from ..base.batches import broadcast
 from ..base.shapes import signed_area
 from ..base.small_tensors import constant
 from ..base.tracing import widened
 from ..geometry.frustum import check_intrinsics
 from ..geometry.matrices import inverse, solve
-from ..geometry.vertices import validity_of
+from ..geometry.vertices import is_valid
 
 _USUAL_FOCAL = 0.7  # over the image's diagonal: 30 mm on a full-frame camera
 _FOCAL_RANGE = 0.4, 4.0  # of an estimate, over that
@@ -46,15 +45,14 @@ def _valid(quad: Tensor, on_invalid: OnInvalid, *conditions: tuple[Tensor, str])
     check_choice("on_invalid", on_invalid, POLICIES)
     if on_invalid == "ignore":
         return None
-    valid = apply_policy(validity_of(quad), on_invalid, "", quad=quad)
+    valid = apply_policy(is_valid(quad), on_invalid, "", quad=quad)
     for ok, message in conditions:
         valid = both(valid, apply_policy(ok, on_invalid, message))
     return valid
 
 
 def _from_square(quad: Tensor) -> Tensor:
-    matrix, _, batch = solve(None, quad, "ignore", ("", "quad"))
-    return from_items(matrix, batch)
+    return solve(None, quad, "ignore", ("", "quad"))[0]
 
 
 def _likely_focal(across: Tensor, down: Tensor, area: Tensor) -> Tensor:
@@ -113,7 +111,6 @@ def aspect_ratio(
     return rounding.values((squares[0] / squares[1]).sqrt().to(quad.dtype))
 
 
-@planned
 def plane_pose(
     quad: TensorLike, size: TensorLike, intrinsics: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Pose:
@@ -161,8 +158,7 @@ def plane_pose(
     corners = F.pad((square - 0.5) * sides.flip(-1)[..., None, :], (0, 1))
     rays = times(with_ones(pixels.detach()), inverse(camera.detach()).mT)
     slopes = _from_square(rays[..., :2] / rays[..., 2:])
-    items = (to_items(part, batch, 2) for part in (corners, pixels, camera, slopes))
-    pose = from_items(operators.pose(*items).found, batch)
+    pose, _ = operators.pose.prepare(batch, (2, 2, 2, 2)).run(corners, pixels, camera, slopes)
     rotation, centre = pose[..., :3], pose[..., 3]
     translation = centre + (rotation * corners[..., :1, :]).sum(-1)
     rotation, translation = or_identity(valid, rotation), or_else(valid, translation, 0, rank=1)

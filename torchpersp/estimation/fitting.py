@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     bool_as_numbers,
@@ -26,8 +25,8 @@ from ..arguments.validation import (
     or_identity,
 )
 from ..backends import operators
-from ..backends.plans import planned
 from ..base import constants
+from ..base.batches import broadcast
 from ..base.motions import MOTIONS, Motion, least_pairs
 from ..base.tracing import can_read
 from ..geometry.points import transform_points
@@ -79,7 +78,6 @@ def _messages(motion: Motion, d: int) -> dict[int, str]:
     }
 
 
-@planned
 def fit(
     src_points: TensorLike,
     dst_points: TensorLike,
@@ -127,22 +125,15 @@ def fit(
         dst_points=dst.shape[:-2],
         weights=mass[0].shape[:-1] if mass else (),
     )
-    matrix, fault, _ = operators.fit(
-        to_items(src, batch, 2),
-        to_items(dst, batch, 2),
-        to_items(mass[0], batch, 1) if mass else None,
-        motion,
-        on_invalid != "ignore",
-    )
-    matrix = from_items(matrix, batch)
+    call = operators.fit.prepare(batch, (2, 2, 1), motion=motion, check=on_invalid != "ignore")
+    matrix, fault, _ = call.run(src, dst, mass[0] if mass else None)
     valid = None
-    if on_invalid == "raise" and (not can_read(fault) or any(fault.tolist())):
+    if on_invalid == "raise" and (not can_read(fault) or any(fault.flatten().tolist())):
         for code, message in _messages(motion, d).items():
-            valid = both(valid, enforce(from_items(fault != code, batch), message))
+            valid = both(valid, enforce(fault != code, message))
     return rounding.matrix(or_identity(valid, matrix), lambda: src)
 
 
-@planned
 def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The projective cuboid nearest to eight noisy vertices, with gradients to all of them.
 
@@ -158,20 +149,15 @@ def fit_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor
     check_vertices("cuboid", cuboid, "cuboid")
     cube = unit_vertices(8, 3, cuboid)
     origin, batch = cuboid.detach()[..., :1, :], cuboid.shape[:-2]
-    matrix, fault, _ = operators.fit(
-        to_items(cube, batch, 2),
-        to_items(cuboid - origin, batch, 2),
-        None,
-        check=on_invalid != "ignore",
-        unfolded=True,
-    )
-    fitted = transform_points(from_items(matrix, batch), cube) + origin
+    call = operators.fit.prepare(batch, (2, 2), check=on_invalid != "ignore", unfolded=True)
+    matrix, fault, _ = call.run(cube, cuboid - origin, None)
+    fitted = transform_points(matrix, cube) + origin
     if on_invalid == "ignore":
         return rounding.points(fitted)
     # A twisted cuboid's best fit is a sliver, which may be valid yet is near nothing.
     extent = (cuboid - cuboid.mean(-2, keepdim=True)).detach().square().sum((-2, -1))
     near = (fitted - cuboid).detach().square().sum((-2, -1)) < extent / 5
-    ok = from_items(fault == 0, batch) & is_valid(fitted) & near
+    ok = (fault == 0) & is_valid(fitted) & near
     message = (
         "cuboid{} is near no convex cuboid: it is flat, not finite, or out of order. Faces go "
         "round their perimeter; from binary order, pass cuboid[..., [0, 1, 3, 2, 4, 5, 7, 6], :]"

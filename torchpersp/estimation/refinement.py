@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     as_geometry,
@@ -18,15 +17,15 @@ from ..arguments.precision import as_exact
 from ..arguments.sizes import as_count
 from ..arguments.validation import OnInvalid, or_else
 from ..backends import operators
-from ..backends.plans import planned
 from ..base.algebra import identity, times
+from ..base.batches import Shape, broadcast
 from ..base.motions import MOTIONS, Motion, centred_corners, generators
 from ..base.small_tensors import constant
 from ..base.tracing import widened
 from ..geometry.matrices import inverse, solve
-from ..imaging.checks import as_features, as_weights, check_is_tensor
+from ..imaging.checks import as_features, as_weights, check_is_tensor, shape_of_weights
 from ..imaging.cropping import as_scales, rescaled
-from ..imaging.pairing import Maps, paired
+from ..imaging.pairing import as_index, prepare_pairing
 
 
 class Refined(NamedTuple):
@@ -48,17 +47,17 @@ def _basis(pose: Tensor, motion: Motion, scales: Tensor | None) -> Tensor:
     Seen from the shape's centre, the start is its Jacobian there after a pure tilt. An affine
     change is the same with or without that Jacobian, and without it thin shapes are no harder.
     """
-    count, d = pose.shape[0], pose.shape[-1] - 1
+    d = pose.shape[-1] - 1
     flat = constant(generators(motion, d), pose.dtype, pose.device)
     if motion == "perspective":
-        return flat.expand(count, -1, -1)
-    tops, bottom = (pose / pose[:, d:, d:]).split([d, 1], 1)
+        return flat
+    tops, bottom = (pose / pose[..., d:, d:]).split([d, 1], -2)
     tops = tops if scales is None else tops / scales[:, None]
     tops = tops - tops[..., d:] * bottom
     if motion == "affine":
         tops = identity(d + 1, pose)[:d].expand_as(tops)
-    start = torch.cat([tops, bottom], 1)[:, None]
-    return times(times(inverse(start), flat.view(-1, d + 1, d + 1)), start).flatten(2)
+    start = torch.cat([tops, bottom], -2)[..., None, :, :]
+    return times(times(inverse(start), flat.view(-1, d + 1, d + 1)), start).flatten(-2)
 
 
 def _as_damping(damping: float | TensorLike, pose: Tensor) -> Tensor:
@@ -74,7 +73,6 @@ def _check_sides(name: str, size: Shape) -> None:
         raise ValueError(f"{name} must be at least 2 pixels a side, but is {tuple(size)}")
 
 
-@planned
 def refine(
     template: Tensor,
     image: Tensor,
@@ -140,34 +138,41 @@ def refine(
     _check_sides("image", image.shape[-d:])
 
     ends = centred_corners(d, start), rescaled(start, spatial_scale)
-    maps = Maps(*solve(*ends, on_invalid, ("", "vertices"), wide=True), "vertices")
-    maps = maps._replace(items=widened(maps.items))
-    damping = _as_damping(damping, maps.items)
-    batches = {"vertices": maps.batch, "template": template.shape[: -d - 1]}
-    if index is None:
-        batches["image"] = image.shape[: -d - 1]
+    pose, valid = solve(*ends, on_invalid, ("", "vertices"), wide=True)
+    pose, index = widened(pose), as_index(index, image)
+    damping = _as_damping(damping, pose)
     if weights is not None:
-        weights = as_weights(weights, template, size).contiguous()
-        batches["weights"] = weights.shape[: -d - 1]
-    batch = broadcast(**batches, damping=damping.shape)
-    images, index, maps = paired(image, d, maps.spread(batch), index, on_invalid)
-    templates, damping = to_items(template.contiguous(), batch, d + 1), to_items(damping, batch, 0)
-    rest = None if weights is None else to_items(weights, batch, d + 1), index
-    limit, pose = math.inf if delta is None else float(delta), maps.items
+        weights = as_weights(weights, template)
+        weights = weights.expand(shape_of_weights(weights, size)).contiguous()
+    batch = broadcast(
+        vertices=start.shape[:-2],
+        template=template.shape[: -d - 1],
+        image=image.shape[: -d - 1] if index is None else (),
+        weights=() if weights is None else weights.shape[: -d - 1],
+        damping=damping.shape,
+    )
+    pairing = prepare_pairing(image, d, index, "vertices", batch, on_invalid)
+    index, valid = pairing.run(image, index, valid)
+    limit, pictures = (
+        math.inf if delta is None else float(delta),
+        (template.contiguous(), image.resolve_neg()),
+    )
     scales = None if factors is None else constant(factors, pose.dtype, pose.device).expand(d)
 
     basis = _basis(pose, motion, scales)
+    step = operators.refine.prepare(batch, (d + 1, d + 1, 2, 2, 0, d + 1), delta=limit)
     for _ in range(steps):
-        pose = operators.refine(templates, images, pose, basis, damping, *rest, limit).moved
-    cost, covariance, _ = operators.assess(templates, images, pose, basis.detach(), *rest, limit)
-    corners = centred_corners(d, pose).expand(count_of(batch), -1, -1)
-    found = operators.project(pose, corners).out
+        pose, _ = step.run(*pictures, pose, basis, damping, weights, index)
+    assess = operators.assess.prepare(batch, (d + 1, d + 1, 2, 2, d + 1), delta=limit)
+    cost, covariance, _ = assess.run(*pictures, pose, basis.detach(), weights, index)
+    project = operators.project.prepare(batch, (2, 2))
+    found, _ = project.run(pose, centred_corners(d, pose), None, None, None)
     if scales is not None:
         found, each = (found + 0.5) / scales - 0.5, scales.repeat(2**d)
         covariance = covariance / (each[:, None] * each)
-    if maps.valid is not None:
-        found = or_else(maps.valid, found, to_items(start.detach(), batch, 2))
-        cost = or_else(maps.valid, cost, 0, rank=0)
-        covariance = or_else(maps.valid, covariance, torch.inf)
+    if valid is not None:
+        found = or_else(valid, found, start.detach())
+        cost = or_else(valid, cost, 0, rank=0)
+        covariance = or_else(valid, covariance, torch.inf)
     found, covariance = rounding.values((found.to(start.dtype), covariance.to(start.dtype)))
-    return Refined(*(from_items(result, batch) for result in (found, cost, covariance)))
+    return Refined(found, cost, covariance)

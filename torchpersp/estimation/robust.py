@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import TensorLike, check_choice, common_device
 from ..arguments.precision import as_exact
 from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity
 from ..backends import operators
+from ..base.batches import broadcast, from_items, to_items
 from ..base.motions import MOTIONS, Motion, least_pairs
 from ..base.tracing import refuse_export
 from .fitting import check_not_from_opencv, check_pairs

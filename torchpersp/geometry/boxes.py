@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast
 from ..arguments.conversion import TensorLike, check_vertices, unit_vertices
 from ..arguments.precision import as_exact
 from ..base.algebra import times
+from ..base.batches import broadcast
 from ..base.constants import ROUNDINGS
 from ..base.tracing import widened
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments.batches import from_items
 from ..arguments.conversion import TensorLike, check_vertices
 from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid
@@ -52,8 +51,7 @@ def eyepoint(vertices: TensorLike, *, on_invalid: OnInvalid = "raise") -> Eyepoi
     (vertices,), rounding = as_exact(vertices=vertices)
     d = check_vertices("vertices", vertices)
     relative = vertices - vertices[..., :1, :]
-    matrix, _, batch = solve(None, relative, on_invalid, ("", "vertices"))
-    matrix = from_items(matrix, batch)
+    matrix, _ = solve(None, relative, on_invalid, ("", "vertices"))
     # Eq. 47 puts t_i times rotated edge i at B_i + (t_i - 1) E.
     edges, steps = matrix[..., :d, :d], matrix[..., d, :d]  # t_i times edge i in columns; t - 1
     over_edges = inverse(edges)

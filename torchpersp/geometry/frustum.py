@@ -10,7 +10,6 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items
 from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
@@ -23,6 +22,7 @@ from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import OnInvalid, apply_policy, both, or_else, or_identity
 from ..base.algebra import times, with_ones
+from ..base.batches import broadcast
 from ..base.small_tensors import constant
 from .matrices import inverse_of, solve
 from .points import map_named, transform_points
@@ -160,8 +160,7 @@ def frustum_projection(
     quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, True)
     if len(depth_range) != 2 or depth_range[0] == depth_range[1]:
         raise ValueError(f"depth_range must be two different numbers, not {depth_range!r}")
-    flat, _, batch = solve(quad, 2 * unit_vertices(4, 2, quad) - 1, "ignore", ("viewport", ""))
-    flat = from_items(flat, batch)
+    flat, _ = solve(quad, 2 * unit_vertices(4, 2, quad) - 1, "ignore", ("viewport", ""))
     weights = times(with_ones(quad), flat[..., 2:, :].mT)
     # Corners that tie share the derivative, though rounding may have parted them.
     ties = weights <= weights.amin(-2, keepdim=True) * (1 + 64 * torch.finfo(quad.dtype).eps)

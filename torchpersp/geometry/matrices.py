@@ -1,11 +1,10 @@
 """Matrices in closed form, and their inverses."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     as_square,
@@ -16,33 +15,59 @@ from ..arguments.conversion import (
 )
 from ..arguments.precision import as_exact, moved_by
 from ..arguments.sizes import Size, as_size
-from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity
+from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity, surely_holds
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Prepared
+from ..backends.preparing import prepared
+from ..base.batches import Shape, broadcast
 from ..base.small_tensors import from_numbers
+from ..base.specs import UNKNOWN
 
 _USUAL_SIDE = 1000  # of what a matrix is applied to, where that is unknown
 
 
-def solve(
+class Solve(NamedTuple):
+    """A prepared solve, from one set of vertices to another."""
+
+    call: Prepared
+    batch: Shape
+    names: tuple[str, str]
+    raises: bool
+
+    @property
+    def maps(self) -> tuple[Any, Any]:
+        """The specs of what `run` returns."""
+        matrix, valid = self.call.outputs
+        return matrix, None if self.raises else valid
+
+    def run(self, src: Any, dst: Any) -> tuple[Tensor, Tensor | None]:
+        """The matrices, and flags to mask with if any."""
+        matrix, valid = self.call.run(src, dst)
+        if not self.raises:
+            return matrix, valid
+        if surely_holds(valid):
+            return matrix, None
+        valid = enforce(valid, **{name: v for name, v in zip(self.names, (src, dst)) if name})
+        return or_identity(valid, matrix), valid
+
+
+def prepare_solve(
     src: Any,
     dst: Any,
     on_invalid: OnInvalid,
     names: tuple[str, str],
-    *,
     wide: bool = False,
     relative: bool = False,
-) -> tuple[Tensor, Tensor | None, Shape]:
-    """Matrices ``(K, d + 1, d + 1)``, flags ``(K,)`` to mask with if any, and the batch shape.
+) -> Solve:
+    """For the specs that it will run on: None is the unit cube, and `UNKNOWN` has no batch shape.
 
-    `src` and `dst` are tensors of vertices, or None for the unit cube. A shape whose name is empty
-    is the library's own, and cannot be at fault. `wide` and `relative` are the operator's.
+    A shape whose name is empty is the library's own, and cannot be at fault. `wide` and `relative`
+    are the operator's.
     """
-    if on_invalid not in POLICIES:
-        check_choice("on_invalid", on_invalid, POLICIES)
-    if src is None or dst is None:
-        batch = (dst if src is None else src).shape[:-2]
-    elif src.ndim == dst.ndim and src.shape == dst.shape:
+    check_choice("on_invalid", on_invalid, POLICIES)
+    if src is None or src is UNKNOWN:
+        batch = dst.shape[:-2]
+    elif dst is None or dst is UNKNOWN:
         batch = src.shape[:-2]
     elif src.shape[-1] != dst.shape[-1]:
         raise ValueError(
@@ -51,38 +76,48 @@ def solve(
         )
     else:
         batch = broadcast(**{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]})
-    matrix, valid = operators.solve(
-        None if src is None else to_items(src, batch, 2),
-        None if dst is None else to_items(dst, batch, 2),
-        check=on_invalid != "ignore",
-        wide=wide,
-        relative=relative,
-    )
-    if valid is not None and on_invalid == "raise":
-        valid = enforce(valid, **{name: v for name, v in zip(names, (src, dst)) if name})
-        matrix = or_identity(valid, matrix)
-    return matrix, valid, batch
+    check = on_invalid != "ignore"
+    call = operators.solve.prepare(batch, (2, 2), check=check, wide=wide, relative=relative)
+    return Solve(call.bound_to(src, dst), tuple(batch), names, on_invalid == "raise")
 
 
-@planned
+@prepared
+def _prepare_checked(
+    shapes: tuple[Any, Any], kind: str, on_invalid: OnInvalid, names: tuple[str, str], wide: bool
+) -> Solve:
+    for name, vertices in zip(names, shapes):
+        if name:
+            check_vertices(name, vertices, kind)
+    return prepare_solve(*shapes, on_invalid, names, wide)
+
+
+def solve(
+    src: Any,
+    dst: Any,
+    on_invalid: OnInvalid,
+    names: tuple[str, str],
+    *,
+    kind: str = "vertices",
+    wide: bool = False,
+) -> tuple[Tensor, Tensor | None]:
+    """Both halves of a solve between tensors of vertices, of the `kind` that is asked for."""
+    return _prepare_checked((src, dst), kind, on_invalid, names, wide).run(src, dst)
+
+
 def _between(src: Any, dst: Any, kind: str, on_invalid: OnInvalid) -> Tensor:
     (src, dst), rounding = as_exact(src=src, dst=dst)
-    check_vertices("src", src, kind)
-    check_vertices("dst", dst, kind)
-    matrix, _, batch = solve(src, dst, on_invalid, ("src", "dst"))
-    return rounding.matrix(from_items(matrix, batch), lambda: src)
+    matrix, _ = solve(src, dst, on_invalid, ("src", "dst"), kind=kind)
+    return rounding.matrix(matrix, lambda: src)
 
 
-@planned
 def _with_unit(name: str, vertices: Any, kind: str, on_invalid: OnInvalid, to_unit: bool) -> Tensor:
     given: dict[str, Any] = {name: vertices}
     (vertices,), rounding = as_exact(**given)
-    check_vertices(name, vertices, kind)
     if to_unit:
-        matrix, _, batch = solve(vertices, None, on_invalid, (name, ""))
+        matrix, _ = solve(vertices, None, on_invalid, (name, ""), kind=kind)
     else:
-        matrix, _, batch = solve(None, vertices, on_invalid, ("", name))
-    return rounding.matrix(from_items(matrix, batch), (lambda: vertices) if to_unit else None)
+        matrix, _ = solve(None, vertices, on_invalid, ("", name), kind=kind)
+    return rounding.matrix(matrix, (lambda: vertices) if to_unit else None)
 
 
 def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
@@ -262,7 +297,6 @@ def real_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
-@planned
 def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     """The true inverse, not a multiple of it: what was in front of the horizon stays there.
 
@@ -279,20 +313,21 @@ def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
     )
 
 
-def inverse_of(name: str, matrix: Tensor, on_invalid: OnInvalid) -> Tensor:
+@prepared
+def _prepare_inverse(matrices: tuple[Tensor], on_invalid: OnInvalid) -> Prepared:
     check_choice("on_invalid", on_invalid, POLICIES)
-    batch = matrix.shape[:-2]
-    found, valid = operators.invert(to_items(matrix, batch, 2), check=on_invalid != "ignore")
-    found = from_items(found, batch)
-    if valid is not None and on_invalid == "raise":
-        message = (
-            name + "{} is singular or not finite, so it has no inverse; check what produced it"
-        )
-        found = or_identity(enforce(from_items(valid, batch), message), found)
-    return found
+    batch, check = matrices[0].shape[:-2], on_invalid != "ignore"
+    return operators.invert.prepare(batch, (2,), check=check).bound_to(*matrices)
+
+
+def inverse_of(name: str, matrix: Tensor, on_invalid: OnInvalid) -> Tensor:
+    found, valid = _prepare_inverse((matrix,), on_invalid).run(matrix)
+    if on_invalid != "raise" or surely_holds(valid):
+        return found
+    cause = "{} is singular or not finite, so it has no inverse; check what produced it"
+    return or_identity(enforce(valid, name + cause), found)
 
 
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse, unchecked."""
-    batch = matrix.shape[:-2]
-    return from_items(operators.invert(to_items(matrix, batch, 2), check=False).inverse, batch)
+    return inverse_of("matrix", matrix, "ignore")

@@ -1,13 +1,13 @@
 """Comparing quads or cuboids: their size, overlap and distance."""
 
+import operator
 from functools import partial
 from itertools import permutations
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast, count_of, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     check_choice,
@@ -15,18 +15,21 @@ from ..arguments.conversion import (
     unit_vertices,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import POLICIES, OnInvalid, both, enforce, holds, or_else
+from ..arguments.validation import POLICIES, OnInvalid, both, enforce, or_else, surely_holds
 from ..backends import operators
+from ..backends.operator import Call, Prepared
 from ..backends.operators.overlap import Kind
-from ..backends.plans import planned
+from ..backends.preparing import prepared
+from ..base.batches import Shape, broadcast, count_of
 from ..base.cuboids import signed_volume
 from ..base.parts import in_parts
 from ..base.shapes import signed_area, unit_corners
 from ..base.small_tensors import constant
-from ..base.tracing import can_read, widened
+from ..base.tracing import widened
 
 Figure = Literal["quad", "cuboid"]
 CuboidKind = Literal["iou", "diou", "ios"]
+_KINDS = {"quad": get_args(Kind), "cuboid": get_args(CuboidKind)}
 _PAIRS_AT_ONCE = {2: 2**18, 3: 2**14}  # by dimension
 
 
@@ -47,22 +50,34 @@ _STARTS = {
 }
 
 
-@planned
-def measurable(name: str, shapes: Tensor, figure: Figure, on_invalid: OnInvalid) -> Tensor | None:
-    """The flags to mask with, if any."""
-    d = check_vertices(name, shapes, figure)
+def _prepare_check(
+    name: str, shapes: Tensor, figure: Figure, on_invalid: OnInvalid
+) -> Prepared | None:
+    check_vertices(name, shapes, figure)
     check_choice("on_invalid", on_invalid, POLICIES)
-    if on_invalid == "ignore":
+    check = operators.measurable.prepare(shapes.shape[:-2], (2,))
+    return None if on_invalid == "ignore" else check.bound_to(shapes)
+
+
+def _checked(
+    check: Prepared | None, name: str, shapes: Tensor, on_invalid: OnInvalid
+) -> Tensor | None:
+    if check is None:
         return None
-    batch = shapes.shape[:-2]
-    valid = from_items(operators.measurable(to_items(shapes.detach(), batch, 2)).valid, batch)
+    (valid,) = check.run(shapes.detach())
     if on_invalid == "mask":
         return valid
-    if can_read(valid) and holds(valid):
+    if surely_holds(valid):
         return None
     # The diagnosis would blame a triangle, or a rounded box.
-    blamed = or_else(~valid, shapes, unit_vertices(2**d, d, shapes))
+    count, d = shapes.shape[-2:]
+    blamed = or_else(~valid, shapes, unit_vertices(count, operator.index(d), shapes))
     return enforce(valid, "", False, **{name: blamed})
+
+
+def measurable(name: str, shapes: Tensor, figure: Figure, on_invalid: OnInvalid) -> Tensor | None:
+    """The flags to mask with, if any."""
+    return _checked(_prepare_check(name, shapes, figure, on_invalid), name, shapes, on_invalid)
 
 
 def quad_area(quads: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
@@ -99,31 +114,62 @@ def cuboid_volume(cuboids: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
     return rounding.values(volumes.to(cuboids.dtype))
 
 
+class _Pairs(NamedTuple):
+    """The operator has three axes: along which both shapes vary, only a does, and only b does."""
+
+    checks: tuple[Prepared | None, Prepared | None]
+    overlap: Call
+    sides: tuple[Shape, ...]  # the two batch shapes, with as many dimensions as the result
+    order: tuple[int, ...] | None  # of those dimensions, to group them so; None if they are already
+    counts: tuple[int, ...]  # the lengths of the three axes
+    shape: Shape  # the result's, in that order
+
+    def arranged(self, tensor: Tensor, side: int, rest: Shape = ()) -> Tensor:
+        if self.order is not None:
+            places = tuple(range(len(self.order)))
+            tensor = tensor.reshape((*self.sides[side], *rest)).movedim(self.order, places)
+        return tensor.reshape(self.counts[0], self.counts[1 + side], *rest)
+
+    def restored(self, result: Tensor) -> Tensor:
+        result = result.view(self.shape)
+        if self.order is None:
+            return result
+        return result.movedim(tuple(range(len(self.order))), self.order).contiguous()
+
+
+@prepared
+def _prepare_iou(
+    shapes: tuple[Tensor, Tensor], figure: Figure, kind: Kind, on_invalid: OnInvalid
+) -> _Pairs:
+    a, b = shapes
+    check_choice("kind", kind, _KINDS[figure])
+    checks = _prepare_check("a", a, figure, on_invalid), _prepare_check("b", b, figure, on_invalid)
+    batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
+    sides = tuple((1,) * (len(batch) + 2 - q.ndim) + tuple(q.shape[:-2]) for q in shapes)
+    roles = [1 if m == 1 and n != 1 else 2 if n == 1 and m != 1 else 0 for n, m in zip(*sides)]
+    order = tuple(axis for role in range(3) for axis in range(len(batch)) if roles[axis] == role)
+    counts = tuple(
+        count_of([n for n, own in zip(batch, roles) if own == role]) for role in range(3)
+    )
+    overlap = operators.overlap.prepare(counts[:1], (3, 3, 1, 1), kind=kind)
+    shape, in_order = tuple(batch[axis] for axis in order), order == tuple(range(len(order)))
+    return _Pairs(checks, overlap, sides, None if in_order else order, counts, shape)
+
+
 def _iou(a: TensorLike, b: TensorLike, figure: Figure, kind: Kind, on_invalid: OnInvalid) -> Tensor:
     (a, b), rounding = as_exact(a=a, b=b)
-    valid = measurable("a", a, figure, on_invalid), measurable("b", b, figure, on_invalid)
-    batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
-
-    # The operator has three axes: along which both vary, only a does, and only b does.
-    sides = [(1,) * (len(batch) + 2 - q.ndim) + tuple(q.shape[:-2]) for q in (a, b)]
-    roles = [1 if m == 1 and n != 1 else 2 if n == 1 and m != 1 else 0 for n, m in zip(*sides)]
-    order = [axis for role in range(3) for axis in range(len(batch)) if roles[axis] == role]
-    counts = [count_of([n for n, own in zip(batch, roles) if own == role]) for role in range(3)]
-    in_order = order == list(range(len(order)))
-
-    def arranged(tensor: Tensor, side: int, *rest: int) -> Tensor:
-        if not in_order:
-            tensor = tensor.reshape(*sides[side], *rest).movedim(order, list(range(len(order))))
-        return tensor.reshape(counts[0], counts[1 + side], *rest)
-
-    valid_a, valid_b = (v if v is None else arranged(v, side) for side, v in enumerate(valid))
-    a, b = arranged(a, 0, *a.shape[-2:]), arranged(b, 1, *b.shape[-2:])
-    (iou,) = operators.overlap(a, b, valid_a, valid_b, kind)
-    iou = rounding.values(iou.view([batch[axis] for axis in order]))
-    return iou if in_order else iou.movedim(list(range(len(order))), order).contiguous()
+    pairs, rows = _prepare_iou((a, b), figure, kind, on_invalid), a.shape[-2:]
+    valid_a = _checked(pairs.checks[0], "a", a, on_invalid)
+    valid_b = _checked(pairs.checks[1], "b", b, on_invalid)
+    (iou,) = pairs.overlap.run(
+        pairs.arranged(a, 0, rows),
+        pairs.arranged(b, 1, rows),
+        None if valid_a is None else pairs.arranged(valid_a, 0),
+        None if valid_b is None else pairs.arranged(valid_b, 1),
+    )
+    return rounding.values(pairs.restored(iou))
 
 
-@planned
 def quad_iou(
     a: TensorLike, b: TensorLike, *, kind: Kind = "iou", on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -147,11 +193,9 @@ def quad_iou(
         >>> tp.quad_iou([[0, 0], [4, 0], [3, 2], [1, 2]], [[0, 0], [4, 0], [4, 2], [0, 2]]).item()
         0.75
     """
-    check_choice("kind", kind, get_args(Kind))
     return _iou(a, b, "quad", kind, on_invalid)
 
 
-@planned
 def cuboid_iou(
     a: TensorLike, b: TensorLike, *, kind: CuboidKind = "iou", on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -179,7 +223,6 @@ def cuboid_iou(
         >>> tp.cuboid_iou(cube, cube + 1, kind="ios").item()
         0.125
     """
-    check_choice("kind", kind, get_args(CuboidKind))
     return _iou(a, b, "cuboid", kind, on_invalid)
 
 

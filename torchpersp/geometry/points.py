@@ -1,10 +1,9 @@
 """Points, hyperplanes and quadrics through a map."""
 
-from typing import Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
@@ -16,34 +15,41 @@ from ..arguments.conversion import (
 from ..arguments.precision import as_exact, moved_by
 from ..arguments.validation import OnInvalid
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Prepared
+from ..backends.preparing import prepared
 from ..base.algebra import times
-from .matrices import invert, solve
+from ..base.batches import Shape, broadcast, count_of
+from ..base.specs import UNKNOWN
+from .matrices import Solve, invert, prepare_solve
 
 
-def _project(
-    points: Tensor,
-    matrix: Tensor,
-    batch: Shape,
-    masked: bool,
-    origins: tuple[Tensor, Tensor] | None = None,
-    valid: Tensor | None = None,
-) -> MaybeMasked:
-    """Apply `matrix` to `points`, between the source's and the destination's `origins`."""
-    if matrix.ndim == 2 and batch:  # one map: all the points are one item's
-        shape, batch, points = points.shape, (), points.flatten(0, -2)
-    else:
-        shape = None
-    out, mask = operators.project(
-        to_items(matrix, batch, 2),
-        to_items(points, batch, 2),
-        src_origin=None if origins is None else to_items(origins[0], batch, 1),
-        dst_origin=None if origins is None else to_items(origins[1], batch, 1),
-        valid=None if valid is None else to_items(valid, batch, 0),
-        masked=masked,
-    )
-    out = from_items(out, batch) if shape is None else out.view(shape)
-    return out if mask is None else (out, mask.view(out.shape[:-1]))
+class _Projection(NamedTuple):
+    call: Prepared
+    joins: bool  # whether one map serves a batch of points, which then count as one item's
+
+    def run(self, matrix: Tensor, points: Tensor, *rest: Tensor | None) -> MaybeMasked:
+        """`rest` is the operator's: the source's and the destination's origins, and the flags."""
+        out, mask = self.call.run(matrix, points.flatten(0, -2) if self.joins else points, *rest)
+        if self.joins:
+            out, mask = (
+                out.view(points.shape),
+                None if mask is None else mask.view(points.shape[:-1]),
+            )
+        return out if mask is None else (out, mask)
+
+
+def _prepare_projection(maps: Shape, batch: Shape, masked: bool, *specs: Any) -> _Projection:
+    joins = not maps and bool(batch) and count_of(batch) != 1
+    call = operators.project.prepare(() if joins else batch, (2, 2, 1, 1), masked=masked)
+    return _Projection(call if joins else call.bound_to(*specs), joins)
+
+
+@prepared
+def _prepare_transform(tensors: tuple[Tensor, Tensor], masked: bool) -> _Projection:
+    matrix, points = tensors
+    check_rows("points", points, matrix.shape[-1] - 1)
+    batch = broadcast(matrix=matrix.shape[:-2], points=points.shape[:-2])
+    return _prepare_projection(matrix.shape[:-2], batch, masked, *tensors, None, None, None)
 
 
 @overload
@@ -58,7 +64,6 @@ def transform_points(
 def transform_points(
     matrix: TensorLike, points: TensorLike, *, return_mask: bool
 ) -> MaybeMasked: ...
-@planned
 def transform_points(
     matrix: TensorLike, points: TensorLike, *, return_mask: bool = False
 ) -> MaybeMasked:
@@ -76,11 +81,10 @@ def transform_points(
         [[3.0, 2.0]]
     """
     (matrix, given), rounding = as_exact(matrix=matrix, points=points, coefficients=("matrix",))
-    square, d = as_square(matrix)
-    check_rows("points", given, d)
-    batch = broadcast(matrix=square.shape[:-2], points=given.shape[:-2])
+    square, _ = as_square(matrix)
+    projection = _prepare_transform((square, given), bool(return_mask))
     return rounding.points(
-        _project(given, square, batch, bool(return_mask)),
+        projection.run(square, given, None, None, None),
         lambda: moved_by(square, given * given.new_tensor([[0], [1]])),  # with the origin
     )
 
@@ -112,7 +116,6 @@ def map_points(
     return_mask: bool,
     on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked: ...
-@planned
 def map_points(
     points: TensorLike,
     src: TensorLike,
@@ -139,10 +142,25 @@ def map_points(
         [[0.5, 1.0]]
     """
     (points, src, ends), rounding = as_exact(points=points, src=src, dst=dst)
-    check_vertices("dst", ends)
-    check_rows("points", points, check_vertices("src", src))
     moved = map_named(points, src, ends, ("src", "dst"), bool(return_mask), on_invalid)
     return rounding.points(moved, lambda: ends)
+
+
+@prepared
+def _prepare_mapping(
+    tensors: tuple[Tensor, Tensor, Tensor],
+    names: tuple[str, str],
+    masked: bool,
+    on_invalid: OnInvalid,
+) -> tuple[Solve, _Projection]:
+    points, src, dst = tensors
+    check_vertices(names[1], dst)
+    check_rows("points", points, check_vertices(names[0], src))
+    batch = broadcast(
+        points=points.shape[:-2], **{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]}
+    )
+    solve = prepare_solve(src, dst, on_invalid, names, relative=True)
+    return solve, _prepare_projection(solve.batch, batch, masked, UNKNOWN)
 
 
 def map_named(
@@ -154,17 +172,13 @@ def map_named(
     on_invalid: OnInvalid,
 ) -> MaybeMasked:
     """`map_points` for tensors that are ready, whose names in errors are as for `solve`."""
-    batch = broadcast(
-        points=points.shape[:-2], **{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]}
-    )
+    solve, projection = _prepare_mapping((points, src, dst), names, masked, on_invalid)
     # Any constant would do for an origin, so no gradient has to pass through it.
     origins = src.detach().select(-2, 0), dst.detach().select(-2, 0)
-    matrix, valid, maps = solve(src, dst, on_invalid, names, relative=True)
-    valid = None if valid is None else from_items(valid, maps)
-    return _project(points, from_items(matrix, maps), batch, masked, origins, valid)
+    matrix, valid = solve.run(src, dst)
+    return projection.run(matrix, points, *origins, valid)
 
 
-@planned
 def transform_hyperplanes(
     matrix: TensorLike, planes: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -187,7 +201,6 @@ def transform_hyperplanes(
     return rounding.values(times(planes, invert(matrix, on_invalid=on_invalid)))
 
 
-@planned
 def transform_quadrics(
     matrix: TensorLike, quadrics: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:

@@ -1,23 +1,25 @@
 """Making, checking, ordering and measuring vertices."""
 
 import operator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, from_items, to_items
 from ..arguments.conversion import TensorLike, check_vertices, device_or_default
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Prepared
+from ..backends.preparing import prepared
 from ..base.algebra import times
+from ..base.batches import Shape
 from ..base.shapes import unit_corners
 from ..base.small_tensors import cached_when_eager, constant
-from .matrices import real_dtype
+from ..base.specs import UNKNOWN, Spec
+from .matrices import real_dtype, solve
 
 
-@planned
 def is_valid(vertices: TensorLike) -> Tensor:
     """Whether each shape is a perspective image of the unit square or cube.
 
@@ -36,15 +38,14 @@ def is_valid(vertices: TensorLike) -> Tensor:
         tensor(False)
     """
     (vertices,), _ = as_exact(vertices=vertices)
-    check_vertices("vertices", vertices)
-    return validity_of(vertices)
+    return _prepare_validity((vertices,)).run(None, vertices.detach())[1]
 
 
-def validity_of(vertices: Tensor) -> Tensor:
-    batch = vertices.shape[:-2]
-    valid = operators.solve(None, to_items(vertices.detach(), batch, 2), check=True).valid
-    assert valid is not None
-    return from_items(valid, batch)
+@prepared
+def _prepare_validity(shapes: tuple[Tensor]) -> Prepared:
+    check_vertices("vertices", shapes[0])
+    call = operators.solve.prepare(shapes[0].shape[:-2], (2, 2), check=True)
+    return call.bound_to(None, *shapes)
 
 
 def _outline(
@@ -66,6 +67,11 @@ shared_outline = cached_when_eager(_outline)
 def outline_like(size: Shape, like: Tensor) -> Tensor:
     """With that tensor's dtype and device. It is shared, so never write to it."""
     return shared_outline(tuple(size), False, like.dtype, like.device)
+
+
+def outline_spec(d: int, like: Any) -> Any:
+    """The spec of what `outline_like` will give, for a call that is being prepared."""
+    return like.new_empty((2**d, d)) if isinstance(like, Spec) else UNKNOWN
 
 
 def outline(
@@ -156,9 +162,8 @@ def natural_size(vertices: TensorLike) -> Tensor:
 
 def _hypercuboid_edges(vertices: Tensor, d: int) -> Tensor:
     """``(..., d, 2, d)``: along each axis, the edges at the two corners that are given."""
-    batch, relative = vertices.shape[:-2], vertices - vertices[..., :1, :]
-    items = operators.solve(None, to_items(relative, batch, 2), check=False).matrix
-    matrix = from_items(items, batch)
+    relative = vertices - vertices[..., :1, :]
+    matrix, _ = solve(None, relative, "ignore", ("", "vertices"))
     corners = 1 - torch.eye(d, d + 1, dtype=vertices.dtype, device=vertices.device)
     images = times(corners, matrix.mT)
     far_edges = images[..., :-1] / images[..., -1:] - relative[..., -1:, :]

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast
 from ..arguments.conversion import TensorLike, as_geometry, as_square, unit_vertices, warn
 from ..arguments.diagnosis import first_failure
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import enforce, or_else
 from ..base.algebra import times, translation
+from ..base.batches import broadcast
 from ..base.tracing import can_read
 from ..geometry.points import transform_points
 from ..geometry.vertices import outline
@@ -99,5 +99,5 @@ def enclosing_canvas(
     if shared and first.numel():
         first = first.reshape(-1, d).amin(0).expand_as(first)
     sides = (corners.amax(-2) + 0.5 - slack).ceil() - first
-    sides = torch.cat([sides.reshape(-1, d), sides.new_ones(1, d)]).amax(0).long()
+    sides = torch.cat([sides.reshape(-1, d), sides.new_ones((1, d))]).amax(0).long()
     return rounding.values(times(translation(-first), matrix)), tuple(sides.tolist()[::-1])

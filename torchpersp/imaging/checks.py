@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape
 from ..arguments.conversion import (
     TensorLike,
     as_geometry,
@@ -18,6 +17,7 @@ from ..arguments.conversion import (
     warn,
 )
 from ..backends.layout import blend_dtype
+from ..base.batches import Shape
 from ..base.small_tensors import constant
 from ..base.tracing import is_free_to_read
 from .options import Options
@@ -59,6 +59,10 @@ def check_image(name: str, image: Tensor, d: int) -> None:
             f"{name} must have shape {form}, with at least one pixel, for a map in {d} "
             f"dimensions, but has shape {tuple(image.shape)}{hint}"
         )
+
+
+def warn_if_channels_last(name: str, image: Tensor, d: int = 2) -> None:
+    """For an image that has passed `check_image`."""
     if d == 2 and not torch.compiler.is_compiling() and image.shape[-1] <= 4:
         channels, height, width = image.shape[-3:]
         if channels > 4 and height > (8 if width == 3 else 16) and width != 2:
@@ -139,22 +143,29 @@ def as_features(
 ) -> tuple[Tensor, Tensor]:
     """Both in float32, or in float64 if either is; but an image of bytes is not copied."""
     check_comparable({"template": template, "image": image}, d, same_range)
+    warn_if_channels_last("template", template, d)
+    warn_if_channels_last("image", image, d)
     real = blend_dtype(image if image.dtype == torch.float64 else template)
     image = image.to(real) if image.is_floating_point() else image
     return template.resolve_neg().to(real), image
 
 
-def as_weights(weights: TensorLike, like: Tensor, size: Shape) -> Tensor:
-    """``(..., 1, *size)``, in the dtype of `like`."""
+def as_weights(weights: TensorLike, image: Tensor) -> Tensor:
+    """On the image's device, in the dtype that it is blended in."""
+    like = image.new_empty(0, dtype=blend_dtype(image))
+    return as_geometry(like, weights=bool_as_numbers(weights))[0].to(like.dtype)
+
+
+def shape_of_weights(weights: Tensor, size: Shape) -> Shape:
+    """The shape ``(..., 1, *size)`` that they expand to."""
     d = len(size)
-    given = as_geometry(like, weights=bool_as_numbers(weights))[0].to(like.dtype)
-    shape = (1,) * (d + 1 - given.ndim) + tuple(given.shape)
+    shape = (1,) * (d + 1 - weights.ndim) + tuple(weights.shape)
     if any(a != 1 and a != b for a, b in zip(shape[-d - 1 :], (1, *size))):
         raise ValueError(
             f"weights must broadcast to (..., 1, {', '.join(map(str, size))}), but has shape "
-            f"{tuple(given.shape)}; for a batch of them without channels, pass weights[:, None]"
+            f"{tuple(weights.shape)}; for a batch of them without channels, pass weights[:, None]"
         )
-    return given.expand(*shape[: -d - 1], 1, *size)
+    return *shape[: -d - 1], 1, *size
 
 
 def as_fill(

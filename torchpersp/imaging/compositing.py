@@ -1,12 +1,11 @@
 """Pasting patches onto canvases."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     as_geometry,
@@ -16,15 +15,30 @@ from ..arguments.conversion import (
     common_device,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import OnInvalid, both
+from ..arguments.validation import OnInvalid
 from ..backends import operators
-from ..backends.layout import in_layout, memory_format
-from ..backends.plans import planned
-from ..geometry.matrices import solve
+from ..backends.layout import blend_dtype, in_layout, memory_format
+from ..backends.operator import Call
+from ..backends.preparing import prepared
+from ..base.batches import Shape, broadcast, count_of
+from ..base.specs import UNKNOWN
+from ..base.weighting import weighted
+from ..geometry.matrices import Solve, prepare_solve
 from ..geometry.vertices import outline_like
-from .checks import LABEL_CARRIERS, check_blendable, check_image, check_is_tensor
+from .checks import (
+    LABEL_CARRIERS,
+    check_blendable,
+    check_image,
+    check_is_tensor,
+    warn_if_channels_last,
+)
 from .options import Mode
-from .pairing import Maps, as_index, as_one_batch, by_broadcasting
+from .pairing import (
+    Pairing,
+    as_index,
+    picks_for,
+    prepare_pairing,
+)
 
 _ONE_EACH = "for one value a patch, pass alpha[:, None, None, None]"
 _DIGIT = 22  # bits of a label, which float32 holds exactly
@@ -32,7 +46,6 @@ _DIGIT = 22  # bits of a label, which float32 holds exactly
 
 def _check(patch: Tensor, canvas: Tensor, own_alpha: bool, only_copies: bool) -> None:
     for name, image in (("patch", patch), ("canvas", canvas)):
-        check_is_tensor(name, image)
         check_image(name, image, 2)
         if image.dtype not in LABEL_CARRIERS:
             check_blendable(name, image)
@@ -88,25 +101,31 @@ def _as_alpha(alpha: Any, patch: Tensor, batch: Shape, real: torch.dtype) -> Ten
     return alpha.reshape(shape)
 
 
+def _premultiplied(patch: Tensor, alpha: Tensor | None) -> Tensor:
+    """Colour times opacity, so that hidden colour cannot bleed out; and then opacity from 0 to 1.
+
+    Without `alpha`, the patch's last channel is its opacity.
+    """
+    if alpha is None:
+        patch, alpha = patch.split([patch.shape[-3] - 1, 1], -3)
+        alpha = alpha / 255 if alpha.dtype == torch.uint8 else alpha
+        alpha = alpha.to(blend_dtype(patch))
+    colour = weighted(patch, alpha)
+    return torch.cat([colour, alpha.expand(*colour.shape[:-3], 1, *colour.shape[-2:])], -3)
+
+
 def _with_alpha(
     patch: Tensor, alpha: Any, batch: Shape, real: torch.dtype
 ) -> tuple[Tensor, Tensor | None, bool]:
-    """The patches, their opacities ``(K,)`` if uniform, and whether they are premultiplied."""
+    """The patches, their opacities if each is uniform, and whether they are premultiplied."""
     if isinstance(alpha, (int, float)) and alpha == 1:
         return patch, None, False
-    own: Shape = patch.shape[:-3]
-    maps = None
-    if not isinstance(alpha, str):
-        alpha = _as_alpha(alpha, patch, batch, real)
-        if count_of(alpha.shape[-2:]) == 1:
-            return patch, to_items(alpha.flatten(-3), batch, 1).squeeze(1), False
-        own = broadcast(patch=own, alpha=alpha.shape[:-3])
-        maps = to_items(alpha.expand(*alpha.shape[:-2], *patch.shape[-2:]), own, 3)
-    return (
-        from_items(operators.premultiply(to_items(patch, own, 3), maps).weighted, own),
-        None,
-        True,
-    )
+    if isinstance(alpha, str):
+        return _premultiplied(patch, None), None, True
+    alpha = _as_alpha(alpha, patch, batch, real)
+    if count_of(alpha.shape[-2:]) == 1:
+        return patch, alpha.reshape(alpha.shape[:-3]), False
+    return _premultiplied(patch, alpha), None, True
 
 
 def _as_digits(labels: Tensor) -> Tensor:
@@ -123,7 +142,40 @@ def _from_digits(digits: Tensor, like: Tensor) -> Tensor:
     return in_layout(labels, memory_format(like)) if labels.ndim == like.ndim == 4 else labels
 
 
-@planned
+class _Pasting(NamedTuple):
+    solve: Solve
+    batch: Shape
+    onto: Pairing | None  # of the quads with the canvases, if there is an index
+    calls: tuple[Call, ...]  # for plain patches, and for premultiplied ones
+
+
+@prepared
+def _prepare(
+    tensors: tuple[Any, ...],
+    own_alpha: bool,
+    is_opaque: bool,
+    antialias: bool,
+    mode: Mode,
+    on_invalid: OnInvalid,
+) -> _Pasting:
+    patch, canvas, quad, index = tensors
+    check_choice("mode", mode, get_args(Mode))
+    _check(patch, canvas, own_alpha, mode == "nearest" and is_opaque and not antialias)
+    check_vertices("quad", quad, "quad")
+    canvases = canvas.shape[:-3] if index is None else ()
+    batch, onto = broadcast(patch=patch.shape[:-3], quad=quad.shape[:-2], canvas=canvases), None
+    if index is not None:
+        batch = batch or index.shape[:1]
+        onto = prepare_pairing(canvas, 2, index, "quad", batch, on_invalid, "canvas")
+    options = {"antialias": antialias, "may_wait": on_invalid == "raise", "mode": mode}
+    calls = tuple(
+        operators.paste.prepare(batch, (3, 3, 2, 2), premultiplied=premultiplied, **options)
+        for premultiplied in (False, True)
+    )
+    solve = prepare_solve(quad, UNKNOWN, on_invalid, ("quad", ""), wide=True)
+    return _Pasting(solve, tuple(batch), onto, calls)
+
+
 def paste(
     patch: Tensor,
     canvas: Tensor,
@@ -163,49 +215,30 @@ def paste(
         >>> tp.paste(torch.ones(1, 5, 5), torch.zeros(1, 1, 4), quad)
         tensor([[[0.5000, 1.0000, 0.5000, 0.0000]]])
     """
-    if isinstance(alpha, str) and alpha != "last":
+    check_is_tensor("patch", patch)
+    check_is_tensor("canvas", canvas)
+    own_alpha, is_opaque = isinstance(alpha, str), isinstance(alpha, (int, float)) and alpha == 1
+    if own_alpha and alpha != "last":
         raise ValueError(f'alpha must be an opacity from 0 to 1, or "last", not {alpha!r}')
-    check_choice("mode", mode, get_args(Mode))
-    is_opaque = isinstance(alpha, (int, float)) and alpha == 1
-    _check(patch, canvas, isinstance(alpha, str), mode == "nearest" and is_opaque and not antialias)
+    widest = patch if patch.dtype == torch.float64 and patch.device == canvas.device else canvas
+    (quad,), _ = as_exact(widest, "canvas", quad=quad)
+    index, options = as_index(index, canvas), (own_alpha, is_opaque, bool(antialias), mode)
+    solve, batch, onto, calls = _prepare((patch, canvas, quad, index), *options, on_invalid)
+    warn_if_channels_last("patch", patch)
+    warn_if_channels_last("canvas", canvas)
     labels = canvas if canvas.dtype in LABEL_CARRIERS else None
     if labels is not None:
         patch, canvas = _as_digits(patch), _as_digits(canvas)
-    wide = torch.float64 in (patch.dtype, canvas.dtype)
-    real = torch.float64 if wide else torch.float32
-    (quad,), _ = as_exact(canvas.new_empty(0, dtype=real), "canvas", quad=quad)
-    check_vertices("quad", quad, "quad")
-    others = {"canvas": canvas.shape[:-3]} if index is None else {}
-    batch = broadcast(patch=patch.shape[:-3], quad=quad.shape[:-2], **others)
-    if index is not None and not batch:
-        batch = (len(index),)
 
     # From its first vertex, a quad far out on the canvas keeps its digits.
     fixed = quad.detach()
-    frame = outline_like(patch.shape[-2:], quad)
-    solved = solve(quad - fixed[..., :1, :], frame, on_invalid, ("quad", ""), wide=True)
-    maps = Maps(*solved, "quad").spread(batch)
-    if index is None:
-        canvases, result_batch, valid = to_items(canvas, batch, 3), batch, maps.valid
-    else:
-        canvases, result_batch = as_one_batch("canvas", canvas, 2), canvas.shape[:-3]
-        index, inside = as_index(index, maps, canvases, "canvas", on_invalid)
-        valid = both(maps.valid, inside)
+    matrix, valid = solve.run(quad - fixed.narrow(-2, 0, 1), outline_like(patch.shape[-2:], quad))
+    if onto is not None:
+        index, valid = onto.run(canvas, index, valid)
+    real = blend_dtype(widest)
     patch, opacity, premultiplied = _with_alpha(patch.resolve_neg(), alpha, batch, real)
-    patches, source, _ = by_broadcasting(patch, 2, maps, "patch")
-    (out,) = operators.paste(
-        patches,
-        canvases.resolve_neg(),
-        maps.items,
-        to_items(fixed, batch, 2),
-        opacity,
-        source,
-        index,
-        valid,
-        premultiplied=premultiplied,
-        antialias=bool(antialias),
-        may_wait=on_invalid == "raise",
-        mode=mode,
+    source = picks_for(patch.shape[:-3], batch, patch.device)
+    (out,) = calls[premultiplied].run(
+        patch, canvas.resolve_neg(), matrix, fixed, opacity, source, index, valid
     )
-    out = from_items(out, result_batch)
     return out if labels is None else _from_digits(out, labels)

@@ -5,23 +5,21 @@ from typing import cast
 
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import TensorLike, check_vertices
 from ..arguments.precision import as_exact
 from ..arguments.sizes import as_count, check_fits
 from ..arguments.validation import OnInvalid
 from ..backends import operators
-from ..backends.plans import planned
+from ..base.batches import broadcast
 from ..geometry.matrices import solve
 from ..geometry.vertices import outline_like
 from .checks import as_features, check_is_tensor
 from .cropping import rescaled
 from .options import Options
-from .pairing import Maps
+from .pairing import as_index
 from .resampling import resample
 
 
-@planned
 def correlate(
     template: Tensor,
     image: Tensor,
@@ -65,13 +63,13 @@ def correlate(
     template, image = as_features(template, image, 2)
     (height, width), side = template.shape[-2:], 2 * radius + 1
     frame = outline_like((height, width), quad) + radius
-    solved = solve(frame, rescaled(quad, spatial_scale), on_invalid, ("", "quad"), wide=True)
-    size, maps = (height + side - 1, width + side - 1), Maps(*solved, "quad")
-    if index is not None and not maps.batch:
-        maps = maps.spread(template.shape[:-3])
-    view = resample(image.to(template.dtype), maps, size, Options(), index, on_invalid)
-    view = cast(Tensor, view)
+    ends = frame, rescaled(quad, spatial_scale)
+    matrix, valid = solve(*ends, on_invalid, ("", "quad"), wide=True)
+    size, index = (height + side - 1, width + side - 1), as_index(index, image)
+    if index is not None and matrix.ndim == 2:
+        matrix = matrix.expand(*template.shape[:-3], 3, 3)
+    image = image.to(template.dtype)
+    view = cast(Tensor, resample(image, matrix, valid, "quad", size, Options(), index, on_invalid))
     batch = broadcast(template=template.shape[:-3], quad=view.shape[:-3])
     check_fits((*batch, side * side, height, width), template)
-    (products,) = operators.correlate(to_items(template, batch, 3), to_items(view, batch, 3), side)
-    return from_items(products, batch)
+    return operators.correlate.prepare(batch, (3, 3), side=side).run(template, view)[0]

@@ -7,21 +7,22 @@ from typing import TYPE_CHECKING, Any, Literal, cast, overload
 import torch
 from torch import Tensor
 
-from ..arguments.batches import from_items, to_items
 from ..arguments.conversion import MaybeMasked, TensorLike, check_vertices
 from ..arguments.precision import as_exact
-from ..arguments.sizes import Size, as_side, as_size
+from ..arguments.sizes import Size, as_side, as_size, frozen_size
 from ..arguments.validation import OnInvalid, or_else
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Call
+from ..backends.preparing import prepared
 from ..base.small_tensors import constant
+from ..base.specs import UNKNOWN
 from ..base.tracing import assume, is_free_to_read
-from ..geometry.matrices import solve
-from ..geometry.vertices import shared_outline
-from .checks import check_image, check_is_tensor
+from ..geometry.matrices import Solve, prepare_solve
+from ..geometry.vertices import outline_spec, shared_outline
+from .checks import check_image, check_is_tensor, warn_if_channels_last
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
-from .pairing import Maps
-from .resampling import resample
+from .pairing import as_index
+from .resampling import Resampling, prepare_resampling, resample
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -44,7 +45,9 @@ def as_scales(scale: Any, d: int) -> tuple[float, ...] | None:
 
 def rescaled(vertices: Tensor, scale: Any) -> Tensor:
     """Vertices at another resolution of the same image."""
-    factors = as_scales(scale, vertices.shape[-1])
+    if type(scale) is int and scale == 1:
+        return vertices
+    factors = as_scales(scale, check_vertices("vertices", vertices))
     if factors is None:
         return vertices
     return (vertices + 0.5) * constant(factors, vertices.dtype, vertices.device) - 0.5
@@ -77,7 +80,6 @@ def rectify(
     return_mask: ReturnMask,
     **options: "Unpack[RectifyOptions]",
 ) -> MaybeMasked: ...
-@planned
 def rectify(
     image: Tensor,
     vertices: TensorLike,
@@ -126,6 +128,25 @@ def rectify(
     )
 
 
+@prepared
+def _prepare_crop(
+    tensors: tuple[Tensor, Tensor, Tensor | None],
+    size: Size,
+    options: Options,
+    on_invalid: OnInvalid,
+) -> tuple[Solve, Resampling]:
+    image, vertices, index = tensors
+    d = check_vertices("vertices", vertices)
+    check_image("image", image, d)
+    size = as_size("size", size, d)
+    solve = prepare_solve(
+        outline_spec(d, vertices), vertices, on_invalid, ("", "vertices"), wide=True
+    )
+    return solve, prepare_resampling(
+        image, "vertices", solve.batch, solve.maps, size, options, index, on_invalid
+    )
+
+
 def rectify_with(
     image: Tensor,
     vertices: TensorLike,
@@ -138,17 +159,38 @@ def rectify_with(
 ) -> MaybeMasked:
     check_is_tensor("image", image)
     (vertices,), _ = as_exact(image, vertices=vertices)
-    d = check_vertices("vertices", vertices)
-    check_image("image", image, d)
-    size = as_size("size", size, d)
-    frame = shared_outline(size, bool(align_corners), vertices.dtype, vertices.device)
-    solved = solve(
-        frame, rescaled(vertices, spatial_scale), on_invalid, ("", "vertices"), wide=True
+    vertices = rescaled(vertices, spatial_scale)
+    index, sides, settings = (
+        as_index(index, image),
+        frozen_size("size", size),
+        options.without_fill(),
     )
-    return resample(image, Maps(*solved, "vertices"), size, options, index, on_invalid)
+    solve, resampling = _prepare_crop((image, vertices, index), sides, settings, on_invalid)
+    warn_if_channels_last("image", image, len(sides))
+    frame = shared_outline(sides, bool(align_corners), vertices.dtype, vertices.device)
+    matrix, valid = solve.run(frame, vertices)
+    return resampling.run(image, matrix, valid, options.fill, index)
 
 
-@planned
+@prepared
+def _prepare_lines(
+    tensors: tuple[Tensor, Tensor],
+    height: int,
+    cap: int,
+    margin: float,
+    turn: float,
+    on_invalid: OnInvalid,
+) -> tuple[Call, Solve]:
+    image, quads = tensors
+    check_vertices("quads", quads, "quad")
+    check_image("image", image, 2)
+    solve = prepare_solve(UNKNOWN, quads, on_invalid, ("", "quads"), wide=True)
+    lines = operators.lines.prepare(
+        solve.batch, (2,), height=height, max_width=cap, margin=margin, turn=turn
+    )
+    return lines, solve
+
+
 def rectify_lines(
     image: Tensor,
     quads: TensorLike,
@@ -193,8 +235,6 @@ def rectify_lines(
     """
     check_is_tensor("image", image)
     (quads,), _ = as_exact(image, quads=quads)
-    check_vertices("quads", quads, "quad")
-    check_image("image", image, 2)
     height = as_side("height", height)
     cap = _NO_CAP if max_width is None else as_side("max_width", max_width)
     if not 0 <= margin < math.inf:
@@ -203,22 +243,18 @@ def rectify_lines(
         raise ValueError(
             f"turn must be a ratio of height to width, such as 1.5, or None, not {turn!r}"
         )
-    batch = quads.shape[:-2]
-    frames, widths = operators.lines(
-        to_items(quads if margin else quads.detach(), batch, 2),
-        height,
-        cap,
-        float(margin),
-        float(turn or 0),
-    )
-    names, vertices = ("", "quads"), rescaled(quads, spatial_scale)
-    matrices, valid, _ = solve(from_items(frames, batch), vertices, on_invalid, names, wide=True)
+    settings = height, cap, float(margin), float(turn or 0), on_invalid
+    lines, solve = _prepare_lines((image, quads), *settings)
+    warn_if_channels_last("image", image)
+    frames, widths = lines.run(quads if margin else quads.detach())
+    matrices, valid = solve.run(frames, rescaled(quads, spatial_scale))
     widths = or_else(valid, widths, 0, rank=0)
-    maps = Maps(matrices, valid, batch, "quads", widths)
-    size = height, _longest(widths) if max_width is None or trim else cap
-    options = Options(mode, padding, fill, antialias)
-    crops = cast(Tensor, resample(image, maps, size, options, index, on_invalid))
-    return crops, from_items(widths, batch).expand(crops.shape[:-3]).clone()
+    size = height, _longest(widths.flatten()) if max_width is None or trim else cap
+    options, index = Options(mode, padding, fill, antialias), as_index(index, image)
+    crops = cast(
+        Tensor, resample(image, matrices, valid, "quads", size, options, index, on_invalid, widths)
+    )
+    return crops, widths.expand(crops.shape[:-3]).clone()
 
 
 def _longest(widths: Tensor) -> int:

@@ -1,12 +1,11 @@
 """Comparing a warped image with a target."""
 
 import math
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     check_choice,
@@ -16,40 +15,106 @@ from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid
 from ..backends import operators
 from ..backends.layout import blend_dtype
+from ..backends.operator import Call, Prepared
 from ..backends.operators.photometric import Kind
-from ..backends.plans import planned
+from ..backends.preparing import prepared
+from ..base.batches import Shape, broadcast, from_items, to_items
 from ..base.comparison import compare
-from ..geometry.matrices import solve
-from ..geometry.vertices import outline_like
-from .checks import as_fill, as_weights, check_comparable, check_is_tensor, check_options
+from ..base.specs import UNKNOWN
+from ..geometry.matrices import Solve, prepare_solve
+from ..geometry.vertices import outline_like, outline_spec
+from .checks import (
+    as_fill,
+    as_weights,
+    check_comparable,
+    check_is_tensor,
+    check_options,
+    shape_of_weights,
+    warn_if_channels_last,
+)
 from .options import Fill, Mode, Options, Padding
-from .pairing import Maps, paired
-from .resampling import resample, soft_mask
+from .pairing import Pairing, as_index, prepare_pairing
+from .resampling import resample
 
 Reduction = Literal["mean", "sum", "none"]
 
 
-def _in_two_steps(
-    images: Tensor,
-    index: Tensor | None,
-    maps: Maps,
-    targets: Tensor,
-    weights: Tensor | None,
+class _Loss(NamedTuple):
+    solve: Solve
+    pairing: Pairing
+    compare: Prepared
+    shortfall: Call | None  # for a masked loss
+    options: Options
+    size: Shape
+    shape_of_weights: Shape
+
+
+@prepared
+def _prepare(
+    tensors: tuple[Any, ...],
     options: Options,
     kind: Kind,
     delta: float,
     masked: bool,
+    with_slopes: bool,
+    on_invalid: OnInvalid,
+) -> _Loss:
+    image, target, src, dst, weights, index = tensors
+    check_choice("kind", kind, ("mse", "l1", "huber", "zncc"))
+    d = check_vertices("src", src)
+    check_comparable({"image": image, "target": target}, d, same_range=kind != "zncc")
+    check_options(image, d, options)
+    if masked and options.padding == "constant":  # or pixels at the image's edge would be part fill
+        options = options._replace(padding="border")
+    if dst is not None:
+        check_vertices("dst", dst)
+    frame, name = (outline_spec(d, src), "") if dst is None else (dst, "dst")
+    solve = prepare_solve(frame, src, on_invalid, (name, "src"), wide=True)
+
+    size = tuple(target.shape[-d:])
+    of_weights = () if weights is None else shape_of_weights(weights, size)
+    batch = broadcast(
+        src=solve.batch,
+        target=target.shape[: -d - 1],
+        image=image.shape[: -d - 1] if index is None else (),
+        weights=of_weights[: -d - 1],
+    )
+    pairing = prepare_pairing(image, d, index, "src", batch, on_invalid)
+    compare: Any = operators.photometric.prepare(
+        batch,
+        (d + 1, 2, d + 1, d + 1),
+        kind=kind,
+        delta=delta,
+        masked=masked,
+        mode=options.mode,
+        padding=options.padding,
+        clip=bool(options.clip_horizon),
+        with_slopes=with_slopes,
+    )
+    if weights is None and options.fill is not UNKNOWN and target.dtype != torch.float64:
+        (matrix, valid), picks = solve.maps, pairing.index_spec(image, index)
+        compare = compare.bound_to(image, matrix, target, None, picks, valid, None)
+    shortfall = operators.shortfall.prepare(batch, (1, d + 1, d + 1, 0, 2), kind=kind, delta=delta)
+    return _Loss(solve, pairing, compare, shortfall if masked else None, options, size, of_weights)
+
+
+def _of_stored_warp(
+    warped: Tensor,
+    cover: Tensor | None,
+    matrix: Tensor,
+    target: Tensor,
+    weights: Tensor | None,
+    kind: Kind,
+    delta: float,
 ) -> Tensor:
     """The operator's result, for options that only a stored warp has."""
-    size, flat = targets.shape[2:], maps._replace(batch=maps.items.shape[:1])
+    rank = matrix.shape[-1]
+    batch, tensors = warped.shape[:-rank], (warped, target, weights, cover)
+    items: list[Any] = [t if t is None else to_items(t, batch, rank) for t in tensors]
+    result = from_items(compare(items[0], items[1], items[2], items[3], kind, delta), batch)
+    return result.masked_fill(matrix.isnan().flatten(-2).any(-1, keepdim=True), torch.nan)
 
-    warped = cast(Tensor, resample(images, flat, size, options, index, "ignore"))
-    cover = soft_mask(images, flat, size, options.clip_horizon) if masked else None
-    result = compare(warped, targets, weights, cover, kind, delta)
-    return result.masked_fill(maps.items.isnan().flatten(1).any(1, keepdim=True), torch.nan)
 
-
-@planned
 def photometric_loss(
     image: Tensor,
     target: Tensor,
@@ -110,68 +175,49 @@ def photometric_loss(
     """
     check_is_tensor("image", image)
     check_is_tensor("target", target)
-    check_choice("kind", kind, ("mse", "l1", "huber", "zncc"))
     check_choice("reduction", reduction, ("mean", "sum", "none"))
     if not 0 < delta < math.inf:
         raise ValueError(f"delta must be a positive number, not {delta!r}")
-    optional: dict[str, Any] = {} if dst is None else {"dst": dst}
-    (src, *given), _ = as_exact(image, src=src, **optional)
-    d, dst = check_vertices("src", src), given[0] if given else None
-    check_comparable({"image": image, "target": target}, d, same_range=kind != "zncc")
-    options = Options(mode, padding, fill, antialias, clip_horizon=clip_horizon)
-    check_options(image, d, options)
-    if masked and padding == "constant":  # or the pixels at the image's edge would be part fill
-        options = options._replace(padding=(padding := "border"))
-    size, real = target.shape[-d:], blend_dtype(image)
     if dst is None:
-        frame = outline_like(size, src)
-        maps = Maps(*solve(frame, src, on_invalid, ("", "src"), wide=True), "src")
+        (src,), _ = as_exact(image, src=src)
     else:
-        check_vertices("dst", dst)
-        maps = Maps(*solve(dst, src, on_invalid, ("dst", "src"), wide=True), "src")
+        (src, dst), _ = as_exact(image, src=src, dst=dst)
+    weights, index = None if weights is None else as_weights(weights, image), as_index(index, image)
+    learns = src.requires_grad or (dst is not None and dst.requires_grad)
+    loss = _prepare(
+        (image, target, src, dst, weights, index),
+        Options(mode, padding, fill, antialias, False, clip_horizon).without_fill(),
+        kind,
+        float(delta),
+        bool(masked),
+        learns and torch.is_grad_enabled(),
+        on_invalid,
+    )
+    d = len(loss.size)
+    warn_if_channels_last("image", image, d)
+    warn_if_channels_last("target", target, d)
 
-    batches = {"src": maps.batch, "target": target.shape[: -d - 1]}
-    if index is None:
-        batches["image"] = image.shape[: -d - 1]
-    if weights is not None:
-        weights = as_weights(weights, image.new_empty(0, dtype=real), size)
-        batches["weights"] = weights.shape[: -d - 1]
-    batch = broadcast(**batches)
-    if len(batch) != len(maps.batch) or batch != maps.batch:
-        maps = maps.spread(batch)
-    images, index, maps = paired(image, d, maps, index, on_invalid)
-    targets = to_items(target.to(real) if target.dtype == torch.float64 else target, batch, d + 1)
-    weights = None if weights is None else to_items(weights, batch, d + 1)
-
-    values, finite = as_fill(fill, images, images.shape[1])
-    wild_fill = padding == "constant" and not (finite is not None and all(finite))
+    matrix, valid = loss.solve.run(outline_like(loss.size, src) if dst is None else dst, src)
+    picks, valid = loss.pairing.run(image, index, valid)
+    image, target = image.resolve_neg(), target.resolve_neg()
+    target = target.to(blend_dtype(image)) if target.dtype == torch.float64 else target
+    weights = None if weights is None else weights.expand(loss.shape_of_weights)
+    values, finite = as_fill(fill, image, image.shape[-d - 1])
+    wild_fill = loss.options.padding == "constant" and not (finite is not None and all(finite))
     if antialias or wild_fill:
-        result = _in_two_steps(
-            images.to(real), index, maps, targets, weights, options, kind, delta, masked
-        )
+        options = loss.options._replace(fill=fill, return_mask="soft" if masked else False)
+        matrix, blended = matrix.expand(*loss.pairing.batch, -1, -1), image.to(blend_dtype(image))
+        safe = None if index is None else picks
+        seen: Any = resample(blended, matrix, valid, "src", loss.size, options, safe, "ignore")
+        warped, cover = seen if masked else (seen, None)
+        result = _of_stored_warp(warped, cover, matrix, target, weights, kind, delta)
     else:
-        result = operators.photometric(
-            images,
-            maps.items,
-            targets.resolve_neg(),
-            weights,
-            index,
-            maps.valid,
-            values,
-            kind=kind,
-            delta=float(delta),
-            masked=bool(masked),
-            mode=mode,
-            padding=padding,
-            clip=bool(clip_horizon),
-            with_slopes=maps.items.requires_grad,
-        ).result
-    if masked:
-        vertices = None if dst is None else to_items(dst.detach(), batch, 2)
-        seen = images.detach(), targets.detach().resolve_neg(), index
-        result = operators.shortfall(result, *seen, vertices, kind, float(delta)).loss
+        result = loss.compare.run(image, matrix, target, weights, picks, valid, values)[0]
+    if loss.shortfall is not None:
+        vertices = None if dst is None else dst.detach()
+        result = loss.shortfall.run(result, image.detach(), target.detach(), picks, vertices)[0]
     if reduction == "none":
-        return from_items(result.flatten(), batch)
+        return result.reshape(loss.pairing.batch)
     if result.numel() == 1:  # reducing it would cost as much as comparing a small image
         return result.view(())
     return result.mean() if reduction == "mean" else result.sum()

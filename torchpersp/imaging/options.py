@@ -10,6 +10,7 @@ from ..arguments.conversion import TensorLike
 from ..arguments.validation import OnInvalid
 from ..backends.operators.sample import Mode as Mode
 from ..backends.operators.sample import Padding as Padding
+from ..base.specs import UNKNOWN
 
 Fill = float | Sequence[float] | Tensor | np.ndarray
 ReturnMask = bool | Literal["soft"]
@@ -27,6 +28,10 @@ class Options(NamedTuple):
     show_nan: bool = False  # for maps that nothing has checked: NaN in one gives an image of NaN
     sharp_edge: bool = False  # "constant" padding starts at the outline, and is not blended in
     fill_name: str = "fill"  # in errors
+
+    def without_fill(self) -> "Options":
+        """What a call is prepared for. A fill is a value, so any but 0 counts only as unknown."""
+        return self if type(self.fill) is int and self.fill == 0 else self._replace(fill=UNKNOWN)
 
 
 # Each function's keywords besides `return_mask`, so that its overloads need not repeat them.

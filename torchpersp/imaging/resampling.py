@@ -1,66 +1,136 @@
 """The one call of the `sample` operator that all the warps share, and their masks."""
 
-from typing import get_args
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, from_items
-from ..arguments.conversion import MaybeMasked, TensorLike
+from ..arguments.conversion import MaybeMasked
 from ..arguments.sizes import check_fits
 from ..arguments.validation import OnInvalid
 from ..backends import operators
+from ..backends.operator import Call, Prepared
 from ..backends.operators.coverage import Real
+from ..backends.preparing import prepared
+from ..base.batches import Shape
+from ..base.specs import UNKNOWN
 from .checks import LABEL_CARRIERS, as_fill, check_options
-from .options import Options
-from .pairing import Maps, paired
+from .options import Fill, Options
+from .pairing import Pairing, prepare_pairing
 
 _REAL_NAMES: dict[torch.dtype, Real] = {getattr(torch, name): name for name in get_args(Real)}
 
 
-def resample(
+class Resampling(NamedTuple):
+    pairing: Pairing
+    sample: Prepared
+    coverage: Call | None  # for a soft mask
+    channels: int
+    carrier: torch.dtype | None  # whose bits stand in for labels that the kernels do not know
+    fill_name: str
+
+    def run(
+        self,
+        image: Tensor,
+        mapping: Tensor,
+        valid: Tensor | None,
+        fill: Fill,
+        index: Tensor | None = None,
+        widths: Tensor | None = None,
+    ) -> MaybeMasked:
+        """The warped image, or that and its mask.
+
+        `mapping` goes from the output's pixels to the image's. An item shows only the fill if it
+        is not `valid`, and from the column that `widths` gives it.
+        """
+        pairing, sample, coverage, channels, carrier, fill_name = self
+        index, valid = pairing.run(image, index, valid)
+        pixels, values = image.resolve_neg(), as_fill(fill, image, channels, fill_name)[0]
+        if carrier is not None:
+            pixels, values = pixels.view(carrier), None if values is None else values.view(carrier)
+        out, mask = sample.run(pixels, mapping, index, valid, values, widths)
+        if carrier is not None:
+            out = out.view(image.dtype)
+        if coverage is not None:
+            (mask,) = coverage.run(mapping, valid)
+        return out if mask is None else (out, mask)
+
+
+def prepare_resampling(
     image: Tensor,
-    maps: Maps,
+    name: str,
+    batch: Shape,
+    maps: tuple[Any, Any],
     size: Shape,
     options: Options,
-    index: TensorLike | None = None,
+    index: Tensor | None = None,
     on_invalid: OnInvalid = "raise",
-) -> MaybeMasked:
-    """The warped image, or that and its mask."""
-    d = len(size)
+    by_grid: bool = False,
+) -> Resampling:
+    """For matrices or grids of that batch shape, which come from the argument of that name.
+
+    `maps` is their spec and that of their flags. Only if it is unknown may there be `widths`.
+    """
+    d, size = len(size), tuple(size)
     check_options(image, d, options)
-    images, index, maps = paired(image, d, maps, index, on_invalid)
-    check_fits((*maps.batch, images.shape[1], *size), images)
-    fill, _ = as_fill(options.fill, images, images.shape[1], options.fill_name)
-    moves = options.mode == "nearest" and not options.antialias
-    carrier = LABEL_CARRIERS.get(images.dtype, images.dtype) if moves else images.dtype
-    if carrier != image.dtype:
-        images, fill = images.view(carrier), None if fill is None else fill.view(carrier)
+    pairing = prepare_pairing(image, d, index, name, batch, on_invalid)
+    channels, rank = image.shape[-d - 1], d + 1 if by_grid else 2
+    check_fits((*pairing.batch, channels, *size), image)
     soft, clip = options.return_mask == "soft", bool(options.clip_horizon)
     sharp = options.sharp_edge and options.padding == "constant"
-    out, mask = operators.sample(
-        images,
-        maps.items,
-        index,
-        maps.valid,
-        fill,
-        maps.widths,
-        size,
+    sample = operators.sample.prepare(
+        pairing.batch,
+        (d + 1, rank),
+        size=size,
         mode=options.mode,
         padding="outline" if sharp else options.padding,
         clip=clip,
         antialias=bool(options.antialias),
         masked=bool(options.return_mask) and not soft,
-        show_nan=options.show_nan and images.is_floating_point(),
+        show_nan=options.show_nan and image.is_floating_point(),
     )
-    out = from_items(out if carrier == image.dtype else out.view(image.dtype), maps.batch)
+    coverage = None
     if soft:
-        mask = soft_mask(image, maps, size, clip)
-    return out if mask is None else (out, from_items(mask, maps.batch))
+        extent, dtype = tuple(image.shape[-d:]), _REAL_NAMES.get(image.dtype, "float32")
+        coverage = operators.coverage.prepare(
+            pairing.batch, (rank,), extent=extent, size=size, clip=clip, dtype=dtype
+        )
+    moves = options.mode == "nearest" and not options.antialias
+    carrier = LABEL_CARRIERS.get(image.dtype, image.dtype) if moves else image.dtype
+    if carrier != image.dtype:
+        return Resampling(pairing, sample, coverage, channels, carrier, options.fill_name)
+    picks, fill = pairing.index_spec(image, index), UNKNOWN if options.fill is UNKNOWN else None
+    bound = sample.bound_to(image, maps[0], picks, maps[1], fill, None)
+    return Resampling(pairing, bound, coverage, channels, None, options.fill_name)
 
 
-def soft_mask(image: Tensor, maps: Maps, size: Shape, clip: bool) -> Tensor:
-    """In the image's dtype, or float32 for whole numbers."""
-    dtype = _REAL_NAMES.get(image.dtype, "float32")
-    extent = image.shape[-len(size) :]
-    return operators.coverage(maps.items, maps.valid, extent, size, bool(clip), dtype).cover
+@prepared
+def _prepare(
+    tensors: tuple[Tensor, Tensor | None],
+    maps: str,
+    batch: Shape,
+    size: Shape,
+    options: Options,
+    on_invalid: OnInvalid,
+) -> Resampling:
+    image, index = tensors
+    return prepare_resampling(
+        image, maps, batch, (UNKNOWN, UNKNOWN), size, options, index, on_invalid
+    )
+
+
+def resample(
+    image: Tensor,
+    matrix: Tensor,
+    valid: Tensor | None,
+    maps: str,
+    size: Shape,
+    options: Options,
+    index: Tensor | None = None,
+    on_invalid: OnInvalid = "raise",
+    widths: Tensor | None = None,
+) -> MaybeMasked:
+    """Both halves, for a caller that has its matrices already."""
+    batch, settings = matrix.shape[:-2], options.without_fill()
+    resampling = _prepare((image, index), maps, batch, tuple(size), settings, on_invalid)
+    return resampling.run(image, matrix, valid, options.fill, index, widths)

@@ -1,32 +1,34 @@
 """Warping a whole image or volume."""
 
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, count_of, from_items, to_items
 from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
     as_geometry,
     as_square,
+    check_matrix,
     check_vertices,
     warn,
 )
 from ..arguments.diagnosis import first_failure
 from ..arguments.precision import as_exact
-from ..arguments.sizes import Size, as_size, check_fits
-from ..arguments.validation import OnInvalid, holds, or_else
+from ..arguments.sizes import Size, as_size, check_fits, frozen_size
+from ..arguments.validation import OnInvalid, or_else, surely_holds
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Prepared
+from ..backends.preparing import prepared
 from ..base.algebra import with_ones
+from ..base.batches import Shape, broadcast, count_of
 from ..base.pixels import pixel_coordinates
 from ..base.tracing import is_free_to_read
-from ..geometry.matrices import solve
+from ..geometry.matrices import Solve, prepare_solve
 from ..geometry.points import map_named
 from ..geometry.vertices import is_valid, outline_like
-from .checks import check_image, check_is_tensor
+from .checks import check_image, check_is_tensor, warn_if_channels_last
 from .options import (
     Fill,
     Mode,
@@ -37,8 +39,7 @@ from .options import (
     SampleOptions,
     WarpOptions,
 )
-from .pairing import Maps
-from .resampling import resample
+from .resampling import Resampling, prepare_resampling
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -74,7 +75,6 @@ def warp(
     return_mask: ReturnMask,
     **options: "Unpack[WarpOptions]",
 ) -> MaybeMasked: ...
-@planned
 def warp(
     image: Tensor,
     src: TensorLike,
@@ -120,6 +120,23 @@ def warp(
     return warp_with(image, src, dst, size, options, on_invalid)
 
 
+@prepared
+def _prepare_warp(
+    tensors: tuple[Tensor, Tensor, Tensor],
+    size: Size | None,
+    options: Options,
+    on_invalid: OnInvalid,
+) -> tuple[Solve, Resampling]:
+    image, src, dst = tensors
+    d = check_vertices("src", src)
+    check_vertices("dst", dst)
+    check_image("image", image, d)
+    size = image.shape[-d:] if size is None else as_size("size", size, d)
+    solve = prepare_solve(dst, src, on_invalid, ("dst", "src"), wide=True)
+    maps = "src" if src.ndim > 2 else "dst"
+    return solve, prepare_resampling(image, maps, solve.batch, solve.maps, size, options)
+
+
 def warp_with(
     image: Tensor,
     src: TensorLike,
@@ -130,12 +147,11 @@ def warp_with(
 ) -> MaybeMasked:
     check_is_tensor("image", image)
     (src, dst), _ = as_exact(image, src=src, dst=dst)
-    d = check_vertices("src", src)
-    check_vertices("dst", dst)
-    check_image("image", image, d)
-    size = image.shape[-d:] if size is None else as_size("size", size, d)
-    solved = solve(dst, src, on_invalid, ("dst", "src"), wide=True)
-    return resample(image, Maps(*solved, "src" if src.ndim > 2 else "dst"), size, options)
+    size, settings = frozen_size("size", size), options.without_fill()
+    solve, resampling = _prepare_warp((image, src, dst), size, settings, on_invalid)
+    warn_if_channels_last("image", image, src.shape[-1])
+    matrix, valid = solve.run(dst, src)
+    return resampling.run(image, matrix, valid, options.fill)
 
 
 def _check_sign(backward: Tensor, size: Shape, forward: Tensor | None, extent: Shape) -> None:
@@ -143,12 +159,26 @@ def _check_sign(backward: Tensor, size: Shape, forward: Tensor | None, extent: S
     for matrices, sides in ((backward, size), (forward, extent)):
         if matrices is not None:
             corners = outline_like(sides, matrices)
-            weights = (matrices[:, -1:] * with_ones(corners)).sum(2)
-            if (weights < 0).all(1).any():
+            weights = (matrices[..., -1:, :] * with_ones(corners)).sum(-1)
+            if (weights < 0).all(-1).any():
                 return warn(
                     "clip_horizon=True hides the whole image, as matrix gives it negative weights. "
                     "A matrix from OpenCV may have either sign; pass -matrix"
                 )
+
+
+@prepared
+def _prepare_by_matrix(
+    tensors: tuple[Tensor, Tensor], size: Size | None, options: Options, inverse: bool
+) -> tuple[Shape, Prepared | None, Resampling]:
+    image, matrix = tensors
+    check_image("image", image, d := check_matrix("matrix", matrix))
+    size = image.shape[-d:] if size is None else as_size("size", size, d)
+    batch, invert = matrix.shape[:-2], None
+    if not inverse:
+        invert = operators.invert.prepare(batch, (2,), check=True, wide=True).bound_to(matrix)
+    maps: Any = (matrix, None) if invert is None else invert.outputs
+    return size, invert, prepare_resampling(image, "matrix", batch, maps, size, options)
 
 
 @overload
@@ -178,7 +208,6 @@ def warp_perspective(
     return_mask: ReturnMask,
     **options: "Unpack[PerspectiveOptions]",
 ) -> MaybeMasked: ...
-@planned
 def warp_perspective(
     image: Tensor,
     matrix: TensorLike,
@@ -217,25 +246,32 @@ def warp_perspective(
     check_is_tensor("image", image)
     (matrix,), _ = as_exact(image, matrix=matrix, coefficients=("matrix",))
     matrix, d = as_square(matrix)
-    check_image("image", image, d)
-    size = image.shape[-d:] if size is None else as_size("size", size, d)
-    batch, valid = matrix.shape[:-2], None
-    items = to_items(matrix, batch, 2)
-    if not inverse:
-        items, valid = operators.invert(items, check=True, wide=True)
-    if valid is not None and is_free_to_read(valid) and not holds(valid):
-        subscript = first_failure(from_items(valid, batch))[1]
+    options = Options(mode, padding, fill, antialias, return_mask, clip_horizon).without_fill()
+    size = frozen_size("size", size)
+    size, invert, resampling = _prepare_by_matrix((image, matrix), size, options, bool(inverse))
+    warn_if_channels_last("image", image, d)
+    backward, valid = (matrix, None) if invert is None else invert.run(matrix)
+    if valid is not None and is_free_to_read(valid) and not surely_holds(valid):
+        subscript = first_failure(valid)[1]
         message = f"matrix{subscript} is singular or not finite, so its image is all fill"
         warn(message, RuntimeWarning)
-    if clip_horizon and is_free_to_read(items):
-        _check_sign(
-            items.detach(),
-            size,
-            None if inverse else to_items(matrix.detach(), batch, 2),
-            image.shape[-d:],
+    if clip_horizon and is_free_to_read(backward):
+        _check_sign(backward.detach(), size, None if inverse else matrix.detach(), image.shape[-d:])
+    return resampling.run(image, backward, valid, fill)
+
+
+@prepared
+def _prepare_by_grid(tensors: tuple[Tensor, Tensor], options: Options) -> Resampling:
+    image, grid = tensors
+    d = 0 if grid.ndim == 0 else 2 if grid.shape[-1] == 2 else 3 if grid.shape[-1] == 3 else 0
+    if d == 0 or grid.ndim <= d or 0 in grid.shape[-d - 1 :]:
+        raise ValueError(
+            "grid must have shape (..., H, W, 2) or (..., D, H, W, 3), with at least one position, "
+            f"but has shape {tuple(grid.shape)}"
         )
-    options = Options(mode, padding, fill, antialias, return_mask, clip_horizon)
-    return resample(image, Maps(items, valid, batch, "matrix"), size, options)
+    check_image("image", image, d)
+    batch, size = grid.shape[: -d - 1], grid.shape[-d - 1 : -1]
+    return prepare_resampling(image, "grid", batch, (grid, None), size, options, by_grid=True)
 
 
 @overload
@@ -258,7 +294,6 @@ def sample(
 def sample(
     image: Tensor, grid: TensorLike, *, return_mask: ReturnMask, **options: "Unpack[SampleOptions]"
 ) -> MaybeMasked: ...
-@planned
 def sample(
     image: Tensor,
     grid: TensorLike,
@@ -288,20 +323,12 @@ def sample(
     """
     check_is_tensor("image", image)
     (grid,) = as_geometry(image, grid=grid)
-    d = 0 if grid.ndim == 0 else 2 if grid.shape[-1] == 2 else 3 if grid.shape[-1] == 3 else 0
-    if d == 0 or grid.ndim <= d or 0 in grid.shape[-d - 1 :]:
-        raise ValueError(
-            "grid must have shape (..., H, W, 2) or (..., D, H, W, 3), with at least one position, "
-            f"but has shape {tuple(grid.shape)}"
-        )
-    check_image("image", image, d)
-    batch = grid.shape[: -d - 1]
-    maps = Maps(to_items(grid, batch, d + 1), None, batch, "grid")
-    options = Options(mode, padding, fill, return_mask=return_mask)
-    return resample(image, maps, grid.shape[-d - 1 : -1], options)
+    options = Options(mode, padding, fill, return_mask=return_mask).without_fill()
+    resampling = _prepare_by_grid((image, grid), options)
+    warn_if_channels_last("image", image, grid.shape[-1])
+    return resampling.run(image, grid, None, fill)
 
 
-@planned
 def sampling_grid(
     src: TensorLike,
     dst: TensorLike,

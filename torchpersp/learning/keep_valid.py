@@ -3,16 +3,32 @@
 import torch
 from torch import Tensor
 
-from ..arguments.batches import broadcast, from_items, to_items
 from ..arguments.conversion import TensorLike, check_choice, check_vertices
 from ..arguments.precision import as_exact
-from ..arguments.sizes import Size, as_size
-from ..arguments.validation import POLICIES, OnInvalid, enforce, or_else
+from ..arguments.sizes import Size, as_size, frozen_size
+from ..arguments.validation import POLICIES, OnInvalid, enforce, or_else, surely_holds
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Prepared
+from ..backends.preparing import prepared
+from ..base.batches import broadcast
 
 
-@planned
+@prepared
+def _prepare(shapes: tuple[Tensor, Tensor], within: Size | None, on_invalid: OnInvalid) -> Prepared:
+    vertices, base = shapes
+    if check_vertices("base", base) != 2:
+        raise ValueError(
+            f"base must be a quad (..., 4, 2), but has shape {tuple(base.shape)}. Offsets to a "
+            "cuboid's vertices hardly ever give a projective one; predict it with decode_vertices"
+        )
+    check_vertices("vertices", vertices, "quad")
+    check_choice("on_invalid", on_invalid, POLICIES)
+    size = None if within is None else as_size("within", within, 2)
+    batch = broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
+    call = operators.keep_valid.prepare(batch, (2, 2), within=size, check=on_invalid != "ignore")
+    return call.bound_to(vertices, base)
+
+
 def keep_valid(
     vertices: TensorLike,
     base: TensorLike,
@@ -45,25 +61,13 @@ def keep_valid(
         tensor(True)
     """
     (vertices, base), rounding = as_exact(vertices=vertices, base=base)
-    if check_vertices("base", base) != 2:
-        raise ValueError(
-            f"base must be a quad (..., 4, 2), but has shape {tuple(base.shape)}. Offsets to a "
-            "cuboid's vertices hardly ever give a projective one; predict it with decode_vertices"
-        )
-    check_vertices("vertices", vertices, "quad")
-    check_choice("on_invalid", on_invalid, POLICIES)
-    size = None if within is None else as_size("within", within, 2)
-    batch = broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
-    items, valid = operators.keep_valid(
-        to_items(vertices, batch, 2), to_items(base, batch, 2), size, check=on_invalid != "ignore"
-    )
-    kept = from_items(items, batch)
-    if valid is None or on_invalid == "mask":
+    call = _prepare((vertices, base), frozen_size("within", within), on_invalid)
+    kept, valid = call.run(vertices, base)
+    if on_invalid != "raise" or surely_holds(valid):
         return rounding.points(kept)
     outside = (
         "base{} reaches outside the image that within gives, whose outline runs from -0.5 to its "
         "width or height less 0.5; check that within is (height, width), or move the base inside"
     )
-    ok = from_items(valid, batch)
-    valid = enforce(ok, outside if base.ndim > 2 else outside.format(""), base=base)
+    valid = enforce(valid, outside if base.ndim > 2 else outside.format(""), base=base)
     return rounding.points(or_else(valid, kept, torch.nan))

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import (
     TensorLike,
     check_choice,
@@ -13,23 +12,35 @@ from ..arguments.conversion import (
 from ..arguments.precision import as_exact
 from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
 from ..backends import operators
-from ..backends.plans import planned
+from ..backends.operator import Prepared
+from ..backends.preparing import prepared
+from ..base.batches import broadcast
 from ..base.constants import MAP_TOLERANCE
 from ..geometry.vertices import is_valid
 
 
-def decode(params: Tensor, base: Tensor, on_invalid: OnInvalid) -> Tensor:
-    """`decode_vertices` for tensors that are ready."""
+@prepared
+def _prepare_decoding(tensors: tuple[Tensor, Tensor], on_invalid: OnInvalid) -> Prepared:
+    params, base = tensors
+    d = check_vertices("base", base)
+    if params.ndim == 0 or params.shape[-1] != d * d + 2 * d:
+        raise ValueError(
+            f"params must have shape (..., {d * d + 2 * d}) for a base in {d} dimensions, but has "
+            f"shape {tuple(params.shape)}"
+        )
+    check_choice("on_invalid", on_invalid, POLICIES)
     batch = broadcast(params=params.shape[:-1], base=base.shape[:-2])
-    items, valid = operators.decode(
-        to_items(params, batch, 1), to_items(base, batch, 2), check=on_invalid != "ignore"
-    )
-    if valid is not None and on_invalid == "raise":
-        items = or_else(enforce(valid, base=base), items, torch.nan)
-    return from_items(items, batch)
+    return operators.decode.prepare(batch, (1, 2), check=on_invalid != "ignore").bound_to(*tensors)
 
 
-@planned
+def decode(params: Tensor, base: Tensor, on_invalid: OnInvalid) -> Tensor:
+    """`decode_vertices` for tensors of one dtype and device."""
+    vertices, valid = _prepare_decoding((params, base), on_invalid).run(params, base)
+    if on_invalid == "raise":
+        return or_else(enforce(valid, base=base), vertices, torch.nan)
+    return vertices
+
+
 def decode_vertices(
     params: TensorLike, base: TensorLike, *, on_invalid: OnInvalid = "raise"
 ) -> Tensor:
@@ -64,13 +75,6 @@ def decode_vertices(
         tensor(True)
     """
     (params, base), rounding = as_exact(params=params, base=base)
-    d = check_vertices("base", base)
-    if params.ndim == 0 or params.shape[-1] != d * d + 2 * d:
-        raise ValueError(
-            f"params must have shape (..., {d * d + 2 * d}) for a base in {d} dimensions, but has "
-            f"shape {tuple(params.shape)}"
-        )
-    check_choice("on_invalid", on_invalid, POLICIES)
     return rounding.points(decode(params, base, on_invalid))
 
 
@@ -78,12 +82,6 @@ def _is_near(found: Tensor, vertices: Tensor) -> Tensor:
     """As near as a valid cuboid's own map must come to it."""
     diameter2 = (vertices[..., None, :] - vertices[..., None, :, :]).square().sum(-1).amax((-2, -1))
     return (found - vertices).square().sum(-1).amax(-1) <= MAP_TOLERANCE**2 * diameter2
-
-
-def _encode(vertices: Tensor, base: Tensor, batch: Shape) -> list[Tensor]:
-    """The parameters, not finite if out of range, and whether the winding is the base's."""
-    out = operators.encode(to_items(vertices, batch, 2), to_items(base, batch, 2))
-    return [from_items(tensor, batch) for tensor in out]
 
 
 def encode_vertices(
@@ -108,12 +106,12 @@ def encode_vertices(
             f"{tuple(vertices.shape)} and {tuple(base.shape)}"
         )
     batch = broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
-    valid = None
+    encode, valid = operators.encode.prepare(batch, (2, 2)), None
     if on_invalid != "ignore":
         valid = apply_policy(is_valid(base), on_invalid, "", base=base)
         base = or_else(valid, base, unit_vertices(base.shape[-2], d, base))
         valid = both(valid, apply_policy(is_valid(vertices), on_invalid, "", vertices=vertices))
-        trial, same_winding = _encode(vertices.detach(), base.detach(), batch)
+        trial, same_winding = encode.run(vertices.detach(), base.detach())
         mirrored = "vertices{} has the opposite winding to base; reverse the order of one of them"
         valid = both(valid, apply_policy(same_winding, on_invalid, mirrored))
         too_far = (
@@ -124,5 +122,5 @@ def encode_vertices(
         too_thin = "vertices{} is too thin for its dtype to decode it again; use float64"
         returns = _is_near(decode(trial, base.detach(), "ignore"), vertices.detach())
         valid = both(valid, apply_policy(returns, on_invalid, too_thin))
-    params, _ = _encode(or_else(valid, vertices, base), base, batch)
+    params, _ = encode.run(or_else(valid, vertices, base), base)
     return rounding.values(or_else(valid, params, 0, rank=1))

@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..arguments.batches import count_of, to_items
 from ..arguments.conversion import TensorLike, check_choice
 from ..arguments.sizes import Size, as_size
 from ..backends.layout import blend_dtype
+from ..base.batches import count_of, to_items
 from ..geometry.vertices import shared_outline
-from ..imaging.checks import check_choices, check_fill, check_image, check_is_tensor
+from ..imaging.checks import (
+    check_choices,
+    check_fill,
+    check_image,
+    check_is_tensor,
+    warn_if_channels_last,
+)
 from ..imaging.options import Fill, Mode, Options, Padding
-from ..imaging.pairing import Maps
 from . import torchvision_types as tv
 from .draw import Draw, Origin
 from .random_shapes import Range, Spread, maps_of, random_maps
@@ -187,6 +192,7 @@ class RandomPerspective(nn.Module):
             kind, image = tv.kind_of(image), tv.plain("image", image)
             image = image[None] if kind == "Mask" and image.ndim == d else image
         check_image("image", image, d)
+        warn_if_channels_last("image", image, d)
         batch, extent = image.shape[: -d - 1], tuple(image.shape[-d:])
         real, device = blend_dtype(image), image.device
         size = tuple(self.size or extent)
@@ -216,8 +222,8 @@ class RandomPerspective(nn.Module):
             clip_horizon=padding == "constant",
             sharp_edge=sharp,
         )
-        maps = Maps(matrices, None, batch, "image")
-        return Draw((src, dst), maps, (extent, size), options, self.mask_fill, self.origin)
+        sizes = extent, size
+        return Draw((src, dst), matrices, batch, sizes, options, self.mask_fill, self.origin)
 
     def _uniform(self, count: int, width: int, like: Tensor) -> Tensor:
         source = self.generator

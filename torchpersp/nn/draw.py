@@ -3,16 +3,15 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, cast, overload
+from typing import Any, Literal, cast, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape, broadcast, from_items, to_items
 from ..arguments.conversion import TensorLike, as_geometry, check_rows, check_vertices, warn
 from ..backends import operators
-from ..backends.plans import planned
+from ..base.batches import Shape, broadcast, from_items
 from ..base.constants import LABEL_SLACK
 from ..base.shapes import unit_corners
 from ..base.small_tensors import constant
@@ -20,9 +19,8 @@ from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import outline_like
-from ..imaging.checks import check_image, check_is_tensor
+from ..imaging.checks import check_image, check_is_tensor, warn_if_channels_last
 from ..imaging.options import Fill, Mode, Options
-from ..imaging.pairing import Maps
 from ..imaging.resampling import resample
 from . import torchvision_types as tv
 
@@ -34,7 +32,6 @@ _BOX_CORNERS = {
     d: tuple(tuple(a + d * far for a, far in enumerate(c)) for c in unit_corners(2**d, d))
     for d in (2, 3)
 }
-_resample = planned(resample)
 
 
 class Draw:
@@ -50,15 +47,23 @@ class Draw:
     def __init__(
         self,
         quads: tuple[Tensor, Tensor],
-        maps: Maps,
+        matrices: Tensor,
+        batch: Shape,
         sizes: tuple[Shape, Shape],
         options: Options,
         mask_fill: Fill,
         origin: Origin,
     ) -> None:
-        self._quads, self._maps, (self._extent, self._size) = quads, maps, sizes
+        # Both have one axis of items. The matrices go from the output's pixels to the image's.
+        self._quads, self._matrices = quads, matrices
+        self._batch, (self._extent, self._size) = batch, sizes
         self._options, self._mask_fill = options, mask_fill
         self._shift = 0.5 if origin == "corner" else 0.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if maps := vars(self).pop("_maps", None):  # as versions 1.1 and 1.2 pickled it
+            self._matrices, self._batch = maps.items, maps.batch
 
     @property
     def _d(self) -> int:
@@ -71,7 +76,7 @@ class Draw:
         That is so whatever `origin` is, as `warp_perspective` needs. For ``origin="corner"``, a
         point goes to ``transform_points(matrix, point - 0.5) + 0.5``.
         """
-        return from_items(solve(*self._quads, "ignore", ("", ""))[0], self._maps.batch)
+        return from_items(solve(*self._quads, "ignore", ("src", "dst"))[0], self._batch)
 
     def image(self, image: Tensor, *, mode: Mode | None = None, fill: Fill | None = None) -> Tensor:
         """Move images ``(..., C, H, W)``, by default with the module's `mode` and `fill`."""
@@ -80,6 +85,7 @@ class Draw:
             return self.mask(image)
         plain, own = tv.plain("image", image), self._options
         check_image("image", plain, self._d)
+        warn_if_channels_last("image", plain, self._d)
         self._check_size("image", plain, plain)
         options = own._replace(mode=mode or own.mode, fill=own.fill if fill is None else fill)
         return tv.like(image, self._resampled(plain, options))
@@ -96,7 +102,7 @@ class Draw:
             self._check_one_each("masks", masks)
             return [self._of_image(n).mask(own) for n, own in enumerate(masks)]
         check_is_tensor("masks", masks)
-        plain, flat = tv.plain("masks", masks), masks.ndim == len(self._maps.batch) + self._d
+        plain, flat = tv.plain("masks", masks), masks.ndim == len(self._batch) + self._d
         layered = plain.unsqueeze(-self._d - 1) if flat else plain
         self._check_size("masks", layered, masks)
         options = self._options._replace(
@@ -139,30 +145,31 @@ class Draw:
         return self._each("quads", quads, (4, 2), self._moved_quads)
 
     def _check_one_each(self, name: str, labels: TensorLike) -> None:
-        if (len(labels),) != tuple(self._maps.batch):
+        if (len(labels),) != tuple(self._batch):
             raise ValueError(
                 f"{name} is a list for {len(labels)} images, but their batch shape is "
-                f"{tuple(self._maps.batch)}"
+                f"{tuple(self._batch)}"
             )
 
     def _of_image(self, n: int) -> "Draw":
         one, (src, dst) = copy.copy(self), self._quads
         one._quads = src[n : n + 1], dst[n : n + 1]
-        one._maps = self._maps._replace(items=self._maps.items[n : n + 1], batch=())
+        one._matrices, one._batch = self._matrices[n : n + 1], ()
         return one
 
     def _check_size(self, name: str, data: Tensor, given: Tensor) -> None:
-        d, wanted = self._d, (self._maps.batch, self._extent)
+        d, wanted = self._d, (self._batch, self._extent)
         if data.ndim <= d or (data.shape[: -d - 1], data.shape[-d:]) != wanted:
             raise ValueError(
-                f"{name} must have the image's batch shape and size, {tuple(self._maps.batch)} and "
+                f"{name} must have the image's batch shape and size, {tuple(self._batch)} and "
                 f"{tuple(self._extent)}, but has shape {tuple(given.shape)}"
             )
 
     def _resampled(self, data: Tensor, options: Options) -> Tensor:
         if options.mode == "bicubic" and self._size != self._extent:
             options = options._replace(sharp_edge=True)
-        return cast(Tensor, _resample(data, self._maps, self._size, options))
+        matrix = from_items(self._matrices, self._batch)
+        return cast(Tensor, resample(data, matrix, None, "image", self._size, options))
 
     def _each(
         self, name: str, labels: TensorLike, row: Shape, move: Callable[[Tensor, Tensor], Moved]
@@ -206,9 +213,10 @@ class Draw:
     def _visible_part(self, matrix: Tensor, quads: Tensor) -> Moved:
         """The box round it in the output, and whether there is any."""
         batch = broadcast(image=matrix.shape[:-2], labels=quads.shape[:-3])
-        items = to_items(matrix.detach(), batch, 2), to_items(quads.detach(), batch, 3)
-        boxes, shown = operators.visible(*items, self._extent, self._size, self._shift)
-        return from_items(boxes, batch), from_items(shown, batch)
+        placing = {"extent": self._extent, "size": self._size, "shift": self._shift}
+        visible = operators.visible.prepare(batch, (2, 3), **placing)
+        boxes, shown = visible.run(matrix.detach(), quads.detach())
+        return boxes, shown
 
     def _corners(self, matrix: Tensor, quads: Tensor) -> Moved:
         moved, ahead = self._mapped(matrix, quads.flatten(-3, -2))

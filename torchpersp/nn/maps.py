@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from torch import Tensor, nn
 
-from ..arguments.batches import broadcast, from_items
 from ..arguments.conversion import (
     MaybeMasked,
     TensorLike,
@@ -16,7 +15,7 @@ from ..arguments.conversion import (
 )
 from ..arguments.sizes import Size
 from ..arguments.validation import OnInvalid, enforce
-from ..backends.plans import planned
+from ..base.batches import broadcast
 from ..base.motions import Motion
 from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
@@ -25,7 +24,7 @@ from ..geometry.vertices import is_valid
 from ..imaging.cropping import rectify_with
 from ..imaging.options import Options, RectifyOptions, ReturnMask, WarpOptions
 from ..imaging.warping import warp_with
-from .vertices import FixedVertices, Held, LearnableVertices, as_kept, decoded, held_by
+from .vertices import FixedVertices, LearnableVertices, as_kept
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
 Learn = Literal["src", "dst", "both", "none"]
 Pinned = Sequence[int] | Tensor | None
 _WARP_OPTIONS = (*WarpOptions.__annotations__, "return_mask")
+_PLACING_OPTIONS = "index", "spatial_scale", "align_corners"
 _RECTIFY_OPTIONS = (*RectifyOptions.__annotations__, "return_mask", "clip_horizon")
 
 
@@ -60,48 +60,8 @@ def _check_names(module: nn.Module, options: dict[str, Any], known: tuple[str, .
             )
 
 
-# Each of these decodes, solves and applies in one plan, and so in one node of autograd's graph.
-
-
-@planned
-def _points(points: TensorLike, src: Held, dst: Held, masked: bool) -> MaybeMasked:
-    return map_points(points, decoded(src), decoded(dst), return_mask=masked, on_invalid="ignore")
-
-
-@planned
-def _matrix(source: Held, destination: Held) -> Tensor:
-    src, dst = as_geometry(src=decoded(source), dst=decoded(destination))
-    matrix, _, batch = solve(src, dst, "ignore", ("src", "dst"))
-    return from_items(matrix, batch)
-
-
-@planned
-def _warp(
-    image: Tensor, src: Held, dst: Held, size: Size | None, on_invalid: OnInvalid, /, **options: Any
-) -> MaybeMasked:
-    sampling = Options(**options, show_nan=True)
-    return warp_with(image, decoded(src), decoded(dst), size, sampling, on_invalid)
-
-
-@planned
-def _rectify(
-    image: Tensor, src: Held, size: Size, on_invalid: OnInvalid, /, **options: Any
-) -> MaybeMasked:
-    placing = {
-        k: options.pop(k) for k in ("index", "spatial_scale", "align_corners") if k in options
-    }
-    sampling = Options(**options, show_nan=True)
-    return rectify_with(image, decoded(src), size, sampling, on_invalid, **placing)
-
-
 class _Map(nn.Module):
     """Its vertices are valid by construction, so it never checks them, nor waits for a device."""
-
-    _redefines_vertices = False
-
-    def __init_subclass__(cls, **named: Any) -> None:
-        super().__init_subclass__(**named)
-        cls._redefines_vertices = cls.src is not _Map.src or cls.dst is not _Map.dst
 
     def __init__(
         self,
@@ -136,12 +96,6 @@ class _Map(nn.Module):
         """The destination's vertices as they are now."""
         return self.destination()
 
-    def _src(self) -> Held:
-        return self.src if self._redefines_vertices else held_by(self.source)
-
-    def _dst(self) -> Held:
-        return self.dst if self._redefines_vertices else held_by(self.destination)
-
     def reset_parameters(self) -> None:
         """Go back to the vertices that the map was made with, as after ``to_empty``."""
         self.source.reset_parameters()
@@ -157,7 +111,7 @@ class _Map(nn.Module):
     def forward(self, points: TensorLike, *, return_mask: bool) -> MaybeMasked: ...
     def forward(self, points: TensorLike, *, return_mask: bool = False) -> MaybeMasked:
         """Send points ``(..., N, d)`` from the source to the destination, as `map_points` does."""
-        return _points(points, self._src(), self._dst(), return_mask)
+        return map_points(points, self.src, self.dst, return_mask=return_mask, on_invalid="ignore")
 
     @overload
     def inverse(self, points: TensorLike, *, return_mask: Literal[False] = False) -> Tensor: ...
@@ -169,11 +123,12 @@ class _Map(nn.Module):
     def inverse(self, points: TensorLike, *, return_mask: bool) -> MaybeMasked: ...
     def inverse(self, points: TensorLike, *, return_mask: bool = False) -> MaybeMasked:
         """Send points from the destination back to the source."""
-        return _points(points, self._dst(), self._src(), return_mask)
+        return map_points(points, self.dst, self.src, return_mask=return_mask, on_invalid="ignore")
 
     def matrix(self) -> Tensor:
         """The matrix from the source to the destination."""
-        return _matrix(self._src(), self._dst())
+        src, dst = as_geometry(src=self.src, dst=self.dst)
+        return solve(src, dst, "ignore", ("src", "dst"))[0]
 
     @overload
     def warp(
@@ -206,7 +161,8 @@ class _Map(nn.Module):
         """Warp an image or volume by this map; `options` are those of `warp`."""
         _check_names(self, options, _WARP_OPTIONS)
         on_invalid = options.pop("on_invalid", _warp_policy(image))
-        return _warp(image, self._src(), self._dst(), size, on_invalid, **options)
+        sampling = Options(**options, show_nan=True)
+        return warp_with(image, self.src, self.dst, size, sampling, on_invalid)
 
 
 class QuadToQuad(_Map):
@@ -328,4 +284,6 @@ class CuboidToCube(_Map):
         _check_names(self, options, _RECTIFY_OPTIONS)
         size = image.shape[-3:] if size is None else size
         on_invalid = options.pop("on_invalid", _warp_policy(image))
-        return _rectify(image, self._src(), size, on_invalid, **options)
+        placing = {name: options.pop(name) for name in _PLACING_OPTIONS if name in options}
+        sampling = Options(**options, show_nan=True)
+        return rectify_with(image, self.src, size, sampling, on_invalid, **placing)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments.batches import Shape
 from ..backends import operators
-from ..backends.plans import planned
 from ..base.algebra import identity, times
+from ..base.batches import Shape
 from ..base.cuboids import cross, dot
 from ..base.motions import centred_corners
 from ..base.small_tensors import constant
+from ..geometry.matrices import solve
 from ..geometry.vertices import outline_like
 
 Range = tuple[float, float]
@@ -39,7 +39,6 @@ class Spread(NamedTuple):
         return (corners,) if is_still else (corners, moves)
 
 
-@planned
 def random_maps(
     draws: Sequence[Tensor], spread: Spread, extent: Shape, size: Shape, frames: int | None
 ) -> tuple[Tensor, Tensor]:
@@ -66,10 +65,10 @@ def maps_of(shapes: Tensor, extent: Shape, size: Shape, cover: bool) -> tuple[Te
     if cover:
         view = outline_like(size, shapes)
         shapes = (shapes + 0.5) * ((whole[-2] + 0.5) / (view[-2] + 0.5)) - 0.5
-        pair = view.expand_as(shapes), shapes
+        pair = view, shapes
     else:
-        pair = shapes, whole.expand_as(shapes)
-    return shapes, operators.solve(*pair, check=False, wide=True)[0]
+        pair = shapes, whole
+    return shapes, solve(*pair, "ignore", ("src", "dst"), wide=True)[0]
 
 
 def _moved(shapes: Tensor, draws: Tensor, spread: Spread, size: Shape) -> Tensor:

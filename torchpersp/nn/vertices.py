@@ -1,19 +1,17 @@
 """Modules that hold vertices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.compiler import is_compiling
 
 from ..arguments.conversion import TensorLike, as_geometry, check_vertices, leaves
 from ..arguments.precision import warn_if_rounded
 from ..arguments.sizes import Size
 from ..arguments.validation import enforce
-from ..backends.plans import planned
 from ..base.motions import MOTIONS, Motion
-from ..base.tracing import can_read, has_hooks
+from ..base.tracing import can_read
 from ..geometry.vertices import is_valid
 from ..learning.constraints import Constraints, as_constraints
 
@@ -46,34 +44,6 @@ def as_kept(**named: TensorLike) -> tuple[list[Tensor], torch.device]:
     for (name, given), tensor in zip(named.items(), kept):
         warn_if_rounded(name, given, tensor)
     return kept, device
-
-
-class Encoded(NamedTuple):
-    """Vertices that are yet to be worked out, so that a plan can join that to their use."""
-
-    params: Tensor
-    base: Tensor
-    constraints: Constraints
-
-
-Held = Encoded | Tensor
-
-
-def decoded(vertices: Held) -> Tensor:
-    if isinstance(vertices, Tensor):
-        return vertices
-    # Mixed precision may hand over half-precision parameters without casting the module.
-    return vertices.constraints.vertices(*as_geometry(params=vertices.params, base=vertices.base))
-
-
-_decoded_by_plan = planned(decoded)
-
-
-def held_by(holder: "FixedVertices") -> Held:
-    """What calling the module gives, still encoded if nobody could tell."""
-    if is_compiling() or type(holder) is not LearnableVertices or has_hooks(holder):
-        return holder()
-    return holder._encoded()
 
 
 class FixedVertices(nn.Module):
@@ -237,7 +207,7 @@ class LearnableVertices(FixedVertices):
         for name, value in self._description().items():
             self.register_buffer(name, value.to(self.base.device))
         count = self._constraints.parameter_count()
-        self.params = nn.Parameter(self.base.new_zeros(*self.base.shape[:-2], count))
+        self.params = nn.Parameter(self.base.new_zeros((*self.base.shape[:-2], count)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -254,15 +224,13 @@ class LearnableVertices(FixedVertices):
         return {"format_version": version, "constraints": _as_numbers(self._constraints)}
 
     def forward(self) -> Tensor:
-        return _decoded_by_plan(self._encoded())
-
-    def _encoded(self) -> Encoded:
         base = self.base
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             # DistributedDataParallel rewrites each buffer on every call, and autograd would take
             # that for a change to what an earlier call had saved.
             base = base.clone()
-        return Encoded(self.params, base, self._constraints)
+        # Mixed precision may hand over half-precision parameters without casting the module.
+        return self._constraints.vertices(*as_geometry(params=self.params, base=base))
 
     def _loadable(self, name: str, base: Tensor) -> Tensor:
         base = self._constraints.rounded_inside(super()._loadable(name, base))

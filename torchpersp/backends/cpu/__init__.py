@@ -7,7 +7,8 @@ from typing import NamedTuple, cast
 from torch import Tensor
 
 from ..declaration import Declaration, Gradients, Launchers
-from .extension import is_built_or_warn, run, why_unavailable
+from ..steps import Steps
+from .extension import is_built_or_warn, job, of_inputs, why_unavailable
 
 __all__ = ["is_built_or_warn", "launchers", "serves", "why_unavailable"]
 
@@ -22,12 +23,13 @@ class _Job:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def forward(self, args: NamedTuple, out: NamedTuple) -> None:
-        run(self.name, args, out)
+    def forward(self, args: NamedTuple, out: NamedTuple) -> Steps:
+        yield job(self.name, args, out)
 
-    def backward(self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients) -> None:
-        named = {"grad_" + name: tensor for name, tensor in grads.items()}
-        run(self.name, args, saved, grad=grad, **named)
+    def backward(
+        self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients
+    ) -> Steps:
+        yield job(self.name, args, saved, grad=grad, **of_inputs(grads))
 
 
 def launchers(operator: Declaration) -> Launchers:

@@ -4,12 +4,13 @@ from torch import Tensor
 
 from ..declaration import Gradients
 from ..operators.assess import AssessArgs, AssessOut
-from .refine import run_on_planes
+from ..steps import Steps
+from .refine import on_planes
 
 
-def forward(args: AssessArgs, out: AssessOut) -> None:
-    run_on_planes("assess", args, out, None, {})
+def forward(args: AssessArgs, out: AssessOut) -> Steps:
+    return on_planes("assess", args, out, None, {})
 
 
-def backward(args: AssessArgs, saved: AssessOut, grad: Tensor, grads: Gradients) -> None:
-    run_on_planes("assess", args, saved, grad, grads)
+def backward(args: AssessArgs, saved: AssessOut, grad: Tensor, grads: Gradients) -> Steps:
+    return on_planes("assess", args, saved, grad, grads)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 
 from ..._version import __version__
-from ...base.recorder import active_recorder
 from ...base.tracing import TORCH_LIBRARY
+from ..declaration import Gradients
+from ..steps import Step
 
 
 def _load() -> Any:
@@ -28,6 +29,8 @@ def _load() -> Any:
     spec.loader.exec_module(module)
     if module.version != __version__:
         raise ImportError(f"the C++ kernels are from torchpersp {module.version}")
+    if not module.instruction_sets():
+        raise ImportError("the C++ kernels were built for a processor with AVX2, which this lacks")
     # A second OpenMP runtime would crash on macOS and hang after fork, so borrow torch's.
     parallel_for = getattr(ctypes.CDLL(TORCH_LIBRARY), "torch_parallel_for", None)
     if parallel_for is None:
@@ -43,14 +46,14 @@ except ImportError as error:
 _warned = False
 
 
-def run(job: str, *tuples: NamedTuple, **named: object) -> None:
+def job(name: str, *tuples: NamedTuple, **named: object) -> Step:
     """The job takes the fields that it knows from the tuples, and all of the keywords."""
-    if (recorder := active_recorder()) is None:
-        return getattr(kernels, job)(*tuples, **named)
-    with recorder.pausing():
-        launch, tensors = getattr(kernels, f"bind_{job}")(*tuples, **named)
-        launch(*(tensor.data_ptr() for tensor in tensors))
-        recorder.add_launch_at(launch, tensors)
+    return Step(*getattr(kernels, name)(*tuples, **named))
+
+
+def of_inputs(grads: Gradients) -> Gradients:
+    """The gradients under the names that jobs have for them."""
+    return {"grad_" + name: tensor for name, tensor in grads.items()}
 
 
 def why_unavailable() -> str | None:

@@ -2,31 +2,28 @@
 
 from torch import Tensor
 
-from ...base.small_tensors import constant
 from ..declaration import Gradients
-from ..layout import as_dtype
 from ..operators.paste import PasteArgs, PasteOut
-from .extension import run
-from .sample import real_type
+from ..steps import Staging, Steps, copying
+from .extension import job, of_inputs
+from .sample import no_fill, real_type
 
 
-def _run(args: PasteArgs, **named: Tensor) -> None:
-    patch = args.patch
+def _paste(args: PasteArgs, **named: Tensor) -> Steps:
+    patch, staging = args.patch, Staging()
     real = max(args.real(), real_type(patch, args.mapping), key=lambda dtype: dtype.itemsize)
-    sums = {n: as_dtype(named[n], real) for n in ("grad_patch", "grad_opacity") if n in named}
-    opacity = None if args.opacity is None else args.opacity.to(real)
-    fill = constant((0,) * patch.shape[1], real, patch.device)
-    run("paste", args, **named | sums, opacity=opacity, fill=fill)
-    for name, tensor in sums.items():
-        if tensor is not named[name]:
-            named[name].copy_(tensor)
+    for name in ("grad_patch", "grad_opacity"):
+        named[name] = staging.written(named.get(name), real)
+    opacity = staging.read(args.opacity, real)
+    return staging.around(job("paste", args, **named, opacity=opacity, fill=no_fill(patch, real)))
 
 
-def forward(args: PasteArgs, out: PasteOut) -> None:
-    _run(args, out=out.out.copy_(args.canvas))
+def forward(args: PasteArgs, out: PasteOut) -> Steps:
+    yield copying(args.canvas, out.out)
+    yield from _paste(args, out=out.out)
 
 
-def backward(args: PasteArgs, saved: PasteOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: PasteArgs, saved: PasteOut, grad: Tensor, grads: Gradients) -> Steps:
     if "canvas" in grads:
-        grads["canvas"].copy_(grad)
-    _run(args, grad=grad, **{"grad_" + name: tensor for name, tensor in grads.items()})
+        yield copying(grad, grads["canvas"])
+    yield from _paste(args, grad=grad, **of_inputs(grads))

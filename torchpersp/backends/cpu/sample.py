@@ -1,16 +1,18 @@
 """Warps on the C++ backend: the working precision, labels, and fills that are not finite."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...base.small_tensors import constant
+from ...base.specs import Constant, Spec, is_dense
 from ..declaration import Gradients
-from ..layout import as_dtype
 from ..operators.photometric import PhotometricArgs
 from ..operators.sample import SampleArgs, SampleOut, sample
-from .extension import run
+from ..steps import Staging, Step, Steps, in_order, in_torch, run_once, specs_in
+from .extension import job
 
 _WIDE = (torch.float64, torch.int64)
 _BYTES = (torch.bool, torch.int8)  # which the kernels move as uint8
@@ -28,65 +30,106 @@ def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
     return torch.float32 if small else torch.float64
 
 
-def prepare(args: SampleArgs | PhotometricArgs, real: torch.dtype) -> dict[str, object]:
-    """What the job takes in place of the arguments as they came, or besides them."""
-    image = args.image
+def no_fill(image: Tensor, dtype: torch.dtype) -> Spec:
+    return Constant(constant((0,) * image.shape[1], dtype, image.device))
+
+
+def _fill_as(args: SampleArgs | PhotometricArgs, dtype: torch.dtype, staging: Staging) -> Spec:
     if args.fill is None:
-        fill = constant((0,) * image.shape[1], real, image.device)
-    else:
-        fill = args.fill.to(real).contiguous()
-    mapping = args.mapping.to(real) if args.mapping.ndim > 3 else args.mapping
-    return {"mapping": mapping, "fill": fill, "extent": image.shape[2:]}
+        return no_fill(args.image, dtype)
+    return staging.read(args.fill, dtype, suits=is_dense(args.fill))
 
 
-def _has_wild_fill(args: SampleArgs) -> bool:
-    if args.fill is None or args.padding != "constant":
-        return False
-    return not all(map(math.isfinite, args.fill.tolist()))
+def inputs_of(
+    args: SampleArgs | PhotometricArgs, real: torch.dtype, staging: Staging
+) -> dict[str, Any]:
+    """What the job takes in place of the arguments as they came, or besides them."""
+    mapping = staging.read(args.mapping, real if args.mapping.ndim > 3 else None)
+    fill = _fill_as(args, real, staging)
+    return {"mapping": mapping, "fill": fill, "extent": args.image.shape[2:]}
 
 
-def _split_by_fill(args: SampleArgs) -> tuple[SampleArgs, SampleArgs | None, Tensor]:
-    """The warp for channels whose fill is not finite; that for any others; and which those are."""
+def _warp(args: SampleArgs, out: SampleOut) -> Steps:
+    image, staging = args.image, Staging()
+    named = inputs_of(args, real_type(image, args.mapping), staging)
+    originals: dict[Any, Any] = {}
+    if args.mode == "nearest" and not args.antialias and not image.is_floating_point():
+        labels: dict[str, Any] = {
+            "image": image,
+            "out": out.out,
+            "label": _fill_as(args, image.dtype, staging),
+        }
+        dtype = torch.uint8 if image.dtype in _BYTES else image.dtype
+        for name, spec in labels.items():
+            named[name] = spec.new_empty_strided(spec.shape, spec.stride(), dtype=dtype)
+            originals[named[name]] = spec
+    run, uses = job("sample", args, out, **named)
+    return staging.around(Step(run, [originals.get(spec, spec) for spec in uses]))
+
+
+def gradients(args: SampleArgs, grad: Tensor, grads: Gradients) -> Steps:
+    """For a fill that is finite."""
+    staging, real = Staging(), real_type(args.image, args.mapping)
+    named = inputs_of(args, real, staging)
+    for name, tensor in grads.items():
+        is_matrix = name == "mapping" and not args.has_grid()
+        named["grad_" + name] = tensor if is_matrix else staging.written(tensor, real)
+    return staging.around(job("sample", args, grad=grad, **named))
+
+
+# The jobs blend a constant fill into the image's last half pixel, which would spread NaN and
+# infinity. So a fill that holds any gets a sharp edge instead, and the channels whose own fill is
+# finite are then warped again.
+
+
+def _by_fill(args: SampleArgs, usual: Steps, sharp: Steps, *more: Any) -> Steps:
+    """The `usual` steps, or the `sharp` ones for a call whose fill is not finite."""
+    if args.fill is None or args.padding != "constant" or not args.fill.is_floating_point():
+        return usual
+    uses = specs_in(args.fill, args, *more)
+    run_usual, run_sharp = in_order(usual, uses), in_order(sharp, uses)
+
+    def run(*tensors: Tensor) -> None:
+        is_finite = all(map(math.isfinite, tensors[0].tolist()))
+        (run_usual if is_finite else run_sharp)(tensors)
+
+    return iter([Step(run, uses)])
+
+
+def _finite_part(args: SampleArgs) -> tuple[SampleArgs, Tensor]:
+    """The warp with zeros for the rest of the fill, and which channels have their own."""
     assert args.fill is not None
     finite = args.fill.isfinite()
-    others = args._replace(fill=args.fill.where(finite, 0)) if finite.any() else None
-    return args._replace(padding="outline"), others, finite.view(-1, *[1] * len(args.size))
+    return args._replace(fill=args.fill.where(finite, 0)), finite.view(-1, *[1] * len(args.size))
 
 
-def forward(args: SampleArgs, out: SampleOut) -> None:
-    image, result = args.image, out.out
-    if _has_wild_fill(args):
-        wild, others, finite = _split_by_fill(args)
-        forward(wild, out)
-        if others is not None:
-            torch.where(finite, sample.run_forward("cpu", others).out, result, out=result)
-        return
-    named = prepare(args, real_type(image, args.mapping))
-    if args.mode == "nearest" and not args.antialias and not image.is_floating_point():
-        label = image.new_zeros(image.shape[1]) if args.fill is None else args.fill.contiguous()
-        named |= {"label": label}
-        if image.dtype in _BYTES:
-            moved = {"image": image, "out": result, "label": label}
-            named |= {name: tensor.view(torch.uint8) for name, tensor in moved.items()}
-    run("sample", args, out, **named)
+def _blend_finite_channels(args: SampleArgs, out: Tensor) -> None:
+    blended, finite = _finite_part(args)
+    if finite.any():
+        torch.where(finite, sample.run_forward("cpu", blended).out, out, out=out)
 
 
-def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> None:
-    if _has_wild_fill(args):
-        wild, others, finite = _split_by_fill(args)
-        backward(wild, saved, grad if others is None else grad.where(~finite, 0), grads)
-        if others is not None:
-            more = sample.run_backward("cpu", others, saved, grad.where(finite, 0), list(grads))
-            for name, tensor in grads.items():
-                tensor += more[name]
-        return
-    real = real_type(args.image, args.mapping)
-    sums = {
-        name: tensor if name == "mapping" and not args.has_grid() else as_dtype(tensor, real)
-        for name, tensor in grads.items()
-    }
-    named = {"grad_" + name: tensor for name, tensor in sums.items()}
-    run("sample", args, **prepare(args, real), grad=grad, **named)
-    for name, tensor in grads.items():
-        if sums[name] is not tensor:
-            tensor.copy_(sums[name])
+def _gradients_by_channel(args: SampleArgs, grad: Tensor, grads: Gradients) -> None:
+    blended, finite = _finite_part(args)
+    is_mixed = finite.any()
+    sharp = args._replace(padding="outline")
+    run_once(gradients, sharp, grad.where(~finite, 0) if is_mixed else grad, grads)
+    if is_mixed:
+        more = sample.run_backward("cpu", blended, (), grad.where(finite, 0), list(grads))
+        for name, tensor in grads.items():
+            tensor += more[name]
+
+
+def forward(args: SampleArgs, out: SampleOut) -> Steps:
+    def sharp() -> Steps:
+        yield from _warp(args._replace(padding="outline"), out)
+        yield in_torch(_blend_finite_channels, args, out.out)
+
+    return _by_fill(args, _warp(args, out), sharp(), out)
+
+
+def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> Steps:
+    def sharp() -> Steps:
+        yield in_torch(_gradients_by_channel, args, grad, grads)
+
+    return _by_fill(args, gradients(args, grad, grads), sharp(), grad, grads)

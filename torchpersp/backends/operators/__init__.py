@@ -18,7 +18,6 @@ from .overlap import overlap
 from .paste import paste
 from .photometric import photometric
 from .pose import pose
-from .premultiply import premultiply
 from .project import project
 from .refine import refine
 from .sample import sample
@@ -46,7 +45,6 @@ __all__ = [
     "paste",
     "photometric",
     "pose",
-    "premultiply",
     "project",
     "refine",
     "sample",

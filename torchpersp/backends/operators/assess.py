@@ -29,8 +29,8 @@ class AssessOut(NamedTuple):
 
 def _allocate(args: AssessArgs) -> AssessOut:
     count, d = args.pose.shape[0], args.template.ndim - 2
-    covariance = args.template.new_empty(count, d * 2**d, d * 2**d)
-    return AssessOut(args.template.new_empty(count), covariance, args.pose.new_empty(count, 2))
+    covariance = args.template.new_empty((count, d * 2**d, d * 2**d))
+    return AssessOut(args.template.new_empty((count,)), covariance, args.pose.new_empty((count, 2)))
 
 
 def _examples() -> Iterator[AssessArgs]:

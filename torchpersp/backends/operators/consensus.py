@@ -47,7 +47,7 @@ consensus = Operator(
     ConsensusOut,
     # Without the C++, a GPU's fits are still Triton's kernel.
     reference=partial(reference, fit=fit),
-    allocate=lambda args: ConsensusOut(args.src.new_empty(*args.src.shape[:2], dtype=torch.bool)),
+    allocate=lambda args: ConsensusOut(args.src.new_empty(args.src.shape[:2], dtype=torch.bool)),
     differentiable={},
     kernels={"cpu": Kernel(when=lambda args: args.src.shape[2] == 2)},
     examples=_examples,

@@ -25,7 +25,7 @@ class CorrelateOut(NamedTuple):
 
 def _allocate(args: CorrelateArgs) -> CorrelateOut:
     count, _, height, width = args.template.shape
-    return CorrelateOut(args.template.new_empty(count, args.side * args.side, height, width))
+    return CorrelateOut(args.template.new_empty((count, args.side * args.side, height, width)))
 
 
 def _examples() -> Iterator[CorrelateArgs]:

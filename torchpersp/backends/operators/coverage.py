@@ -30,7 +30,7 @@ class CoverageOut(NamedTuple):
 
 def _allocate(args: CoverageArgs) -> CoverageOut:
     mapping, dtype = args.mapping, getattr(torch, args.dtype)
-    return CoverageOut(mapping.new_empty(mapping.shape[0], 1, *args.size, dtype=dtype))
+    return CoverageOut(mapping.new_empty((mapping.shape[0], 1, *args.size), dtype=dtype))
 
 
 def _examples() -> Iterator[CoverageArgs]:

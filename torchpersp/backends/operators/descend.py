@@ -41,7 +41,7 @@ class DescendOut(NamedTuple):
 
 def _allocate(args: DescendArgs) -> DescendOut:
     poses, count = args.poses, args.poses.shape[0]
-    return DescendOut(dense_like(poses), *(poses.new_empty(count) for _ in range(4)))
+    return DescendOut(dense_like(poses), *(poses.new_empty((count,)) for _ in range(4)))
 
 
 def _examples() -> Iterator[DescendArgs]:

@@ -24,8 +24,8 @@ class EncodeOut(NamedTuple):
 
 def _allocate(args: EncodeArgs) -> EncodeOut:
     vertices, (count, _, d) = args.vertices, args.vertices.shape
-    flags = vertices.new_empty(count, dtype=torch.bool)
-    return EncodeOut(vertices.new_empty(count, d * d + 2 * d), flags)
+    flags = vertices.new_empty((count,), dtype=torch.bool)
+    return EncodeOut(vertices.new_empty((count, d * d + 2 * d)), flags)
 
 
 def _examples() -> Iterator[EncodeArgs]:

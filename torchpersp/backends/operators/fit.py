@@ -31,7 +31,7 @@ class FitOut(NamedTuple):
 
 def _allocate(args: FitArgs) -> FitOut:
     src, side = args.src, args.src.shape[2] + 1
-    fault = src.new_empty(src.shape[0], dtype=torch.uint8)
+    fault = src.new_empty((src.shape[0],), dtype=torch.uint8)
     return FitOut(matrices_like(src, side, False), fault, matrices_like(src, side, True))
 
 

@@ -36,7 +36,7 @@ jitter = Operator(
     JitterArgs,
     JitterOut,
     reference=reference,
-    allocate=lambda args: JitterOut(args.draws.new_empty(args.draws.shape[0], 4, 2)),
+    allocate=lambda args: JitterOut(args.draws.new_empty((args.draws.shape[0], 4, 2))),
     differentiable={},
     kernels={
         "cpu": Kernel(),

@@ -28,7 +28,7 @@ class LinesOut(NamedTuple):
 
 def _allocate(args: LinesArgs) -> LinesOut:
     quads = args.quads
-    return LinesOut(dense_like(quads), quads.new_empty(quads.shape[0], dtype=torch.int64))
+    return LinesOut(dense_like(quads), quads.new_empty((quads.shape[0],), dtype=torch.int64))
 
 
 def _examples() -> Iterator[LinesArgs]:

@@ -49,7 +49,7 @@ measurable = Operator(
     MeasurableOut,
     reference=reference,
     allocate=lambda args: MeasurableOut(
-        args.shapes.new_empty(args.shapes.shape[0], dtype=torch.bool)
+        args.shapes.new_empty((args.shapes.shape[0],), dtype=torch.bool)
     ),
     differentiable={},
     kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.shapes.shape[2] == 2)},

@@ -57,7 +57,7 @@ overlap = Operator(
     OverlapArgs,
     OverlapOut,
     reference=reference,
-    allocate=lambda args: OverlapOut(args.a.new_empty(*args.a.shape[:2], args.b.shape[1])),
+    allocate=lambda args: OverlapOut(args.a.new_empty((*args.a.shape[:2], args.b.shape[1]))),
     differentiable={"a": dense_like, "b": dense_like},
     kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.a.shape[3] == 2)},
     examples=_examples,

@@ -63,9 +63,9 @@ def _allocate(args: PhotometricArgs) -> PhotometricOut:
     count, side, _ = mapping.shape
     real = blend_dtype(args.image)
     return PhotometricOut(
-        mapping.new_empty(count, columns, dtype=real),
-        mapping.new_empty(count, len(Statistics._fields), dtype=torch.float64),
-        mapping.new_empty(count, columns, side, side) if args.with_slopes else None,
+        mapping.new_empty((count, columns), dtype=real),
+        mapping.new_empty((count, len(Statistics._fields)), dtype=torch.float64),
+        mapping.new_empty((count, columns, side, side)) if args.with_slopes else None,
     )
 
 

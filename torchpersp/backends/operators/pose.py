@@ -26,7 +26,7 @@ class PoseOut(NamedTuple):
 
 
 def _allocate(args: PoseArgs) -> PoseOut:
-    return PoseOut(*(args.slopes.new_empty(args.slopes.shape[0], 3, 4) for _ in range(2)))
+    return PoseOut(*(args.slopes.new_empty((args.slopes.shape[0], 3, 4)) for _ in range(2)))
 
 
 def _is_wide(args: PoseArgs) -> bool:

@@ -29,7 +29,7 @@ class ProjectOut(NamedTuple):
 
 def _allocate(args: ProjectArgs) -> ProjectOut:
     points = args.points
-    mask = points.new_empty(*points.shape[:2], dtype=torch.bool) if args.masked else None
+    mask = points.new_empty(points.shape[:2], dtype=torch.bool) if args.masked else None
     return ProjectOut(dense_like(points), mask)
 
 

@@ -34,7 +34,9 @@ class RefineOut(NamedTuple):
 
 def _allocate(args: RefineArgs) -> RefineOut:
     count, _, entries = args.basis.shape
-    return RefineOut(dense_like(args.pose), args.pose.new_empty(count, (entries + 1) * entries + 1))
+    return RefineOut(
+        dense_like(args.pose), args.pose.new_empty((count, (entries + 1) * entries + 1))
+    )
 
 
 def examples() -> Iterator[RefineArgs]:

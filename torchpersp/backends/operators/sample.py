@@ -49,7 +49,7 @@ class SampleOut(NamedTuple):
 
 def _allocate(args: SampleArgs) -> SampleOut:
     image, count = args.image, args.mapping.shape[0]
-    mask = image.new_empty(count, 1, *args.size, dtype=torch.bool) if args.masked else None
+    mask = image.new_empty((count, 1, *args.size), dtype=torch.bool) if args.masked else None
     return SampleOut(image_like(image, (count, image.shape[1], *args.size)), mask)
 
 

@@ -53,7 +53,9 @@ shortfall = Operator(
     ShortfallArgs,
     ShortfallOut,
     reference=reference,
-    allocate=lambda args: ShortfallOut(dense_like(args.result[:, 0]), dense_like(args.result)),
+    allocate=lambda args: ShortfallOut(
+        args.result.new_empty(args.result.shape[:1]), dense_like(args.result)
+    ),
     differentiable={"result": dense_like},
     # On the CPU the reference sees for free that no item falls short, as is usual.
     kernels={"triton": Kernel(when=_suits_triton)},

@@ -28,7 +28,7 @@ class VisibleOut(NamedTuple):
 def _allocate(args: VisibleArgs) -> VisibleOut:
     quads, labels = args.quads, args.quads.shape[:2]
     return VisibleOut(
-        quads.new_empty(*labels, 2 * len(args.size)), quads.new_empty(*labels, dtype=torch.bool)
+        quads.new_empty((*labels, 2 * len(args.size))), quads.new_empty(labels, dtype=torch.bool)
     )
 
 

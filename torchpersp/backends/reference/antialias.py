@@ -21,7 +21,8 @@ from torch.utils.checkpoint import checkpoint
 from ...base.constants import LONGEST_SIDE, PROBES_IN_IMAGE, PROBES_IN_VOLUME
 from ...base.small_tensors import constant
 from ...base.tracing import can_read, is_free_to_read
-from .interpolate import Edges, interpolate, picked, reader, weighted
+from ...base.weighting import weighted
+from .interpolate import Edges, interpolate, picked, reader
 from .pyramid import halve
 
 _LEVELS = 20

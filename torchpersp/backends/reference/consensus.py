@@ -40,7 +40,7 @@ class _Search:
         self.size, self.drawn = least_pairs(motion, d), 0
         self.line_size = 3 if self.size > 3 and d == 3 else 2  # the points that fix a line
         self.votes, self.count = matches.votes(matches.usable), matches.usable.sum(1, keepdim=True)
-        self.best = matches.src.new_zeros(len(seeds), 1, d + 1, d + 1)
+        self.best = matches.src.new_zeros((len(seeds), 1, d + 1, d + 1))
         self.on_line, self.lines = torch.zeros_like(matches.usable), torch.zeros_like(seeds)
         self.ranked = None
         if scores is not None:

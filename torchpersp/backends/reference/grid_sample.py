@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ...base.derivative import pull_back
 from ...base.tracing import PLAIN_TYPES, is_eager
-from .interpolate import Edges, gather_and_blend, is_surely_finite
+from ...base.weighting import is_surely_finite
+from .interpolate import Edges, gather_and_blend
 
 _WORTH_IT = 2**19  # output values
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.tracing import is_free_to_read
+from ...base.weighting import is_surely_finite
 
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}
 
@@ -17,20 +17,6 @@ class Edges(NamedTuple):
     padding: str  # "constant", "border" or "reflection"
     fill: Tensor  # (C, 1), finite, of the dtype in which pixels are blended
     bordered: Tensor | None = None  # (C, 1): channels that take "border" in place of "constant"
-
-
-def is_surely_finite(values: Tensor) -> bool:
-    if not values.is_floating_point():
-        return True
-    return is_free_to_read(values) and bool(values.detach().sum().isfinite())
-
-
-def weighted(values: Tensor, weight: Tensor, finite: bool = False) -> Tensor:
-    """The product, in which a weight of zero hides even NaN, and NaN gives a weight no gradient."""
-    if finite or is_surely_finite(values):
-        return values * weight
-    tame = values.isfinite()
-    return values.where(tame, 0) * weight + values.where(~tame & (weight != 0), 0) * weight.detach()
 
 
 def _mirror(x: Tensor, side: int | Tensor) -> Tensor:

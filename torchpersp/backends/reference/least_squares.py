@@ -160,7 +160,7 @@ def _judged(problem: Problem, starts: Tensor, may_fold: Tensor) -> tuple[Tensor,
     return found, problem.cost(found).where(usable, torch.inf), folds
 
 
-@opaque_when_compiled("fit_search", lambda x, *_: x.new_empty(x.shape[0], x.shape[2], x.shape[2]))
+@opaque_when_compiled("fit_search", lambda x, *_: x.new_empty((x.shape[0], x.shape[2], x.shape[2])))
 def search(
     x: Tensor, y: Tensor, white: Tensor, weights: Tensor, least_variance: Tensor, may_fold: Tensor
 ) -> Tensor:

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from ...base.constants import CLEAR, PASTE_MARGIN
 from ...base.tracing import can_read
+from ...base.weighting import weighted
 from ..layout import in_layout, memory_format, stored
 from .coverage import matrix_coverage
-from .interpolate import weighted
 from .sample import sample
 
 _TILE = 16
@@ -70,7 +70,7 @@ class _Patches(NamedTuple):
 
     def nothing(self, count: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
         """The total, and what gets through, before any layer."""
-        total = self.images.new_zeros(count, self.images.shape[1], *size)
+        total = self.images.new_zeros((count, self.images.shape[1], *size))
         return total, torch.ones_like(total[:, :1])
 
     def under(

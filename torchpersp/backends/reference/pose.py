@@ -86,7 +86,7 @@ class View(NamedTuple):
         return pose + torch.cat([times(turn, pose[..., :3]), -step[..., 3:, :]], -1)
 
 
-@opaque_when_compiled("pose_search", lambda *given: given[3].new_empty(*given[3].shape[:-1], 4))
+@opaque_when_compiled("pose_search", lambda *given: given[3].new_empty((*given[3].shape[:-1], 4)))
 def _search(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> Tensor:
     view, pose = View(corners, pixels, camera), _starts(slopes, corners)
     cost = view.seen(pose)[2]

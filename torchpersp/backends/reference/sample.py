@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ...base.algebra import power_of_two_near
 from ...base.pixels import pixel_coordinates
+from ...base.weighting import is_surely_finite
 from ..layout import in_layout, memory_format, stored
 from . import grid_sample
 from .antialias import filtered
-from .interpolate import Edges, gather_and_blend, is_surely_finite
+from .interpolate import Edges, gather_and_blend
 from .project import all_finite, homogeneous
 
 _FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite

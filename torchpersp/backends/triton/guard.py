@@ -7,19 +7,22 @@ was forced, is an error.
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import cached_property
-from typing import NamedTuple, TypeVar, cast
+from functools import cache, cached_property
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from ...base.recorder import refuse_plan, unrecorded
+from ...base.specs import Spec
 from ...base.tracing import is_capturing
 from ..declaration import Args, Declaration, Gradients, Launchers
 from ..layout import in_layout, memory_format, moved
+from ..steps import Pass, Step, Steps, in_order, in_torch, run_once
 from . import module_of
 
 Tensors = TypeVar("Tensors", bound=NamedTuple)
+Kernel = Callable[[], Pass]
+_TENSORS = Tensor, Spec
 _TOLERANCE = 1e-3  # of the largest value; a faulty kernel is far off, and the tests are stricter
 _ROUNDED = (torch.uint8, torch.uint16, torch.int16)  # blends of these may be one level apart
 
@@ -27,7 +30,7 @@ _ROUNDED = (torch.uint8, torch.uint16, torch.int16)  # blends of these may be on
 class Key(NamedTuple):
     kernel: str
     device: torch.device
-    traits: tuple[Hashable, ...]
+    traits: str  # as text, whose hash Python keeps
 
 
 verdicts: dict[Key, str | None] = {}  # why a kernel failed, or None if it is sound
@@ -36,19 +39,19 @@ _warned: set[tuple[str, torch.device]] = set()
 
 def _form(operator: Declaration, name: str, value: object) -> Hashable:
     """All that matters about an argument's shape, or an option's value."""
-    if isinstance(value, Tensor):
-        return value.shape[1:] if name in operator.specialised_on else value.ndim
+    if isinstance(value, _TENSORS):
+        return tuple(value.shape[1:]) if name in operator.specialised_on else value.ndim
     if isinstance(value, float) or name in operator.follow_sizes:
         return float  # no kernel is compiled for one, and a schedule may change it
     return len(value) if isinstance(value, (list, tuple)) else value
 
 
 def _has_channels_last(value: object) -> bool:
-    is_image = isinstance(value, Tensor) and value.ndim in (4, 5)
+    is_image = isinstance(value, _TENSORS) and value.ndim in (4, 5)
     return is_image and memory_format(cast(Tensor, value)) != torch.contiguous_format
 
 
-def _stored_like(small: Tensor, given: Tensor) -> Tensor:
+def _stored_like(small: Tensor, given: Any) -> Tensor:
     if not given.is_floating_point() and small.is_floating_point():
         small = small.nan_to_num(0, 0, 0).long()
     if small.ndim in (4, 5):
@@ -58,7 +61,7 @@ def _stored_like(small: Tensor, given: Tensor) -> Tensor:
 
 def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
     """One of the operator's examples, made to take the same path through a kernel as `args`."""
-    sized = [name for name, a in args._asdict().items() if isinstance(a, (Tensor, list, tuple))]
+    sized = [name for name, a in args._asdict().items() if isinstance(a, (*_TENSORS, list, tuple))]
     sized += operator.follow_sizes
 
     def alike(example: Args, names: Iterable[str]) -> list[bool]:
@@ -78,7 +81,7 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
             nearest = nearest._replace(**{name: getattr(nearest, name)[picks]})
     example = operator.args_from(
         _stored_like(small, given)
-        if isinstance(given, Tensor)
+        if isinstance(given, _TENSORS)
         else small
         if name in sized
         else given
@@ -100,6 +103,11 @@ def _agree(ours: Iterable[Tensor | None], expected: Iterable[Tensor | None]) -> 
     return True
 
 
+def _prepared_when_needed(steps: Callable[[], Steps], uses: Sequence[Spec]) -> Kernel:
+    """Preparing compiles, which may fail. So it waits until the guard is there to catch that."""
+    return cache(lambda: in_order(steps(), uses))
+
+
 class Guarded:
     """An operator's Triton launchers, behind the guard."""
 
@@ -110,21 +118,25 @@ class Guarded:
     def unguarded(self) -> Launchers:
         return cast(Launchers, module_of(self.operator.name))
 
-    def forward(self, args: NamedTuple, out: NamedTuple) -> None:
+    def forward(self, args: NamedTuple, out: NamedTuple) -> Steps:
         operator, device = self.operator, out[0].device
 
         def trial() -> bool:
             example = example_like(operator, args)
             return _agree(self._run_example(example, device), operator.by_reference(example))
 
-        key = self._key(operator.name, device, args)
-        if not self._ran(key, trial, lambda: self.unguarded.forward(args, out)):
-            with torch.no_grad():
-                for tensor, values in zip(out, operator.by_reference(args)):
-                    if tensor is not None:  # and the backward kernel will not read what is its own
-                        tensor.fill_(torch.nan) if values is None else tensor.copy_(values)
+        key, reference = self._key(operator.name, device, args), in_torch(self._fill, args, out)
+        kernel = _prepared_when_needed(lambda: self.unguarded.forward(args, out), reference.uses)
 
-    def backward(self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients) -> None:
+        def run(*tensors: Tensor) -> None:
+            if not self._ran(key, trial, kernel, tensors):
+                reference.run(*tensors)
+
+        yield Step(run, reference.uses)
+
+    def backward(
+        self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients
+    ) -> Steps:
         operator, device, needs = self.operator, grad.device, list(grads)
 
         def trial() -> bool:
@@ -132,26 +144,46 @@ class Guarded:
             out, there = self._run_example(example, device), moved(example, device)
             seed = torch.arange(out[0].numel(), device="cpu").cos().view(out[0].shape)
             found = operator.allocate_gradients(there, needs)
-            self.unguarded.backward(
-                there, operator.to_save(out), seed.to(device, grad.dtype), found
-            )
+            kept = operator.saved_from(operator.to_save(out))
+            run_once(self.unguarded.backward, there, kept, seed.to(device, grad.dtype), found)
             expected = operator.reference_gradients(example, seed.to(grad.dtype), needs)
             return _agree(found.values(), expected.values())
 
-        unordered = grads.keys() & operator.kernels["triton"].unordered
-        ran_forward = verdicts.get(self._key(operator.name, device, args), "untried") is None
-        if ran_forward and not (unordered and torch.are_deterministic_algorithms_enabled()):
-            key = self._key(f"{operator.name}_backward", device, args, needs)
-            if self._ran(key, trial, lambda: self.unguarded.backward(args, saved, grad, grads)):
-                return
+        is_unordered = not grads.keys().isdisjoint(operator.kernels["triton"].unordered)
+        forward_key = self._key(operator.name, device, args)
+        key = self._key(f"{operator.name}_backward", device, args, needs)
+        reference = in_torch(self._fill_gradients, args, saved, grad, grads)
+        kernel = _prepared_when_needed(
+            lambda: self.unguarded.backward(args, saved, grad, grads), reference.uses
+        )
+
+        def run(*tensors: Tensor) -> None:
+            # The backward kernels read outputs that only the forward kernel writes.
+            may_run = verdicts.get(forward_key, "untried") is None
+            if is_unordered and torch.are_deterministic_algorithms_enabled():
+                may_run = False
+            if not may_run or not self._ran(key, trial, kernel, tensors):
+                reference.run(*tensors)
+
+        yield Step(run, reference.uses)
+
+    def _fill(self, args: NamedTuple, out: NamedTuple) -> None:
         with torch.no_grad():
-            for name, values in operator.reference_gradients(args, grad, needs).items():
+            for tensor, values in zip(out, self.operator.by_reference(args)):
+                if tensor is not None:
+                    tensor.fill_(torch.nan) if values is None else tensor.copy_(values)
+
+    def _fill_gradients(
+        self, args: NamedTuple, saved: NamedTuple, grad: Tensor, grads: Gradients
+    ) -> None:
+        with torch.no_grad():
+            for name, values in self.operator.reference_gradients(args, grad, list(grads)).items():
                 grads[name].copy_(values)
 
     def _run_example(self, example: NamedTuple, device: torch.device) -> NamedTuple:
         example = moved(example, device)
         out = self.operator.allocate(example)
-        self.unguarded.forward(example, out)
+        run_once(self.unguarded.forward, example, out)
         return out
 
     def _key(
@@ -165,25 +197,26 @@ class Guarded:
             )
             for name, value in zip(self.operator.fields, args)
         ]
-        return Key(kernel, device, (*traits, self.operator.variant(args), *needs))
+        return Key(kernel, device, repr((*traits, self.operator.variant(args), *needs)))
 
-    def _ran(self, key: Key, trial: Callable[[], bool], kernel: Callable[[], None]) -> bool:
+    def _ran(
+        self, key: Key, trial: Callable[[], bool], kernel: Kernel, tensors: Sequence[Tensor]
+    ) -> bool:
         """Run the kernel if it is sound. False asks for the reference instead."""
         if key not in verdicts and is_capturing():
             return False  # capture forbids synchronising, so the trial waits for a call outside one
         cause = None
         try:
             if key not in verdicts:
-                with unrecorded(), torch.inference_mode(False), torch.no_grad():
+                with torch.inference_mode(False), torch.no_grad():
                     verdicts[key] = None if trial() else "its results differ from the reference's"
             if verdicts[key] is None:
-                kernel()  # other sizes and strides may compile afresh
+                kernel()(tensors)
                 return True
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
             verdicts[key], cause = f"{type(error).__name__}: {error}", error
-        refuse_plan("a kernel failed")
         failure = (
             f"torchpersp's Triton kernel {key.kernel} failed on {key.device} ({verdicts[key]})"
         )

@@ -2,8 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -13,9 +13,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...base.recorder import active_recorder, unrecorded
-from ..declaration import Gradients
-from ..layout import as_dtype
+from ...base.specs import Spec
+from ..steps import Step
 
 THREADS = 128
 # As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills, to fit more threads.
@@ -71,36 +70,50 @@ def for_gpu(named: Arguments, is_amd: bool) -> Arguments:
     return named
 
 
-def _on_device(launch: Callable[..., None], device: torch.device) -> Callable[..., None]:
-    def switched(*args: Any) -> None:
-        with torch.cuda.device(device):
-            launch(*args)
+def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Arguments) -> Any:
+    """A function of the kernel's arguments, in their order, that launches it on this device."""
+    if triton.knobs.runtime.interpret:
+        # The interpreter computes with NumPy, which would warn of every masked lane's NaN.
+        return lambda *values: np.errstate(all="ignore")(kernel[grid])(*values)
+    binary = kernel.warmup(grid=grid, **for_gpu(mocked(named), bool(torch.version.hip)))
+    return binary[(*grid, 1, 1)[:3]]
 
-    return switched if device.type == "cuda" and torch.cuda.device_count() > 1 else launch
+
+def mocked(named: Arguments) -> Arguments:
+    """With what Triton compiles for in place of each spec."""
+    return {n: triton.MockTensor(v.dtype) if isinstance(v, Spec) else v for n, v in named.items()}
 
 
-def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **named: Any) -> None:
+def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **named: Any) -> Step:
+    """The step that launches a kernel on the device of `like`. Preparing it compiles the kernel."""
     if math.prod(grid) == 0:
-        return
-    # The interpreter computes with NumPy, which would warn of every masked lane's NaN.
-    context: AbstractContextManager
-    context = torch.cuda.device(like.device) if like.is_cuda else np.errstate(all="ignore")
-    recorder = active_recorder()
-    with context, unrecorded():
-        binary = kernel[grid](**for_gpu(named, bool(torch.version.hip)))
-        if recorder is not None and binary is None:
-            recorder.refusal = "its kernels are interpreted"
-        elif recorder is not None:
-            again = _on_device(binary[(*grid, 1, 1)[:3]], like.device)
-            recorder.add_launch(again, [named[name] for name in kernel.arg_names])
+        return Step(lambda _: None, [like])
+    device = like.device
+    must_switch = like.is_cuda and torch.cuda.device_count() > 1
+    with torch.cuda.device(device) if must_switch else nullcontext():
+        start = _compiled(kernel, grid, named)
+    arguments = [named[name] for name in kernel.arg_names]
+    places = [place for place, value in enumerate(arguments) if isinstance(value, Spec)]
+
+    def run(*tensors: Tensor) -> None:
+        values = arguments.copy()
+        for place, tensor in zip(places, tensors):
+            values[place] = tensor
+        if must_switch:
+            with torch.cuda.device(device):
+                start(*values)
+        else:
+            start(*values)
+
+    return Step(run, [arguments[place] for place in places])
 
 
 def launch_per_item(
     kernel: triton.JITFunction, like: Tensor, threads: int = 1, sides: int = 1, **named: Any
-) -> None:
+) -> Step:
     """A kernel that gives each of `like`'s items some threads, in each of `sides` programs."""
     grid = math.ceil(len(like) * threads / THREADS), sides
-    launch(kernel, grid, like, **named, count=len(like), BLOCK=THREADS)
+    return launch(kernel, grid, like, **named, count=len(like), BLOCK=THREADS)
 
 
 def strided(**tensors: Tensor | None) -> Arguments:
@@ -109,23 +122,7 @@ def strided(**tensors: Tensor | None) -> Arguments:
     return {**tensors, **strides}
 
 
-@contextmanager
-def accumulating(
-    grads: Gradients, added: Mapping[str, torch.dtype], parts: Mapping[str, int]
-) -> Iterator[Gradients]:
-    """Where a kernel leaves these gradients. They reach `grads` when the block ends.
-
-    Those in `added` start at zero, in the dtype given. Those in `parts` have so many for each item.
-    """
-    sums = dict(grads)
-    for name, tensor in grads.items():
-        if name in added:
-            sums[name] = as_dtype(tensor, added[name]).zero_()
-        elif parts.get(name, 1) != 1:
-            sums[name] = tensor.new_empty(len(tensor), parts[name], *tensor.shape[1:])
-    yield sums
-    for name, tensor in grads.items():
-        if sums[name].ndim > tensor.ndim:
-            torch.sum(sums[name], 1, out=tensor)
-        elif sums[name] is not tensor:
-            tensor.copy_(sums[name])
+def permuted(axes: Sequence[int], **tensors: Tensor) -> Arguments:
+    """Like `strided`, with the strides of these axes."""
+    strides = {f"{n}_strides": tuple(t.stride(axis) for axis in axes) for n, t in tensors.items()}
+    return {**tensors, **strides}

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arguments.batches import Shape, broadcast, from_items, to_items
 from ...arguments.conversion import (
     TensorLike,
     check_choice,
@@ -20,12 +19,12 @@ from ...arguments.precision import as_exact
 from ...arguments.validation import POLICIES, OnInvalid, enforce, or_else
 from ...backends.layout import blend_dtype
 from ...base.algebra import without_autocast
+from ...base.batches import Shape, broadcast, count_of, from_items, to_items
 from ...base.motions import MOTIONS, Motion
 from ...base.tracing import refuse_export
 from ...geometry.matrices import quad_to_quad
 from ...geometry.vertices import is_valid, outline, outline_like
-from ...imaging.checks import check_image, check_is_tensor
-from ...imaging.pairing import Maps, by_broadcasting
+from ...imaging.checks import check_image, check_is_tensor, warn_if_channels_last
 from .finding import Finding, find, find_near
 from .grey import grey, with_presence
 from .motions import nearest_quads
@@ -68,10 +67,11 @@ def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
     return weights / weights.amax((-2, -1), keepdim=True).clamp(min=1e-30)
 
 
-def _picked(pictures: Tensor, starts: Tensor, batch: Shape) -> tuple[Tensor, Tensor]:
-    """Along one axis, with no copy for each quad; and each quad's."""
-    pictures, index, _ = by_broadcasting(pictures, 2, Maps(starts, None, batch, "quad"))
-    return pictures, torch.arange(len(starts), device=starts.device) if index is None else index
+def _picked(pictures: Tensor, batch: Shape) -> tuple[Tensor, Tensor]:
+    """The pictures along one axis, with no copy for each quad; and the number of each quad's."""
+    own = pictures.shape[:-3]
+    numbers = torch.arange(count_of(own), device=pictures.device).view(own)
+    return to_items(pictures, own, 3), to_items(numbers, batch, 0)
 
 
 def _start(
@@ -171,6 +171,7 @@ def align(
     for name, tensor in (("template", template), ("image", image)):
         check_is_tensor(name, tensor)
         check_image(name, tensor, 2)
+        warn_if_channels_last(name, tensor)
     common_device({"template": template, "image": image})
     is_guessed, by_edges = quad is not None, multimodal or quad is None
     if by_edges:
@@ -192,8 +193,8 @@ def align(
     weights = None if mask is None else _weights(mask, template, batch)
     if weights is not None:
         template = template.expand(torch.broadcast_shapes(template.shape, weights.shape))
-    templates, own = _picked(with_presence(template, weights, may_wait), starts, batch)
-    images, index = _picked(with_presence(grey(image), None, may_wait), starts, batch)
+    templates, own = _picked(with_presence(template, weights, may_wait), batch)
+    images, index = _picked(with_presence(grey(image), None, may_wait), batch)
 
     quads, score = starts.clone(), starts.new_zeros(len(starts))
     converged, pixels = torch.zeros_like(valid), math.prod(level_sizes(*size)[-1])

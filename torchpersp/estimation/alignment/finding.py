@@ -89,7 +89,7 @@ def _by_turning(
     pair: Pair, scales: Sequence[float], motion: Motion, side: int = _THUMBNAIL
 ) -> Tensor:
     if not scales:
-        return pair.template.like.new_empty(0, 3, 3)
+        return pair.template.like.new_empty((0, 3, 3))
     found = []
     for scale in scales:
         ratio = pair.image.side / (scale * pair.template.side)

@@ -80,7 +80,7 @@ def _directions(patches: Tensor) -> Tensor:
     line = torch.linspace(-2, 2, _PATCH, dtype=x.dtype, device=x.device).square().div(-2).exp()
     votes = (torch.hypot(x, y) * (line[:, None] * line)).flatten(1)
     bins = (torch.atan2(y, x) * (_DIRECTIONS / math.tau)).round().long().flatten(1) % _DIRECTIONS
-    counts = votes.new_zeros(len(x), _DIRECTIONS).scatter_add_(1, bins, votes)
+    counts = votes.new_zeros((len(x), _DIRECTIONS)).scatter_add_(1, bins, votes)
     for _ in range(4):
         counts = 2 * counts + counts.roll(1, 1) + counts.roll(-1, 1)
     peak, best = counts.max(1, keepdim=True)
@@ -108,7 +108,10 @@ def keypoints_of(picture: Picture, shrink: float, tilt: Tensor | None = None) ->
     corners = sent(tilt, outline_like(picture.size, like))[0]
     low, high = corners.aminmax(dim=0)
     to_picture, sides = times(inverse(tilt), translation(low + 0.5)), (high - low).tolist()
-    places, patches = [like.new_empty(0, 2)], [like.new_empty(0, _PATCH + 2, _PATCH + 2).float()]
+    places, patches = (
+        [like.new_empty((0, 2))],
+        [like.new_empty((0, _PATCH + 2, _PATCH + 2)).float()],
+    )
     while min(sides) / shrink > _SMALLEST:
         matrix = times(to_picture, scaling(shrink, like))
         grey, weights = picture.views(
@@ -128,7 +131,7 @@ def guess_from(
 ) -> tuple[Tensor, int]:
     """One map or none, and at how many separate places the keypoints agree with it."""
     if not len(ours.places) or not len(theirs.places):
-        return ours.places.new_empty(0, 3, 3), 0
+        return ours.places.new_empty((0, 3, 3)), 0
     likeness = ours.descriptors @ theirs.descriptors.mT
     best, which = likeness.max(1)
     # The runner-up must lie elsewhere, as one blob is found at several levels.

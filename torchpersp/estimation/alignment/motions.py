@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...arguments.batches import Shape
 from ...arguments.conversion import unit_vertices
+from ...base.batches import Shape
 from ...base.motions import Motion
 from ...base.small_tensors import constant
 

@@ -275,21 +275,6 @@ struct CoverageJob {
   void run(Threads) const;
 };
 
-struct PremultiplyJob {
-  static constexpr const char* kName = "premultiply";
-  Array patch, alpha;  // (K, C, h, w) and (K, 1, h, w); without `alpha`, the last channel is that
-  Output weighted;
-  Array grad;
-  Output grad_patch, grad_alpha;
-
-  template <class Visit>
-  void fields(Visit visit) {
-    FIELD(patch), FIELD(alpha), FIELD(weighted), FIELD(grad), FIELD(grad_patch), FIELD(grad_alpha);
-  }
-  template <InstructionSet>
-  void run(Threads) const;
-};
-
 // It writes only where patches lie: `out` starts as the canvas, and `grad_canvas` as `grad`.
 struct PasteJob {
   static constexpr const char* kName = "paste";
@@ -591,7 +576,7 @@ template <class Use>
 void for_each_job(Use use) {
   use(SolveJob{}), use(InvertJob{}), use(ProjectJob{}), use(DecodeJob{}), use(KeepValidJob{});
   use(SampleJob{}), use(PhotometricJob{}), use(FeaturesJob{}), use(DescendJob{});
-  use(CoverageJob{}), use(PremultiplyJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
+  use(CoverageJob{}), use(PasteJob{}), use(JitterJob{}), use(LinesJob{});
   use(OverlapJob{}), use(SuppressJob{}), use(FitJob{}), use(ConsensusJob{}), use(PoseJob{});
   use(MeasurableJob{}), use(ChainJob{}), use(RefineJob{}), use(AssessJob{}), use(CorrelateJob{});
 }

@@ -1,15 +1,16 @@
 // Hands torch tensors to the kernels, through their Python methods, so that libtorch is not linked.
 // The callers in this package allocate the outputs; contract.h checks every type and shape.
 //
-// Each job is a function of named tuples and keywords. It takes from the tuples the fields that it
-// has itself, and then the keywords, all of which it must have. The rest keep their defaults.
-// `bind_JOB` takes the same, and gives the job as a function of its tensors' addresses, and those
-// tensors.
+// Each job is prepared by a function of named tuples and keywords, in which specs stand for tensors.
+// It takes from the tuples the fields that it has itself, and then the keywords, all of which it must
+// have. The rest keep their defaults. It returns the prepared job and the specs that it took. That
+// job is then called with a tensor for each of those specs, and reads only their addresses.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string_view.h>
 
 #include <atomic>
 #include <chrono>
+#include <functional>
 #include <string>
 #include <thread>
 #if defined(__linux__)
@@ -28,18 +29,17 @@ InstructionSet instruction_set;
 ParallelFor parallel_for;
 // Torch's objects and attribute names, kept for the life of the process.
 nb::handle dtypes[int(Type::other)], count_threads, data_ptr_name, dtype_name, shape_name,
-    stride_name, fields_name;
+    strides_name, fields_name;
 
-Array array(nb::handle tensor) {
+Array array(nb::handle spec) {
   Array result;
-  if (tensor.is_none()) return result;
-  const nb::object dtype = tensor.attr(dtype_name);
-  const auto shape = nb::borrow<nb::tuple>(nb::object(tensor.attr(shape_name)));
-  const auto stride = nb::borrow<nb::tuple>(tensor.attr(stride_name)());
+  if (spec.is_none()) return result;
+  const nb::object dtype = spec.attr(dtype_name);
+  const auto shape = nb::cast<nb::tuple>(spec.attr(shape_name));
+  const auto stride = nb::cast<nb::tuple>(spec.attr(strides_name));
   if (shape.size() < 1 || shape.size() > 5) {
     throw nb::value_error("the kernels take from one to five dimensions");
   }
-  result.data = reinterpret_cast<void*>(nb::cast<std::uintptr_t>(tensor.attr(data_ptr_name)()));
   for (int t = 0; t < int(Type::other); ++t) {
     if (dtype.is(dtypes[t])) result.type = Type(t);
   }
@@ -112,9 +112,9 @@ class Signals : public Interruption {
 template <class Member>
 constexpr bool kIsArray = std::is_base_of_v<Array, std::decay_t<Member>>;
 
-// Also lists the job's tensors, in the order of its fields.
+// Also lists the job's specs, in the order of its fields.
 template <class Job>
-Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list* tensors = nullptr) {
+Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list& specs) {
   // Python interns the names of fields and keywords, so one look-up finds a member's number.
   static const nb::handle numbers = [] {
     nb::dict found;
@@ -143,7 +143,7 @@ Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list* tenso
   job.fields([&](const char*, auto& member) {
     if (*value) read(*value, member);
     if constexpr (kIsArray<decltype(member)>) {
-      if (member && tensors) tensors->append(*value);
+      if (member) specs.append(*value);
     }
     ++value;
   });
@@ -151,9 +151,16 @@ Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list* tenso
 }
 
 template <class Job>
-void run(Job job) {
-  job.fields([](const char*, auto& member) {
-    if constexpr (std::is_same_v<decltype(member), Output&>) ask_for_huge_pages(member);
+void run(Job job, const nb::args& tensors) {
+  size_t next = 0;
+  job.fields([&](const char*, auto& member) {
+    if constexpr (kIsArray<decltype(member)>) {
+      if (!member) return;
+      if (next == tensors.size()) throw nb::type_error("a job needs a tensor for each spec");
+      const nb::object address = tensors[next++].attr(data_ptr_name)();
+      member.data = reinterpret_cast<void*>(nb::cast<std::uintptr_t>(address));
+      if constexpr (std::is_same_v<decltype(member), Output&>) ask_for_huge_pages(member);
+    }
   });
   try {
     Contract contract(Job::kName);
@@ -170,22 +177,15 @@ void run(Job job) {
   if (signals.raised) throw nb::python_error();
 }
 
+struct PreparedJob {
+  std::function<void(const nb::args&)> run;
+};
+
 template <class Job>
-nb::tuple bound(const nb::args& tuples, const nb::kwargs& keywords) {
-  nb::list tensors;
-  const Job model = job_from<Job>(tuples, keywords, &tensors);
-  auto launch = [model, count = tensors.size()](nb::args addresses) {
-    if (addresses.size() != count) throw nb::type_error("a job needs an address for each tensor");
-    Job job = model;
-    size_t next = 0;
-    job.fields([&](const char*, auto& member) {
-      if constexpr (kIsArray<decltype(member)>) {
-        if (member) member.data = reinterpret_cast<void*>(nb::cast<uintptr_t>(addresses[next++]));
-      }
-    });
-    run(job);
-  };
-  return nb::make_tuple(nb::cpp_function(launch), tensors);
+nb::tuple prepare(nb::args tuples, nb::kwargs keywords) {
+  nb::list specs;
+  const Job job = job_from<Job>(tuples, keywords, specs);
+  return nb::make_tuple(PreparedJob{[job](const nb::args& tensors) { run(job, tensors); }}, specs);
 }
 
 }  // namespace
@@ -200,12 +200,12 @@ NB_MODULE(_kernels, m) {
     data_ptr_name = PyUnicode_InternFromString("data_ptr");
     dtype_name = PyUnicode_InternFromString("dtype");
     shape_name = PyUnicode_InternFromString("shape");
-    stride_name = PyUnicode_InternFromString("stride");
+    strides_name = PyUnicode_InternFromString("strides");
     fields_name = PyUnicode_InternFromString("_fields");
     parallel_for = reinterpret_cast<ParallelFor>(torch_parallel_for);
   });
 
-  instruction_set = supported_sets().back();
+  for (InstructionSet set : supported_sets()) instruction_set = set;
   m.def("instruction_set", [] { return kInstructionSetNames[int(instruction_set)]; });
   m.def("instruction_sets", [] {
     nb::list names;
@@ -219,11 +219,8 @@ NB_MODULE(_kernels, m) {
     throw nb::value_error("this processor lacks that instruction set");
   });
 
-  for_each_job([&](auto job) {
-    using Job = decltype(job);
-    m.def(Job::kName,
-          [](nb::args tuples, nb::kwargs keywords) { run(job_from<Job>(tuples, keywords)); });
-    m.def((std::string("bind_") + Job::kName).c_str(),
-          [](nb::args tuples, nb::kwargs keywords) { return bound<Job>(tuples, keywords); });
-  });
+  nb::set_leak_warnings(false);  // caches hold prepared jobs until the process ends
+  nb::class_<PreparedJob>(m, "PreparedJob")
+      .def("__call__", [](const PreparedJob& job, nb::args tensors) { job.run(tensors); });
+  for_each_job([&](auto job) { m.def(job.kName, &prepare<decltype(job)>); });
 }

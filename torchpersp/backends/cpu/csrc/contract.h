@@ -180,15 +180,6 @@ inline void check(Contract& c, const CoverageJob& job) {
   c.result(job.cover, job.grad, d == 2 ? "K1YX" : "K1ZYX", kFloating);
 }
 
-inline void check(Contract& c, const PremultiplyJob& job) {
-  const Types real = only((job.grad ? job.grad : job.weighted).type) & kReal;
-  const Types pixel = real == kDouble ? kPixel : kPixel & ~kDouble;
-  INPUT(patch, "KCyx", pixel), IF_GIVEN(alpha, "K1yx", pixel), IF_GIVEN(grad_alpha, "K1yx", pixel);
-  c['c'] = c['C'] + bool(job.alpha);
-  c.need(c['c'] > 0, "patch", "has no channel of opacity");
-  c.result(job.weighted, job.grad, "Kcyx", real);
-}
-
 inline void check(Contract& c, const PasteJob& job) {
   const Types real = only(job.fill.type) & kReal;
   const Types pixel = real == kDouble ? kPixel : kPixel & ~kDouble;

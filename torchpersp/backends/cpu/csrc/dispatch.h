@@ -25,27 +25,31 @@ inline bool runs_avx2() {
 }
 #endif
 
-// Slowest first.
+// Those that were built and that this processor runs, slowest first. There may be none.
 inline std::vector<InstructionSet> supported_sets() {
-#if defined(__aarch64__)
-  return {InstructionSet::neon};
-#else
-#if defined(__x86_64__)
-  if (runs_avx2()) return {InstructionSet::baseline, InstructionSet::avx2};
+  std::vector<InstructionSet> sets;
+#if defined(HAS_BASELINE)
+  sets.push_back(InstructionSet::baseline);
 #endif
-  return {InstructionSet::baseline};
+#if defined(HAS_AVX2)
+  if (runs_avx2()) sets.push_back(InstructionSet::avx2);
 #endif
+#if defined(HAS_NEON)
+  sets.push_back(InstructionSet::neon);
+#endif
+  return sets;
 }
 
 template <class Job>
-void run_on([[maybe_unused]] InstructionSet set, const Job& job, Threads threads) {
-#if defined(__aarch64__)
-  return job.template run<InstructionSet::neon>(threads);
-#else
-#if defined(__x86_64__)
-  if (set == InstructionSet::avx2) return job.template run<InstructionSet::avx2>(threads);
+void run_on(InstructionSet set, const Job& job, Threads threads) {
+#if defined(HAS_BASELINE)
+  if (set == InstructionSet::baseline) job.template run<InstructionSet::baseline>(threads);
 #endif
-  return job.template run<InstructionSet::baseline>(threads);
+#if defined(HAS_AVX2)
+  if (set == InstructionSet::avx2) job.template run<InstructionSet::avx2>(threads);
+#endif
+#if defined(HAS_NEON)
+  if (set == InstructionSet::neon) job.template run<InstructionSet::neon>(threads);
 #endif
 }
 

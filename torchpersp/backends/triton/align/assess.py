@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...declaration import Gradients
 from ...operators.assess import AssessArgs, AssessOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value
 from .blocks import (
@@ -104,9 +105,10 @@ def _shared(args: AssessArgs, out: AssessOut) -> launchers.Arguments:
     return {"factor": factor, "totals": out.totals, "D": args.image.ndim - 2}
 
 
-def forward(args: AssessArgs, out: AssessOut) -> None:
-    records = records_of(args, tables=2)
-    launchers.launch(
+def forward(args: AssessArgs, out: AssessOut) -> Steps:
+    records, adding_up = records_of(args, tables=2)
+    yield adding_up
+    yield launchers.launch(
         assess_kernel,
         (len(records),),
         records,
@@ -121,8 +123,8 @@ def forward(args: AssessArgs, out: AssessOut) -> None:
     )
 
 
-def backward(args: AssessArgs, saved: AssessOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: AssessArgs, saved: AssessOut, grad: Tensor, grads: Gradients) -> Steps:
     of_sums = gradients_of_sums(args)
     given = launchers.strided(grad=grad) | _shared(args, saved)
-    launchers.launch(assess_backward_kernel, (len(grad),), grad, **given, of_sums=of_sums)
-    pull_to_pixels(args, of_sums, grads)
+    yield launchers.launch(assess_backward_kernel, (len(grad),), grad, **given, of_sums=of_sums)
+    yield from pull_to_pixels(args, of_sums, grads)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...declaration import Gradients
 from ...operators.correlate import CorrelateArgs, CorrelateOut
+from ...steps import Step, Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, block_of_item, in_each_lane
 from ..warp.strips import LANES
@@ -111,22 +112,22 @@ def correlate_backward_kernel(
 
 def _launch(
     kernel: triton.JITFunction, out: Tensor, like: Tensor, groups: int, **named: object
-) -> None:
+) -> Step:
     blocks = math.ceil(math.prod(out.shape[2:]) / launchers.THREADS)
-    launchers.launch(
+    return launchers.launch(
         kernel, (len(out) * groups * blocks,), out, out=out, shape=tuple(like.shape[1:]), **named
     )
 
 
-def forward(args: CorrelateArgs, out: CorrelateOut) -> None:
+def forward(args: CorrelateArgs, out: CorrelateOut) -> Steps:
     inputs = launchers.strided(template=args.template, view=args.view)
     groups = args.side * math.ceil(args.side / _OFFSETS.value)
-    _launch(correlate_kernel, out.products, args.template, groups, **inputs, side=args.side)
+    yield _launch(correlate_kernel, out.products, args.template, groups, **inputs, side=args.side)
 
 
-def backward(args: CorrelateArgs, saved: CorrelateOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: CorrelateArgs, saved: CorrelateOut, grad: Tensor, grads: Gradients) -> Steps:
     for name, out in grads.items():
-        _launch(
+        yield _launch(
             correlate_backward_kernel,
             out,
             out,

@@ -7,6 +7,7 @@ import triton.language as tl
 
 from ....base import constants
 from ...operators.descend import DescendArgs, DescendOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, in_each_lane
 from ..core.tiles import indices, inverse, product, sum_where
@@ -183,12 +184,12 @@ def descend_kernel(
     tl.store(length, far)
 
 
-def forward(args: DescendArgs, out: DescendOut) -> None:
+def forward(args: DescendArgs, out: DescendOut) -> Steps:
     count, height, width = args.templates.shape
-    scratch = args.templates.new_empty(count, _TOTALS.value + (1 + SPARE_PLANES) * height * width)
+    scratch = args.templates.new_empty((count, _TOTALS.value + (1 + SPARE_PLANES) * height * width))
     patch = math.sqrt(height * width) / constants.PATCHES_ACROSS
     tensors = "templates", "weights", "known", "surrounds", "index", "poses", "free"
-    launchers.launch(
+    yield launchers.launch(
         descend_kernel,
         (count,),
         args.poses,

@@ -3,6 +3,7 @@
 import triton.language as tl
 
 from ...operators.features import FeaturesArgs, FeaturesOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value
 from .planes import LANES, SPARE_PLANES, blur, local_contrast, plane_of
@@ -30,10 +31,10 @@ def features_kernel(
         local_contrast(image, known, out, plane_of(spare, spare_strides, item), size)
 
 
-def forward(args: FeaturesArgs, out: FeaturesOut) -> None:
+def forward(args: FeaturesArgs, out: FeaturesOut) -> Steps:
     count, height, width = args.images.shape
-    spare = args.images.new_empty(count, SPARE_PLANES * height, width)
-    launchers.launch(
+    spare = args.images.new_empty((count, SPARE_PLANES * height, width))
+    yield launchers.launch(
         features_kernel,
         (count,),
         args.images,

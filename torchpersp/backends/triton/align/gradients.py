@@ -9,6 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...declaration import Gradients
+from ...steps import Staging, Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, dot, dots, in_each_lane
 from ..warp.pixels import spatial, weighted
@@ -181,27 +182,28 @@ def gradients_kernel(
 def gradients_of_sums(args: Any) -> Tensor:
     """Unwritten, as `gradients_kernel` takes them."""
     entries = args.basis.shape[2]
-    return args.pose.new_empty(len(args.pose), entries * (entries + 2) + 2, dtype=torch.float32)
+    return args.pose.new_empty((len(args.pose), entries * (entries + 2) + 2), dtype=torch.float32)
 
 
-def pull_to_pixels(args: Any, of_sums: Tensor, grads: Gradients) -> None:
-    wanted: Gradients = {
-        n: grads[n] for n in ("template", "image", "weights", "pose") if n in grads
-    }
-    pixels = math.prod(args.template.shape[2:])
+def pull_to_pixels(args: Any, of_sums: Tensor, grads: Gradients) -> Steps:
+    if grads.keys().isdisjoint(("template", "image", "weights", "pose")):
+        return
+    staging, pixels = Staging(), math.prod(args.template.shape[2:])
     programs = math.ceil(pixels / launchers.THREADS)
-    added = dict.fromkeys(("template", "image"), torch.float32)
-    with launchers.accumulating(wanted, added, {"pose": programs * WARPS.value}) as sums:
-        launchers.launch(
-            gradients_kernel,
-            (len(of_sums) * programs * bool(wanted),),
-            of_sums,
-            maxnreg=launchers.ALL_REGISTERS,
-            **posed_arguments(args),
-            programs=programs,
-            pixels=pixels,
-            of_sums=of_sums,
-            **spatial(grad_template=sums.get("template"), grad_image=sums.get("image")),
-            grad_weights=sums.get("weights"),
-            grad_pose=sums.get("pose"),
-        )
+    of_template, of_image = (
+        staging.added_to(grads.get(name), torch.float32) for name in ("template", "image")
+    )
+    pulling = launchers.launch(
+        gradients_kernel,
+        (len(of_sums) * programs,),
+        of_sums,
+        maxnreg=launchers.ALL_REGISTERS,
+        **posed_arguments(args),
+        programs=programs,
+        pixels=pixels,
+        of_sums=of_sums,
+        **spatial(grad_template=of_template, grad_image=of_image),
+        grad_weights=grads.get("weights"),
+        grad_pose=staging.in_parts(grads.get("pose"), programs * WARPS.value),
+    )
+    yield from staging.around(pulling)

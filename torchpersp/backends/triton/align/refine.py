@@ -7,6 +7,7 @@ from torch import Tensor
 from ....base import constants
 from ...declaration import Gradients
 from ...operators.refine import RefineArgs, RefineOut
+from ...steps import Step, Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value
 from .blocks import (
@@ -165,8 +166,8 @@ def step_kernel(
 
 def _launch(
     args: RefineArgs, out: RefineOut, records: Tensor | None, grad: Tensor | None, grads: Gradients
-) -> None:
-    launchers.launch(
+) -> Step:
+    return launchers.launch(
         step_kernel,
         (len(args.pose),),
         args.pose,
@@ -184,11 +185,13 @@ def _launch(
     )
 
 
-def forward(args: RefineArgs, out: RefineOut) -> None:
-    _launch(args, out, records_of(args, tables=1), None, {})
+def forward(args: RefineArgs, out: RefineOut) -> Steps:
+    records, adding_up = records_of(args, tables=1)
+    yield adding_up
+    yield _launch(args, out, records, None, {})
 
 
-def backward(args: RefineArgs, saved: RefineOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: RefineArgs, saved: RefineOut, grad: Tensor, grads: Gradients) -> Steps:
     of_sums = gradients_of_sums(args)
-    _launch(args, saved, None, grad, grads | {"sums": of_sums})
-    pull_to_pixels(args, of_sums, grads)
+    yield _launch(args, saved, None, grad, grads | {"sums": of_sums})
+    yield from pull_to_pixels(args, of_sums, grads)

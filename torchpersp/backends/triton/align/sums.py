@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...steps import Step
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, in_each_lane
 from ..warp.pixels import weighted
@@ -133,17 +134,17 @@ def sums_kernel(
     store_sums(records, record + (total_misfit, total_weight))
 
 
-def records_of(args: Any, tables: int) -> Tensor:
-    """``(K, tables, parts, length)``."""
+def records_of(args: Any, tables: int) -> tuple[Tensor, Step]:
+    """``(K, tables, parts, length)``, and the step that fills them."""
     count, d = len(args.pose), args.image.ndim - 2
     blocks = math.ceil(math.prod(args.template.shape[2:]) / launchers.THREADS)
     programs = min(max(_USUAL_PROGRAMS, blocks // _USUAL_TURNS), _MOST_PROGRAMS, blocks)
     turns = math.ceil(blocks / programs)
     programs, length = math.ceil(blocks / turns), ((d + 1) * (d + 2) // 2) ** 2 + (d + 1) ** 2 + 2
     records = args.pose.new_empty(
-        count, tables, programs * WARPS.value, length, dtype=torch.float32
+        (count, tables, programs * WARPS.value, length), dtype=torch.float32
     )
-    launchers.launch(
+    return records, launchers.launch(
         sums_kernel,
         (count * tables * programs,),
         records,
@@ -154,4 +155,3 @@ def records_of(args: Any, tables: int) -> Tensor:
         tables=tables,
         records=records,
     )
-    return records

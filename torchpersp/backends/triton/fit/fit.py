@@ -14,6 +14,7 @@ from ....base import constants
 from ....base.motions import least_pairs, spiral_of_tilts
 from ...declaration import Gradients
 from ...operators.fit import FitArgs, FitOut
+from ...steps import Staging, Step, Steps
 from .. import launchers
 from ..core.common import OWN_EPS, Pointer, Value
 from ..core.tiles import (
@@ -360,9 +361,9 @@ def _launch(
     saved: FitOut,
     grads: Gradients,
     spiral: Tensor | None = None,
-) -> None:
+) -> Step:
     items, count, d = args.src.shape
-    launchers.launch(
+    return launchers.launch(
         fit_kernel,
         (items,),
         matrix,
@@ -390,19 +391,21 @@ def _launch(
     )
 
 
-def _dense(args: FitArgs) -> FitArgs:
+def _dense(args: FitArgs, staging: Staging) -> FitArgs:
     """Strides would take more scalar registers than an AMD GPU has left."""
-    weights = None if args.weights is None else args.weights.contiguous()
-    return args._replace(src=args.src.contiguous(), dst=args.dst.contiguous(), weights=weights)
+    return args._make([*map(staging.dense, args[:3]), *args[3:]])
 
 
-def forward(args: FitArgs, out: FitOut) -> None:
-    args, spiral = _dense(args), None
+def forward(args: FitArgs, out: FitOut) -> Steps:
+    staging, stages, spiral = Staging(), ["forward"], None
+    args = _dense(args, staging)
     if args.motion == "perspective":
-        spiral = args.src.new_empty(len(_tilts(args.src.shape[2])), dtype=torch.float64)
-        _launch("prepare", args, out.matrix, out, {}, spiral)
-    _launch("forward", args, out.matrix, out, {}, spiral)
+        stages = ["prepare", "forward"]
+        spiral = args.src.new_empty((len(_tilts(args.src.shape[2])),), dtype=torch.float64)
+    return staging.around(*(_launch(stage, args, out.matrix, out, {}, spiral) for stage in stages))
 
 
-def backward(args: FitArgs, saved: FitOut, grad: Tensor, grads: Gradients) -> None:
-    _launch("backward", _dense(args), grad.contiguous(), saved, grads)
+def backward(args: FitArgs, saved: FitOut, grad: Tensor, grads: Gradients) -> Steps:
+    staging = Staging()
+    args, grad = _dense(args, staging), staging.dense(grad)
+    return staging.around(_launch("backward", args, grad, saved, grads))

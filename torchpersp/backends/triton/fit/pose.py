@@ -4,6 +4,8 @@ A *pose* is the rotation's three columns, and the centre. A *view* is where the 
 pixels are, the camera's rows, and which threads exist. A symmetric matrix is its lower triangle.
 """
 
+from typing import Any
+
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -11,6 +13,7 @@ from torch import Tensor
 from ....base import constants
 from ...declaration import Gradients
 from ...operators.pose import PoseArgs, PoseOut
+from ...steps import Staging, Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -252,25 +255,22 @@ def pose_backward_kernel(
         store_vector(grad_camera + items * 9 + 3 * r, of_camera[r], mask, 3)
 
 
-def _dense(args: PoseArgs, *names: str) -> launchers.Arguments:
-    """Strides would take more scalar registers than an AMD GPU has left."""
-    return {name: getattr(args, name).contiguous() for name in names}
+def _launch(kernel: triton.JITFunction, inputs: launchers.Arguments, **outputs: Any) -> Steps:
+    """The inputs are made dense: strides would take more scalar registers than AMD's have left."""
+    staging, most = Staging(), launchers.ALL_REGISTERS
+    dense = {name: staging.dense(tensor) for name, tensor in inputs.items()}
+    step = launchers.launch_per_item(kernel, inputs["pixels"], maxnreg=most, **dense, **outputs)
+    return staging.around(step)
 
 
-def forward(args: PoseArgs, out: PoseOut) -> None:
-    named = _dense(args, *args._fields) | out._asdict()
-    launchers.launch_per_item(pose_kernel, out.found, **named, maxnreg=launchers.ALL_REGISTERS)
+def forward(args: PoseArgs, out: PoseOut) -> Steps:
+    return _launch(pose_kernel, args._asdict(), **out._asdict())
 
 
-def backward(args: PoseArgs, saved: PoseOut, grad: Tensor, grads: Gradients) -> None:
-    launchers.launch_per_item(
-        pose_backward_kernel,
-        grad,
-        maxnreg=launchers.ALL_REGISTERS,
-        **_dense(args, "corners", "pixels", "camera"),
-        minimum=saved.minimum,
-        grad=grad.contiguous(),
-        grad_corners=grads.get("corners"),
-        grad_pixels=grads.get("pixels"),
-        grad_camera=grads.get("camera"),
+def backward(args: PoseArgs, saved: PoseOut, grad: Tensor, grads: Gradients) -> Steps:
+    names = "corners", "pixels", "camera"
+    inputs = {name: getattr(args, name) for name in names}
+    outputs = {f"grad_{name}": grads.get(name) for name in names}
+    return _launch(
+        pose_backward_kernel, inputs | {"minimum": saved.minimum, "grad": grad}, **outputs
     )

@@ -16,6 +16,7 @@ from ....base import constants
 from ...declaration import Gradients
 from ...operators.photometric import PhotometricArgs, PhotometricOut
 from ...operators.sample import CHANNELS_TOGETHER
+from ...steps import Staging, Step, Steps, in_torch
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, is_finite, plus, scaled
 from ..warp.anchors import (
@@ -216,10 +217,10 @@ def _launch(
     sums: Tensor | None = None,
     statistics: Tensor | None = None,
     grad: Tensor | None = None,
-) -> None:
+) -> Step:
     image, target, tiling = args.image, args.target, _tiling(args)
     together = args.channels_together()
-    launchers.launch(
+    return launchers.launch(
         photometric_kernel,
         (len(target) * tiling.programs(),),
         image,
@@ -248,20 +249,23 @@ def _launch(
     )
 
 
-def forward(args: PhotometricArgs, out: PhotometricOut) -> None:
+def forward(args: PhotometricArgs, out: PhotometricOut) -> Steps:
     parts, is_zncc, grads = (len(out.result), _tiling(args).parts()), args.kind == "zncc", {}
-    sums = out.result.new_empty(*parts, MOMENT_SUMS.value if is_zncc else 3)
+    sums = out.result.new_empty((*parts, MOMENT_SUMS.value if is_zncc else 3))
     if out.slopes is not None and not is_zncc:
-        grads["mapping"] = out.result.new_empty(*parts, out.slopes.shape[1:].numel())
-    _launch(args, grads, sums=sums)
-    finish(args, sums, grads.get("mapping"), out)
+        grads["mapping"] = out.result.new_empty((*parts, math.prod(out.slopes.shape[1:])))
+    yield _launch(args, grads, sums=sums)
+    yield finish(args, sums, grads.get("mapping"), out)
 
 
-def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: Gradients) -> Steps:
     if "mapping" in grads and saved.slopes is not None and args.kind != "zncc":
-        pull_to_mapping(saved.slopes, grad, grads["mapping"])
+        yield in_torch(pull_to_mapping, saved.slopes, grad, grads["mapping"])
         grads = {name: tensor for name, tensor in grads.items() if name != "mapping"}
     if grads:
-        parts = {"mapping": _tiling(args).parts()}
-        with launchers.accumulating(grads, {"image": torch.float32}, parts) as sums:
-            _launch(args, sums, statistics=saved.statistics, grad=grad)
+        staging = Staging()
+        sums = grads | {
+            "image": staging.added_to(grads.get("image"), torch.float32),
+            "mapping": staging.in_parts(grads.get("mapping"), _tiling(args).parts()),
+        }
+        yield from staging.around(_launch(args, sums, statistics=saved.statistics, grad=grad))

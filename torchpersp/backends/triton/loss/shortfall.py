@@ -10,6 +10,7 @@ from torch import Tensor
 from ....base import constants
 from ...declaration import Gradients
 from ...operators.shortfall import ShortfallArgs, ShortfallOut
+from ...steps import Steps, in_torch
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, cross, dot, load_vector, minus, plus, scaled
 from ..warp.pixels import image_of, offset_of, spatial, tame
@@ -123,9 +124,9 @@ def shortfall_kernel(
     tl.store(slopes + 2 * item + 1, -rise / least)
 
 
-def forward(args: ShortfallArgs, out: ShortfallOut) -> None:
+def forward(args: ShortfallArgs, out: ShortfallOut) -> Steps:
     image, target = args.image, args.target
-    launchers.launch(
+    yield launchers.launch(
         shortfall_kernel,
         (len(target),),
         target,
@@ -144,6 +145,9 @@ def forward(args: ShortfallArgs, out: ShortfallOut) -> None:
     )
 
 
-def backward(args: ShortfallArgs, saved: ShortfallOut, grad: Tensor, grads: Gradients) -> None:
-    assert saved.slopes is not None
-    torch.mul(saved.slopes, grad[:, None], out=grads["result"])
+def _chain(slopes: Tensor, grad: Tensor, of_result: Tensor) -> None:
+    torch.mul(slopes, grad[:, None], out=of_result)
+
+
+def backward(args: ShortfallArgs, saved: ShortfallOut, grad: Tensor, grads: Gradients) -> Steps:
+    yield in_torch(_chain, saved.slopes, grad, grads["result"])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ....base import constants
 from ...operators.photometric import PhotometricArgs, PhotometricOut, Statistics
+from ...steps import Step
 from .. import launchers
 from ..core.common import Pointer, Strides, Value
 from ..warp.pixels import holds_nan
@@ -116,8 +117,8 @@ def finish_kernel(
 
 def finish(
     args: PhotometricArgs, sums: Tensor, slope_sums: Tensor | None, out: PhotometricOut
-) -> None:
-    launchers.launch(
+) -> Step:
+    return launchers.launch(
         finish_kernel,
         (len(sums),),
         sums,

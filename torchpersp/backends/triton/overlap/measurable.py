@@ -5,6 +5,7 @@ import triton.language as tl
 
 from ....base import constants
 from ...operators.measurable import MeasurableArgs, MeasurableOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -50,9 +51,9 @@ def measurable_kernel(
     tl.store(valid + items, ok, mask)
 
 
-def forward(args: MeasurableArgs, out: MeasurableOut) -> None:
+def forward(args: MeasurableArgs, out: MeasurableOut) -> Steps:
     rounding = constants.ROUNDINGS * torch.finfo(args.shapes.dtype).eps
     named = launchers.strided(quads=args.shapes)
-    launchers.launch_per_item(
+    yield launchers.launch_per_item(
         measurable_kernel, out.valid, **named, valid=out.valid, ROUNDING=rounding
     )

@@ -13,6 +13,7 @@ from torch import Tensor
 from ....base import constants
 from ...declaration import Gradients
 from ...operators.overlap import OverlapArgs, OverlapOut
+from ...steps import Step, Steps, summing
 from .. import launchers
 from ..core.common import OWN_EPS, Pointer, Strides, Value, items_of_program
 from .hull import diagonal_squared, hull_area, no_quad
@@ -251,15 +252,20 @@ def overlap_kernel(
             tl.store(sums + 8 * lanes + e, totals[e // 2][e % 2], mask)
 
 
-def _launch(args: OverlapArgs, pairs: Tensor, sums: Tensor | None, parts: int) -> None:
-    items, rows, columns = pairs.shape
+def _launch(
+    args: OverlapArgs, pairs: Tensor, sums: Tensor | None, parts: int, is_swapped: bool = False
+) -> Step:
+    """If `args` has a and b swapped, the axes of `pairs` are read swapped too."""
+    (items, rows), columns = args.a.shape[:2], args.b.shape[1]
+    axes = (0, 2, 1) if is_swapped else (0, 1, 2)
     count = items * rows * parts
-    launchers.launch(
+    return launchers.launch(
         overlap_kernel,
         (math.ceil(count / launchers.THREADS),),
         pairs,
         maxnreg=launchers.ALL_REGISTERS,
-        **launchers.strided(own=args.a, other=args.b, pairs=pairs),
+        **launchers.strided(own=args.a, other=args.b),
+        **launchers.permuted(axes, pairs=pairs),
         **launchers.strided(own_valid=args.valid_a, other_valid=args.valid_b),
         sums=sums,
         rows=rows,
@@ -271,15 +277,16 @@ def _launch(args: OverlapArgs, pairs: Tensor, sums: Tensor | None, parts: int) -
     )
 
 
-def forward(args: OverlapArgs, out: OverlapOut) -> None:
-    _launch(args, out.iou, None, out.iou.shape[2])
+def forward(args: OverlapArgs, out: OverlapOut) -> Steps:
+    yield _launch(args, out.iou, None, out.iou.shape[2])
 
 
-def backward(args: OverlapArgs, saved: OverlapOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: OverlapArgs, saved: OverlapOut, grad: Tensor, grads: Gradients) -> Steps:
     swapped = OverlapArgs(args.b, args.a, args.valid_b, args.valid_a, args.kind)
     for name, tensor in grads.items():
-        own, pairs = (args, grad) if name == "a" else (swapped, grad.mT)
-        rows = tensor.flatten(0, 1)
-        parts = max(1, min(math.ceil(pairs.shape[2] / 2), _BUSY // max(1, len(rows))))
-        with launchers.accumulating({name: rows}, {}, {name: parts}) as sums:
-            _launch(own, pairs, sums[name], parts)
+        own, (items, rows, *corners) = args if name == "a" else swapped, tensor.shape
+        parts = max(1, min(math.ceil(own.b.shape[1] / 2), _BUSY // max(1, items * rows)))
+        sums = tensor if parts == 1 else tensor.new_empty((items, rows, parts, *corners))
+        yield _launch(own, grad, sums, parts, is_swapped=name == "b")
+        if parts > 1:
+            yield summing(sums, [2], tensor)

@@ -12,7 +12,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ...declaration import Gradients
+from ...layout import dense_like
 from ...operators.paste import PasteArgs, PasteOut
+from ...steps import Staging, Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, in_each_lane
 from ..warp.pixels import TAPS, offset_of, spatial, store_blended, weighted
@@ -27,13 +29,14 @@ from .placements import (
     WIDTH,
     anchor_in,
     factors,
+    fill_table,
     layer_at,
     nearby,
     outline_of,
     repeated,
     rotated,
     source_of,
-    table_of,
+    table_for,
     tile_of_program,
 )
 
@@ -164,11 +167,15 @@ def paste_kernel(
 
 def _launch(
     kernel: triton.JITFunction, args: PasteArgs, pyramid: Pyramid | None, **named: Any
-) -> None:
+) -> Steps:
     patch, canvas = args.patch, args.canvas
     count, _, height, width = canvas.shape
     rows = _ANTIALIASED_ROWS if args.antialias else _ROWS
-    launchers.launch(
+    table = table_for(args)
+    if pyramid is not None:
+        yield from pyramid.build()
+    yield fill_table(args, table)
+    yield launchers.launch(
         kernel,
         (count * math.ceil(height / (STRIPS.value * rows)) * math.ceil(width / WIDTH.value),),
         canvas,
@@ -176,7 +183,7 @@ def _launch(
         ROWS=rows,
         TAPS=TAPS[args.mode],
         **spatial(patch=patch, canvas=canvas),
-        table=table_of(args),
+        table=table,
         **launchers.strided(levels=None if pyramid is None else pyramid.levels),
         **named,
         maxnreg=launchers.ALL_REGISTERS,
@@ -191,30 +198,27 @@ def _launch(
 
 
 def _pyramid(args: PasteArgs) -> Pyramid | None:
-    if not args.antialias:
-        return None
-    pyramid = Pyramid(args.patch, None)
-    pyramid.build()
-    return pyramid
+    return Pyramid(args.patch, None) if args.antialias else None
 
 
-def forward(args: PasteArgs, out: PasteOut) -> None:
-    _launch(paste_kernel, args, _pyramid(args), **spatial(out=out.out))
+def forward(args: PasteArgs, out: PasteOut) -> Steps:
+    return _launch(paste_kernel, args, _pyramid(args), **spatial(out=out.out))
 
 
-def backward(args: PasteArgs, saved: PasteOut, grad: Tensor, grads: Gradients) -> None:
-    pyramid = _pyramid(args)
-    of_levels = torch.zeros_like(pyramid.levels) if pyramid and "patch" in grads else None
-    added_up = {"patch": torch.float32, "opacity": torch.float32, "mapping": args.mapping.dtype}
-    with launchers.accumulating(grads, added_up, {}) as sums:
-        _launch(
-            paste_backward_kernel,
-            args,
-            pyramid,
-            **spatial(grad=grad, grad_patch=sums.get("patch"), grad_canvas=sums.get("canvas")),
-            grad_levels=of_levels,
-            grad_map=sums.get("mapping"),
-            grad_opacity=sums.get("opacity"),
-        )
-        if pyramid and of_levels is not None:
-            pyramid.spread(of_levels, sums["patch"])
+def backward(args: PasteArgs, saved: PasteOut, grad: Tensor, grads: Gradients) -> Steps:
+    staging, pyramid = Staging(), _pyramid(args)
+    of_patch = staging.added_to(grads.get("patch"), torch.float32)
+    of_levels, spreading = None, []
+    if pyramid is not None and of_patch is not None:
+        of_levels = staging.added_to(dense_like(pyramid.levels), torch.float32)
+        spreading = pyramid.spread(of_levels, of_patch)
+    pasting = _launch(
+        paste_backward_kernel,
+        args,
+        pyramid,
+        **spatial(grad=grad, grad_patch=of_patch, grad_canvas=grads.get("canvas")),
+        grad_levels=of_levels,
+        grad_map=staging.added_to(grads.get("mapping"), args.mapping.dtype),
+        grad_opacity=staging.added_to(grads.get("opacity"), torch.float32),
+    )
+    return staging.around(*pasting, *spreading)

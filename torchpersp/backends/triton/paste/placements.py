@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ....base import constants
 from ...operators.paste import PasteArgs
+from ...steps import Step
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, is_finite, items_of_program
 from ..warp.anchors import anchor_of, spot_at
@@ -98,9 +99,12 @@ def table_kernel(
             tl.store(table + _EDGES + 4 * edge + n, (normal[0], normal[1], offset, scale)[n], mask)
 
 
-def table_of(args: PasteArgs) -> Tensor:
-    table = args.mapping.new_empty(len(args.mapping), ROW.value, dtype=torch.float64)
-    launchers.launch_per_item(
+def table_for(args: PasteArgs) -> Tensor:
+    return args.mapping.new_empty((len(args.mapping), ROW.value), dtype=torch.float64)
+
+
+def fill_table(args: PasteArgs, table: Tensor) -> Step:
+    return launchers.launch_per_item(
         table_kernel,
         table,
         **launchers.strided(mapping=args.mapping, quads=args.quads, opacity=args.opacity),
@@ -110,7 +114,6 @@ def table_of(args: PasteArgs) -> Tensor:
         extent=tuple(args.patch.shape[:1:-1]),
         table=table,
     )
-    return table
 
 
 @triton.jit

@@ -11,6 +11,7 @@ from ....base import constants
 from ....base.squashing import LOG_ASPECT, LOG_SIZE
 from ...declaration import Gradients
 from ...operators.decode import DecodeArgs, DecodeOut
+from ...steps import Steps
 from ..core.angles import cos_and_sin
 from ..core.common import Value
 from ..core.dual import (
@@ -230,11 +231,11 @@ def _vertex(prepared: tl.tuple, extent: tl.tuple, number: Value, D: tl.constexpr
     return sums(origin, product(_seen(tilt, number, D), axes, D))
 
 
-def forward(args: DecodeArgs, out: DecodeOut) -> None:
+def forward(args: DecodeArgs, out: DecodeOut) -> Steps:
     shaping = Shaping(_prepare, _vertex, args.params, args.base, out.valid)
-    shaping.forward(out.vertices, parameters=args.params.shape[1])
+    return shaping.forward(out.vertices, parameters=args.params.shape[1])
 
 
-def backward(args: DecodeArgs, saved: DecodeOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: DecodeArgs, saved: DecodeOut, grad: Tensor, grads: Gradients) -> Steps:
     shaping = Shaping(_prepare, _vertex, args.params, args.base, saved.valid)
-    shaping.backward(grad, grads.get("params"), grads.get("base"))
+    return shaping.backward(grad, grads.get("params"), grads.get("base"))

@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 
 from ...operators.encode import EncodeArgs, EncodeOut
+from ...steps import Steps
 from .. import launchers
 from ..core.angles import angle_of
 from ..core.common import Pointer, Strides, Value, items_of_program
@@ -90,8 +91,8 @@ def encode_kernel(
     tl.store(same_winding + items, (first > 0) & (second > 0), mask)
 
 
-def forward(args: EncodeArgs, out: EncodeOut) -> None:
+def forward(args: EncodeArgs, out: EncodeOut) -> Steps:
     named = launchers.strided(vertices=args.vertices, base=args.base)
-    launchers.launch_per_item(
+    yield launchers.launch_per_item(
         encode_kernel, out.params, **named, out=out.params, same_winding=out.same_winding
     )

@@ -8,6 +8,7 @@ from torch import Tensor
 from ....base import constants
 from ...declaration import Gradients
 from ...operators.invert import InvertArgs, InvertOut
+from ...steps import Step, Steps
 from .. import launchers
 from ..core.common import (
     OWN_EPS,
@@ -96,17 +97,17 @@ def invert_kernel(
             store_vector(out + items * 9 + 3 * row, only(ok, result), mask, 3)
 
 
-def _launch(args: InvertArgs, valid: Tensor | None, out: Tensor, grad: Tensor | None) -> None:
+def _launch(args: InvertArgs, valid: Tensor | None, out: Tensor, grad: Tensor | None) -> Step:
     inputs, eps = (
         launchers.strided(matrix=args.matrix, grad=grad),
         torch.finfo(args.matrix.dtype).eps,
     )
-    launchers.launch_per_item(invert_kernel, out, **inputs, valid=valid, out=out, EPS=eps)
+    return launchers.launch_per_item(invert_kernel, out, **inputs, valid=valid, out=out, EPS=eps)
 
 
-def forward(args: InvertArgs, out: InvertOut) -> None:
-    _launch(args, out.valid, out.inverse, None)
+def forward(args: InvertArgs, out: InvertOut) -> Steps:
+    yield _launch(args, out.valid, out.inverse, None)
 
 
-def backward(args: InvertArgs, saved: InvertOut, grad: Tensor, grads: Gradients) -> None:
-    _launch(args, saved.valid, grads["matrix"], grad)
+def backward(args: InvertArgs, saved: InvertOut, grad: Tensor, grads: Gradients) -> Steps:
+    yield _launch(args, saved.valid, grads["matrix"], grad)

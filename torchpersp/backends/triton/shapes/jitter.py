@@ -4,6 +4,7 @@ import triton.language as tl
 
 from ....base import constants
 from ...operators.jitter import JitterArgs, JitterOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, items_of_program
 
@@ -39,8 +40,8 @@ def jitter_kernel(
         tl.store(corners + items * 8 + n, corner * size[n % 2] - 0.5, mask)
 
 
-def forward(args: JitterArgs, out: JitterOut) -> None:
-    launchers.launch_per_item(
+def forward(args: JitterArgs, out: JitterOut) -> Steps:
+    yield launchers.launch_per_item(
         jitter_kernel,
         args.draws,
         **launchers.strided(draws=args.draws),

@@ -7,6 +7,7 @@ from torch import Tensor
 from ....base import constants
 from ...declaration import Gradients
 from ...operators.keep_valid import KeepValidArgs, KeepValidOut
+from ...steps import Steps
 from ..core.common import Value
 from ..core.dual import (
     Dual,
@@ -129,10 +130,11 @@ def _vertex(prepared: tl.tuple, extent: tl.tuple, number: Value, D: tl.constexpr
     return kept
 
 
-def forward(args: KeepValidArgs, out: KeepValidOut) -> None:
-    Shaping(_prepare, _vertex, args.vertices, args.base, out.valid, args.within).forward(out.kept)
+def forward(args: KeepValidArgs, out: KeepValidOut) -> Steps:
+    shaping = Shaping(_prepare, _vertex, args.vertices, args.base, out.valid, args.within)
+    return shaping.forward(out.kept)
 
 
-def backward(args: KeepValidArgs, saved: KeepValidOut, grad: Tensor, grads: Gradients) -> None:
+def backward(args: KeepValidArgs, saved: KeepValidOut, grad: Tensor, grads: Gradients) -> Steps:
     shaping = Shaping(_prepare, _vertex, args.vertices, args.base, saved.valid, args.within)
-    shaping.backward(grad, grads.get("vertices"), grads.get("base"))
+    return shaping.backward(grad, grads.get("vertices"), grads.get("base"))

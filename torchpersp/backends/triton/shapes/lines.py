@@ -3,6 +3,7 @@
 import triton.language as tl
 
 from ...operators.lines import LinesArgs, LinesOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, dot, items_of_program, load_vector, minus
 from ..warp.pixels import round_to_even
@@ -46,8 +47,8 @@ def lines_kernel(
         tl.store(frames + items * 8 + n, tl.where(far, -inset + sides[n % 2], inset) - 0.5, mask)
 
 
-def forward(args: LinesArgs, out: LinesOut) -> None:
-    launchers.launch_per_item(
+def forward(args: LinesArgs, out: LinesOut) -> Steps:
+    yield launchers.launch_per_item(
         lines_kernel,
         args.quads,
         **launchers.strided(quads=args.quads),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...declaration import Gradients
 from ...operators.project import ProjectArgs, ProjectOut
+from ...steps import Staging, Step, Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -112,9 +113,9 @@ def _launch(
     seen: Tensor | None = None,
     grad: Tensor | None = None,
     partial: Tensor | None = None,
-) -> None:
+) -> Step:
     items, count, d = args.points.shape
-    launchers.launch(
+    return launchers.launch(
         project_kernel,
         (items * math.ceil(count / _POINTS),),
         args.points,
@@ -130,11 +131,11 @@ def _launch(
     )
 
 
-def forward(args: ProjectArgs, out: ProjectOut) -> None:
-    _launch(args, out.out, seen=out.mask)
+def forward(args: ProjectArgs, out: ProjectOut) -> Steps:
+    yield _launch(args, out.out, seen=out.mask)
 
 
-def backward(args: ProjectArgs, saved: ProjectOut, grad: Tensor, grads: Gradients) -> None:
-    blocks = math.ceil(args.points.shape[1] / _POINTS)
-    with launchers.accumulating(grads, {}, {"matrix": blocks}) as sums:
-        _launch(args, sums.get("points"), grad=grad, partial=sums.get("matrix"))
+def backward(args: ProjectArgs, saved: ProjectOut, grad: Tensor, grads: Gradients) -> Steps:
+    staging = Staging()
+    partial = staging.in_parts(grads.get("matrix"), math.ceil(args.points.shape[1] / _POINTS))
+    return staging.around(_launch(args, grads.get("points"), grad=grad, partial=partial))

@@ -7,6 +7,7 @@ pass each thread follows one of the inputs through both.
 Loops over vertices are real ones: unrolled, they run out of registers and compile slowly.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, items_of_program
 from ..core.dual import Source, load_duals
@@ -132,25 +134,25 @@ class Shaping(NamedTuple):
             "D": self.base.shape[2],
         }
 
-    def forward(self, vertices: Tensor, parameters: int | None = None) -> None:
+    def forward(self, vertices: Tensor, parameters: int | None = None) -> Steps:
         constants: launchers.Arguments = {
             "PARAMETERS": parameters,
             "EPS": torch.finfo(vertices.dtype).eps,
         }
-        launchers.launch_per_item(
+        yield launchers.launch_per_item(
             shape_kernel, vertices, **self._shared(), vertices=vertices, **constants
         )
 
-    def backward(self, grad: Tensor, of_inputs: Tensor | None, of_base: Tensor | None) -> None:
+    def backward(self, grad: Tensor, of_inputs: Tensor | None, of_base: Tensor | None) -> Steps:
         for out in (of_inputs, of_base):
             if out is not None:
-                launchers.launch_per_item(
+                yield launchers.launch_per_item(
                     shape_backward_kernel,
                     out,
-                    threads=out.shape[1:].numel(),
+                    threads=math.prod(out.shape[1:]),
                     **self._shared(),
                     **launchers.strided(grad=grad),
                     out=out,
                     OF_BASE=out is of_base,
-                    DIRECTIONS=out.shape[1:].numel(),
+                    DIRECTIONS=math.prod(out.shape[1:]),
                 )

@@ -8,6 +8,7 @@ from torch import Tensor
 from ....base.shapes import defining_rows
 from ...declaration import Gradients
 from ...operators.solve import SolveArgs, SolveOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -212,15 +213,15 @@ def _shared(args: SolveArgs, valid: Tensor | None) -> launchers.Arguments:
     return {**launchers.strided(src=args.src, dst=args.dst), "valid": valid, **constants}
 
 
-def forward(args: SolveArgs, out: SolveOut) -> None:
+def forward(args: SolveArgs, out: SolveOut) -> Steps:
     eps = torch.finfo(args.given().dtype).eps
-    launchers.launch_per_item(
+    yield launchers.launch_per_item(
         solve_kernel, out.matrix, **_shared(args, out.valid), matrix=out.matrix, EPS=eps
     )
 
 
-def backward(args: SolveArgs, saved: SolveOut, grad: Tensor, grads: Gradients) -> None:
-    launchers.launch_per_item(
+def backward(args: SolveArgs, saved: SolveOut, grad: Tensor, grads: Gradients) -> Steps:
+    yield launchers.launch_per_item(
         solve_backward_kernel,
         grad,
         sides=2,

@@ -5,6 +5,7 @@ import triton.language as tl
 
 from ....base import constants
 from ...operators.visible import VisibleArgs, VisibleOut
+from ...steps import Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -102,10 +103,10 @@ def visible_kernel(
         tl.store(boxes + numbers * 4 + n, tl.where(some, box[n] + shift, 0.0), mask)
 
 
-def forward(args: VisibleArgs, out: VisibleOut) -> None:
-    launchers.launch_per_item(
+def forward(args: VisibleArgs, out: VisibleOut) -> Steps:
+    yield launchers.launch_per_item(
         visible_kernel,
-        out.shown.flatten(),
+        out.shown.new_empty((out.shown.numel(),)),
         maxnreg=launchers.ALL_REGISTERS,
         **launchers.strided(matrix=args.matrix, quads=args.quads),
         **out._asdict(),

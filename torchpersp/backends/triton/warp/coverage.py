@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...declaration import Gradients
 from ...operators.coverage import CoverageArgs, CoverageOut
+from ...steps import Staging, Step, Steps
 from .. import launchers
 from ..core.common import Pointer, Strides, Value, load_vector, store_vector
 from .edges import (
@@ -84,8 +85,8 @@ def coverage_kernel(
         store_sums(grad_map, pull_from_edges(tallies, edges, extent, middle, D))
 
 
-def _launch(args: CoverageArgs, tiling: Tiling, cover: Tensor, grad_map: Tensor | None) -> None:
-    launchers.launch(
+def _launch(args: CoverageArgs, tiling: Tiling, cover: Tensor, grad_map: Tensor | None) -> Step:
+    return launchers.launch(
         coverage_kernel,
         (len(cover) * tiling.programs(),),
         cover,
@@ -101,12 +102,11 @@ def _launch(args: CoverageArgs, tiling: Tiling, cover: Tensor, grad_map: Tensor 
     )
 
 
-def forward(args: CoverageArgs, out: CoverageOut) -> None:
-    _launch(args, tiling_of(len(out.cover), args.size), out.cover, None)
+def forward(args: CoverageArgs, out: CoverageOut) -> Steps:
+    yield _launch(args, tiling_of(len(out.cover), args.size), out.cover, None)
 
 
-def backward(args: CoverageArgs, saved: CoverageOut, grad: Tensor, grads: Gradients) -> None:
-    tiling = tiling_of(len(grad), args.size)
-    parts = {"mapping": tiling.parts()} if args.mapping.ndim == 3 else {}
-    with launchers.accumulating(grads, {}, parts) as sums:
-        _launch(args, tiling, grad, sums["mapping"])
+def backward(args: CoverageArgs, saved: CoverageOut, grad: Tensor, grads: Gradients) -> Steps:
+    staging, tiling = Staging(), tiling_of(len(grad), args.size)
+    sums = staging.in_parts(grads["mapping"], tiling.parts() if args.mapping.ndim == 3 else 1)
+    return staging.around(_launch(args, tiling, grad, sums))

@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, Vector, block_of_item, load_row
+from ..core.common import Pointer, Strides, Value, Vector, load_row
 
 _ROUNDER = tl.constexpr(1.5 * 2**23)
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
@@ -27,7 +27,8 @@ def mapping_arguments(mapping: Tensor) -> launchers.Arguments:
     """Matrices; or a grid, whose coordinates stand where an image's channels do."""
     if mapping.ndim == 3:
         return launchers.strided(mapping=mapping) | {"GRID": False}
-    return spatial(mapping=mapping.movedim(-1, 1)) | {"GRID": True}
+    axes = 0, *range(mapping.ndim - 1, 0, -1)
+    return launchers.permuted(axes, mapping=mapping) | {"GRID": True}
 
 
 @triton.jit
@@ -87,13 +88,6 @@ def holds_nan(matrix: Pointer, strides: Strides, D: tl.constexpr) -> Value:
 @triton.jit
 def pixel_at(numbers: Value, size: tl.tuple) -> Vector:
     return numbers % size[0], numbers // size[0] % size[1], numbers // size[0] // size[1]
-
-
-@triton.jit
-def pixels_of_program(size: tl.tuple, count: Value, BLOCK: tl.constexpr) -> tl.tuple:
-    """The item; its pixels' numbers, and which exist; their coordinates."""
-    item, numbers, mask = block_of_item(count, BLOCK)
-    return item, numbers, mask, pixel_at(numbers, size)
 
 
 @triton.jit

@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ....base import constants
+from ...steps import Steps, zeroing
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -239,13 +240,16 @@ class Pyramid:
 
     def __init__(self, image: Tensor, index: Tensor | None) -> None:
         self.by_item = index is not None and len(index) < len(image)
-        self.image, self.index, self.boxes = image, index if self.by_item else None, None
+        self.image, self.index = image, index if self.by_item else None
+        self.boxes: Tensor | None = None
         self.counts, sides = [], image.shape[2:]
         while self.counts[-1:] != [1]:
             sides = [(side + 1) // 2 for side in sides]
             self.counts.append(math.prod(sides))
         slots = len(image if self.index is None else self.index)
-        self.levels = image.new_empty(slots, image.shape[1], sum(self.counts), dtype=torch.float32)
+        self.levels = image.new_empty(
+            (slots, image.shape[1], sum(self.counts)), dtype=torch.float32
+        )
 
     def limit_to(
         self,
@@ -254,10 +258,11 @@ class Pyramid:
         valid: Tensor | None,
         size: Sequence[int],
         padding: str,
-    ) -> None:
+    ) -> Steps:
         """What these items read."""
-        self.boxes = self.levels.new_zeros(len(self.levels), _BOX.value, dtype=torch.int32)
-        launchers.launch_per_item(
+        self.boxes = self.levels.new_empty((len(self.levels), _BOX.value), dtype=torch.int32)
+        yield zeroing(self.boxes)
+        yield launchers.launch_per_item(
             reach_kernel,
             mapping,
             **launchers.strided(mapping=mapping, index=index, valid=valid),
@@ -270,19 +275,19 @@ class Pyramid:
             D=len(size),
         )
 
-    def build(self) -> None:
-        self._halve(self.image, self.levels, False)
+    def build(self) -> Steps:
+        return self._halve(self.image, self.levels, False)
 
-    def spread(self, of_levels: Tensor, of_image: Tensor) -> None:
+    def spread(self, of_levels: Tensor, of_image: Tensor) -> Steps:
         """Add to the image's gradient what reaches it from that of the levels."""
-        self._halve(of_image, of_levels, True)
+        return self._halve(of_image, of_levels, True)
 
-    def _halve(self, image: Tensor, levels: Tensor, backward: bool) -> None:
+    def _halve(self, image: Tensor, levels: Tensor, backward: bool) -> Steps:
         large = [count for count in self.counts if count > _FEW]
         steps = [(n + 1, n + 1, math.ceil(count / _BLOCK)) for n, count in enumerate(large)]
         steps.append((len(large) + 1, len(self.counts), 1))
         for first, last, blocks in reversed(steps) if backward else steps:
-            launchers.launch(
+            yield launchers.launch(
                 halve_kernel,
                 (len(levels) * image.shape[1] * blocks,),
                 image,

@@ -12,8 +12,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ...declaration import Gradients
-from ...layout import memory_format
+from ...layout import dense_like, memory_format
 from ...operators.sample import CHANNELS_TOGETHER, SampleArgs, SampleOut
+from ...steps import Staging, Step, Steps, summing, zeroing
 from .. import launchers
 from ..core.common import (
     Pointer,
@@ -222,22 +223,18 @@ def _tiling(args: SampleArgs) -> Tiling:
     return tiling_of(len(args.mapping), args.size, groups, adjacent, groups, most_rows)
 
 
-def _pyramid(args: SampleArgs, with_pixels: bool = True) -> Pyramid | None:
-    if not args.antialias:
-        return None
-    pyramid = Pyramid(args.image, args.index)
-    pyramid.limit_to(args.mapping, args.index, args.valid, args.size, args.padding)
+def _prepare_pyramid(args: SampleArgs, pyramid: Pyramid, with_pixels: bool = True) -> Steps:
+    yield from pyramid.limit_to(args.mapping, args.index, args.valid, args.size, args.padding)
     if with_pixels:
-        pyramid.build()
-    return pyramid
+        yield from pyramid.build()
 
 
 def _launch(
     args: SampleArgs, pyramid: Pyramid | None, out: Tensor, seen: Tensor | None, grads: Gradients
-) -> None:
+) -> Step:
     image, tiling, together = args.image, _tiling(args), args.channels_together()
     turns = math.ceil(image.shape[1] / _groups(args))
-    launchers.launch(
+    return launchers.launch(
         sample_kernel,
         (len(out) * tiling.programs(),),
         image,
@@ -268,21 +265,28 @@ def _launch(
     )
 
 
-def forward(args: SampleArgs, out: SampleOut) -> None:
-    _launch(args, _pyramid(args), out.out, out.mask, {})
+def forward(args: SampleArgs, out: SampleOut) -> Steps:
+    pyramid = Pyramid(args.image, args.index) if args.antialias else None
+    if pyramid is not None:
+        yield from _prepare_pyramid(args, pyramid)
+    yield _launch(args, pyramid, out.out, out.mask, {})
 
 
-def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> None:
-    pyramid = _pyramid(args, with_pixels="mapping" in grads)
-    parts = _groups(args) if args.has_grid() else _tiling(args).parts()
-    with launchers.accumulating(grads, {"image": torch.float32}, {"mapping": parts}) as sums:
-        more = {}
-        if "fill" in grads:
-            more["fill"] = grad.new_empty(grad.shape, dtype=torch.float32)
-        if pyramid is not None and "image" in grads:
-            more["levels"] = torch.zeros_like(pyramid.levels)
-        _launch(args, pyramid, grad, None, sums | more)
-        if pyramid is not None and "image" in grads:
-            pyramid.spread(more["levels"], sums["image"])
-        if "fill" in grads:
-            torch.sum(more["fill"], [0, *range(2, grad.ndim)], out=grads["fill"])
+def backward(args: SampleArgs, saved: SampleOut, grad: Tensor, grads: Gradients) -> Steps:
+    staging, parts = Staging(), _groups(args) if args.has_grid() else _tiling(args).parts()
+    sums = {
+        "image": staging.added_to(grads.get("image"), torch.float32),
+        "mapping": staging.in_parts(grads.get("mapping"), parts),
+    }
+    if "fill" in grads:
+        sums["fill"] = grad.new_empty(grad.shape, dtype=torch.float32)
+    pyramid, spreading = Pyramid(args.image, args.index) if args.antialias else None, []
+    if pyramid is not None:
+        yield from _prepare_pyramid(args, pyramid, with_pixels="mapping" in grads)
+        if "image" in grads:
+            sums["levels"] = dense_like(pyramid.levels)
+            yield zeroing(sums["levels"])
+            spreading = pyramid.spread(sums["levels"], sums["image"])
+    yield from staging.around(_launch(args, pyramid, grad, None, sums), *spreading)
+    if "fill" in grads:
+        yield summing(sums["fill"], [0, *range(2, grad.ndim)], grads["fill"])

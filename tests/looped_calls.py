@@ -1,12 +1,13 @@
-"""Calls that get plans, each with a maker of new inputs of one signature."""
+"""Calls that people put in loops, each with a maker of new inputs of the same shapes."""
 
-from unittest import mock
+import random
+from contextlib import ExitStack
 
 import torch
 from helpers import rand, shapes, shapes_in
 
 import torchpersp as tp
-from torchpersp.backends.plans import cache
+from torchpersp.backends.preparing import forget_prepared
 
 SIZE = (9, 11)
 ROAD = [[2.1, 1], [7, 1], [9, 6], [1, 6]]
@@ -106,7 +107,10 @@ CALLS = WARPS | {
 
 def outcome(function, inputs, tracked):
     """The results, and the gradients of a sum of them."""
-    inputs = [t.detach().requires_grad_(tracked and t.is_floating_point()) for t in inputs]
+    inputs = [
+        t.detach().requires_grad_(tracked and t.is_floating_point()) if torch.is_tensor(t) else t
+        for t in inputs
+    ]
     results = function(*inputs)
     results = [results] if torch.is_tensor(results) else list(results)
     terms = [
@@ -114,29 +118,75 @@ def outcome(function, inputs, tracked):
         for t in results
         if t.requires_grad
     ]
-    leaves = [t for t in inputs if t.requires_grad]
+    leaves = [t for t in inputs if torch.is_tensor(t) and t.requires_grad]
     grads = torch.autograd.grad(sum(terms), leaves, allow_unused=True) if terms else ()
     return [*results, *grads]
 
 
-def unplanned(call):
-    """What it gives by the general path."""
-    with mock.patch.object(cache, "plain_settings", lambda: None):
-        return call()
+MODES = {
+    "no_grad": torch.no_grad,
+    "inference": torch.inference_mode,
+    "enable_grad": torch.enable_grad,
+    "autocast": lambda: torch.autocast("cpu"),
+    "default device": lambda: torch.device("cpu"),
+    "saved elsewhere": lambda: torch.autograd.graph.saved_tensors_hooks(_relaid, lambda t: t),
+}
+CHANGES = ["values", "dtype", "strides", "tracking", "array", *MODES]
 
 
-def check_plan_repeats(function, make, tracked, device="cpu", tolerance=0):
-    for _ in range(cache.CALLS_TO_RECORD + 3):
-        inputs = [t.to(device) for t in unplanned(make)]
-        found = outcome(function, inputs, tracked)
-        expected = unplanned(lambda: outcome(function, inputs, tracked))  # noqa: B023
+def _relaid(tensor):
+    """The same values with other strides."""
+    if tensor.ndim < 2 or not tensor.is_contiguous():
+        return tensor.detach().contiguous()
+    if tensor.shape[-1] % 2:
+        return tensor.detach().repeat_interleave(2, -1)[..., 1::2]
+    return tensor.detach().mT.contiguous().mT
+
+
+def _calls(make, changes, count, device):
+    """Inputs, whether they are tracked, and modes. Each differs from the last in one thing."""
+    draw, inputs = random.Random(0), [t.to(device) for t in make()]
+    switches = {"tracking": True, "array": False} | dict.fromkeys(MODES, False)
+    last = len(inputs) - 1
+    for change in [*changes, *draw.choices(changes, k=count)][:count]:
+        n = draw.randrange(len(inputs))
+        if change == "values":  # in place, which an array of the same memory sees too
+            for tensor, values in zip(inputs, make()):
+                tensor.copy_(values)
+        elif change == "dtype" and inputs[n].is_floating_point():
+            inputs[n] = (
+                inputs[n].float() if inputs[n].dtype == torch.float64 else inputs[n].double()
+            )
+        elif change == "strides":
+            inputs[n] = _relaid(inputs[n])
+        elif change in switches:
+            switches[change] = not switches[change]
+        modes = [MODES[name] for name in MODES if switches[name]]
+        given = list(inputs)
+        if switches["array"] and device == "cpu" and inputs[last].shape[-2:] == (4, 2):
+            given[last] = inputs[last].numpy()
+        yield given, switches["tracking"], modes
+        for name in MODES:  # so that they do not all pile up
+            switches[name] &= draw.random() < 0.6
+
+
+def check_sequence(function, make, changes=CHANGES, count=30, device="cpu", tolerance=0):
+    """Each call of a sequence gives what it gives as a first call."""
+
+    def results(is_first):
+        torch.manual_seed(0)
+        for inputs, tracked, modes in _calls(make, changes, count, device):
+            if is_first:
+                forget_prepared()
+            with ExitStack() as stack:
+                for mode in modes:
+                    stack.enter_context(mode())
+                found = outcome(function, inputs, tracked)
+            yield found
+
+    for found, expected in zip(list(results(False)), list(results(True)), strict=True):
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
         for ours, theirs in zip(found, expected):
             if ours is not None:
-                assert (ours.stride(), ours.requires_grad) == (
-                    theirs.stride(),
-                    theirs.requires_grad,
-                )
-    assert cache.plans
-    for plan in cache.plans.values():
-        assert plan.forward is not None and bool(plan.backwards) == plan.has_node
+                assert ours.stride() == theirs.stride()
+                assert ours.requires_grad == theirs.requires_grad
