@@ -1,6 +1,9 @@
 """One small job a call, where the cost of the call itself shows."""
 
+import random
+from collections import deque
 from collections.abc import Iterator
+from itertools import cycle, product
 
 import cv2
 import torch
@@ -8,7 +11,7 @@ import torch
 import torchpersp as tp
 
 from .case import Case, stacked
-from .harness import random_vertices
+from .harness import Call, random_vertices
 
 
 def one_warp(side: int, target: float) -> Case:
@@ -23,6 +26,34 @@ def one_warp(side: int, target: float) -> Case:
         image,
         as_ours=lambda result: stacked([result]),
     )
+
+
+def beside_steady() -> Iterator[Case]:
+    """A warp whose arguments change in ways that cost time, beside one with steady tensors."""
+    image, (src, dst) = torch.rand(1, 3, 64, 64), random_vertices(1, (64, 64))
+    arrays = cycle([(src + 1e-4 * torch.rand_like(src)).numpy() for _ in range(999)])
+    fixed, sides = dst.numpy(), range(40, 89)  # more sizes than are ever kept, round 64 on average
+    sizes = list(product(sides, sides))
+    random.Random(0).shuffle(sizes)
+    next_size = cycle(sizes).__next__
+    changing = {
+        "changing NumPy corners": lambda: tp.warp(image, next(arrays), fixed),
+        "a new output size in each call": lambda: tp.warp(image, src, dst, next_size()),
+    }
+
+    def hundred(call: Call) -> Call:
+        return lambda: deque((call() for _ in range(100)), 1)[0][..., :40, :40]
+
+    steady = hundred(lambda: tp.warp(image, src, dst))
+    for name, call in changing.items():
+        yield Case(
+            f"`warp` with {name}: 1x3x64x64, 100 calls",
+            "steady tensors",
+            0,
+            [hundred(call)],
+            steady,
+            image,
+        )
 
 
 def one_overlap() -> Case:
@@ -52,6 +83,6 @@ def few_points() -> Case:
 
 
 def rows() -> Iterator[Case]:
-    yield from map(one_warp, (2, 64, 128, 256), (0.3, 0.55, 0, 1))
+    yield from map(one_warp, (2, 64, 128, 256), (0.3, 0.6, 0, 1.1))
     yield one_overlap()
     yield few_points()

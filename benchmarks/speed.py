@@ -29,7 +29,12 @@ def sections() -> dict[str, Iterator[Case]]:
         "Overlap": overlap.rows(),
         "Maps from measurements": fitting.rows(),
         report.PLAIN_TORCH: map(on_reference, on_plain_torch),
-        report.OWN_COSTS: chain(options.own_costs(), fitting.own_costs(), overlap.beside_quads()),
+        report.OWN_COSTS: chain(
+            options.own_costs(),
+            fitting.own_costs(),
+            overlap.beside_quads(),
+            small_calls.beside_steady(),
+        ),
     }
 
 

@@ -7,7 +7,7 @@ import torch
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import torchpersp as tp
-from torchpersp.backends.operator import Bound
+from torchpersp.backends import operator
 from torchpersp.backends.preparing import describe, forget_prepared
 
 pytest_plugins = ["on_triton"]
@@ -32,13 +32,18 @@ def nothing_prepared():
 @pytest.fixture(autouse=True)
 def true_specs(monkeypatch):
     """In every test, kernels run only on tensors of the layouts that they were prepared for."""
-    run = Bound.run
+    prepare = operator.forward_pass
 
-    def checked(bound, *tensors):
-        assert describe(tensors) == bound.inputs
-        return run(bound, *tensors)
+    def checked(*call):
+        found = prepare(*call)
 
-    monkeypatch.setattr(Bound, "run", checked)
+        def run(tensors):
+            assert describe(tensors) == call[-1]
+            return found[0](tensors)
+
+        return found and (run, found[1])
+
+    monkeypatch.setattr(operator, "forward_pass", checked)
 
 
 @pytest.fixture(autouse=True)

@@ -18,6 +18,7 @@ TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` decides
 
 _REALS = (torch.float32, torch.float64)
+_ARRAY_REALS = (np.dtype("f4"), np.dtype("f8"))
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -30,11 +31,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def leaves(value: Any) -> list[Any]:
     """The tensors and arrays in nested lists."""
-    if isinstance(value, (list, tuple)):
-        return [
-            leaf for part in value if not isinstance(part, (int, float)) for leaf in leaves(part)
-        ]
-    return [value] if isinstance(value, (Tensor, np.ndarray)) else []
+    if not isinstance(value, (list, tuple)):
+        return [value] if isinstance(value, (Tensor, np.ndarray)) else []
+    found = []
+    for part in value:
+        if not isinstance(part, (int, float)):
+            found += leaves(part)
+    return found
 
 
 def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, bool]:
@@ -43,10 +46,12 @@ def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, 
     `wide` is whether another argument is float64.
     """
     if isinstance(value, Tensor):
-        return value.resolve_neg(), True
+        return value, True
     if isinstance(value, np.ndarray):
         if torch.compiler.is_compiling():
             return torch.as_tensor(value), False
+        if value.dtype in _ARRAY_REALS and not on_mps:
+            return torch.from_numpy(value.copy()), False
         if value.dtype.kind not in "fiub":
             raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
         is_wide = value.dtype.kind == "f" and value.dtype.itemsize >= 8
@@ -69,13 +74,13 @@ def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, 
 def are_ready(values: Sequence[Any], image: Tensor | None) -> bool:
     """Whether `as_geometry` would return them as they are."""
     first = values[0]
-    if type(first) not in PLAIN_TYPES or torch.compiler.is_compiling():
+    if type(first) not in PLAIN_TYPES:
         return False
     dtype, device = first.dtype, first.device
-    if dtype not in _REALS or first.is_neg():
+    if dtype not in _REALS:
         return False
     for v in values[1:]:
-        if type(v) not in PLAIN_TYPES or v.dtype != dtype or v.device != device or v.is_neg():
+        if type(v) not in PLAIN_TYPES or v.dtype != dtype or v.device != device:
             return False
     return image is None or (image.device == device and image.dtype != torch.float64)
 
@@ -92,25 +97,31 @@ def as_geometry(
     if are_ready(values, image):
         return values
 
-    anchors = {n: v for n, v in {called: image, **named}.items() if isinstance(v, Tensor)}
-    on_mps = any(v.is_mps for v in anchors.values())
-    wide = any(v is not None and v.dtype == torch.float64 for v in (image, *anchors.values()))
-    for position, (name, value) in enumerate(named.items()):
-        values[position], placed = _from_arrays(name, value, on_mps, wide)
+    anchors, on_mps, wide = {}, False, False  # the anchors decide the device
+    for name, value in ((called, image), *named.items()):
+        if isinstance(value, Tensor):
+            anchors[name] = value
+            on_mps, wide = on_mps or value.is_mps, wide or value.dtype == torch.float64
+    has_tensors, was_wide = False, wide
+    for position, name in enumerate(named):
+        value, placed = _from_arrays(name, values[position], on_mps, was_wide)
+        if isinstance(value, Tensor):
+            if value.dtype.is_complex or value.dtype == torch.bool:
+                raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+            values[position], has_tensors, wide = value, True, wide or value.dtype == torch.float64
         if placed:
-            anchors[name] = values[position]
+            anchors[name] = value
     device = common_device(anchors) if anchors else device_or_default(None)
-    tensors = [v for v in values if isinstance(v, Tensor)]
-    for name, value in zip(named, values):
-        if isinstance(value, Tensor) and (value.is_complex() or value.dtype == torch.bool):
-            raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    wide = wide or any(t.dtype == torch.float64 for t in tensors)
-    wide = wide or (not tensors and (device.type == "cpu" or not anchors))
+    if not has_tensors and (not anchors or device.type == "cpu"):
+        wide = True
     dtype = torch.float64 if wide and device.type != "mps" else torch.float32
-    return [
-        v.to(device, dtype) if isinstance(v, Tensor) else _from_numbers(name, v, dtype, device)
-        for name, v in zip(named, values)
-    ]
+    for position, name in enumerate(named):
+        value = values[position]
+        if not isinstance(value, Tensor):
+            values[position] = _from_numbers(name, value, dtype, device)
+        elif value.dtype != dtype or value.device != device:
+            values[position] = value.to(device, dtype)
+    return values
 
 
 def bool_as_numbers(value: Any) -> Any:

@@ -38,10 +38,15 @@ def _numbers(value: Any) -> np.ndarray | None:
     return np.asarray(value, np.float64)
 
 
+def _holds_long_integers(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and not torch.compiler.is_compiling():
+        return value.dtype.kind in "iu" and value.dtype.itemsize >= 4  # a dtype's name is slow
+    return isinstance(value, (Tensor, np.ndarray)) and str(value.dtype).endswith(("int32", "int64"))
+
+
 def _is_spoiled(value: Any, are_pixels: bool, are_coefficients: bool = False) -> bool:
     is_list = isinstance(value, (list, tuple))
-    is_array = isinstance(value, (Tensor, np.ndarray))
-    if not (is_list or (is_array and str(value.dtype).endswith(("int32", "int64")))):
+    if not is_list and not _holds_long_integers(value):
         return False
     numbers = _numbers(value)
     if numbers is None:
@@ -124,7 +129,7 @@ def as_exact(
 
     `coefficients` names the arguments that are matrices or equations, and not points.
     """
-    if are_ready(values := list(named.values()), image):
+    if are_ready(values := [*named.values()], image):
         return values, _NONE
     tensors = as_geometry(image, called, **named)
     first = tensors[0]

@@ -25,6 +25,8 @@ def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
         return tuple(sides)
     whole = True
     for side in sides:
+        if type(side) is int and 0 < side < 2**31:
+            continue
         whole = whole and isinstance(side, (int, torch.SymInt))
         if isinstance(side, (bool, str, type(None))) or not side > 0 or side % 1 != 0:
             raise ValueError(f"{name} must hold positive whole numbers, not {size!r}; round it")

@@ -21,13 +21,15 @@ class InvalidVerticesError(ValueError):
     __module__ = "torchpersp"
 
 
-def surely_holds(ok: Tensor) -> bool:
-    """Whether the flags can be read, and are all true."""
-    if not can_read(ok):
-        return False
+def holds(ok: Tensor) -> bool:
+    """Whether all the flags are true. They must be readable."""
     if ok.ndim == 1 and ok.numel() <= _FEW:
         return all(ok.tolist())
     return bool((ok.all() if ok.ndim else ok).tolist())
+
+
+def surely_holds(ok: Tensor) -> bool:
+    return can_read(ok) and holds(ok)
 
 
 def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor) -> Tensor | None:

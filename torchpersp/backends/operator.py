@@ -77,20 +77,16 @@ class Operator(Declaration[P, Args, Out]):
     @staticmethod
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         """The gradients of a node that had one input, and then the operator's tensors."""
-        call: Call
         call, backend = ctx.call
-        tensors, needs = ctx.saved_tensors, ctx.needs_input_grad[1 : len(call.operator.tensors) + 1]
-        if _is_plain_backward(grad):
-            given = *tensors, in_memory(grad)
-            described = describe(given)
-            if described and (backward := backward_pass(*call, backend, described, needs)):
-                return None, *backward(given)
-        return None, *call.backward_by_views(backend, tensors, grad, needs)
+        needs = ctx.needs_input_grad[1 : len(call.operator.tensors) + 1]
+        return None, *call.gradients(backend, ctx.saved_tensors, grad, needs)
 
 
 def _plain(tensors: Tensors) -> Tensors:
-    """As plain tensors, for a registered operator that was handed subclasses."""
-    return [t if t is None or type(t) is Tensor else t.as_subclass(Tensor) for t in tensors]
+    """With their values in memory, for a registered operator that was handed other kinds."""
+    return [
+        t if t is None or describe((t,)) else t.resolve_neg().as_subclass(Tensor) for t in tensors
+    ]
 
 
 def _found(prepared: Any) -> Any:
@@ -124,12 +120,10 @@ class Call(NamedTuple):
         The caller must then run it on tensors of exactly these specs. It stays as it is if any of
         them is `UNKNOWN`, or is a tensor because the call is not being cached.
         """
-        described: list[Any] = []
-        for s in specs:
-            if s is not None and not isinstance(s, Spec):
+        for spec in specs:
+            if spec is not None and not isinstance(spec, Spec):
                 return self
-            described.append(None if s is None else (s.shape, s.dtype, s.device, s.strides))
-        return _bind(self, self._backend(specs), tuple(described)) or self
+        return _bind(self, self._backend(specs), describe(specs)) or self
 
     @property
     def outputs(self) -> Sequence[Any]:
@@ -145,6 +139,17 @@ class Call(NamedTuple):
         """Keep in an autograd context what `differentiate` needs."""
         ctx.save_for_backward(*tensors, *self.operator.to_save(out))
         ctx.call = self, backend
+
+    def gradients(
+        self, backend: str, tensors: Tensors, grad: Tensor, needs: tuple[bool, ...]
+    ) -> list[Tensor | None]:
+        """One for each of the operator's tensors, from those that `save` kept."""
+        if _is_plain_backward(grad):
+            given = *tensors, in_memory(grad)
+            described = describe(given)
+            if described and (backward := backward_pass(*self, backend, described, needs)):
+                return backward(given)
+        return self._gradients_by_views(backend, tensors, grad, needs)
 
     def _as_items(self, tensors: Tensors) -> tuple[Any, list[Shape | None], Shape | None]:
         """The operator's arguments; the batch shapes of its inputs; and that of its outputs."""
@@ -168,7 +173,7 @@ class Call(NamedTuple):
             return operator.by_reference(args)
         return operator.registered.forward(backend, args)
 
-    def backward_by_views(
+    def _gradients_by_views(
         self, backend: str, tensors: Tensors, grad: Tensor, needs: Sequence[bool]
     ) -> list[Tensor | None]:
         """Likewise for the backward pass, and for second derivatives."""
@@ -198,17 +203,15 @@ class Bound(NamedTuple):
 
     call: Call
     backend: str
-    inputs: Described
     forward: Pass
     outputs: Sequence[Any]  # their specs
 
     def run(self, *tensors: Tensor | None) -> Sequence[Any]:
-        for tensor in tensors:
-            if tensor is not None and tensor.requires_grad and _is_tracking():
-                out: list[Tensor | None] = [None]
-                out[0] = _apply_eagerly((self, out), *tensors)
-                return out
-        return self.forward(tensors)
+        if not needs_node(tensors):
+            return self.forward(tensors)
+        out: list[Tensor | None] = [None]
+        out[0] = _apply_eagerly((self, out), *tensors)
+        return out
 
 
 Prepared: TypeAlias = Call | Bound
@@ -217,11 +220,15 @@ Prepared: TypeAlias = Call | Bound
 @cached
 def _bind(call: Call, backend: str, described: Described) -> Bound | None:
     found = forward_pass(*call, backend, described)
-    return None if found is None else Bound(call, backend, described, *found)
+    return None if found is None else Bound(call, backend, *found)
 
 
-def _is_tracking() -> bool:
-    return is_grad_enabled() and not is_inference_mode_enabled()
+def needs_node(tensors: Tensors) -> bool:
+    """Whether autograd wants to know of an operation on these."""
+    for tensor in tensors:
+        if tensor is not None and tensor.requires_grad:
+            return is_grad_enabled() and not is_inference_mode_enabled()
+    return False
 
 
 class _Eagerly(Function):

@@ -81,14 +81,16 @@ def launchers(operator: Declaration, backend: str) -> Launchers:
     return Guarded(operator, may_fall_back=backend == TRITON_IF_SOUND)
 
 
+@cached  # calls that differ only in their options, such as the output's size, share this
 def _inputs(
-    operator: Declaration, batching: Batching | None, specs: Sequence[Any]
-) -> tuple[list[Any], list[Shape | None], Shape | None]:
+    operator: Declaration, batching: Batching | None, described: Described
+) -> tuple[Sequence[Any], Sequence[Shape | None], Shape | None]:
     """The specs of the inputs as items; the inputs' batch shapes; and that of the outputs."""
+    specs = specs_of(described)
     if batching is None:
-        return list(specs), [None] * len(specs), None
+        return specs, [None] * len(specs), None
     batches = batching.of_inputs(operator, specs)
-    items = list(map(_as_items, specs, batches, batching.ranks))
+    items = tuple(map(_as_items, specs, batches, batching.ranks))
     return items, batches, batching.of_outputs(operator, batches)
 
 
@@ -104,7 +106,7 @@ def forward_pass(
     None if the backend has no kernel for this call, or a tensor must first be copied.
     """
     try:
-        inputs, _, batch = _inputs(operator, batching, specs_of(described))
+        inputs, _, batch = _inputs(operator, batching, described)
     except _NeedsCopy:
         return None
     args = operator.args_from((*inputs, *options))
@@ -135,7 +137,7 @@ def backward_pass(
         return None
     specs, count = specs_of(described), len(needs)
     try:
-        inputs, batches, batch = _inputs(operator, batching, specs[:count])
+        inputs, batches, batch = _inputs(operator, batching, described[:count])
         *saved, grad = [s and _as_items(s, batch, s.ndim - len(batch or ())) for s in specs[count:]]
     except _NeedsCopy:
         return None

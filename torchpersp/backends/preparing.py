@@ -33,13 +33,15 @@ def forget_prepared() -> None:
 
 
 def describe(tensors: Sequence[Tensor | None]) -> Described:
-    """The key for these tensors. It is empty if the values of one do not simply lie in memory."""
+    """The key for tensors or specs. It is empty if one is unknown, or is no plain tensor."""
     described: list[Any] = []
     for t in tensors:
         if t is None:
             described.append(None)
         elif type(t) in PLAIN_TYPES and not t.is_neg():
             described.append((t.shape, t.dtype, t.device, t.stride()))
+        elif isinstance(t, Spec):
+            described.append((t.shape, t.dtype, t.device, t.strides))
         else:
             return ()
     return tuple(described)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling
 
 from ..base.tracing import node_in_backward, nodes_made
 from . import cpu, triton
@@ -96,7 +96,9 @@ def use_backend(name: BackendName) -> Iterator[None]:
 
 def forced_backend() -> str | None:
     forced = _state.forced
-    return _forced_in_forward() if forced is None and not is_compiling() and _blocks else forced
+    if forced is None and not is_dynamo_compiling() and _blocks:
+        return _forced_in_forward()
+    return forced
 
 
 def choose(tensor: Any, is_search: bool = False) -> str:

@@ -94,8 +94,9 @@ _given = cached_when_eager(_on_device)  # apart, so that users' numbers do not p
 
 
 def _frozen(values: Any) -> Hashable:
-    is_row = isinstance(values, Sequence) and not isinstance(values, str)
-    return tuple(map(_frozen, values)) if is_row else values
+    if type(values) in (int, float) or isinstance(values, str) or not isinstance(values, Sequence):
+        return values
+    return tuple([_frozen(part) for part in values])
 
 
 def from_numbers(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

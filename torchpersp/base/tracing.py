@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import Function, forward_ad
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 Maker = TypeVar("Maker", bound=Callable[..., Tensor])
@@ -67,7 +67,7 @@ TORCH_LIBRARY = "torch_cpu.dll" if sys.platform == "win32" else torch._C.__file_
 def is_eager() -> bool:
     """Whether operations simply run, with at most reverse-mode autograd watching."""
     return not (
-        is_compiling()
+        is_dynamo_compiling()  # any other compiler or exporter has a dispatch mode
         or _in_transform()
         or _dispatch_modes()
         or _is_tracing()
@@ -108,10 +108,8 @@ def is_batched(grad: Tensor) -> bool:
 
 
 def in_memory(grad: Tensor) -> Tensor:
-    """The gradient with its values at its address. Autograd may only note a sign, or all zeros."""
-    if _is_zero(grad):
-        return torch.zeros(grad.shape, dtype=grad.dtype, device=grad.device)
-    return grad.resolve_neg() if grad.is_neg() else grad
+    """Autograd may only note that a gradient is all zeros, and give it no memory."""
+    return torch.zeros(grad.shape, dtype=grad.dtype, device=grad.device) if _is_zero(grad) else grad
 
 
 def node_in_backward() -> int | None:

@@ -155,7 +155,7 @@ def refine(
     index, valid = pairing.run(image, index, valid)
     limit, pictures = (
         math.inf if delta is None else float(delta),
-        (template.contiguous(), image.resolve_neg()),
+        (template.contiguous(), image),
     )
     scales = None if factors is None else constant(factors, pose.dtype, pose.device).expand(d)
 

@@ -17,6 +17,7 @@ from ..arguments.precision import as_exact, moved_by
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity, surely_holds
 from ..backends import operators
+from ..backends.chain import Chain, chained
 from ..backends.operator import Prepared
 from ..backends.preparing import prepared
 from ..base.batches import Shape, broadcast
@@ -45,10 +46,15 @@ class Solve(NamedTuple):
         matrix, valid = self.call.run(src, dst)
         if not self.raises:
             return matrix, valid
-        if surely_holds(valid):
-            return matrix, None
-        valid = enforce(valid, **{name: v for name, v in zip(self.names, (src, dst)) if name})
+        valid = None if surely_holds(valid) else self.enforce(valid, src, dst)
         return or_identity(valid, matrix), valid
+
+    def enforce(self, valid: Tensor, src: Any, dst: Any) -> Tensor | None:
+        return enforce(valid, **{name: v for name, v in zip(self.names, (src, dst)) if name})
+
+    def then(self, consumer: Prepared, squeezes: bool = False) -> Chain | None:
+        """The two as one, if they can be. If it `raises`, the caller must then check the flags."""
+        return chained(self.call, consumer, self.maps[1] is not None, squeezes)
 
 
 def prepare_solve(

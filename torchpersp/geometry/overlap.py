@@ -64,7 +64,7 @@ def _checked(
 ) -> Tensor | None:
     if check is None:
         return None
-    (valid,) = check.run(shapes.detach())
+    (valid,) = check.run(shapes.detach() if shapes.requires_grad else shapes)
     if on_invalid == "mask":
         return valid
     if surely_holds(valid):

@@ -17,6 +17,7 @@ from ..base.batches import Shape
 from ..base.shapes import unit_corners
 from ..base.small_tensors import cached_when_eager, constant
 from ..base.specs import UNKNOWN, Spec
+from ..base.tracing import is_eager
 from .matrices import real_dtype, solve
 
 
@@ -55,7 +56,10 @@ def _outline(
     device: torch.device,
 ) -> Tensor:
     corners = constant(unit_corners(2 ** len(size), len(size)), dtype, device)
-    sides = torch.stack([corners.new_ones(()) * side for side in size[::-1]])
+    if is_eager() and device.type == "cpu":
+        sides = torch.tensor(size[::-1], dtype=dtype, device=device)
+    else:  # sides may be symbols, and a CUDA graph can take nothing from the host
+        sides = torch.stack([corners.new_ones(()) * side for side in size[::-1]])
     if align_corners:
         return torch.where(sides > 1, corners * (sides - 1), corners - 0.5)
     return corners * sides - 0.5

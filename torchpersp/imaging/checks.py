@@ -147,7 +147,7 @@ def as_features(
     warn_if_channels_last("image", image, d)
     real = blend_dtype(image if image.dtype == torch.float64 else template)
     image = image.to(real) if image.is_floating_point() else image
-    return template.resolve_neg().to(real), image
+    return template.to(real), image
 
 
 def as_weights(weights: TensorLike, image: Tensor) -> Tensor:

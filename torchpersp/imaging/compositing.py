@@ -236,9 +236,7 @@ def paste(
     if onto is not None:
         index, valid = onto.run(canvas, index, valid)
     real = blend_dtype(widest)
-    patch, opacity, premultiplied = _with_alpha(patch.resolve_neg(), alpha, batch, real)
+    patch, opacity, premultiplied = _with_alpha(patch, alpha, batch, real)
     source = picks_for(patch.shape[:-3], batch, patch.device)
-    (out,) = calls[premultiplied].run(
-        patch, canvas.resolve_neg(), matrix, fixed, opacity, source, index, valid
-    )
+    (out,) = calls[premultiplied].run(patch, canvas, matrix, fixed, opacity, source, index, valid)
     return out if labels is None else _from_digits(out, labels)

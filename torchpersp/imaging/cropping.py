@@ -21,8 +21,8 @@ from ..geometry.matrices import Solve, prepare_solve
 from ..geometry.vertices import outline_spec, shared_outline
 from .checks import check_image, check_is_tensor, warn_if_channels_last
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
-from .pairing import as_index
-from .resampling import Resampling, prepare_resampling, resample
+from .pairing import as_index, prepare_pairing
+from .resampling import Warp, prepare_resampling, prepare_warp, resample
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -134,7 +134,7 @@ def _prepare_crop(
     size: Size,
     options: Options,
     on_invalid: OnInvalid,
-) -> tuple[Solve, Resampling]:
+) -> Warp:
     image, vertices, index = tensors
     d = check_vertices("vertices", vertices)
     check_image("image", image, d)
@@ -142,9 +142,8 @@ def _prepare_crop(
     solve = prepare_solve(
         outline_spec(d, vertices), vertices, on_invalid, ("", "vertices"), wide=True
     )
-    return solve, prepare_resampling(
-        image, "vertices", solve.batch, solve.maps, size, options, index, on_invalid
-    )
+    pairing = prepare_pairing(image, d, index, "vertices", solve.batch, on_invalid)
+    return prepare_warp(solve, prepare_resampling(image, pairing, solve.maps, size, options))
 
 
 def rectify_with(
@@ -165,11 +164,10 @@ def rectify_with(
         frozen_size("size", size),
         options.without_fill(),
     )
-    solve, resampling = _prepare_crop((image, vertices, index), sides, settings, on_invalid)
+    call = _prepare_crop((image, vertices, index), sides, settings, on_invalid)
     warn_if_channels_last("image", image, len(sides))
     frame = shared_outline(sides, bool(align_corners), vertices.dtype, vertices.device)
-    matrix, valid = solve.run(frame, vertices)
-    return resampling.run(image, matrix, valid, options.fill, index)
+    return call.run(image, frame, vertices, options.fill, index)
 
 
 @prepared

@@ -12,13 +12,14 @@ from ..arguments.conversion import (
     check_vertices,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import OnInvalid
+from ..arguments.validation import OnInvalid, holds
 from ..backends import operators
+from ..backends.chain import Chain
 from ..backends.layout import blend_dtype
 from ..backends.operator import Call, Prepared
 from ..backends.operators.photometric import Kind
 from ..backends.preparing import prepared
-from ..base.batches import Shape, broadcast, from_items, to_items
+from ..base.batches import Shape, broadcast, count_of, from_items, to_items
 from ..base.comparison import compare
 from ..base.specs import UNKNOWN
 from ..geometry.matrices import Solve, prepare_solve
@@ -43,10 +44,51 @@ class _Loss(NamedTuple):
     solve: Solve
     pairing: Pairing
     compare: Prepared
+    chain: Chain | None  # of the solve and the comparison
     shortfall: Call | None  # for a masked loss
     options: Options
     size: Shape
     shape_of_weights: Shape
+
+    def in_one_node(
+        self, chain: Chain, image: Tensor, target: Tensor, src: Tensor, dst: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The operator's result, and each item's image; for no weights, index or fill."""
+        picks = self.pairing.run(image, None, None)[0]
+        result, _, _, valid = chain.run(dst, src, image, None, target, None, picks, None, None)
+        if self.solve.raises and not holds(valid):
+            self.solve.enforce(valid, dst, src)
+        return result, picks
+
+    def step_by_step(
+        self,
+        image: Tensor,
+        target: Tensor,
+        src: Tensor,
+        dst: Tensor,
+        weights: Tensor | None,
+        index: Tensor | None,
+        fill: Fill,
+        kind: Kind,
+        delta: float,
+    ) -> tuple[Tensor, Tensor | None]:
+        """The same, for any arguments."""
+        matrix, valid = self.solve.run(dst, src)
+        picks, valid = self.pairing.run(image, index, valid)
+        real, masked = blend_dtype(image), self.shortfall is not None
+        target = target.to(real) if target.dtype == torch.float64 else target
+        weights = None if weights is None else weights.expand(self.shape_of_weights)
+        values, finite = as_fill(fill, image, image.shape[-len(self.size) - 1])
+        wild_fill = self.options.padding == "constant" and not (finite is not None and all(finite))
+        if not self.options.antialias and not wild_fill:
+            return self.compare.run(image, matrix, target, weights, picks, valid, values)[0], picks
+        options = self.options._replace(fill=fill, return_mask="soft" if masked else False)
+        matrix, safe = matrix.expand(*self.pairing.batch, -1, -1), None if index is None else picks
+        seen: Any = resample(
+            image.to(real), matrix, valid, "src", self.size, options, safe, "ignore"
+        )
+        warped, cover = seen if masked else (seen, None)
+        return _of_stored_warp(warped, cover, matrix, target, weights, kind, delta), picks
 
 
 @prepared
@@ -57,10 +99,12 @@ def _prepare(
     delta: float,
     masked: bool,
     with_slopes: bool,
+    reduction: Reduction,
     on_invalid: OnInvalid,
 ) -> _Loss:
     image, target, src, dst, weights, index = tensors
     check_choice("kind", kind, ("mse", "l1", "huber", "zncc"))
+    check_choice("reduction", reduction, ("mean", "sum", "none"))
     d = check_vertices("src", src)
     check_comparable({"image": image, "target": target}, d, same_range=kind != "zncc")
     check_options(image, d, options)
@@ -92,10 +136,14 @@ def _prepare(
         with_slopes=with_slopes,
     )
     if weights is None and options.fill is not UNKNOWN and target.dtype != torch.float64:
-        (matrix, valid), picks = solve.maps, pairing.index_spec(image, index)
+        (matrix, valid), picks = solve.maps, pairing.index_spec
         compare = compare.bound_to(image, matrix, target, None, picks, valid, None)
-    shortfall = operators.shortfall.prepare(batch, (1, d + 1, d + 1, 0, 2), kind=kind, delta=delta)
-    return _Loss(solve, pairing, compare, shortfall if masked else None, options, size, of_weights)
+    is_scalar = not masked and count_of(batch) == 1 and (reduction != "none" or not batch)
+    chain, shortfall = None if options.antialias else solve.then(compare, is_scalar), None
+    if masked:
+        ranks = 1, d + 1, d + 1, 0, 2
+        shortfall = operators.shortfall.prepare(batch, ranks, kind=kind, delta=delta)
+    return _Loss(solve, pairing, compare, chain, shortfall, options, size, of_weights)
 
 
 def _of_stored_warp(
@@ -175,7 +223,6 @@ def photometric_loss(
     """
     check_is_tensor("image", image)
     check_is_tensor("target", target)
-    check_choice("reduction", reduction, ("mean", "sum", "none"))
     if not 0 < delta < math.inf:
         raise ValueError(f"delta must be a positive number, not {delta!r}")
     if dst is None:
@@ -191,33 +238,23 @@ def photometric_loss(
         float(delta),
         bool(masked),
         learns and torch.is_grad_enabled(),
+        reduction,
         on_invalid,
     )
     d = len(loss.size)
     warn_if_channels_last("image", image, d)
     warn_if_channels_last("target", target, d)
 
-    matrix, valid = loss.solve.run(outline_like(loss.size, src) if dst is None else dst, src)
-    picks, valid = loss.pairing.run(image, index, valid)
-    image, target = image.resolve_neg(), target.resolve_neg()
-    target = target.to(blend_dtype(image)) if target.dtype == torch.float64 else target
-    weights = None if weights is None else weights.expand(loss.shape_of_weights)
-    values, finite = as_fill(fill, image, image.shape[-d - 1])
-    wild_fill = loss.options.padding == "constant" and not (finite is not None and all(finite))
-    if antialias or wild_fill:
-        options = loss.options._replace(fill=fill, return_mask="soft" if masked else False)
-        matrix, blended = matrix.expand(*loss.pairing.batch, -1, -1), image.to(blend_dtype(image))
-        safe = None if index is None else picks
-        seen: Any = resample(blended, matrix, valid, "src", loss.size, options, safe, "ignore")
-        warped, cover = seen if masked else (seen, None)
-        result = _of_stored_warp(warped, cover, matrix, target, weights, kind, delta)
+    ends = src, outline_like(loss.size, src) if dst is None else dst
+    if loss.chain is not None:
+        result, picks = loss.in_one_node(loss.chain, image, target, *ends)
     else:
-        result = loss.compare.run(image, matrix, target, weights, picks, valid, values)[0]
+        result, picks = loss.step_by_step(image, target, *ends, weights, index, fill, kind, delta)
     if loss.shortfall is not None:
         vertices = None if dst is None else dst.detach()
         result = loss.shortfall.run(result, image.detach(), target.detach(), picks, vertices)[0]
+    if result.ndim == 0:  # reducing it would cost as much as comparing a small image
+        return result
     if reduction == "none":
         return result.reshape(loss.pairing.batch)
-    if result.numel() == 1:  # reducing it would cost as much as comparing a small image
-        return result.view(())
     return result.mean() if reduction == "mean" else result.sum()

@@ -42,19 +42,14 @@ class Pairing(NamedTuple):
     own: Shape  # the images' batch shape
     batch: Shape  # that of the pairs
     on_invalid: OnInvalid
-
-    def index_spec(self, image: Any, index: Any) -> Any:
-        """The spec of the index that `run` will return."""
-        if index is None and _pair_off(self.own, self.batch):
-            return None
-        if index is None and isinstance(image, Spec) and count_of(self.own) == 1:
-            return image.new_empty((), torch.int64)
-        return UNKNOWN
+    index_spec: Any  # of the index that `run` returns
 
     def run(
         self, image: Tensor, index: Tensor | None, valid: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
         """An index that is safe to follow, and the maps' flags, false where it was out of range."""
+        if self.index_spec is None:
+            return None, valid
         if index is None:
             return picks_for(self.own, self.batch, image.device), valid
         index, count = index.long(), count_of(self.own)
@@ -78,7 +73,12 @@ def prepare_pairing(
     """For maps of that batch shape, which come from the argument that `maps` names."""
     own = tuple(image.shape[: -d - 1])
     if index is None:
-        return Pairing(name, own, tuple(broadcast(**{name: own, maps: batch})), on_invalid)
+        batch, spec = tuple(broadcast(**{name: own, maps: batch})), UNKNOWN
+        if _pair_off(own, batch):
+            spec = None
+        elif isinstance(image, Spec) and count_of(own) == 1:
+            spec = image.new_empty((), torch.int64)
+        return Pairing(name, own, batch, on_invalid, spec)
     if len(own) > 1:
         raise ValueError(
             f"with index, {name} must have one batch dimension, but has shape {tuple(image.shape)}"
@@ -91,4 +91,4 @@ def prepare_pairing(
             f"index must have shape (K,) and {maps} batch shape (K,), but they have "
             f"{tuple(index.shape)} and {tuple(batch)}"
         )
-    return Pairing(name, own, tuple(batch), on_invalid)
+    return Pairing(name, own, tuple(batch), on_invalid, UNKNOWN)

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from ..arguments.conversion import MaybeMasked
 from ..arguments.sizes import check_fits
-from ..arguments.validation import OnInvalid
+from ..arguments.validation import OnInvalid, holds
 from ..backends import operators
+from ..backends.chain import Chain
 from ..backends.operator import Call, Prepared
 from ..backends.operators.coverage import Real
 from ..backends.preparing import prepared
 from ..base.batches import Shape
 from ..base.specs import UNKNOWN
+from ..geometry.matrices import Solve
 from .checks import LABEL_CARRIERS, as_fill, check_options
 from .options import Fill, Options
 from .pairing import Pairing, prepare_pairing
@@ -45,9 +47,9 @@ class Resampling(NamedTuple):
         """
         pairing, sample, coverage, channels, carrier, fill_name = self
         index, valid = pairing.run(image, index, valid)
-        pixels, values = image.resolve_neg(), as_fill(fill, image, channels, fill_name)[0]
+        pixels, values = image, as_fill(fill, image, channels, fill_name)[0]
         if carrier is not None:
-            pixels, values = pixels.view(carrier), None if values is None else values.view(carrier)
+            pixels, values = image.view(carrier), None if values is None else values.view(carrier)
         out, mask = sample.run(pixels, mapping, index, valid, values, widths)
         if carrier is not None:
             out = out.view(image.dtype)
@@ -58,22 +60,15 @@ class Resampling(NamedTuple):
 
 def prepare_resampling(
     image: Tensor,
-    name: str,
-    batch: Shape,
+    pairing: Pairing,
     maps: tuple[Any, Any],
     size: Shape,
     options: Options,
-    index: Tensor | None = None,
-    on_invalid: OnInvalid = "raise",
     by_grid: bool = False,
 ) -> Resampling:
-    """For matrices or grids of that batch shape, which come from the argument of that name.
-
-    `maps` is their spec and that of their flags. Only if it is unknown may there be `widths`.
-    """
+    """`maps` is the specs of the matrices or grids and of their flags; with `widths`, unknown."""
     d, size = len(size), tuple(size)
     check_options(image, d, options)
-    pairing = prepare_pairing(image, d, index, name, batch, on_invalid)
     channels, rank = image.shape[-d - 1], d + 1 if by_grid else 2
     check_fits((*pairing.batch, channels, *size), image)
     soft, clip = options.return_mask == "soft", bool(options.clip_horizon)
@@ -99,9 +94,34 @@ def prepare_resampling(
     carrier = LABEL_CARRIERS.get(image.dtype, image.dtype) if moves else image.dtype
     if carrier != image.dtype:
         return Resampling(pairing, sample, coverage, channels, carrier, options.fill_name)
-    picks, fill = pairing.index_spec(image, index), UNKNOWN if options.fill is UNKNOWN else None
+    picks, fill = pairing.index_spec, UNKNOWN if options.fill is UNKNOWN else None
     bound = sample.bound_to(image, maps[0], picks, maps[1], fill, None)
     return Resampling(pairing, bound, coverage, channels, None, options.fill_name)
+
+
+class Warp(NamedTuple):
+    """A solve, and the resampling by its matrices."""
+
+    solve: Solve
+    resampling: Resampling
+    chain: Chain | None
+
+    def run(
+        self, image: Tensor, outer: Tensor, inner: Tensor, fill: Fill, index: Tensor | None = None
+    ) -> MaybeMasked:
+        """What lies at the vertices `inner` in the image appears at `outer` in the output."""
+        solve, resampling, chain = self
+        if chain is None:
+            return resampling.run(image, *solve.run(outer, inner), fill, index)
+        picks = resampling.pairing.run(image, None, None)[0]
+        out, mask, valid = chain.run(outer, inner, image, None, picks, None, None, None)
+        if solve.raises and not holds(valid):
+            solve.enforce(valid, outer, inner)
+        return out if mask is None else (out, mask)
+
+
+def prepare_warp(solve: Solve, resampling: Resampling) -> Warp:
+    return Warp(solve, resampling, None if resampling.coverage else solve.then(resampling.sample))
 
 
 @prepared
@@ -114,9 +134,8 @@ def _prepare(
     on_invalid: OnInvalid,
 ) -> Resampling:
     image, index = tensors
-    return prepare_resampling(
-        image, maps, batch, (UNKNOWN, UNKNOWN), size, options, index, on_invalid
-    )
+    pairing = prepare_pairing(image, len(size), index, maps, batch, on_invalid)
+    return prepare_resampling(image, pairing, (UNKNOWN, UNKNOWN), size, options)
 
 
 def resample(

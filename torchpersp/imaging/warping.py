@@ -39,7 +39,8 @@ from .options import (
     SampleOptions,
     WarpOptions,
 )
-from .resampling import Resampling, prepare_resampling
+from .pairing import Pairing, prepare_pairing
+from .resampling import Resampling, Warp, prepare_resampling, prepare_warp
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -121,20 +122,29 @@ def warp(
 
 
 @prepared
+def _prepare_any_size(
+    tensors: tuple[Tensor, Tensor, Tensor], on_invalid: OnInvalid
+) -> tuple[int, Solve, Pairing]:
+    """The part that a loop over outputs of many sizes need not repeat."""
+    image, src, dst = tensors
+    d = check_vertices("src", src)
+    check_vertices("dst", dst)
+    check_image("image", image, d)
+    solve = prepare_solve(dst, src, on_invalid, ("dst", "src"), wide=True)
+    maps = "src" if src.ndim > 2 else "dst"
+    return d, solve, prepare_pairing(image, d, None, maps, solve.batch, on_invalid)
+
+
+@prepared
 def _prepare_warp(
     tensors: tuple[Tensor, Tensor, Tensor],
     size: Size | None,
     options: Options,
     on_invalid: OnInvalid,
-) -> tuple[Solve, Resampling]:
-    image, src, dst = tensors
-    d = check_vertices("src", src)
-    check_vertices("dst", dst)
-    check_image("image", image, d)
+) -> Warp:
+    image, (d, solve, pairing) = tensors[0], _prepare_any_size(tensors, on_invalid)
     size = image.shape[-d:] if size is None else as_size("size", size, d)
-    solve = prepare_solve(dst, src, on_invalid, ("dst", "src"), wide=True)
-    maps = "src" if src.ndim > 2 else "dst"
-    return solve, prepare_resampling(image, maps, solve.batch, solve.maps, size, options)
+    return prepare_warp(solve, prepare_resampling(image, pairing, solve.maps, size, options))
 
 
 def warp_with(
@@ -148,10 +158,9 @@ def warp_with(
     check_is_tensor("image", image)
     (src, dst), _ = as_exact(image, src=src, dst=dst)
     size, settings = frozen_size("size", size), options.without_fill()
-    solve, resampling = _prepare_warp((image, src, dst), size, settings, on_invalid)
+    call = _prepare_warp((image, src, dst), size, settings, on_invalid)
     warn_if_channels_last("image", image, src.shape[-1])
-    matrix, valid = solve.run(dst, src)
-    return resampling.run(image, matrix, valid, options.fill)
+    return call.run(image, dst, src, options.fill)
 
 
 def _check_sign(backward: Tensor, size: Shape, forward: Tensor | None, extent: Shape) -> None:
@@ -178,7 +187,8 @@ def _prepare_by_matrix(
     if not inverse:
         invert = operators.invert.prepare(batch, (2,), check=True, wide=True).bound_to(matrix)
     maps: Any = (matrix, None) if invert is None else invert.outputs
-    return size, invert, prepare_resampling(image, "matrix", batch, maps, size, options)
+    pairing = prepare_pairing(image, d, None, "matrix", batch, "raise")
+    return size, invert, prepare_resampling(image, pairing, maps, size, options)
 
 
 @overload
@@ -271,7 +281,8 @@ def _prepare_by_grid(tensors: tuple[Tensor, Tensor], options: Options) -> Resamp
         )
     check_image("image", image, d)
     batch, size = grid.shape[: -d - 1], grid.shape[-d - 1 : -1]
-    return prepare_resampling(image, "grid", batch, (grid, None), size, options, by_grid=True)
+    pairing = prepare_pairing(image, d, None, "grid", batch, "raise")
+    return prepare_resampling(image, pairing, (grid, None), size, options, by_grid=True)
 
 
 @overload

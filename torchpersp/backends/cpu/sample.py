@@ -11,6 +11,7 @@ from ...base.specs import Constant, Spec, is_dense
 from ..declaration import Gradients
 from ..operators.photometric import PhotometricArgs
 from ..operators.sample import SampleArgs, SampleOut, sample
+from ..preparing import cached
 from ..steps import Staging, Step, Steps, in_order, in_torch, run_once, specs_in
 from .extension import job
 
@@ -18,6 +19,7 @@ _WIDE = (torch.float64, torch.int64)
 _BYTES = (torch.bool, torch.int8)  # which the kernels move as uint8
 
 
+@cached
 def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
     """float32, unless the inputs ask for more, or its offsets or coordinates would run out."""
     if image.dtype in _WIDE or (mapping.ndim > 3 and mapping.dtype == torch.float64):
@@ -30,6 +32,7 @@ def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
     return torch.float32 if small else torch.float64
 
 
+@cached
 def no_fill(image: Tensor, dtype: torch.dtype) -> Spec:
     return Constant(constant((0,) * image.shape[1], dtype, image.device))
 
@@ -52,17 +55,14 @@ def inputs_of(
 def _warp(args: SampleArgs, out: SampleOut) -> Steps:
     image, staging = args.image, Staging()
     named = inputs_of(args, real_type(image, args.mapping), staging)
-    originals: dict[Any, Any] = {}
-    if args.mode == "nearest" and not args.antialias and not image.is_floating_point():
-        labels: dict[str, Any] = {
-            "image": image,
-            "out": out.out,
-            "label": _fill_as(args, image.dtype, staging),
-        }
-        dtype = torch.uint8 if image.dtype in _BYTES else image.dtype
-        for name, spec in labels.items():
-            named[name] = spec.new_empty_strided(spec.shape, spec.stride(), dtype=dtype)
-            originals[named[name]] = spec
+    if args.mode != "nearest" or args.antialias or image.is_floating_point():
+        return staging.around(job("sample", args, out, **named))
+    labels: dict[str, Any] = {"image": image, "out": out.out}
+    labels["label"], originals = _fill_as(args, image.dtype, staging), {}
+    dtype = torch.uint8 if image.dtype in _BYTES else image.dtype
+    for name, spec in labels.items():
+        named[name] = spec.new_empty_strided(spec.shape, spec.stride(), dtype=dtype)
+        originals[named[name]] = spec
     run, uses = job("sample", args, out, **named)
     return staging.around(Step(run, [originals.get(spec, spec) for spec in uses]))
 

@@ -10,7 +10,6 @@
 
 #include <atomic>
 #include <chrono>
-#include <functional>
 #include <string>
 #include <thread>
 #if defined(__linux__)
@@ -177,15 +176,11 @@ void run(Job job, const nb::args& tensors) {
   if (signals.raised) throw nb::python_error();
 }
 
-struct PreparedJob {
-  std::function<void(const nb::args&)> run;
-};
-
 template <class Job>
 nb::tuple prepare(nb::args tuples, nb::kwargs keywords) {
   nb::list specs;
   const Job job = job_from<Job>(tuples, keywords, specs);
-  return nb::make_tuple(PreparedJob{[job](const nb::args& tensors) { run(job, tensors); }}, specs);
+  return nb::make_tuple(nb::cpp_function([job](nb::args tensors) { run(job, tensors); }), specs);
 }
 
 }  // namespace
@@ -220,7 +215,5 @@ NB_MODULE(_kernels, m) {
   });
 
   nb::set_leak_warnings(false);  // caches hold prepared jobs until the process ends
-  nb::class_<PreparedJob>(m, "PreparedJob")
-      .def("__call__", [](const PreparedJob& job, nb::args tensors) { job.run(tensors); });
   for_each_job([&](auto job) { m.def(job.kName, &prepare<decltype(job)>); });
 }
