@@ -11,6 +11,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
   message(FATAL_ERROR "The kernels use the vector extensions of GCC and Clang.")
 endif()
 set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)  # a target that is built as one file has no second
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(source torchpersp/backends/cpu/csrc)
@@ -46,38 +47,53 @@ if(TORCHPERSP_PYTHON)
 endif()
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter ${headers})
 
-# The numbers that the backends share have one definition, in Python.
-set(constants ${CMAKE_CURRENT_SOURCE_DIR}/torchpersp/base/constants.py)
-set(writer ${CMAKE_CURRENT_SOURCE_DIR}/${source}/write_constants.py)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants} ${writer})
-execute_process(COMMAND ${Python_EXECUTABLE} ${writer} ${constants} OUTPUT_VARIABLE text
-  COMMAND_ERROR_IS_FATAL ANY)
-file(CONFIGURE OUTPUT generated/constants.h CONTENT "@text@")
+# The numbers that the backends share, and each operator's fields, have one definition, in Python.
+file(GLOB declarations CONFIGURE_DEPENDS ${source}/write_header.py torchpersp/base/constants.py
+  torchpersp/base/motions.py torchpersp/backends/operators/*.py ${source}/api.h)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${declarations})
+execute_process(COMMAND ${Python_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/${source}/write_header.py
+  OUTPUT_VARIABLE text COMMAND_ERROR_IS_FATAL ANY)
+file(CONFIGURE OUTPUT generated/declared.h CONTENT "@text@")
+include_directories(${source} ${CMAKE_CURRENT_BINARY_DIR}/generated)
 
 list(TRANSFORM instruction_sets PREPEND HAS_ OUTPUT_VARIABLE built_sets)
 string(TOUPPER "${built_sets}" built_sets)
 
+# The kernels over pixels are most of the build. They are compiled apart for float and for double.
+file(GLOB on_pixels CONFIGURE_DEPENDS ${source}/warp/sample_*.cpp ${source}/warp/window.cpp
+  ${source}/loss/photometric.cpp ${source}/align/refine.cpp ${source}/align/assess.cpp)
 file(GLOB kernels CONFIGURE_DEPENDS ${source}/*/*.cpp)
 
-foreach(set IN LISTS instruction_sets)
-  add_library(${set} OBJECT ${kernels})
-  target_include_directories(${set} PRIVATE ${source} ${CMAKE_CURRENT_BINARY_DIR}/generated)
-  target_compile_definitions(${set} PRIVATE INSTRUCTION_SET=${set})
+# Further arguments are the compiler's flags.
+function(add_kernels name set sources)
+  add_library(${name} OBJECT ${sources})
+  target_compile_definitions(${name} PRIVATE INSTRUCTION_SET=${set})
   # Only the multiply-adds that the source asks for: exact results depend on where rounding happens.
   set(flags -ffp-contract=off -fno-math-errno -fno-trapping-math -fno-strict-aliasing
-    ${${set}_flags})
+    ${${set}_flags} ${ARGN})
   if(TORCHPERSP_SANITIZE OR set IN_LIST quick_sets)
-    target_compile_definitions(${set} PRIVATE QUICK_BUILD)
-    list(APPEND flags -Og)
-  else()
-    list(APPEND flags -O3)
+    list(APPEND flags -Og -DQUICK_BUILD)
   endif()
   if(MSVC)  # clang-cl
     list(TRANSFORM flags PREPEND /clang:)
   else()
-    list(APPEND flags -Wall)
+    list(APPEND flags -Wall $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
   endif()
-  target_compile_options(${set} PRIVATE ${flags})
+  target_compile_options(${name} PRIVATE ${flags})
+  set(libraries ${libraries} ${name} PARENT_SCOPE)
+endfunction()
+
+foreach(set IN LISTS instruction_sets)
+  add_kernels(${set} ${set} "${kernels}" -O3)
+  # Without forced inlining, double takes a third of the time to compile and runs up to 1.7 times
+  # as long. As one file, these also share the code of their samplers.
+  add_kernels(${set}_double ${set} "${on_pixels}" -O2 -DQUICK_BUILD -DFOR_DOUBLE)
+  set_target_properties(${set}_double PROPERTIES UNITY_BUILD ON)
+  if(TORCHPERSP_PYTHON AND NOT set IN_LIST quick_sets)
+    target_precompile_headers(${set} PRIVATE ${source}/core/parallel.h)
+  else()
+    set_target_properties(${set} PROPERTIES UNITY_BUILD ON)
+  endif()
 endforeach()
 
 if(TORCHPERSP_PYTHON)
@@ -85,16 +101,15 @@ if(TORCHPERSP_PYTHON)
   nanobind_add_module(_kernels STABLE_ABI NB_STATIC ${source}/bindings.cpp)
   target_compile_definitions(_kernels PRIVATE TORCHPERSP_VERSION="${SKBUILD_PROJECT_VERSION}"
     ${built_sets})
-  target_link_libraries(_kernels PRIVATE ${instruction_sets})
+  target_link_libraries(_kernels PRIVATE ${libraries})
+  foreach(name nanobind-static nanobind-static-abi3)
+    if(TARGET ${name})
+      set_target_properties(${name} PROPERTIES UNITY_BUILD ON)
+    endif()
+  endforeach()
   install(TARGETS _kernels LIBRARY DESTINATION torchpersp/backends/cpu)
 else()
-  # As one file, the headers are compiled once. The shipped build keeps its files apart.
-  foreach(set IN LISTS instruction_sets)
-    set_target_properties(${set} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-    target_compile_options(${set} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
-  endforeach()
   add_executable(runner tests/backends/runner.cpp)
   target_compile_definitions(runner PRIVATE ${built_sets})
-  target_include_directories(runner PRIVATE ${source})
-  target_link_libraries(runner PRIVATE ${instruction_sets} pthread)
+  target_link_libraries(runner PRIVATE ${libraries} pthread)
 endif()

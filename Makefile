@@ -5,19 +5,20 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 CSRC := $(wildcard torchpersp/backends/cpu/csrc/*.* torchpersp/backends/cpu/csrc/*/*.*)
 TEST_CSRC := tests/backends/runner.cpp $(wildcard tests/emulator/*.h tests/emulator/*.cpp)
-BUILD_INPUTS := pyproject.toml CMakeLists.txt cmake/zig.cmake torchpersp/_version.py torchpersp/base/constants.py $(CSRC)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard cmake/*) $(CSRC) torchpersp/_version.py \
+	torchpersp/base/constants.py torchpersp/base/motions.py $(wildcard torchpersp/backends/operators/*.py)
 TESTS := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 PROPERTIES := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/backends/test_cpu_properties.py
 BUILD := MAKEFLAGS=--no-print-directory cmake --build
 WHEELS := $(abspath $(VENV))/wheels
 WHEEL := $(WHEELS)/*.whl
-# pip builds in a new environment each time, so without ccache every build compiles everything.
-WITH_KERNELS := TORCHPERSP_REQUIRE_KERNELS=1 CMAKE_CXX_COMPILER_LAUNCHER=$(shell command -v ccache)
+# With the build's tools in $(VENV), pip keeps build/ and compiles only the files that changed.
+IN_PLACE := PATH="$(abspath $(BIN)):$$PATH"
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
-.PHONY: .sanitize-runner .neon-runner compat compat-newest .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
-.PHONY: gpu-emulated gpu-costs bench-pairs windows
+.PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
+.PHONY: gpu-emulated gpu-costs bench-pairs windows old-processor workflows
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -92,9 +93,7 @@ neon: $(VENV)/.dev .neon-runner  ## the property tests on emulated Arm; needs cm
 check-install: $(WHEELS)  ## installs the package elsewhere, with and without a compiler
 	bash .ci/check-install $(abspath $(BIN)/python) $(WHEEL)
 
-compat: compat-newest .oldest-torch .triton-3.6  ## other versions of torch and Triton, and macOS
-
-compat-newest: .newest-torch .triton-3.9 .macos
+compat: .newest-torch .oldest-torch .triton-3.6 .triton-3.9 .macos  ## other versions of torch and Triton, and macOS
 
 .oldest-torch: $(WHEELS)
 	bash .ci/check-torch $(abspath $(BIN)/python) $(WHEEL) "not cpu_properties" torch==2.10.0 torchvision==0.25.0
@@ -111,14 +110,21 @@ compat-newest: .newest-torch .triton-3.9 .macos
 	$(PIP) ziglang==0.17.1
 	ZIG_PYTHON=$(abspath $(BIN)/python) CXX=$(abspath .ci/zig-c++) $(RUNNER) -B build/macos \
 		-DCMAKE_SYSTEM_NAME=Generic -DCMAKE_SYSTEM_PROCESSOR=arm64 -DCMAKE_CXX_COMPILER_WORKS=ON
-	ZIG_PYTHON=$(abspath $(BIN)/python) $(BUILD) build/macos --target neon >/dev/null
+	ZIG_PYTHON=$(abspath $(BIN)/python) $(BUILD) build/macos --target neon neon_double >/dev/null
+
+old-processor: $(VENV)/.dev  ## kernels for AVX2 on an emulated processor without it; needs cmake, qemu-user
+	bash .ci/check-old-processor $(abspath $(BIN)/python)
+
+workflows:  ## checks the GitHub workflow; needs micromamba
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))-actionlint --channel conda-forge actionlint
+	$(abspath $(VENV))-actionlint/bin/actionlint
 
 windows:  ## the quick tests on Windows' Python and torch; needs wine and micromamba
 	bash .ci/check-windows $(abspath $(VENV))-windows
 
 $(WHEELS): $(VENV)/.dev
 	rm -rf $@
-	$(WITH_KERNELS) $(BIN)/pip wheel --quiet --no-deps --wheel-dir $@ .
+	$(IN_PLACE) $(BIN)/pip wheel --quiet --no-build-isolation --no-deps --wheel-dir $@ .
 
 gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
@@ -133,14 +139,24 @@ gpu-offline:  ## the same in short, with the torch and Triton that PYTHON has; i
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.package: constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
-	@echo "Installing torch and compiling the kernels; this takes a few minutes the first time."
-	$(PIP) --editable ".[examples]"
+$(VENV)/.tools: pyproject.toml | $(BIN)/pip
+	$(PIP) "scikit-build-core>=1.2" "nanobind<4" cmake ninja
 	touch $@
 
-$(VENV)/.dev: requirements-dev.txt constraints.txt $(BUILD_INPUTS) | $(BIN)/pip
-	$(WITH_KERNELS) $(PIP) --requirement requirements-dev.txt --editable ".[examples]"
+$(VENV)/.package: $(VENV)/.tools constraints.txt $(BUILD_INPUTS)
+	@echo "Installing torch and compiling the kernels; this takes a few minutes the first time."
+	$(IN_PLACE) $(PIP) --no-build-isolation --editable ".[examples]"
+	touch $@
+
+$(VENV)/.test-tools: requirements-dev.txt constraints.txt | $(VENV)/.package
+	$(PIP) --requirement requirements-dev.txt
 	$(PIP) --no-deps torchvision
 	$(BIN)/python -c "import torchvision" 2>/dev/null || { $(BIN)/pip uninstall --quiet --yes torchvision; \
 		echo "torchvision does not load beside this build of torch; make compat runs its tests."; }
-	touch $(VENV)/.package $@
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.package $(VENV)/.test-tools
+	@$(BIN)/python -c "import torchpersp as tp; tp.use_backend('cpu').__enter__()" || { \
+		echo "The tests need the C++ kernels. To see why they were not built: $(BIN)/pip install -v -e ."; \
+		rm $(VENV)/.package; false; }
+	touch $@

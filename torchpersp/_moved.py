@@ -1,4 +1,7 @@
-"""The modules that earlier releases had elsewhere. Pickles name them, and must keep loading."""
+"""The names under which files from earlier releases hold things that have since moved.
+
+A file can name a result's class. A pickled module can also name a public function that it holds.
+"""
 
 import sys
 from collections import namedtuple
@@ -6,29 +9,24 @@ from collections import namedtuple
 from .estimation import alignment, cameras, fitting, robust
 from .geometry import eyepoint, overlap, suppression
 from .imaging import pairing
-from .learning import constraints, keep_valid, moves, parameters
+from .learning import keep_valid, parameters
 
 _FORMER_NAMES = {
     alignment: "alignment",
     cameras: "geometry.cameras",
-    constraints: "geometry.constraints",
     eyepoint: "geometry.construction",
     fitting: "geometry.fitting",
     keep_valid: "geometry.confinement",
-    moves: "geometry.moves",
     parameters: "geometry.parameters",
     robust: "geometry.robust",
 }
 
 
 def keep_former_names() -> None:
-    vars(overlap)["quad_nms"] = suppression.quad_nms
-    # A pickled `Draw` holds one of these.
-    vars(pairing)["Maps"] = namedtuple("Maps", "items valid batch name widths")
     for module, name in _FORMER_NAMES.items():
-        former = f"{__package__}.{name}"
-        sys.modules[former] = module
-        # `torch.load` allows a class by the name that it gives, so that stays the one in the files.
-        for value in vars(module).values():
-            if isinstance(value, type) and value.__module__ == module.__name__:
-                value.__module__ = former
+        sys.modules[f"{__package__}.{name}"] = module
+    # `torch.load` allows a class by the name that it gives, so that stays the one in the files.
+    for result in (alignment.Alignment, cameras.Pose, eyepoint.Eyepoint, robust.RobustFit):
+        result.__module__ = f"{__package__}.{_FORMER_NAMES[sys.modules[result.__module__]]}"
+    vars(overlap)["quad_nms"] = suppression.quad_nms
+    vars(pairing)["Maps"] = namedtuple("Maps", "items valid batch name widths")  # inside a `Draw`

@@ -1,6 +1,7 @@
 // Runs the kernels on jobs that arrive on standard input, for remote_kernels.py. That lets the
 // Python tests reach builds that Python cannot load: for another processor, or with sanitizers.
 // Every array gets an allocation of its exact extent, so that a stray byte is caught.
+#include <algorithm>
 #include <cstdio>
 #include <cstdlib>
 #include <string>
@@ -33,7 +34,7 @@ std::string text() {
 
 void read(Array& array) {
   array.rank = int(number());
-  if (!set_by_name(array.type, kTypeNames, text())) array.type = Type::other;
+  array.type = Type(std::find(std::begin(kTypeNames), std::end(kTypeNames), text()) - kTypeNames);
   receive(array.size, array.rank * sizeof(int64_t));
   receive(array.stride, array.rank * sizeof(int64_t));
   auto& buffer = buffers.emplace_back(number());

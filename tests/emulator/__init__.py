@@ -59,13 +59,19 @@ def _library():
     return library, folder
 
 
+def tensors_in(arguments):
+    """A kernel takes a tensor alone, or in a tuple with its strides."""
+    firsts = (value[0] if isinstance(value, tuple) and value else value for value in arguments)
+    return [value for value in firsts if isinstance(value, torch.Tensor)]
+
+
 def _checked(launcher, library):
     class Checked(launcher):
         def __call__(self, *values):
             if not settings.checked:
                 library.prepare_launch(None, 0, False, settings.dry)
                 return super().__call__(*values)
-            storages = [v.untyped_storage() for v in values if isinstance(v, torch.Tensor)]
+            storages = [tensor.untyped_storage() for tensor in tensors_in(values)]
             ends = [end for s in storages for end in (s.data_ptr(), s.data_ptr() + s.nbytes())]
             regions = (ctypes.c_uint64 * len(ends))(*ends)
             library.prepare_launch(regions, len(storages), settings.reversed, settings.dry)

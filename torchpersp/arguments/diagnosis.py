@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..backends import operators
+from ..base.closed_form import map_miss
 from ..base.constants import CUBOID_TOLERANCE, MAP_TOLERANCE
-from ..base.shapes import cuboid_miss, defining_rows, map_miss
+from ..base.shapes import cuboid_miss, defining_rows
 
 _FROM_BINARY_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
 

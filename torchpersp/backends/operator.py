@@ -72,7 +72,7 @@ class Operator(Declaration[P, Args, Out]):
             tuple([name in needs for name in self.tensors]),
         )
         grads = _found(backward_pass(*call, backend, describe(tensors), wanted))(tensors)
-        return dict(compress(zip(self.tensors, grads), wanted))
+        return {name: grads[self.tensors.index(name)] for name in needs}
 
     @staticmethod
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

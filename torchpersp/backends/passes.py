@@ -9,6 +9,8 @@ from functools import cache
 from itertools import compress
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from ..base.batches import Shape, count_of
 from ..base.specs import dense_strides
 from . import cpu
@@ -87,6 +89,9 @@ def _inputs(
 ) -> tuple[Sequence[Any], Sequence[Shape | None], Shape | None]:
     """The specs of the inputs as items; the inputs' batch shapes; and that of the outputs."""
     specs = specs_of(described)
+    for name, spec in zip(operator.tensors, specs):
+        if spec is None and operator.types[name] is Tensor:
+            raise TypeError(f"{operator.name} needs a tensor for {name}")
     if batching is None:
         return specs, [None] * len(specs), None
     batches = batching.of_inputs(operator, specs)
@@ -142,6 +147,13 @@ def backward_pass(
     except _NeedsCopy:
         return None
     args = operator.args_from((*inputs, *options))
+    written = operator.allocate(args)
+    for given, spec in zip((*saved, grad), (*operator.to_save(written), written[0])):
+        if (given and (given.shape, given.dtype)) != (spec and (spec.shape, spec.dtype)):
+            raise ValueError(
+                f"an input of {operator.name} has changed its shape or dtype since the forward "
+                "pass; change it only after the backward pass"
+            )
     grads = operator.allocate_gradients(args, names)
     steps = launchers(operator, backend).backward(args, operator.saved_from(saved), grad, grads)
     out = [grads.get(name) for name in operator.tensors]

@@ -60,21 +60,21 @@ def in_order(
     return run
 
 
-def _replaced(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+def replaced(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
     """With each instance of `kind` changed, also inside named tuples and dicts."""
     if isinstance(value, kind):
         return change(value)
     if isinstance(value, dict):
-        return {name: _replaced(part, kind, change) for name, part in value.items()}
+        return {name: replaced(part, kind, change) for name, part in value.items()}
     if hasattr(value, "_fields"):
-        return value._make([_replaced(part, kind, change) for part in value])
+        return value._make([replaced(part, kind, change) for part in value])
     return value
 
 
 def specs_in(*values: Any) -> list[Any]:
     found: list[Any] = []
     for value in values:
-        _replaced(value, Spec, found.append)
+        replaced(value, Spec, found.append)
     return found
 
 
@@ -83,7 +83,7 @@ def in_torch(function: Callable[..., object], *values: Any) -> Step:
 
     def run(*tensors: Tensor) -> None:
         remaining = iter(tensors)
-        function(*[_replaced(v, Spec, lambda spec: spec.view_of(next(remaining))) for v in values])
+        function(*[replaced(v, Spec, lambda spec: spec.view_of(next(remaining))) for v in values])
 
     return Step(run, specs_in(*values))
 
@@ -96,7 +96,7 @@ def run_once(launcher: Callable[..., Iterable[Step]], *values: Any) -> None:
         tensors[spec := Spec.of(tensor)] = tensor
         return spec
 
-    steps = launcher(*[_replaced(value, Tensor, described) for value in values])
+    steps = launcher(*[replaced(value, Tensor, described) for value in values])
     in_order(steps, list(tensors))([*tensors.values()])
 
 

@@ -1,11 +1,10 @@
-"""Quads, cuboids and their kin: their corners, the paper's terms for them, and their measures."""
+"""Quads, cuboids and their kin: their corners and their measures."""
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .algebra import inverse_as_fraction, power_of_two_near, product
+from .algebra import inverse_as_fraction, product
 from .small_tensors import constant
 
 _QUAD = ((0, 0), (1, 0), (1, 1), (0, 1))
@@ -25,32 +24,6 @@ def defining_rows(count: int, d: int) -> tuple[int, ...]:
     if d == 2:
         return 0, 1, 3, 2
     return (0, 1, 3, 4, 6) if (count, d) == (8, 3) else tuple(range(d + 2))
-
-
-class Frame(NamedTuple):
-    """A shape in the paper's terms, with the batch last."""
-
-    origin: Tensor  # (d, ...)
-    scale: Tensor  # (...): the unit in which the rest is measured
-    edges: Tensor  # (d, d, ...): M, whose columns lead from the origin to its neighbours
-    adjugate: Tensor  # of M
-    determinant: Tensor
-    weights: Tensor  # (d, ...): t at the neighbours
-
-
-def frame_from(defining: Tensor) -> Frame:
-    """From ``(d, d + 2, ...)``."""
-    d = defining.shape[0]
-    origin, others = defining.split([1, d + 1], 1)
-    others = others - origin
-    scale = power_of_two_near(others.detach().abs().amax((0, 1)))
-    edges, opposite = (others / scale).split([d, 1], 1)
-    adjugate, determinant = inverse_as_fraction(edges)
-    a = product(adjugate, opposite).squeeze(1)  # eq. 48, times the determinant
-    weights = a / (a.sum(0) - determinant)  # eq. 24
-    if d > 2:
-        weights = weights * (d - 1)  # eq. 38 and 55
-    return Frame(origin.squeeze(1), scale, edges, adjugate, determinant, weights)
 
 
 class CuboidFit(NamedTuple):
@@ -90,28 +63,6 @@ def fit_projective(cuboid: Tensor) -> CuboidFit:
 
 def cuboid_miss(cuboid: Tensor) -> Tensor:
     return fit_projective(cuboid).miss
-
-
-def map_miss(cuboid: Tensor) -> Tensor:
-    """How far the closed form sends vertices 2, 7 and 5 from their places, over the diameter."""
-    frame = frame_of(cuboid)
-    points = (cuboid - cuboid[:, :1]).permute(2, 1, 0) / frame.scale
-    tops, weights = frame.edges * frame.weights, frame.weights
-    images = (tops + tops.roll(-1, 1)) / (weights + weights.roll(-1, 0) - 1)
-    implied = points.index_select(1, constant((2, 7, 5), torch.int64, cuboid.device))
-    diameter2 = (points[:, None] - points[:, :, None]).square().sum(0).amax((0, 1))
-    return ((images - implied).square().sum(0).amax(0) / diameter2).sqrt()
-
-
-def defining_of(vertices: Tensor) -> Tensor:
-    """``(..., K, n, d)`` to ``(d, d + 2, ..., K)``."""
-    rows = constant(defining_rows(*vertices.shape[-2:]), torch.int64, vertices.device)
-    return vertices.movedim((-1, -2), (0, 1)).contiguous().index_select(1, rows)
-
-
-def frame_of(vertices: Tensor) -> Frame:
-    """From ``(..., n, d)``."""
-    return frame_from(defining_of(vertices))
 
 
 def signed_area(quads: Tensor) -> Tensor:

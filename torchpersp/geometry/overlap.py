@@ -18,7 +18,7 @@ from ..arguments.precision import as_exact
 from ..arguments.validation import POLICIES, OnInvalid, both, enforce, or_else, surely_holds
 from ..backends import operators
 from ..backends.operator import Call, Prepared
-from ..backends.operators.overlap import Kind
+from ..backends.operators.overlap import Overlap
 from ..backends.preparing import prepared
 from ..base.batches import Shape, broadcast, count_of
 from ..base.cuboids import signed_volume
@@ -29,7 +29,7 @@ from ..base.tracing import widened
 
 Figure = Literal["quad", "cuboid"]
 CuboidKind = Literal["iou", "diou", "ios"]
-_KINDS = {"quad": get_args(Kind), "cuboid": get_args(CuboidKind)}
+_KINDS = {"quad": get_args(Overlap), "cuboid": get_args(CuboidKind)}
 _PAIRS_AT_ONCE = {2: 2**18, 3: 2**14}  # by dimension
 
 
@@ -139,7 +139,7 @@ class _Pairs(NamedTuple):
 
 @prepared
 def _prepare_iou(
-    shapes: tuple[Tensor, Tensor], figure: Figure, kind: Kind, on_invalid: OnInvalid
+    shapes: tuple[Tensor, Tensor], figure: Figure, kind: Overlap, on_invalid: OnInvalid
 ) -> _Pairs:
     a, b = shapes
     check_choice("kind", kind, _KINDS[figure])
@@ -156,7 +156,9 @@ def _prepare_iou(
     return _Pairs(checks, overlap, sides, None if in_order else order, counts, shape)
 
 
-def _iou(a: TensorLike, b: TensorLike, figure: Figure, kind: Kind, on_invalid: OnInvalid) -> Tensor:
+def _iou(
+    a: TensorLike, b: TensorLike, figure: Figure, kind: Overlap, on_invalid: OnInvalid
+) -> Tensor:
     (a, b), rounding = as_exact(a=a, b=b)
     pairs, rows = _prepare_iou((a, b), figure, kind, on_invalid), a.shape[-2:]
     valid_a = _checked(pairs.checks[0], "a", a, on_invalid)
@@ -171,7 +173,7 @@ def _iou(a: TensorLike, b: TensorLike, figure: Figure, kind: Kind, on_invalid: O
 
 
 def quad_iou(
-    a: TensorLike, b: TensorLike, *, kind: Kind = "iou", on_invalid: OnInvalid = "raise"
+    a: TensorLike, b: TensorLike, *, kind: Overlap = "iou", on_invalid: OnInvalid = "raise"
 ) -> Tensor:
     """The exact intersection over union of convex quads. One minus it is a loss.
 

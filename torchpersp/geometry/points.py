@@ -39,7 +39,7 @@ class _Projection(NamedTuple):
 
 
 def _prepare_projection(maps: Shape, batch: Shape, masked: bool, *specs: Any) -> _Projection:
-    joins = not maps and bool(batch) and count_of(batch) != 1
+    joins = len(maps) == 0 and len(batch) > 0 and count_of(batch) != 1
     call = operators.project.prepare(() if joins else batch, (2, 2, 1, 1), masked=masked)
     return _Projection(call if joins else call.bound_to(*specs), joins)
 

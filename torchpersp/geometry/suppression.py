@@ -10,7 +10,7 @@ from ..arguments.conversion import TensorLike, check_choice, common_device
 from ..arguments.precision import as_exact
 from ..arguments.validation import OnInvalid, both, enforce
 from ..backends import operators
-from ..backends.operators.overlap import Kind
+from ..backends.operators.overlap import Overlap
 from ..base.compiling import outside_compiled_graphs
 from ..base.tracing import refuse_export
 from .overlap import CuboidKind, Figure, measurable
@@ -34,7 +34,7 @@ def _kept(
     scores: TensorLike,
     threshold: float,
     labels: TensorLike | None,
-    kind: Kind,
+    kind: Overlap,
     on_invalid: OnInvalid,
 ) -> Tensor:
     refuse_export(f"{figure}_nms")
@@ -77,7 +77,7 @@ def quad_nms(
     threshold: float,
     *,
     labels: TensorLike | None = None,
-    kind: Kind = "iou",
+    kind: Overlap = "iou",
     on_invalid: OnInvalid = "raise",
 ) -> Tensor:
     """Non-maximum suppression: from the best quad down, drop those that overlap one that is kept.
@@ -101,7 +101,7 @@ def quad_nms(
         >>> tp.quad_nms(quads, [0.5, 0.9, 0.7], 0.5).tolist()
         [1, 2]
     """
-    check_choice("kind", kind, get_args(Kind))
+    check_choice("kind", kind, get_args(Overlap))
     return _kept("quad", quads, scores, threshold, labels, kind, on_invalid)
 
 

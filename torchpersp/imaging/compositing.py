@@ -165,7 +165,7 @@ def _prepare(
     canvases = canvas.shape[:-3] if index is None else ()
     batch, onto = broadcast(patch=patch.shape[:-3], quad=quad.shape[:-2], canvas=canvases), None
     if index is not None:
-        batch = batch or index.shape[:1]
+        batch = batch if len(batch) else index.shape[:1]
         onto = prepare_pairing(canvas, 2, index, "quad", batch, on_invalid, "canvas")
     options = {"antialias": antialias, "may_wait": on_invalid == "raise", "mode": mode}
     calls = tuple(

@@ -138,7 +138,7 @@ def _prepare(
     if weights is None and options.fill is not UNKNOWN and target.dtype != torch.float64:
         (matrix, valid), picks = solve.maps, pairing.index_spec
         compare = compare.bound_to(image, matrix, target, None, picks, valid, None)
-    is_scalar = not masked and count_of(batch) == 1 and (reduction != "none" or not batch)
+    is_scalar = not masked and count_of(batch) == 1 and (reduction != "none" or len(batch) == 0)
     chain, shortfall = None if options.antialias else solve.then(compare, is_scalar), None
     if masked:
         ranks = 1, d + 1, d + 1, 0, 2

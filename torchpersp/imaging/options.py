@@ -9,10 +9,10 @@ from torch import Tensor
 from ..arguments.conversion import TensorLike
 from ..arguments.validation import OnInvalid
 from ..backends.operators.sample import Mode as Mode
-from ..backends.operators.sample import Padding as Padding
 from ..base.specs import UNKNOWN
 
 Fill = float | Sequence[float] | Tensor | np.ndarray
+Padding = Literal["constant", "border", "reflection"]
 ReturnMask = bool | Literal["soft"]
 
 

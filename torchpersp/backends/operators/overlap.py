@@ -13,7 +13,7 @@ from ..operator import Operator
 from ..reference.overlap import overlap as reference
 from .examples import CUBOID, ITEMS, QUAD, flags, scattered, shapes
 
-Kind = Literal["iou", "giou", "diou", "ios"]
+Overlap = Literal["iou", "giou", "diou", "ios"]
 
 
 class OverlapArgs(NamedTuple):
@@ -21,7 +21,7 @@ class OverlapArgs(NamedTuple):
     b: Tensor
     valid_a: Tensor | None
     valid_b: Tensor | None
-    kind: Kind = "iou"
+    kind: Overlap = "iou"
 
 
 class OverlapOut(NamedTuple):
@@ -36,7 +36,7 @@ def _examples() -> Iterator[OverlapArgs]:
     b[4] = a[4] + torch.tensor([0.25, 0])
     lost = b.clone()
     lost[3, 1, 0] = torch.nan
-    for kind in get_args(Kind):
+    for kind in get_args(Overlap):
         yield OverlapArgs(a[None].float(), lost[None].float(), flags()[None], flags()[None], kind)
     yield OverlapArgs(a[:, None], b[:, None], None, None, "giou")
     yield OverlapArgs(a[None, :, [0, 1, 2, 2]], b[None, :, [0, 0, 2, 3]], None, None, "giou")

@@ -13,8 +13,7 @@ from ..reference.sample import sample as reference
 from .examples import ITEMS, flags, matrices, scattered, shrinking, textured, with_channels
 
 Mode = Literal["bilinear", "nearest", "bicubic"]
-Padding = Literal["constant", "border", "reflection"]
-AnyPadding = Literal["constant", "border", "reflection", "outline"]
+Padding = Literal["constant", "border", "reflection", "outline"]
 CHANNELS_TOGETHER = 4  # at most
 
 
@@ -27,7 +26,7 @@ class SampleArgs(NamedTuple):
     widths: Tensor | None
     size: Sequence[int]
     mode: Mode = "bilinear"
-    padding: AnyPadding = "constant"
+    padding: Padding = "constant"
     clip: bool = False
     antialias: bool = False
     masked: bool = False

@@ -12,7 +12,7 @@ from ..layout import dense_like
 from ..operator import Operator
 from ..reference.suppress import suppress as reference
 from .examples import CUBOID, QUAD, scattered, shapes
-from .overlap import Kind, overlap
+from .overlap import Overlap, overlap
 
 
 class SuppressArgs(NamedTuple):
@@ -20,14 +20,14 @@ class SuppressArgs(NamedTuple):
     labels: Tensor | None
     valid: Tensor
     threshold: float
-    kind: Kind = "iou"
+    kind: Overlap = "iou"
 
 
 class SuppressOut(NamedTuple):
     kept: Tensor
 
 
-def _iou(a: Tensor, b: Tensor, kind: Kind) -> Tensor:
+def _iou(a: Tensor, b: Tensor, kind: Overlap) -> Tensor:
     """Without the C++, on a GPU quads still have Triton's kernel."""
     return overlap(a[:, None], b[:, None], None, None, kind).iou.flatten()
 

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from ...base.algebra import inverse_as_fraction, times
+from ...base.closed_form import frame_of
 from ...base.constants import MOST_SHEAR, MOST_SHIFT, MOST_TILT, SATURATED
-from ...base.shapes import frame_of, unit_corners
+from ...base.shapes import unit_corners
 from ...base.small_tensors import cached_when_eager, constant
 from ...base.squashing import LOG_ASPECT, LOG_SIZE, squash, sum_of_magnitudes, unsquash
 from ...base.tracing import widened

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ...base.algebra import times
+from ...base.closed_form import map_miss
 from ...base.constants import CUBOID_TOLERANCE, MOST_SHEAR, MOST_SHIFT
-from ...base.shapes import fit_projective, map_miss
+from ...base.shapes import fit_projective
 from ...base.squashing import LOG_ASPECT, LOG_SIZE, unsquash
 from ...base.tracing import widened
 from .decode import Parts, inverse, planes, take_apart, tilt_bound, turn

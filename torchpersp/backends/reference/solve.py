@@ -3,33 +3,19 @@
 import torch
 from torch import Tensor
 
-from ...base.algebra import permanent, product
-from ...base.constants import CUBOID_TOLERANCE, MAP_TOLERANCE, ROUNDINGS
-from ...base.shapes import (
+from ...base.closed_form import (
     Frame,
-    cuboid_miss,
     defining_of,
     frame_from,
     frame_of,
+    is_convex,
     map_miss,
-    unit_corners,
+    matrix_between,
 )
+from ...base.constants import CUBOID_TOLERANCE, MAP_TOLERANCE
+from ...base.shapes import cuboid_miss, unit_corners
 from ...base.small_tensors import constant
 from ...base.tracing import widened
-
-
-def _is_convex(frame: Frame, eps: float) -> Tensor:
-    """Whether the weight is positive, beyond rounding, at all 2^d corners of the cube.
-
-    It is linear in the corner (eq. 51), so its extremes take d steps to find.
-    """
-    d, steps = frame.weights.shape[0], frame.weights - 1
-    least, most = 1 + steps.clamp(max=0).sum(0), 1 + steps.clamp(min=0).sum(0)
-    terms = (frame.adjugate * frame.edges.transpose(0, 1)).abs().sum((0, 1))
-    rounding = eps / d * terms
-    if d == 3:  # the cofactors may be nothing but rounding; `invert` explains
-        rounding = rounding + torch.finfo(steps.dtype).eps * permanent(frame.edges)
-    return least * frame.determinant.abs() > ROUNDINGS * rounding * most
 
 
 def _unit(like: Tensor) -> Tensor:
@@ -39,7 +25,7 @@ def _unit(like: Tensor) -> Tensor:
 def are_valid(vertices: Tensor) -> Tensor:
     """``(K,)``. Judged in float64, with the rounding error of the dtype that they came in."""
     eps, vertices = torch.finfo(vertices.dtype).eps, widened(vertices.detach())
-    valid = _is_convex(frame_of(vertices), eps)
+    valid = is_convex(frame_of(vertices), eps)
     if vertices.shape[1:] != (8, 3):
         return valid
     close = (cuboid_miss(vertices) <= CUBOID_TOLERANCE) & (map_miss(vertices) <= MAP_TOLERANCE)
@@ -77,11 +63,4 @@ def solve(
         both = both - both[:, :1].detach()
 
     p, q = (Frame(*parts) for parts in zip(*(part.unbind(-2) for part in frame_from(both))))
-    # Eq. 10 and 12, over their lambda. It acts on a point minus p's origin.
-    ratio = q.weights / p.weights
-    factors = torch.cat([q.edges * (ratio * q.scale), ratio[None] - 1])
-    local, slope = (product(factors, p.adjugate) / p.determinant / p.scale).split([len(ratio), 1])
-    linear = torch.cat([local + q.origin[:, None] * slope, slope])
-    image_of_origin = torch.cat([q.origin, torch.ones_like(q.scale)[None]])
-    shift = image_of_origin - (linear * p.origin).sum(1)
-    return torch.cat([linear, shift[:, None]], 1).permute(2, 0, 1).contiguous(), valid
+    return matrix_between(p, q).permute(2, 0, 1).contiguous(), valid

@@ -14,7 +14,8 @@ import triton.language as tl
 from torch import Tensor
 
 from ...base.specs import Spec
-from ..steps import Step
+from ..steps import Step, replaced, specs_in
+from .core.common import Strided
 
 THREADS = 128
 # As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills, to fit more threads.
@@ -26,7 +27,8 @@ def _general(kind: Any, known: Any) -> tuple[Any, Any]:
     """An argument's type for Triton, and what that would assume of its value: now nothing."""
     if isinstance(kind, tuple):
         parts = [("i32", None) if k == "constexpr" else _general(k, None) for k in kind]
-        return tuple(part[0] for part in parts), tuple(part[1] for part in parts)
+        same: Any = Strided._make if isinstance(kind, Strided) else tuple
+        return same(part[0] for part in parts), same(part[1] for part in parts)
     return kind, known if kind == "constexpr" else None
 
 
@@ -73,15 +75,22 @@ def for_gpu(named: Arguments, is_amd: bool) -> Arguments:
 def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Arguments) -> Any:
     """A function of the kernel's arguments, in their order, that launches it on this device."""
     if triton.knobs.runtime.interpret:
-        # The interpreter computes with NumPy, which would warn of every masked lane's NaN.
-        return lambda *values: np.errstate(all="ignore")(kernel[grid])(*values)
+        kinds = [named[name] for name in kernel.arg_names]
+
+        @np.errstate(all="ignore")  # NumPy would warn of every masked lane's NaN
+        def interpret(*values: Any) -> None:
+            kernel[grid](
+                *[Strided(*v) if isinstance(k, Strided) else v for k, v in zip(kinds, values)]
+            )
+
+        return interpret
     binary = kernel.warmup(grid=grid, **for_gpu(mocked(named), bool(torch.version.hip)))
     return binary[(*grid, 1, 1)[:3]]
 
 
 def mocked(named: Arguments) -> Arguments:
     """With what Triton compiles for in place of each spec."""
-    return {n: triton.MockTensor(v.dtype) if isinstance(v, Spec) else v for n, v in named.items()}
+    return replaced(named, Spec, lambda spec: triton.MockTensor(spec.dtype))
 
 
 def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **named: Any) -> Step:
@@ -93,19 +102,23 @@ def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **na
     with torch.cuda.device(device) if must_switch else nullcontext():
         start = _compiled(kernel, grid, named)
     arguments = [named[name] for name in kernel.arg_names]
-    places = [place for place, value in enumerate(arguments) if isinstance(value, Spec)]
+    places = [
+        (place, value.strides if isinstance(value, Strided) else None)
+        for place, value in enumerate(arguments)
+        if isinstance(value, (Spec, Strided))
+    ]
 
     def run(*tensors: Tensor) -> None:
         values = arguments.copy()
-        for place, tensor in zip(places, tensors):
-            values[place] = tensor
+        for (place, strides), tensor in zip(places, tensors):
+            values[place] = tensor if strides is None else (tensor, strides)
         if must_switch:
             with torch.cuda.device(device):
                 start(*values)
         else:
             start(*values)
 
-    return Step(run, [arguments[place] for place in places])
+    return Step(run, specs_in(*arguments))
 
 
 def launch_per_item(
@@ -117,12 +130,8 @@ def launch_per_item(
 
 
 def strided(**tensors: Tensor | None) -> Arguments:
-    """Each tensor under its name, and its strides under that name and ``_strides``."""
-    strides = {f"{name}_strides": t if t is None else t.stride() for name, t in tensors.items()}
-    return {**tensors, **strides}
+    return {name: t if t is None else Strided(t, t.stride()) for name, t in tensors.items()}
 
 
-def permuted(axes: Sequence[int], **tensors: Tensor) -> Arguments:
-    """Like `strided`, with the strides of these axes."""
-    strides = {f"{n}_strides": tuple(t.stride(axis) for axis in axes) for n, t in tensors.items()}
-    return {**tensors, **strides}
+def permuted(tensor: Tensor, axes: Sequence[int]) -> Strided:
+    return Strided(tensor, tuple(tensor.stride(axis) for axis in axes))

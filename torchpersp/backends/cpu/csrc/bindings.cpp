@@ -1,5 +1,5 @@
 // Hands torch tensors to the kernels, through their Python methods, so that libtorch is not linked.
-// The callers in this package allocate the outputs; contract.h checks every type and shape.
+// The callers in this package allocate the outputs; contract.h checks types and shapes.
 //
 // Each job is prepared by a function of named tuples and keywords, in which specs stand for tensors.
 // It takes from the tuples the fields that it has itself, and then the keywords, all of which it must
@@ -152,17 +152,19 @@ Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list& specs
 template <class Job>
 void run(Job job, const nb::args& tensors) {
   size_t next = 0;
-  job.fields([&](const char*, auto& member) {
+  Contract contract(Job::kName);
+  job.fields([&](const char* name, auto& member) {
     if constexpr (kIsArray<decltype(member)>) {
       if (!member) return;
       if (next == tensors.size()) throw nb::type_error("a job needs a tensor for each spec");
       const nb::object address = tensors[next++].attr(data_ptr_name)();
       member.data = reinterpret_cast<void*>(nb::cast<std::uintptr_t>(address));
+      const bool is_empty = std::count(member.size, member.size + member.rank, 0);
+      contract.need(member.data || is_empty, name, "has no memory");
       if constexpr (std::is_same_v<decltype(member), Output&>) ask_for_huge_pages(member);
     }
   });
   try {
-    Contract contract(Job::kName);
     check(contract, job);
   } catch (const WrongType& error) {
     throw nb::type_error(error.what());

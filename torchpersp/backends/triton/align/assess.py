@@ -10,7 +10,7 @@ from ...declaration import Gradients
 from ...operators.assess import AssessArgs, AssessOut
 from ...steps import Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value
+from ..core.common import Pointer, Strided, Value, advanced
 from .blocks import (
     added_up,
     corner_entries,
@@ -28,20 +28,25 @@ from .sums import records_of
 
 
 @triton.jit
-def _by_change(pose: Pointer, strides: Strides, face: Value, D: tl.constexpr) -> tl.tuple:
+def _by_change(pose: Strided, face: Value, D: tl.constexpr) -> tl.tuple:
     """The derivatives of four vertices by a change, with a row for each of 4 by 4 coordinates; and
     those coordinates' numbers, and whether they exist."""
     rows, columns, _, exists = entries_of(D)
     corners, axes = 4 * face + rows, columns
-    own, bottom = pose + axes[:, None] * strides[1], pose + D * strides[1] + 0 * axes[:, None]
+    own, bottom = (
+        pose.at + axes[:, None] * pose.strides[1],
+        pose.at + D * pose.strides[1] + 0 * axes[:, None],
+    )
     shown = (axes < D)[:, None] & exists[None, :]
     point = corner_entries(corners[:, None], columns[None, :], D)
     # Each of a point's entries comes once in the first row of a flattened block.
     is_first = (rows == 0)[None, :] & exists[None, :]
-    top = tl.sum(tl.load(own + columns[None, :] * strides[2], shown & is_first, 0.0) * point, 1)
-    w = tl.sum(tl.load(bottom + columns[None, :] * strides[2], is_first, 0.0) * point, 1)
-    slopes = tl.load(own + rows[None, :] * strides[2], shown, 0.0)
-    slopes -= (top / w)[:, None] * tl.load(bottom + rows[None, :] * strides[2], shown, 0.0)
+    top = tl.sum(
+        tl.load(own + columns[None, :] * pose.strides[2], shown & is_first, 0.0) * point, 1
+    )
+    w = tl.sum(tl.load(bottom + columns[None, :] * pose.strides[2], is_first, 0.0) * point, 1)
+    slopes = tl.load(own + rows[None, :] * pose.strides[2], shown, 0.0)
+    slopes -= (top / w)[:, None] * tl.load(bottom + rows[None, :] * pose.strides[2], shown, 0.0)
     return slopes * point / w[:, None], corners * D + axes, axes < D
 
 
@@ -49,10 +54,8 @@ def _by_change(pose: Pointer, strides: Strides, face: Value, D: tl.constexpr) ->
 def assess_kernel(
     records: Pointer,
     parts: Value,
-    pose: Pointer,
-    pose_strides: Strides,
-    basis: Pointer,
-    basis_strides: Strides,
+    pose: Strided,
+    basis: Strided,
     count: Value,
     factor: Value,
     cost: Pointer,
@@ -67,16 +70,17 @@ def assess_kernel(
     tl.store(cost + item, tl.where(weight != 0, factor * misfit / weight, 0.0))
     over, rows = (
         1 / ridge_of(tl.sum(diagonal_of(bread)), misfit),
-        load_basis(basis, basis_strides, item, count, D),
+        load_basis(basis, item, count, D),
     )
     prior = diagonal_matrix(tl.sum(rows * rows, 1))
     inverse = inverted(sandwiched(rows, bread) * over + prior, count)
     meat = sandwiched(rows, added_up(records, 2 * item + 1, parts, D)[0]) * over * over + prior
     of_change = sandwiched(times(tl.trans(rows), inverse), meat)
-    pose, covariance = pose + item * pose_strides[0], covariance + item * (D << D) * (D << D)
+    pose = advanced(pose, item * pose.strides[0])
+    covariance += item * (D << D) * (D << D)
     for faces in range((D - 1) * (D - 1)):
-        left, down, has_row = _by_change(pose, pose_strides, faces // (D - 1), D)
-        right, across, has_column = _by_change(pose, pose_strides, faces % (D - 1), D)
+        left, down, has_row = _by_change(pose, faces // (D - 1), D)
+        right, across, has_column = _by_change(pose, faces % (D - 1), D)
         block = times(times(left, of_change), tl.trans(right))
         at = covariance + down[:, None] * (D << D) + across[None, :]
         tl.store(at, block, has_row[:, None] & has_column[None, :])
@@ -85,8 +89,7 @@ def assess_kernel(
 @launchers.kernel
 def assess_backward_kernel(
     totals: Pointer,
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     factor: Value,
     of_sums: Pointer,
     D: tl.constexpr,
@@ -94,7 +97,7 @@ def assess_backward_kernel(
     E: tl.constexpr = (D + 1) * (D + 1)
     item, places = tl.program_id(0).to(tl.int64), tl.arange(0, 512)
     misfit, weight = tl.load(totals + 2 * item), tl.load(totals + 2 * item + 1)
-    of_misfit = factor * tl.load(grad + item * grad_strides[0]) / weight
+    of_misfit = factor * tl.load(grad.at + item * grad.strides[0]) / weight
     values = tl.where(places == E * E + E + 1, -of_misfit * misfit / weight, 0.0)
     values = tl.where(weight != 0, tl.where(places == E * E + E, of_misfit, values), 0.0)
     tl.store(of_sums + item * (E * E + 2 * E + 2) + places, values, places < E * E + 2 * E + 2)

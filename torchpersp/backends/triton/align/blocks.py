@@ -7,12 +7,8 @@ the rest of each is zero.
 import triton
 import triton.language as tl
 
-from ....base import constants
-from ..core.common import Pointer, Strides, Value
-
-RIDGE_OF_MISFIT = tl.constexpr(constants.RIDGE_OF_MISFIT)
-RIDGE_OF_TRACE = tl.constexpr(constants.RIDGE_OF_TRACE)
-TINY = tl.constexpr(constants.TINY)
+from ..core.common import Pointer, Strided, Value
+from ..core.constants import RIDGE_OF_MISFIT, RIDGE_OF_TRACE, TINY
 
 
 @triton.jit
@@ -89,9 +85,9 @@ def inverted(matrix: Value, count: Value) -> Value:
 
 
 @triton.jit
-def load_pose(pose: Pointer, strides: Strides, item: Value, D: tl.constexpr) -> Value:
+def load_pose(pose: Strided, item: Value, D: tl.constexpr) -> Value:
     rows, columns = tl.arange(0, 4)[:, None], tl.arange(0, 4)[None, :]
-    at = pose + item * strides[0] + rows * strides[1] + columns * strides[2]
+    at = pose.at + item * pose.strides[0] + rows * pose.strides[1] + columns * pose.strides[2]
     return tl.load(at, (rows <= D) & (columns <= D), 0.0)
 
 
@@ -102,12 +98,15 @@ def store_pose(at: Pointer, pose: Value, D: tl.constexpr) -> None:
 
 
 @triton.jit
-def load_basis(
-    basis: Pointer, strides: Strides, item: Value, count: Value, D: tl.constexpr
-) -> Value:
+def load_basis(basis: Strided, item: Value, count: Value, D: tl.constexpr) -> Value:
     _, _, numbers, exists = entries_of(D)
     k = tl.arange(0, 16)[:, None]
-    at = basis + item * strides[0] + k * strides[1] + numbers[None, :] * strides[2]
+    at = (
+        basis.at
+        + item * basis.strides[0]
+        + k * basis.strides[1]
+        + numbers[None, :] * basis.strides[2]
+    )
     return tl.load(at, (k < count) & exists[None, :], 0.0)
 
 

@@ -14,7 +14,7 @@ from ...declaration import Gradients
 from ...operators.correlate import CorrelateArgs, CorrelateOut
 from ...steps import Step, Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, block_of_item, in_each_lane
+from ..core.common import Pointer, Strided, Value, advanced, block_of_item, in_each_lane
 from ..warp.strips import LANES
 
 _OFFSETS, _CHANNELS = tl.constexpr(9), tl.constexpr(8)
@@ -55,10 +55,8 @@ def _store(sums: tl.tuple, at: Pointer, step: Value, mask: Value, last: Value) -
 
 @launchers.kernel
 def correlate_kernel(
-    template: Pointer,
-    template_strides: Strides,
-    view: Pointer,
-    view_strides: Strides,
+    template: Strided,
+    view: Strided,
     out: Pointer,
     shape: tl.tuple,
     side: Value,
@@ -68,23 +66,25 @@ def correlate_kernel(
     item, group, y, x, exists = _pixel_of_thread(height, width, side * across)
     dy, dx = group // across, group % across * _OFFSETS
     (last,) = in_each_lane((side - 1 - dx,), tl.program_id(0), LANES)
-    own = template + item * template_strides[0] + y * template_strides[2] + x * template_strides[3]
-    seen = view + item * view_strides[0] + (y + dy) * view_strides[2] + (x + dx) * view_strides[3]
+    own = (
+        template.at + item * template.strides[0] + y * template.strides[2] + x * template.strides[3]
+    )
+    seen = (
+        view.at + item * view.strides[0] + (y + dy) * view.strides[2] + (x + dx) * view.strides[3]
+    )
     sums = _zeros(out, _OFFSETS)
     for _ in range(channels):
-        sums = _plus(sums, tl.load(own, exists, 0.0), seen, view_strides[3], exists, last)
-        own, seen = own + template_strides[1], seen + view_strides[1]
+        sums = _plus(sums, tl.load(own, exists, 0.0), seen, view.strides[3], exists, last)
+        own, seen = own + template.strides[1], seen + view.strides[1]
     at = out + (((item * side + dy) * side + dx) * height + y) * width + x
     _store(sums, at, height.to(tl.int64) * width, exists, last)
 
 
 @launchers.kernel
 def correlate_backward_kernel(
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     size: tl.tuple,
-    other: Pointer,
-    other_strides: Strides,
+    other: Strided,
     out: Pointer,
     shape: tl.tuple,
     side: Value,
@@ -94,18 +94,18 @@ def correlate_backward_kernel(
     channels, height, width = shape
     item, group, y, x, exists = _pixel_of_thread(height, width, tl.cdiv(channels, _CHANNELS))
     (last,) = in_each_lane((channels - 1 - group * _CHANNELS,), tl.program_id(0), LANES)
-    grad += item * grad_strides[0]
-    other += item * other_strides[0] + group * _CHANNELS * other_strides[1]
+    grad = advanced(grad, item * grad.strides[0])
+    other = advanced(other, item * other.strides[0] + group * _CHANNELS * other.strides[1])
     sums = _zeros(out, _CHANNELS)
     for dy in range(side):
         for dx in range(side):
             row, column = y - of_view * dy, x - of_view * dx  # in the template
             meets = exists & (row >= 0) & (row < size[0]) & (column >= 0) & (column < size[1])
-            g = tl.load(grad + row * grad_strides[2] + column * grad_strides[3], meets, 0.0)
+            g = tl.load(grad.at + row * grad.strides[2] + column * grad.strides[3], meets, 0.0)
             row, column = row + (1 - of_view) * dy, column + (1 - of_view) * dx
-            at = other + row * other_strides[2] + column * other_strides[3]
-            sums = _plus(sums, g, at, other_strides[1], meets, last)
-            grad += grad_strides[1]
+            at = other.at + row * other.strides[2] + column * other.strides[3]
+            sums = _plus(sums, g, at, other.strides[1], meets, last)
+            grad = advanced(grad, grad.strides[1])
     at = out + ((item * channels + group * _CHANNELS) * height + y) * width + x
     _store(sums, at, height.to(tl.int64) * width, exists, last)
 

@@ -9,7 +9,17 @@ from ....base import constants
 from ...operators.descend import DescendArgs, DescendOut
 from ...steps import Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, in_each_lane
+from ..core.common import Pointer, Strided, Value, in_each_lane
+from ..core.constants import (
+    LEAST_MISFIT,
+    LEAST_NOISE,
+    LEAST_STIFFNESS,
+    LONGEST_STEP,
+    OUTLIER_MISFIT,
+    OVERSHOOT,
+    PERSPECTIVE_BRAKE,
+    SETTLED,
+)
 from ..core.tiles import indices, inverse, product, sum_where
 from .blocks import applied, load_pose, sandwiched, store_pose
 from .planes import (
@@ -25,14 +35,6 @@ from .planes import (
 )
 from .views import comparison, inner_of, look, normal_equations
 
-_OUTLIER_MISFIT, _LEAST_MISFIT = map(
-    tl.constexpr, (constants.OUTLIER_MISFIT, constants.LEAST_MISFIT)
-)
-_BRAKE, _LEAST_STIFFNESS = map(
-    tl.constexpr, (constants.PERSPECTIVE_BRAKE, constants.LEAST_STIFFNESS)
-)
-_OVERSHOOT, _LONGEST = map(tl.constexpr, (constants.OVERSHOOT, constants.LONGEST_STEP))
-_SETTLED, _LEAST_NOISE = map(tl.constexpr, (constants.SETTLED, constants.LEAST_NOISE))
 _TOTALS = tl.constexpr(36 + 8)  # a triangle of the Hessian, and the gradient
 
 
@@ -72,7 +74,7 @@ def _misfit(
     for first in range(0, inner_size[0] * inner_size[1], LANES):
         pixels = pixels_from(first, inner_size)
         total += read(misfit, pixels) * read(inner[2], pixels)
-    return _OUTLIER_MISFIT * tl.sum(total) + _LEAST_MISFIT
+    return OUTLIER_MISFIT * tl.sum(total) + LEAST_MISFIT
 
 
 @triton.jit
@@ -84,7 +86,7 @@ def _moved(pose: Value, step: Value, motion: Value, IS_RESTRICTED: tl.constexpr)
     r, c = indices(4)
     places = tl.where(c < 3, 3 * r + c, 8)[:, :, None] == tl.arange(0, 8)[None, None, :]
     change = tl.sum(places.to(tl.float64) * step[None, None, :], 2)
-    change *= _LONGEST / tl.maximum(length, _LONGEST)
+    change *= LONGEST_STEP / tl.maximum(length, LONGEST_STEP)
     if IS_RESTRICTED:
         change += product(change, change) / 2
     return pose + product(pose, change), length
@@ -92,20 +94,13 @@ def _moved(pose: Value, step: Value, motion: Value, IS_RESTRICTED: tl.constexpr)
 
 @launchers.kernel
 def descend_kernel(
-    templates: Pointer,
-    templates_strides: Strides,
-    weights: Pointer,
-    weights_strides: Strides,
-    known: Pointer,
-    known_strides: Strides,
-    surrounds: Pointer,
-    surrounds_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
-    poses: Pointer,
-    poses_strides: Strides,
-    free: Pointer,
-    free_strides: Strides,
+    templates: Strided,
+    weights: Strided,
+    known: Strided,
+    surrounds: Strided,
+    index: Strided,
+    poses: Strided,
+    free: Strided,
     scratch: Pointer,
     scratch_length: Value,
     moved: Pointer,
@@ -123,29 +118,29 @@ def descend_kernel(
     DESCRIBE: tl.constexpr,
 ) -> None:
     item = tl.program_id(0).to(tl.int64)
-    which = item if index is None else tl.load(index + item * index_strides[0])
+    which = item if index is None else tl.load(index.at + item * index.strides[0])
     surround, view = (
-        plane_of(surrounds, surrounds_strides, which),
-        plane_of(scratch + _TOTALS, (scratch_length, size[0], 1), item),
+        plane_of(surrounds, which),
+        plane_of(Strided(scratch + _TOTALS, (scratch_length, size[0], 1)), item),
     )
     whole = (
-        plane_of(templates, templates_strides, item),
+        plane_of(templates, item),
         view,
-        plane_of(weights, weights_strides, item),
+        plane_of(weights, item),
     )
     inner = inner_of(whole[0]), inner_of(view), inner_of(whole[2])
-    own = None if known is None else plane_of(known, known_strides, item)
+    own = None if known is None else plane_of(known, item)
     spare, misfit = later(view, 1, size), later(view, 2, size)
     moved, length, totals = moved + item * 9, length + item, scratch + item * scratch_length
     match, edge_match, uncertainty = match + item, edge_match + item, uncertainty + item
     r, c = indices(8)
     motion, onto = _corner_motion(size), None
     metric = product(tl.trans(motion), motion) / 4
-    brake = metric * tl.where((r == c) & (r >= 6), _BRAKE, 1.0)
+    brake = metric * tl.where((r == c) & (r >= 6), PERSPECTIVE_BRAKE, 1.0)
     of_shifts = tl.where((r == c) & (r % 3 == 2), 1 / metric, 0.0)
     if free is not None:
-        onto = tl.load(free + r * free_strides[0] + c * free_strides[1]).to(tl.float64)
-    pose, far = load_pose(poses, poses_strides, item, 2).to(tl.float64), tl.zeros((), tl.float64)
+        onto = tl.load(free.at + r * free.strides[0] + c * free.strides[1]).to(tl.float64)
+    pose, far = load_pose(poses, item, 2).to(tl.float64), tl.zeros((), tl.float64)
     extent = in_each_lane(extent, steps, LANES)  # as AMD GPUs have few scalar registers
     for n in range(most_steps + 1):
         is_step = n < most_steps  # the last round only assesses the pose
@@ -165,17 +160,17 @@ def descend_kernel(
             typical = _misfit(inner, misfit, spare, size, patch)
         hessian, gradient = normal_equations(inner, misfit, typical, size, is_step, totals)
         energy = tl.sum(hessian * of_shifts)
-        hessian += tl.where(is_step, damping * energy / 2 + _LEAST_STIFFNESS, 0.0) * brake
+        hessian += tl.where(is_step, damping * energy / 2 + LEAST_STIFFNESS, 0.0) * brake
         inverted, is_definite = _inverse(hessian, onto)
         if is_step:
-            step = _OVERSHOOT * applied(inverted, gradient)
+            step = OVERSHOOT * applied(inverted, gradient)
             ahead, latest = _moved(pose, step, motion, free is not None)
-            is_moving = (n < steps) | (far >= _SETTLED)
+            is_moving = (n < steps) | (far >= SETTLED)
             pose, far = tl.where(is_moving, ahead, pose), tl.where(is_moving, latest, far)
         else:
             spread = tl.sum(inverted * metric)
             _mean, _variance, alike, noise, mass = comparison(whole, size, 0)
-            error = tl.sqrt((noise + _LEAST_NOISE) * mass * spread)
+            error = tl.sqrt((noise + LEAST_NOISE) * mass * spread)
             tl.store(uncertainty, tl.where(is_definite, error, float("inf")))
             tl.store(match, alike)
             tl.store(edge_match, comparison(inner, (size[0] - 2, size[1] - 2), 1)[2])

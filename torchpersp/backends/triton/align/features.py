@@ -5,30 +5,26 @@ import triton.language as tl
 from ...operators.features import FeaturesArgs, FeaturesOut
 from ...steps import Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value
+from ..core.common import Strided, Value
 from .planes import LANES, SPARE_PLANES, blur, local_contrast, plane_of
 
 
 @launchers.kernel
 def features_kernel(
-    images: Pointer,
-    images_strides: Strides,
-    weights: Pointer,
-    weights_strides: Strides,
-    filtered: Pointer,
-    filtered_strides: Strides,
-    spare: Pointer,
-    spare_strides: Strides,
+    images: Strided,
+    weights: Strided,
+    filtered: Strided,
+    spare: Strided,
     size: tl.tuple,
     sigma: Value,
 ) -> None:
     item = tl.program_id(0).to(tl.int64)
-    image, out = plane_of(images, images_strides, item), plane_of(filtered, filtered_strides, item)
-    known = None if weights is None else plane_of(weights, weights_strides, item)
+    image, out = plane_of(images, item), plane_of(filtered, item)
+    known = None if weights is None else plane_of(weights, item)
     if sigma > 0:
-        blur(image, known, out, plane_of(spare, spare_strides, item), size, sigma)
+        blur(image, known, out, plane_of(spare, item), size, sigma)
     else:
-        local_contrast(image, known, out, plane_of(spare, spare_strides, item), size)
+        local_contrast(image, known, out, plane_of(spare, item), size)
 
 
 def forward(args: FeaturesArgs, out: FeaturesOut) -> Steps:

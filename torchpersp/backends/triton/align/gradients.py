@@ -11,7 +11,7 @@ from torch import Tensor
 from ...declaration import Gradients
 from ...steps import Staging, Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, dot, dots, in_each_lane
+from ..core.common import Pointer, Strided, Value, advanced, dot, dots, in_each_lane
 from ..warp.pixels import spatial, weighted
 from ..warp.strips import LANES, WARPS, store_sums
 from .residuals import (
@@ -75,16 +75,11 @@ def _forms(of_sums: Pointer, point: tl.tuple, D: tl.constexpr) -> tl.tuple:
 
 @launchers.kernel
 def gradients_kernel(
-    template: Pointer,
-    template_strides: Strides,
-    image: Pointer,
-    image_strides: Strides,
-    weights: Pointer,
-    weights_strides: Strides,
-    pose: Pointer,
-    pose_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
+    template: Strided,
+    image: Strided,
+    weights: Strided,
+    pose: Strided,
+    index: Strided,
     size: tl.tuple,
     extent: tl.tuple,
     images: Value,
@@ -93,10 +88,8 @@ def gradients_kernel(
     programs: Value,
     pixels: Value,
     of_sums: Pointer,
-    grad_template: Pointer,
-    grad_template_strides: Strides,
-    grad_image: Pointer,
-    grad_image_strides: Strides,
+    grad_template: Strided,
+    grad_image: Strided,
     grad_weights: Pointer,
     grad_pose: Pointer,
     D: tl.constexpr,
@@ -107,28 +100,32 @@ def gradients_kernel(
     part, item = tl.program_id(0) % programs, (tl.program_id(0) // programs).to(tl.int64)
     number, source = (
         part * LANES + tl.arange(0, LANES),
-        source_of(item, index, index_strides, images),
+        source_of(item, index, images),
     )
     of_sums += item * (E * E + 2 * E + 2)
     pixel, exists = pixel_of(number, size, D)
     live, point, position, over_w, cell, fraction, ramp, rise = located(
-        pose + item * pose_strides[0], pose_strides, pixel, exists, size, extent, D
+        advanced(pose, item * pose.strides[0]), pixel, exists, size, extent, D
     )
-    given = given_weight(weights, weights_strides, item, pixel, live)
+    given = given_weight(weights, item, pixel, live)
     quadratic, linear = _forms(of_sums, point, D)
     of_misfit, of_total = tl.load(of_sums + E * E + E), tl.load(of_sums + E * E + E + 1)
-    own = template + item * template_strides[0] + place_of(pixel, template_strides)
-    seen = image + source * image_strides[0] + place_of(cell, image_strides)
+    own = template.at + item * template.strides[0] + place_of(pixel, template.strides)
+    seen = image.at + source * image.strides[0] + place_of(cell, image.strides)
     if grad_template is not None:
-        grad_template += item * grad_template_strides[0] + place_of(pixel, grad_template_strides)
+        grad_template = advanced(
+            grad_template, item * grad_template.strides[0] + place_of(pixel, grad_template.strides)
+        )
     if grad_image is not None:
-        grad_image += source * grad_image_strides[0] + place_of(cell, grad_image_strides)
+        grad_image = advanced(
+            grad_image, source * grad_image.strides[0] + place_of(cell, grad_image.strides)
+        )
 
     of_weight = tl.zeros((LANES,), tl.float32)
     of_position = of_weight, of_weight, of_weight
     for _channel in range(channels):
         counts, value, clipped, share, slopes, image_slopes = residual_of(
-            own, template_strides, seen, image_strides, pixel, size, fraction, live, delta, D
+            own, template.strides, seen, image.strides, pixel, size, fraction, live, delta, D
         )
         weight, rows = tl.where(counts, given * product_of(ramp), 0.0), dots(quadratic, slopes)
         square, line = share * dot(rows, slopes), dot(linear, slopes)
@@ -142,24 +139,27 @@ def gradients_kernel(
             of_position[2] + of_value * image_slopes[2],
         )
         if grad_template is not None:
-            tl.atomic_add(grad_template, -of_value, counts, "relaxed")
+            tl.atomic_add(grad_template.at, -of_value, counts, "relaxed")
             for a in tl.static_range(D):
                 back, on, factor = neighbours_of(pixel, size, a)
                 of_rise = weight * factor * (2 * share * rows[a] + clipped * linear[a])
-                step, matters = grad_template_strides[2 + a], of_rise != 0
-                tl.atomic_add(grad_template + on * step, of_rise, matters, "relaxed")
-                tl.atomic_add(grad_template - back * step, -of_rise, matters, "relaxed")
-            grad_template += grad_template_strides[1]
+                step, matters = grad_template.strides[2 + a], of_rise != 0
+                tl.atomic_add(grad_template.at + on * step, of_rise, matters, "relaxed")
+                tl.atomic_add(grad_template.at - back * step, -of_rise, matters, "relaxed")
+            grad_template = advanced(grad_template, grad_template.strides[1])
         if grad_image is not None:
             for tap in tl.static_range(1 << D):
                 amount = of_value
                 for a in tl.static_range(D):
                     amount *= fraction[a] if tap >> a & 1 else 1 - fraction[a]
                 tl.atomic_add(
-                    grad_image + tap_offset(grad_image_strides, tap, D), amount, counts, "relaxed"
+                    grad_image.at + tap_offset(grad_image.strides, tap, D),
+                    amount,
+                    counts,
+                    "relaxed",
                 )
-            grad_image += grad_image_strides[1]
-        own, seen = own + template_strides[1], seen + image_strides[1]
+            grad_image = advanced(grad_image, grad_image.strides[1])
+        own, seen = own + template.strides[1], seen + image.strides[1]
 
     if grad_weights is not None:
         tl.store(

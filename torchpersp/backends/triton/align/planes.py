@@ -7,20 +7,19 @@ a barrier, so that the next may read any of it.
 import triton
 import triton.language as tl
 
-from ....base import constants
-from ..core.common import Pointer, Strides, Value, in_each_lane
+from ..core.common import Pointer, Strided, Value, in_each_lane
+from ..core.constants import CONTRAST_FLOOR, GAUSSIAN_REACH, LIGHTING, NOISE, TINY
 
 LANES = tl.constexpr(256)
 SPARE_PLANES = 4  # that `local_contrast` needs; `blur` needs two
-TINY = tl.constexpr(constants.TINY)
-_NOISE, _LIGHTING = tl.constexpr(constants.NOISE), tl.constexpr(constants.LIGHTING)
-_REACH, _FLOOR = tl.constexpr(constants.GAUSSIAN_REACH), tl.constexpr(constants.CONTRAST_FLOOR)
 
 
 @triton.jit
-def plane_of(images: Pointer, strides: Strides, item: Value) -> tl.tuple:
-    none, across, down = in_each_lane((0, strides[2], strides[1]), tl.program_id(0), LANES)
-    return images + item * strides[0] + none, across, down
+def plane_of(images: Strided, item: Value) -> tl.tuple:
+    none, across, down = in_each_lane(
+        (0, images.strides[2], images.strides[1]), tl.program_id(0), LANES
+    )
+    return images.at + item * images.strides[0] + none, across, down
 
 
 @triton.jit
@@ -61,7 +60,7 @@ def _along(
     AXIS: tl.constexpr,
 ) -> tl.tuple:
     """The Gaussian means of the values and the weights. Along x, it also weights the values."""
-    zero, radius = tl.zeros((LANES,), tl.float32), tl.ceil(_REACH * sigma).to(tl.int32) - 1
+    zero, radius = tl.zeros((LANES,), tl.float32), tl.ceil(GAUSSIAN_REACH * sigma).to(tl.int32) - 1
     total, mass, taps = zero, zero, zero
     for k in range(-radius, radius + 1):
         exists = pixels[2] & (pixels[AXIS] + k >= 0) & (pixels[AXIS] + k < size[AXIS])
@@ -116,7 +115,7 @@ def local_contrast(
             later(detail, tl.minimum(n, 1), size),
             spare,
             size,
-            tl.where(n == 0, _NOISE, _LIGHTING),
+            tl.where(n == 0, NOISE, LIGHTING),
         )
         if n == 1:
             for first in range(0, count, LANES):
@@ -129,7 +128,7 @@ def local_contrast(
     total = tl.zeros((LANES,), tl.float32)
     for first in range(0, count, LANES):
         total += read(energy, pixels_from(first, size))
-    floor = _FLOOR * tl.sum(total) / count + TINY
+    floor = CONTRAST_FLOOR * tl.sum(total) / count + TINY
     for first in range(0, count, LANES):
         pixels = pixels_from(first, size)
         write(out, pixels, read(detail, pixels) / tl.sqrt(read(energy, pixels) + floor))

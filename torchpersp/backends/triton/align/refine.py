@@ -4,12 +4,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...declaration import Gradients
 from ...operators.refine import RefineArgs, RefineOut
 from ...steps import Step, Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value
+from ..core.common import Pointer, Strided, Value
+from ..core.constants import LEAST_THICKNESS, LONGEST_CHANGE, SERIES_TERMS
 from .blocks import (
     RIDGE_OF_MISFIT,
     RIDGE_OF_TRACE,
@@ -36,10 +36,6 @@ from .blocks import (
 from .gradients import gradients_of_sums, pull_to_pixels
 from .sums import records_of
 
-_LONGEST = tl.constexpr(constants.LONGEST_CHANGE)
-_TERMS = tl.constexpr(constants.SERIES_TERMS)
-_LEAST_THICKNESS = tl.constexpr(constants.LEAST_THICKNESS)
-
 
 @triton.jit
 def _is_sound(pose: Value, D: tl.constexpr) -> Value:
@@ -58,7 +54,7 @@ def _is_sound(pose: Value, D: tl.constexpr) -> Value:
     terms = row_of(rest, 0)[:, None, None] * row_of(rest, 1)[None, :, None] * third[None, None, :]
     heaviest = tl.max(w)
     least_volume = tl.abs(tl.sum(signs * terms) * last) / (heaviest * heaviest * heaviest)
-    least = _LEAST_THICKNESS * tl.max(tl.abs(vertices)) * extent
+    least = LEAST_THICKNESS * tl.max(tl.abs(vertices)) * extent
     return (tl.min(w) > 0) & (least_volume > (least * extent * heaviest if D == 3 else least))
 
 
@@ -67,9 +63,9 @@ def _exponential(at: Value, along: Value) -> tl.tuple:
     """And its derivative."""
     one = diagonal_matrix(tl.full((4,), 1, tl.float64))
     series, slope = one, tl.zeros((4, 4), tl.float64)
-    for n in range(_TERMS):
-        slope = (times(along, series) + times(at, slope)) / (_TERMS - n)
-        series = one + times(at, series) / (_TERMS - n)
+    for n in range(SERIES_TERMS):
+        slope = (times(along, series) + times(at, slope)) / (SERIES_TERMS - n)
+        series = one + times(at, series) / (SERIES_TERMS - n)
     return series, slope
 
 
@@ -77,17 +73,13 @@ def _exponential(at: Value, along: Value) -> tl.tuple:
 def step_kernel(
     records: Pointer,
     parts: Value,
-    pose: Pointer,
-    pose_strides: Strides,
-    basis: Pointer,
-    basis_strides: Strides,
+    pose: Strided,
+    basis: Strided,
     count: Value,
-    damping: Pointer,
-    damping_strides: Strides,
+    damping: Strided,
     sums: Pointer,
     moved: Pointer,
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     of_sums: Pointer,
     grad_basis: Pointer,
     grad_damping: Pointer,
@@ -108,10 +100,10 @@ def step_kernel(
         normal, misfit = tl.load(sums + places, both, 0.0), tl.load(sums + E * E + E)
         pull = tl.load(sums + E * E + numbers, exists, 0.0)
     start, rows = (
-        load_pose(pose, pose_strides, item, D),
-        load_basis(basis, basis_strides, item, count, D),
+        load_pose(pose, item, D),
+        load_basis(basis, item, count, D),
     )
-    given = tl.load(damping + item * damping_strides[0])
+    given = tl.load(damping.at + item * damping.strides[0])
     share, trace = tl.where(given > 0, given, 0.0), tl.sum(diagonal_of(normal))
     ridge, squares, reduced = (
         ridge_of(trace, misfit),
@@ -123,14 +115,16 @@ def step_kernel(
     amounts = applied(inverse, applied(rows, pull))
     change = tl.reshape(applied_transposed(rows, amounts), (4, 4))
     square = tl.sum(change * change)
-    shrink = tl.where(square > _LONGEST * _LONGEST, _LONGEST / tl.sqrt(square), 1.0)
+    shrink = tl.where(
+        square > LONGEST_CHANGE * LONGEST_CHANGE, LONGEST_CHANGE / tl.sqrt(square), 1.0
+    )
     series, _slope = _exponential(-shrink * change, change)
     ahead = times(start, series)
     is_taken = (trace > exactly(TINY)) & _is_sound(ahead, D)
     if grad is None:
         store_pose(moved + item * E, tl.where(is_taken, ahead, start), D)
     else:
-        g = load_pose(grad, grad_strides, item, D)
+        g = load_pose(grad, item, D)
         _series, slope = _exponential(-shrink * tl.trans(change), times(tl.trans(start), g))
         slope -= tl.where(shrink < 1, change * tl.sum(slope * change) / square, 0.0)
         of_change = tl.reshape(-shrink * slope, (16,))

@@ -10,7 +10,17 @@ import triton.language as tl
 
 from ....base import constants
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, Vector, apply_matrix, dot, load_row, only
+from ..core.common import (
+    Pointer,
+    Strided,
+    Strides,
+    Value,
+    Vector,
+    apply_matrix,
+    dot,
+    load_row,
+    only,
+)
 from ..warp.pixels import spatial
 
 _STEEPNESS = tl.constexpr(1 / constants.EDGE_RAMP)
@@ -35,10 +45,10 @@ def padded(values: tl.tuple) -> Vector:
 
 
 @triton.jit
-def source_of(item: Value, index: Pointer, strides: Strides, images: Value) -> Value:
+def source_of(item: Value, index: Strided, images: Value) -> Value:
     source = item
     if index is not None:
-        source = tl.minimum(tl.maximum(tl.load(index + item * strides[0]), 0), images - 1)
+        source = tl.minimum(tl.maximum(tl.load(index.at + item * index.strides[0]), 0), images - 1)
     return source
 
 
@@ -62,8 +72,7 @@ def place_of(pixel: tl.tuple, strides: Strides) -> Value:
 
 @triton.jit
 def located(
-    pose: Pointer,
-    strides: Strides,
+    pose: Strided,
     pixel: tl.tuple,
     exists: Value,
     size: tl.tuple,
@@ -75,7 +84,7 @@ def located(
     point = ()
     for a in tl.static_range(D):
         point = point + ((2 * pixel[a] + 1 - size[a]).to(tl.float64) / size[a],)
-    tops, w = apply_matrix(pose, strides, padded(point), D)
+    tops, w = apply_matrix(pose, padded(point), D)
     live, over_w = exists & (w > 0), 1 / w
     for a in tl.static_range(D):
         live &= (tops[a] > 0) & (tops[a] < (extent[a] - 1) * w)
@@ -101,12 +110,12 @@ def product_of(values: tl.tuple, WITHOUT: tl.constexpr = -1) -> Value:
 
 
 @triton.jit
-def given_weight(
-    weights: Pointer, strides: Strides, item: Value, pixel: tl.tuple, live: Value
-) -> Value:
+def given_weight(weights: Strided, item: Value, pixel: tl.tuple, live: Value) -> Value:
     given = live.to(tl.float32)
     if weights is not None:
-        given = tl.load(weights + item * strides[0] + place_of(pixel, strides), live, 0.0)
+        given = tl.load(
+            weights.at + item * weights.strides[0] + place_of(pixel, weights.strides), live, 0.0
+        )
     return given
 
 
@@ -174,8 +183,7 @@ def residual_of(
 
 @triton.jit
 def sharing_of(
-    pose: Pointer,
-    strides: Strides,
+    pose: Strided,
     position: Vector,
     over_w: Value,
     fraction: tl.tuple,
@@ -183,10 +191,10 @@ def sharing_of(
     D: tl.constexpr,
 ) -> Value:
     """As `_sharing` in reference/assess.py."""
-    tilt, _ = load_row(pose, strides, D, D, tl.float64)
+    tilt, _ = load_row(pose, D, D, tl.float64)
     factors = ()
     for a in tl.static_range(D):
-        row, _ = load_row(pose, strides, a, D, tl.float64)
+        row, _ = load_row(pose, a, D, tl.float64)
         square, f = 0.0, fraction[a]
         for b in tl.static_range(D):
             slope = ((row[b] - position[a] * tilt[b]) * over_w).to(tl.float32) * 2 / size[b]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...steps import Step
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, in_each_lane
+from ..core.common import Pointer, Strided, Value, advanced, in_each_lane
 from ..warp.pixels import weighted
 from ..warp.strips import LANES, WARPS, store_sums
 from .residuals import (
@@ -67,16 +67,11 @@ def _with_pixel(
 
 @launchers.kernel
 def sums_kernel(
-    template: Pointer,
-    template_strides: Strides,
-    image: Pointer,
-    image_strides: Strides,
-    weights: Pointer,
-    weights_strides: Strides,
-    pose: Pointer,
-    pose_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
+    template: Strided,
+    image: Strided,
+    weights: Strided,
+    pose: Strided,
+    index: Strided,
     size: tl.tuple,
     extent: tl.tuple,
     images: Value,
@@ -91,31 +86,32 @@ def sums_kernel(
     TRIANGLE: tl.constexpr = (D + 1) * (D + 2) // 2
     part, rest = tl.program_id(0) % programs, tl.program_id(0) // programs
     is_meat, item = rest % tables == 1, (rest // tables).to(tl.int64)
-    template, pose = template + item * template_strides[0], pose + item * pose_strides[0]
-    image += source_of(item, index, index_strides, images) * image_strides[0]
+    template = advanced(template, item * template.strides[0])
+    pose = advanced(pose, item * pose.strides[0])
+    image = advanced(image, source_of(item, index, images) * image.strides[0])
     if D == 3:
-        (pose,) = in_each_lane((pose,), tl.program_id(0), LANES)
-        image_strides = in_each_lane(image_strides, tl.program_id(0), LANES)
+        pose = Strided(in_each_lane((pose.at,), tl.program_id(0), LANES)[0], pose.strides)
+        image = Strided(image.at, in_each_lane(image.strides, tl.program_id(0), LANES))
     record = _zeros(TRIANGLE * TRIANGLE + (D + 1) * (D + 1))
     total_misfit, total_weight = _zeros(2)
     for turn in range(turns):
         pixel, exists = pixel_of((part * turns + turn) * LANES + tl.arange(0, LANES), size, D)
         live, point, position, over_w, cell, fraction, ramp, _ = located(
-            pose, pose_strides, pixel, exists, size, extent, D
+            pose, pixel, exists, size, extent, D
         )
-        weight = given_weight(weights, weights_strides, item, pixel, live) * product_of(ramp)
+        weight = given_weight(weights, item, pixel, live) * product_of(ramp)
         factor = weight
         if is_meat:
-            factor *= weight * sharing_of(pose, pose_strides, position, over_w, fraction, size, D)
+            factor *= weight * sharing_of(pose, position, over_w, fraction, size, D)
             factor = tl.where(live, factor, 0.0)
         own, seen = (
-            template + place_of(pixel, template_strides),
-            image + place_of(cell, image_strides),
+            template.at + place_of(pixel, template.strides),
+            image.at + place_of(cell, image.strides),
         )
         products, pull = _zeros(D * (D + 1) // 2), _zeros(D)
         for _channel in range(channels):
             counts, value, clipped, share, slopes, _unused = residual_of(
-                own, template_strides, seen, image_strides, pixel, size, fraction, live, delta, D
+                own, template.strides, seen, image.strides, pixel, size, fraction, live, delta, D
             )
             if tables == 2:
                 share = tl.where(is_meat, clipped * clipped, (clipped == value).to(tl.float32))
@@ -129,7 +125,7 @@ def sums_kernel(
             products, pull = more, pulled
             total_misfit += weighted(clipped * (2 * value - clipped), weight)
             total_weight += tl.where(counts, weight, 0.0)
-            own, seen = own + template_strides[1], seen + image_strides[1]
+            own, seen = own + template.strides[1], seen + image.strides[1]
         record = _with_pixel(record, products, pull, point, D)
     store_sums(records, record + (total_misfit, total_weight))
 

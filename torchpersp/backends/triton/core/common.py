@@ -4,7 +4,7 @@ One body serves two and three dimensions: a vector is always a tuple of three va
 dimensions its last is zero.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import triton
 import triton.language as tl
@@ -15,7 +15,21 @@ Value: TypeAlias = tl.tensor  # a number, or a block of them
 Vector: TypeAlias = tl.tuple  # three values
 Strides: TypeAlias = tl.tuple  # in elements
 
+
+class Strided(NamedTuple):
+    """A tensor as a kernel takes it. An absent tensor is None."""
+
+    at: Pointer
+    strides: Strides
+
+
 OWN_EPS = tl.constexpr(2.0**-52)  # of float64, in which the kernels compute geometry
+
+
+@triton.jit
+def advanced(tensor: Strided, offset: Value) -> Strided:
+    """The tensor that starts so many elements further on."""
+    return Strided(tensor.at + offset, tensor.strides)
 
 
 @triton.jit
@@ -164,28 +178,32 @@ def items_of_program(count: Value, BLOCK: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def load_vertex(
-    vertices: Pointer, strides: Strides, items: Value, mask: Value, row: Value, D: tl.constexpr
+    vertices: Strided, items: Value, mask: Value, row: Value, D: tl.constexpr
 ) -> Vector:
     return load_vector(
-        vertices + items * strides[0] + row * strides[1], strides[2], mask, D, tl.float64
+        vertices.at + items * vertices.strides[0] + row * vertices.strides[1],
+        vertices.strides[2],
+        mask,
+        D,
+        tl.float64,
     )
 
 
 @triton.jit
-def load_row(
-    matrix: Pointer, strides: Strides, row: Value, D: tl.constexpr, real: tl.constexpr
-) -> tl.tuple:
+def load_row(matrix: Strided, row: Value, D: tl.constexpr, real: tl.constexpr) -> tl.tuple:
     """One row of one matrix: its first D entries, and its last."""
-    at = matrix + row * strides[1]
-    return load_vector(at, strides[2], True, D, real), tl.load(at + D * strides[2]).to(real)
+    at = matrix.at + row * matrix.strides[1]
+    return load_vector(at, matrix.strides[2], True, D, real), tl.load(
+        at + D * matrix.strides[2]
+    ).to(real)
 
 
 @triton.jit
-def apply_matrix(matrix: Pointer, strides: Strides, x: Vector, D: tl.constexpr) -> tl.tuple:
+def apply_matrix(matrix: Strided, x: Vector, D: tl.constexpr) -> tl.tuple:
     """The numerators of x's image, and its weight."""
     results = ()
     for row in tl.static_range(D + 1):
-        factors, constant = load_row(matrix, strides, row, D, x[0].dtype)
+        factors, constant = load_row(matrix, row, D, x[0].dtype)
         results = results + (dot(factors, x) + constant,)
     return (results[0], results[1], results[2] if D == 3 else tl.zeros_like(x[0])), results[D]
 

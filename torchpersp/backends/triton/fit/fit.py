@@ -17,6 +17,16 @@ from ...operators.fit import FitArgs, FitOut
 from ...steps import Staging, Step, Steps
 from .. import launchers
 from ..core.common import OWN_EPS, Pointer, Value
+from ..core.constants import (
+    BAD_WEIGHTS,
+    DST_DEGENERATE,
+    FOLDED,
+    NEAR_HORIZON,
+    NO_MINIMUM,
+    NO_ROTATION,
+    SRC_DEGENERATE,
+    TOO_FEW,
+)
 from ..core.tiles import (
     entries_of,
     indices,
@@ -48,17 +58,7 @@ from .least_squares import (
 from .procrustes import best_rotation, turn_for
 
 _NONE = tl.constexpr(255)  # a fault later than any
-_BAD_WEIGHTS, _TOO_FEW = tl.constexpr(constants.BAD_WEIGHTS), tl.constexpr(constants.TOO_FEW)
 _NOT_FINITE = tl.constexpr((constants.SRC_NOT_FINITE, constants.DST_NOT_FINITE))
-_SRC_DEGENERATE, _DST_DEGENERATE = (
-    tl.constexpr(constants.SRC_DEGENERATE),
-    tl.constexpr(constants.DST_DEGENERATE),
-)
-_FOLDED, _NO_ROTATION = tl.constexpr(constants.FOLDED), tl.constexpr(constants.NO_ROTATION)
-_NO_MINIMUM, _NEAR_HORIZON = (
-    tl.constexpr(constants.NO_MINIMUM),
-    tl.constexpr(constants.NEAR_HORIZON),
-)
 
 
 @triton.jit
@@ -78,9 +78,9 @@ def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
         weights = weights_at(pairs, first + tl.arange(0, BLOCK))
         total, used = total + tl.sum(weights), used + tl.sum((weights > 0).to(tl.int32))
         fault = tl.minimum(
-            fault, tl.min(_unless((weights >= 0) & (weights < float("inf")), _BAD_WEIGHTS))
+            fault, tl.min(_unless((weights >= 0) & (weights < float("inf")), BAD_WEIGHTS))
         )
-    return total, used, tl.minimum(fault, _unless(used >= LEAST, _TOO_FEW))
+    return total, used, tl.minimum(fault, _unless(used >= LEAST, TOO_FEW))
 
 
 @triton.jit
@@ -163,9 +163,7 @@ def _indeterminacy(pairs: tl.tuple, dst: tl.tuple, rounding: tl.tuple, D: tl.con
         softness, _ = inverse(equations(sides, untilted(), ALGEBRAIC, D)[3], free)
         blur = (blurs[0], blurs[1], tl.maximum(blurs[0], blurs[1]))[n]
         determined = largest_on_diagonal(softness, free) * (blur * blur + 64 * OWN_EPS) < 1
-        fault = tl.minimum(
-            fault, _unless(determined, (_SRC_DEGENERATE, _DST_DEGENERATE, _FOLDED)[n])
-        )
+        fault = tl.minimum(fault, _unless(determined, (SRC_DEGENERATE, DST_DEGENERATE, FOLDED)[n]))
     return fault
 
 
@@ -221,7 +219,7 @@ def _pull_to_pairs(
             )
         h, u = product(sides[0], tl.trans(m)), product(sides[0], tl.trans(way))
         w = last_of(h)
-        over = tl.where((weights > 0) | (tl.abs(w) > _NEAR_HORIZON), 1 / w, 1.0)
+        over = tl.where((weights > 0) | (tl.abs(w) > NEAR_HORIZON), 1 / w, 1.0)
         images = with_last(h * over, 0.0)
         moves, pulls = (
             with_last((u - images * last_of(u)) * over, 0.0),
@@ -322,20 +320,20 @@ def fit_kernel(
             fault = tl.load(faults + item).to(tl.int32)
             variance = tl.load(starts + 3 * D)
             m, settled = search(pairs, starts, spiral, used, variance, fault == _NONE, UNFOLDED, D)
-            fault = tl.minimum(fault, _unless(settled, _NO_MINIMUM))
+            fault = tl.minimum(fault, _unless(settled, NO_MINIMUM))
             tl.debug_barrier()  # every thread has read what is about to be overwritten
         elif MOTION == "affine":
             m = _moments(pairs, x, y, D) + untilted()
             blur = x_size * EPS * largest_on_diagonal(x[2], tl.arange(0, 4) < D)
             fault = tl.minimum(
                 fault,
-                _unless((blur < 1) & (trace(_moments(pairs, x, x, D)) > D - 0.5), _SRC_DEGENERATE),
+                _unless((blur < 1) & (trace(_moments(pairs, x, x, D)) > D - 0.5), SRC_DEGENERATE),
             )
         elif MOTION != "translation":
             rotation, scale, softness, variance = _rotation_of(pairs, MOTION == "similarity", D)
             noise = (x_size * spread + y_size * tl.sqrt(variance)) * EPS
             fault = tl.minimum(
-                fault, _unless(noise * tl.sqrt(tl.sum(softness * softness)) < 1, _NO_ROTATION)
+                fault, _unless(noise * tl.sqrt(tl.sum(softness * softness)) < 1, NO_ROTATION)
             )
             m = scale * rotation + untilted()
         fault = tl.where((fault == _NONE) | (not CHECK), 0, fault)
@@ -393,7 +391,8 @@ def _launch(
 
 def _dense(args: FitArgs, staging: Staging) -> FitArgs:
     """Strides would take more scalar registers than an AMD GPU has left."""
-    return args._make([*map(staging.dense, args[:3]), *args[3:]])
+    src, dst, weights = map(staging.dense, (args.src, args.dst, args.weights))
+    return args._replace(src=src, dst=dst, weights=weights)
 
 
 def forward(args: FitArgs, out: FitOut) -> Steps:

@@ -9,29 +9,26 @@ Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
 import triton
 import triton.language as tl
 
-from ....base import constants
 from ..core.common import Pointer, Value
+from ..core.constants import (
+    CLEAR_GAIN,
+    CLOSE_FIT,
+    FAIR_FIT,
+    GAUSS_STEPS,
+    HOMOGENEOUS_SHIFT,
+    HOMOGENEOUS_STEPS,
+    MOST_DESCENTS,
+    MOST_SURE,
+    SETTLED_GAIN,
+    SPIRAL_STARTS,
+    SPIRAL_WORK,
+    STILL_GAIN,
+    ZERO_COST,
+)
 from ..core.tiles import indices, inverse, product, unit
 
 BLOCK = tl.constexpr(16)
 ALGEBRAIC, GAUSS, NEWTON = map(tl.constexpr, (-1, 0, 1))  # the kinds of Hessian
-_MOST_DESCENTS, _GAUSS_STEPS = (
-    tl.constexpr(constants.MOST_DESCENTS),
-    tl.constexpr(constants.GAUSS_STEPS),
-)
-_STILL_GAIN, _SETTLED_GAIN = (
-    tl.constexpr(constants.STILL_GAIN),
-    tl.constexpr(constants.SETTLED_GAIN),
-)
-_ZERO_COST = tl.constexpr(constants.ZERO_COST)
-_MOST_SURE = tl.constexpr(constants.MOST_SURE)
-_CLOSE_FIT = tl.constexpr(constants.CLOSE_FIT)
-_FAIR_FIT = tl.constexpr(constants.FAIR_FIT)
-_CLEAR_GAIN = tl.constexpr(constants.CLEAR_GAIN)
-_HOMOGENEOUS_SHIFT = tl.constexpr(constants.HOMOGENEOUS_SHIFT)
-_HOMOGENEOUS_STEPS = tl.constexpr(constants.HOMOGENEOUS_STEPS)
-_SPIRAL_STARTS = tl.constexpr(constants.SPIRAL_STARTS)
-_SPIRAL_WORK = tl.constexpr(constants.SPIRAL_WORK)
 
 
 @triton.jit
@@ -132,11 +129,11 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
     cost, least, damping = zero + float("inf"), zero, zero + 0.1
     gradient, hessian = tl.zeros((4, 4), tl.float64), tl.zeros((16, 16), tl.float64)
     n, positive = tl.zeros((), tl.int32), tl.full((), 1, tl.int1)
-    while n <= _MOST_DESCENTS:
+    while n <= MOST_DESCENTS:
         _, _, pull, stiffness = equations(pairs, trial, GAUSS, D)
         top = free_entries(n < 0, D)  # constant masks would hold scalar registers throughout
         trial -= applied(inverse(stiffness, top)[0], pull)
-        there = equations(pairs, trial, tl.where(n < _GAUSS_STEPS, GAUSS, NEWTON), D)
+        there = equations(pairs, trial, tl.where(n < GAUSS_STEPS, GAUSS, NEWTON), D)
         better = (n == 0) | (positive & (there[0] < cost))
         if better:
             m, cost, least, gradient, hessian = trial, there[0], there[1], there[2], there[3]
@@ -147,16 +144,16 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
         )
         step = applied(softness, gradient)
         still = (
-            positive & (damping <= 1) & (tl.sum(step * gradient) <= cost * _STILL_GAIN + _ZERO_COST)
+            positive & (damping <= 1) & (tl.sum(step * gradient) <= cost * STILL_GAIN + ZERO_COST)
         )
-        trial, n = m - step, tl.where(still, _MOST_DESCENTS, n) + 1
+        trial, n = m - step, tl.where(still, MOST_DESCENTS, n) + 1
     trial, settled = m, positive
     for last in range(2):
         own, _, gradient, hessian = equations(pairs, trial, NEWTON, D)
         softness, positive = inverse(hessian, free_entries(last >= 0, D))
         step = applied(softness, gradient)
-        still = tl.sum(step * gradient) <= own * _SETTLED_GAIN + 100 * _ZERO_COST
-        trial, settled = trial - step, positive & still & (own <= cost * 1.001 + 100 * _ZERO_COST)
+        still = tl.sum(step * gradient) <= own * SETTLED_GAIN + 100 * ZERO_COST
+        trial, settled = trial - step, positive & still & (own <= cost * 1.001 + 100 * ZERO_COST)
     return tl.where(settled, trial, m), cost, settled, least <= 0
 
 
@@ -170,11 +167,11 @@ def store_starts(starts: Pointer, pairs: tl.tuple, white: tl.tuple, D: tl.conste
     _, _, gradient, hessian = equations(pairs, untilted(), ALGEBRAIC, D)
     algebraic = -applied(inverse(hessian, free_entries(True, D))[0], gradient)
     hessian = equations(white, untilted(), ALGEBRAIC, D)[3] + tl.where(
-        rows == columns, _HOMOGENEOUS_SHIFT, 0.0
+        rows == columns, HOMOGENEOUS_SHIFT, 0.0
     )
     softness, _ = inverse(hessian, free_entries(True, D) | (tl.arange(0, 16) == 15))
     m = untilted()
-    for _ in range(_HOMOGENEOUS_STEPS):
+    for _ in range(HOMOGENEOUS_STEPS):
         m = applied(softness, m)
         m /= tl.sum(m * untilted())
     r, c = indices(4)
@@ -216,13 +213,13 @@ def search(
         cost = tl.where(usable, cost, float("inf"))
         if n == 0:
             misfit = tl.where(
-                folds, float("inf"), cost / (tl.minimum(used, _MOST_SURE) * least_variance)
+                folds, float("inf"), cost / (tl.minimum(used, MOST_SURE) * least_variance)
             )
-            others = tl.minimum(tl.full((), _SPIRAL_WORK, tl.float32) / used, _SPIRAL_STARTS).to(
+            others = tl.minimum(tl.full((), SPIRAL_WORK, tl.float32) / used, SPIRAL_STARTS).to(
                 tl.int32
             )
-            more = tl.where(misfit < _CLOSE_FIT, 0, tl.where(misfit < _FAIR_FIT, 2, 2 + others))
-        better = (n == 0) | (cost < lowest * _CLEAR_GAIN)
+            more = tl.where(misfit < CLOSE_FIT, 0, tl.where(misfit < FAIR_FIT, 2, 2 + others))
+        better = (n == 0) | (cost < lowest * CLEAR_GAIN)
         best, lowest = tl.where(better, m, best), tl.where(better, cost, lowest)
         n += 1
     return best, lowest < float("inf")

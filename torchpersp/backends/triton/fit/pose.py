@@ -10,7 +10,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...declaration import Gradients
 from ...operators.pose import PoseArgs, PoseOut
 from ...steps import Staging, Steps
@@ -31,8 +30,7 @@ from ..core.common import (
     scaled,
     store_vector,
 )
-
-_STEPS = tl.constexpr(constants.POSE_STEPS)
+from ..core.constants import POSE_STEPS
 
 
 @triton.jit
@@ -193,7 +191,7 @@ def pose_kernel(
         pose = _start(view, _columns(slopes + items * 9, mask, 3), 1 - 2 * start)
         cost, damping, going = _cost(view, pose), tl.full((BLOCK,), 1e-4, tl.float64), mask
         steps = 0
-        while (steps < _STEPS) & (tl.max(going.to(tl.int32)) > 0):
+        while (steps < POSE_STEPS) & (tl.max(going.to(tl.int32)) > 0):
             trial = _stepped(view, pose, damping)
             its_cost = _cost(view, trial)
             going &= ~(tl.abs(its_cost - cost) <= 1e-9 * cost + 1e-20)

@@ -3,11 +3,9 @@
 import triton
 import triton.language as tl
 
-from ....base import constants
 from ..core.common import Value
+from ..core.constants import SQUARINGS
 from ..core.tiles import indices, inverse, product, sum_where, trace, unit
-
-_SQUARINGS = tl.constexpr(constants.SQUARINGS)
 
 
 @triton.jit
@@ -46,7 +44,7 @@ def best_rotation(moments: Value, D: tl.constexpr) -> tl.tuple:
         )
         q += unit() * tl.where(r == 3, trace(moments), -trace(moments))
         q += unit() * tl.sqrt(tl.sum(q * q))
-        for _ in range(_SQUARINGS):
+        for _ in range(SQUARINGS):
             q = product(q, q)
             q /= trace(q)
         rotation = 2 * (q + _crossing(tl.sum(tl.where(r == 3, q, 0.0), 0)))

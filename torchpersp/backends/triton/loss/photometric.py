@@ -12,13 +12,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...declaration import Gradients
 from ...operators.photometric import PhotometricArgs, PhotometricOut
 from ...operators.sample import CHANNELS_TOGETHER
 from ...steps import Staging, Step, Steps, in_torch
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, is_finite, plus, scaled
+from ..core.common import Pointer, Strided, Value, advanced, is_finite, plus, scaled
+from ..core.constants import LARGEST_UNUSED
 from ..warp.anchors import (
     anchor_of,
     entrywise_sum,
@@ -42,36 +42,25 @@ from .comparison import (
 )
 from .totals import STATISTICS, finish, pull_to_mapping
 
-_LARGEST_UNUSED = tl.constexpr(constants.LARGEST_UNUSED)
-
 
 @triton.jit
-def _factors(
-    grad: Pointer, strides: Strides, statistics: Pointer, channels: Value, MASKED: tl.constexpr
-) -> tl.tuple:
+def _factors(grad: Strided, statistics: Pointer, channels: Value, MASKED: tl.constexpr) -> tl.tuple:
     """The gradients of a value's loss; and via the visible share, of a weight and a given one."""
     given, weight = tl.load(statistics), tl.load(statistics + 1)
-    of_visible = over(tl.load(grad + strides[1]), given, 0.0) if MASKED else 0 * given
-    factors = over(tl.load(grad), weight * channels, 0.0), of_visible
+    of_visible = over(tl.load(grad.at + grad.strides[1]), given, 0.0) if MASKED else 0 * given
+    factors = over(tl.load(grad.at), weight * channels, 0.0), of_visible
     return as_type(factors + (-of_visible * over(weight, given, 0.0),), tl.float32)
 
 
 @launchers.kernel
 def photometric_kernel(
-    image: Pointer,
-    image_strides: Strides,
-    mapping: Pointer,
-    mapping_strides: Strides,
-    target: Pointer,
-    target_strides: Strides,
-    weights: Pointer,
-    weights_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
-    fill: Pointer,
-    fill_strides: Strides,
+    image: Strided,
+    mapping: Strided,
+    target: Strided,
+    weights: Strided,
+    index: Strided,
+    valid: Strided,
+    fill: Strided,
     images: Value,
     turns: Value,
     extent: tl.tuple,
@@ -80,12 +69,9 @@ def photometric_kernel(
     delta: Value,
     sums: Pointer,
     statistics: Pointer,
-    grad: Pointer,
-    grad_strides: Strides,
-    grad_image: Pointer,
-    grad_image_strides: Strides,
-    grad_target: Pointer,
-    grad_target_strides: Strides,
+    grad: Strided,
+    grad_image: Strided,
+    grad_target: Strided,
     grad_weights: Pointer,
     grad_map: Pointer,
     TOGETHER: tl.constexpr,
@@ -102,29 +88,27 @@ def photometric_kernel(
     of the weight. Channels are taken `TOGETHER`, in so many `turns`; None is one.
     """
     BACKWARD: tl.constexpr = grad is not None
-    WHOLE: tl.constexpr = image.dtype.element_ty.is_int()
+    WHOLE: tl.constexpr = image.at.dtype.element_ty.is_int()
     item, group, middle, end = strip_of_thread(tiling, size, D)
     end, x = tl.where(group == 0, end, -tiling[2]), as_type(middle, tl.float64)
-    mapping += item * mapping_strides[0]
-    anchor = anchor_of(mapping, mapping_strides, x, tiling[2], extent, D)
-    number, shown = image_of(item, index, index_strides, valid, valid_strides, images)
+    mapping = advanced(mapping, item * mapping.strides[0])
+    anchor = anchor_of(mapping, x, tiling[2], extent, D)
+    number, shown = image_of(item, index, valid, images)
     shown_end, channels = tl.where(shown, end, -tiling[2]), TOGETHER if turns is None else turns
     if MASKED:
-        edges = seen_from(edges_of(mapping, mapping_strides, extent, D), x, D)
+        edges = seen_from(edges_of(mapping, extent, D), x, D)
     if BACKWARD:
         statistics += item * STATISTICS
         known = load_statistics(statistics)
-        factors = _factors(
-            grad + item * grad_strides[0], grad_strides, statistics, channels, MASKED
-        )
-    image += number * image_strides[0]
-    target += offset_of(middle, item, target_strides, 2, D)
+        factors = _factors(advanced(grad, item * grad.strides[0]), statistics, channels, MASKED)
+    image = advanced(image, number * image.strides[0])
+    target = advanced(target, offset_of(middle, item, target.strides, 2, D))
     if weights is not None:
-        weights += offset_of(middle, item, weights_strides, 2, D)
+        weights = advanced(weights, offset_of(middle, item, weights.strides, 2, D))
     if grad_image is not None:
-        grad_image += number * grad_image_strides[0]
+        grad_image = advanced(grad_image, number * grad_image.strides[0])
     if grad_target is not None:
-        grad_target += offset_of(middle, item, grad_target_strides, 2, D)
+        grad_target = advanced(grad_target, offset_of(middle, item, grad_target.strides, 2, D))
 
     zero = tl.zeros(end.shape, tl.float32)
     totals, moments = (zero, zero, zero), (zero, (zero, zero), (zero, zero), (zero, zero, zero))
@@ -139,7 +123,7 @@ def photometric_kernel(
         cell = cell_of(spot[0], spot[1], extent, TAPS, PADDING, D)
         given, cover = mask.to(tl.float32), 1.0
         if weights is not None:
-            given = tl.load(weights + down * weights_strides[3], mask, 0.0)
+            given = tl.load(weights.at + down * weights.strides[3], mask, 0.0)
         if MASKED:
             found = cover_at(edges, row, CLIP, D)
             found = tl.where(row < shown_end, found[0], 0.0), found[1], found[2]
@@ -151,17 +135,17 @@ def photometric_kernel(
             for k in tl.static_range(TOGETHER):
                 channel, outside = tl.cast(turn * TOGETHER + k, tl.int64), None
                 if fill is not None:
-                    outside = tl.load(fill + channel * fill_strides[0]).to(tl.float32)
-                plane = image + channel * image_strides[1]
+                    outside = tl.load(fill.at + channel * fill.strides[0]).to(tl.float32)
+                plane = image.at + channel * image.strides[1]
                 taps = load_taps(
-                    plane, image_strides, extent, cell, live, outside, TAPS, PADDING, D
+                    plane, image.strides, extent, cell, live, outside, TAPS, PADDING, D
                 )
                 value, own = blend_taps(taps, cell, WHOLE, grad_map is not None, TAPS, D)
                 value = tl.where(live, value, 0.0 if fill is None else tl.where(mask, outside, 0.0))
-                at = target + channel * target_strides[1] + down * target_strides[3]
+                at = target.at + channel * target.strides[1] + down * target.strides[3]
                 wanted = tl.load(at, mask, 0).to(tl.float32)
                 if MASKED or weights is not None:
-                    counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < _LARGEST_UNUSED)
+                    counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < LARGEST_UNUSED)
                     value, wanted = tl.where(counts, value, 0.0), tl.where(counts, wanted, 0.0)
                 if BACKWARD:
                     by_value, by_wanted, by_weight = derivatives(value, wanted, known, delta, KIND)
@@ -173,13 +157,13 @@ def photometric_kernel(
                 if grad_map is not None:
                     slopes = plus(slopes, scaled(own, by_value))
                 if grad_image is not None:
-                    at, g = grad_image + channel * grad_image_strides[1], gain * by_value
+                    at, g = grad_image.at + channel * grad_image.strides[1], gain * by_value
                     add_to_plane(
-                        at, grad_image_strides, extent, cell, live, outside, g, TAPS, PADDING, D
+                        at, grad_image.strides, extent, cell, live, outside, g, TAPS, PADDING, D
                     )
                 if grad_target is not None:
-                    at = channel * grad_target_strides[1] + down * grad_target_strides[3]
-                    tl.store(grad_target + at, gain * by_wanted, mask)
+                    at = channel * grad_target.strides[1] + down * grad_target.strides[3]
+                    tl.store(grad_target.at + at, gain * by_wanted, mask)
         totals = plus(totals, (given, weight, weight * total))
         of_weight = factors[0] * total + factors[1] if BACKWARD else total
         if grad_weights is not None:

@@ -12,18 +12,28 @@ from ...declaration import Gradients
 from ...operators.shortfall import ShortfallArgs, ShortfallOut
 from ...steps import Steps, in_torch
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, cross, dot, load_vector, minus, plus, scaled
+from ..core.common import (
+    Pointer,
+    Strided,
+    Value,
+    advanced,
+    cross,
+    dot,
+    load_vector,
+    minus,
+    plus,
+    scaled,
+)
+from ..core.constants import LEAST_VISIBLE, WORST_LOSS
 from ..warp.pixels import image_of, offset_of, spatial, tame
 
-_LEAST_VISIBLE, _WORST = tl.constexpr(constants.LEAST_VISIBLE), tl.constexpr(constants.WORST_LOSS)
 _PROBES, _ROOT_2 = tl.constexpr(constants.RANGE_PROBES), tl.constexpr(math.sqrt(2))
 _LINES, _COLUMNS = tl.constexpr(8), tl.constexpr(128)  # that are read at once
 
 
 @triton.jit
 def _range(
-    images: Pointer,
-    strides: Strides,
+    images: Strided,
     number: Value,
     sides: tl.tuple,
     channels: Value,
@@ -42,7 +52,11 @@ def _range(
         has_probes = (y % (sides[1] // _PROBES + 1) == 0) & (z % (sides[2] // _PROBES + 1) == 0)
         for left in range(0, sides[0], _COLUMNS):
             x = tl.minimum(left + tl.arange(0, _COLUMNS)[None, :], sides[0] - 1)
-            at = images + offset_of((x, y, z), number, strides, 2, D) + channel * strides[1]
+            at = (
+                images.at
+                + offset_of((x, y, z), number, images.strides, 2, D)
+                + channel * images.strides[1]
+            )
             value = tl.load(at).to(tl.float32)
             probe = tl.where(has_probes & (x % (sides[0] // _PROBES + 1) == 0), tame(value), 0.0)
             low, high = tl.minimum(low, value), tl.maximum(high, value)
@@ -62,14 +76,15 @@ def _power_below(x: Value) -> Value:
 
 
 @triton.jit
-def _share(dst: Pointer, strides: Strides, size: tl.tuple, D: tl.constexpr) -> Value:
+def _share(dst: Strided, size: tl.tuple, D: tl.constexpr) -> Value:
     """Of the target, as the nearest power of two."""
-    origin, axes = load_vector(dst, strides[2], True, D, tl.float32), ()
+    origin, axes = load_vector(dst.at, dst.strides[2], True, D, tl.float32), ()
     for a in tl.static_range(D):
         axis = minus(origin, origin)
         for k in tl.static_range(1, 1 << D):
             vertex = minus(
-                load_vector(dst + k * strides[1], strides[2], True, D, tl.float32), origin
+                load_vector(dst.at + k * dst.strides[1], dst.strides[2], True, D, tl.float32),
+                origin,
             )
             axis = plus(
                 axis, scaled(vertex, (2 * ((k ^ (k >> 1 & 1)) >> a & 1) - 1) * 2 / (1 << D))
@@ -82,16 +97,11 @@ def _share(dst: Pointer, strides: Strides, size: tl.tuple, D: tl.constexpr) -> V
 
 @launchers.kernel
 def shortfall_kernel(
-    result: Pointer,
-    result_strides: Strides,
-    image: Pointer,
-    image_strides: Strides,
-    target: Pointer,
-    target_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
-    dst: Pointer,
-    dst_strides: Strides,
+    result: Strided,
+    image: Strided,
+    target: Strided,
+    index: Strided,
+    dst: Strided,
     images: Value,
     channels: Value,
     extent: tl.tuple,
@@ -102,23 +112,23 @@ def shortfall_kernel(
     KIND: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    item, least = tl.program_id(0).to(tl.int64), tl.full((), _LEAST_VISIBLE, tl.float32)
-    result += item * result_strides[0]
-    own, visible = tl.load(result), tl.load(result + result_strides[1])
+    item, least = tl.program_id(0).to(tl.int64), tl.full((), LEAST_VISIBLE, tl.float32)
+    result = advanced(result, item * result.strides[0])
+    own, visible = tl.load(result.at), tl.load(result.at + result.strides[1])
     if dst is not None:
-        least *= _share(dst + item * dst_strides[0], dst_strides, size, D)
+        least *= _share(advanced(dst, item * dst.strides[0]), size, D)
     lack = tl.where(visible < least, 1 - visible / least, 0.0)
     rise = tl.zeros((), tl.float32)
     if lack > 0:
         worst = 2.0
         if KIND != "zncc":
-            number, exists = image_of(item, index, index_strides, None, None, images)
-            low, high = _range(image, image_strides, number, extent, channels * exists, D)
-            target_low, target_high = _range(target, target_strides, item, size, channels, D)
+            number, exists = image_of(item, index, None, images)
+            low, high = _range(image, number, extent, channels * exists, D)
+            target_low, target_high = _range(target, item, size, channels, D)
             gap = tl.maximum(tl.maximum(high - target_low, target_high - low), 1.0)
             gap = 2 * tl.exp2(tl.ceil(tl.log2(gap)))
             worst = gap * (gap if KIND == "mse" else delta if KIND == "huber" else 1.0)
-        rise = tl.minimum(worst, _WORST) - own
+        rise = tl.minimum(worst, WORST_LOSS) - own
     tl.store(loss + item, own + lack * rise)
     tl.store(slopes + 2 * item, 1 - lack)
     tl.store(slopes + 2 * item + 1, -rise / least)

@@ -9,13 +9,13 @@ from ....base import constants
 from ...operators.photometric import PhotometricArgs, PhotometricOut, Statistics
 from ...steps import Step
 from .. import launchers
-from ..core.common import Pointer, Strides, Value
+from ..core.common import Pointer, Strided, Value, advanced
+from ..core.constants import LEAST_VARIANCE
 from ..warp.pixels import holds_nan
 from .comparison import MOMENT_SUMS, over
 
 STATISTICS = tl.constexpr(len(Statistics._fields))
 _BLANK = tl.constexpr(constants.BLANK_ROUNDINGS * torch.finfo(torch.float32).eps)
-_LEAST_VARIANCE = tl.constexpr(constants.LEAST_VARIANCE)
 _AT_ONCE = tl.constexpr(launchers.THREADS)  # parts
 
 
@@ -63,7 +63,7 @@ def _matrix_total(sums: Pointer, parts: Value, width: Value, exists: Value) -> V
 @triton.jit
 def _scale(variance: Value, mean: Value) -> Value:
     noise = mean * _BLANK
-    return tl.where(variance <= noise * noise + _LEAST_VARIANCE, 0.0, 1 / tl.sqrt(variance))
+    return tl.where(variance <= noise * noise + LEAST_VARIANCE, 0.0, 1 / tl.sqrt(variance))
 
 
 @launchers.kernel
@@ -72,8 +72,7 @@ def finish_kernel(
     slope_sums: Pointer,
     parts: Value,
     channels: Value,
-    mapping: Pointer,
-    mapping_strides: Strides,
+    mapping: Strided,
     result: Pointer,
     statistics: Pointer,
     slopes: Pointer,
@@ -95,7 +94,7 @@ def finish_kernel(
         stats = (given, weight, 1 - over(xt, weight, 0.0) * scales[0] * scales[1]) + means + scales
     for n in tl.static_range(STATISTICS):
         tl.store(statistics + item * STATISTICS + n, stats[n])
-    lost = holds_nan(mapping + item * mapping_strides[0], mapping_strides, D)
+    lost = holds_nan(advanced(mapping, item * mapping.strides[0]), D)
     tl.store(result + item * COLUMNS, tl.where(lost, float("nan"), stats[2]))
     if COLUMNS == 2:
         tl.store(result + item * 2 + 1, tl.where(lost, float("nan"), over(weight, given, 1.0)))

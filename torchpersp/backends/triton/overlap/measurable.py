@@ -9,7 +9,7 @@ from ...steps import Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
-    Strides,
+    Strided,
     Value,
     cross,
     dot,
@@ -19,14 +19,12 @@ from ..core.common import (
     minus,
     plus,
 )
-
-_MOST_DENT = tl.constexpr(constants.MOST_DENT)
+from ..core.constants import MOST_DENT
 
 
 @launchers.kernel
 def measurable_kernel(
-    quads: Pointer,
-    quads_strides: Strides,
+    quads: Strided,
     valid: Pointer,
     count: Value,
     ROUNDING: tl.constexpr,
@@ -35,7 +33,7 @@ def measurable_kernel(
     items, mask = items_of_program(count, BLOCK)
     corners, largest = (), tl.zeros((BLOCK,), tl.float64)
     for n in tl.static_range(4):
-        corners = corners + (load_vertex(quads, quads_strides, items, mask, n, 2),)
+        corners = corners + (load_vertex(quads, items, mask, n, 2),)
         largest = tl.maximum(largest, tl.maximum(tl.abs(corners[n][0]), tl.abs(corners[n][1])))
     first, second = minus(corners[2], corners[0]), minus(corners[3], corners[1])
     left, right = first[0] * second[1], first[1] * second[0]
@@ -45,7 +43,7 @@ def measurable_kernel(
         leaving = minus(corners[(n + 1) % 4], corners[n])
         lengths = plus(magnitudes(arriving), magnitudes(leaving))
         noise = largest * (lengths[0] + lengths[1]) * ROUNDING
-        dent = tl.minimum(noise, tl.maximum(dot(arriving, leaving), 0.0) * _MOST_DENT)
+        dent = tl.minimum(noise, tl.maximum(dot(arriving, leaving), 0.0) * MOST_DENT)
         turn = cross(arriving, leaving)[2]
         ok &= tl.where(left > right, turn, -turn) >= -dent
     tl.store(valid + items, ok, mask)

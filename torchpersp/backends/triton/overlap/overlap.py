@@ -10,36 +10,32 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...declaration import Gradients
 from ...operators.overlap import OverlapArgs, OverlapOut
 from ...steps import Step, Steps, summing
 from .. import launchers
-from ..core.common import OWN_EPS, Pointer, Strides, Value, items_of_program
+from ..core.common import OWN_EPS, Pointer, Strided, Value, items_of_program
+from ..core.constants import LEAST_RUN, ROUNDINGS, TIE_ROUNDINGS
 from .hull import diagonal_squared, hull_area, no_quad
 
-_ROUNDINGS, _LEAST_RUN = tl.constexpr(constants.ROUNDINGS), tl.constexpr(constants.LEAST_RUN)
-_TIE_ROUNDINGS = tl.constexpr(constants.TIE_ROUNDINGS)
 _BUSY = 2**16  # threads, which fill a GPU; with fewer own quads, several share each one's pairs
 
 
 @triton.jit
 def _load(
-    quads: Pointer,
-    strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
+    quads: Strided,
+    valid: Strided,
     k: Value,
     n: Value,
     mask: Value,
 ) -> tl.tuple:
     """A quad, and whether it counts."""
     if valid is not None:
-        mask &= tl.load(valid + k * valid_strides[0] + n * valid_strides[1], mask, 0) != 0
+        mask &= tl.load(valid.at + k * valid.strides[0] + n * valid.strides[1], mask, 0) != 0
     quad = ()
     for i in tl.static_range(4):
-        at = quads + k * strides[0] + n * strides[1] + i * strides[2]
-        x, y = tl.load(at, mask, 0.0), tl.load(at + strides[3], mask, 0.0)
+        at = quads.at + k * quads.strides[0] + n * quads.strides[1] + i * quads.strides[2]
+        x, y = tl.load(at, mask, 0.0), tl.load(at + quads.strides[3], mask, 0.0)
         quad = quad + ((x.to(tl.float64), y.to(tl.float64)),)
     return quad, mask
 
@@ -70,7 +66,7 @@ def _signed_area(q: tl.tuple) -> Value:
 def _depth(point: tl.tuple, q: tl.tuple, winding: Value) -> Value:
     left = (q[1][0] - q[0][0]) * (point[1] - q[0][1])
     right = (q[1][1] - q[0][1]) * (point[0] - q[0][0])
-    rounding = (tl.abs(left) + tl.abs(right)) * (_ROUNDINGS * OWN_EPS)
+    rounding = (tl.abs(left) + tl.abs(right)) * (ROUNDINGS * OWN_EPS)
     no_length = (q[1][0] == q[0][0]) & (q[1][1] == q[0][1])
     return tl.where(
         tl.abs(left - right) > rounding, (left - right) * winding, no_length.to(tl.float64)
@@ -93,7 +89,7 @@ def _least_depth(own: tl.tuple, other: tl.tuple) -> Value:
 def _strip(q: tl.tuple) -> tl.tuple:
     run = q[1][0] - q[0][0]
     slope = tl.where(
-        tl.abs(run) > tl.full((), _LEAST_RUN, tl.float64), (q[1][1] - q[0][1]) / run, 0.0
+        tl.abs(run) > tl.full((), LEAST_RUN, tl.float64), (q[1][1] - q[0][1]) / run, 0.0
     )
     return tl.minimum(q[0][0], q[1][0]), tl.maximum(q[0][0], q[1][0]), slope, _sign(run)
 
@@ -170,7 +166,7 @@ def _measure(
     of_own, of_shared = of_union, _ratio(1.0, union) - of_union
     if KIND == "ios":
         smaller = tl.minimum(areas[0], areas[1])
-        tied = tl.abs(areas[0] - areas[1]) <= smaller * (_TIE_ROUNDINGS * OWN_EPS)
+        tied = tl.abs(areas[0] - areas[1]) <= smaller * (TIE_ROUNDINGS * OWN_EPS)
         result, of_shared = _ratio(shared, smaller), _ratio(1.0, smaller)
         of_own = -_ratio(result, smaller) * tl.where(
             tied, 0.5, tl.where(areas[0] < areas[1], 1.0, 0.0)
@@ -203,16 +199,11 @@ def _measure(
 
 @launchers.kernel
 def overlap_kernel(
-    own: Pointer,
-    own_strides: Strides,
-    other: Pointer,
-    other_strides: Strides,
-    own_valid: Pointer,
-    own_valid_strides: Strides,
-    other_valid: Pointer,
-    other_valid_strides: Strides,
-    pairs: Pointer,
-    pairs_strides: Strides,
+    own: Strided,
+    other: Strided,
+    own_valid: Strided,
+    other_valid: Strided,
+    pairs: Strided,
     sums: Pointer,
     rows: Value,
     columns: Value,
@@ -227,14 +218,12 @@ def overlap_kernel(
     """
     lanes, mask = items_of_program(count, BLOCK)
     part, n, k = lanes % parts, lanes // parts % rows, lanes // parts // rows
-    quad, counts = _load(own, own_strides, own_valid, own_valid_strides, k, n, mask)
+    quad, counts = _load(own, own_valid, k, n, mask)
     totals = no_quad(quad[0][0])
     for first in range(0, columns, parts):
         m = first + part
-        at = pairs + k * pairs_strides[0] + n * pairs_strides[1] + m * pairs_strides[2]
-        partner, live = _load(
-            other, other_strides, other_valid, other_valid_strides, k, m, counts & (m < columns)
-        )
+        at = pairs.at + k * pairs.strides[0] + n * pairs.strides[1] + m * pairs.strides[2]
+        partner, live = _load(other, other_valid, k, m, counts & (m < columns))
         result, gradient = _measure(quad, partner, live, KIND, sums is not None)
         if sums is None:
             tl.store(
@@ -265,7 +254,7 @@ def _launch(
         pairs,
         maxnreg=launchers.ALL_REGISTERS,
         **launchers.strided(own=args.a, other=args.b),
-        **launchers.permuted(axes, pairs=pairs),
+        pairs=launchers.permuted(pairs, axes),
         **launchers.strided(own_valid=args.valid_a, other_valid=args.valid_b),
         sums=sums,
         rows=rows,

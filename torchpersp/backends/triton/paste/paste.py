@@ -16,7 +16,7 @@ from ...layout import dense_like
 from ...operators.paste import PasteArgs, PasteOut
 from ...steps import Staging, Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, in_each_lane
+from ..core.common import Pointer, Strided, Value, advanced, in_each_lane
 from ..warp.pixels import TAPS, offset_of, spatial, store_blended, weighted
 from ..warp.pyramid import Pyramid
 from ..warp.reading import footprint_of, in_channel, planes_of, read
@@ -110,19 +110,15 @@ def _on_canvas(
 
 @launchers.kernel
 def paste_kernel(
-    patch: Pointer,
-    patch_strides: Strides,
-    canvas: Pointer,
-    canvas_strides: Strides,
+    patch: Strided,
+    canvas: Strided,
     table: Pointer,
-    levels: Pointer,
-    levels_strides: Strides,
+    levels: Strided,
     count: Value,
     colours: Value,
     extent: tl.tuple,
     size: tl.tuple,
-    out: Pointer,
-    out_strides: Strides,
+    out: Strided,
     PAIRED: tl.constexpr,
     PREMULTIPLIED: tl.constexpr,
     TRANSLUCENT: tl.constexpr,
@@ -130,11 +126,11 @@ def paste_kernel(
     TAPS: tl.constexpr,
 ) -> None:
     number, middle, past = tile_of_program(size, ROWS)
-    canvas += offset_of(middle, number.to(tl.int64), canvas_strides, 2, 2)
-    out += offset_of(middle, number.to(tl.int64), out_strides, 2, 2)
+    canvas = advanced(canvas, offset_of(middle, number.to(tl.int64), canvas.strides, 2, 2))
+    out = advanced(out, offset_of(middle, number.to(tl.int64), out.strides, 2, 2))
     begin, end = (number, number + 1) if PAIRED else (number * 0, number * 0 + count)
     zero, colours = tl.zeros((LANES,), tl.float32), number * 0 + colours
-    steps = in_each_lane((canvas_strides[1], out_strides[1]), number, LANES)
+    steps = in_each_lane((canvas.strides[1], out.strides[1]), number, LANES)
     for first in range(0, colours, _TOGETHER):
         states = repeated(((zero, zero, zero, zero), zero, zero + 1), ROWS)
         for above in range(0, end - begin, LANES):
@@ -145,7 +141,7 @@ def paste_kernel(
                 outline, covers = outline_of(row, middle, past, ROWS)
                 if covers:
                     which = source_of(row)
-                    planes = planes_of(patch, patch_strides, levels, levels_strides, which, which)
+                    planes = planes_of(patch, levels, which, which)
                     states = _under(
                         states,
                         row,
@@ -161,7 +157,7 @@ def paste_kernel(
                 item = tl.max(tl.where(items < item, items, -1))
         for n in tl.static_range(ROWS):
             down = tl.full((), n - ROWS // 2, tl.int64)
-            under, over = canvas + down * canvas_strides[3], out + down * out_strides[3]
+            under, over = canvas.at + down * canvas.strides[3], out.at + down * out.strides[3]
             _on_canvas(states[n], under, over, steps, down < past, first, colours, TRANSLUCENT)
 
 
@@ -217,7 +213,7 @@ def backward(args: PasteArgs, saved: PasteOut, grad: Tensor, grads: Gradients) -
         args,
         pyramid,
         **spatial(grad=grad, grad_patch=of_patch, grad_canvas=grads.get("canvas")),
-        grad_levels=of_levels,
+        **launchers.strided(grad_levels=of_levels),
         grad_map=staging.added_to(grads.get("mapping"), args.mapping.dtype),
         grad_opacity=staging.added_to(grads.get("opacity"), torch.float32),
     )

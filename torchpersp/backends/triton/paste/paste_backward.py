@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, in_each_lane
+from ..core.common import Pointer, Strided, Value, in_each_lane
 from ..warp.anchors import entrywise_sum, no_entries, pull_to_anchor, pull_to_matrix
 from ..warp.edges import no_tallies, pull_from_edges, pull_to_edges
 from ..warp.pixels import offset_of, tame, weighted
@@ -31,10 +31,10 @@ from .placements import (
 
 
 @triton.jit
-def _at_pixels(images: Pointer, strides: Strides, number: Value, middle: tl.tuple) -> tl.tuple:
+def _at_pixels(images: Strided, number: Value, middle: tl.tuple) -> tl.tuple:
     """The strips' middles in the first channel, and the steps to the next channel and row."""
-    steps = in_each_lane((strides[1], strides[3]), number, LANES)
-    at = images + offset_of(middle, number.to(tl.int64), strides, 2, 2)
+    steps = in_each_lane((images.strides[1], images.strides[3]), number, LANES)
+    at = images.at + offset_of(middle, number.to(tl.int64), images.strides, 2, 2)
     return at, steps[0].to(tl.int64), steps[1].to(tl.int64)
 
 
@@ -185,24 +185,18 @@ def _sweep_past(
 
 @launchers.kernel
 def paste_backward_kernel(
-    patch: Pointer,
-    patch_strides: Strides,
-    canvas: Pointer,
-    canvas_strides: Strides,
+    patch: Strided,
+    canvas: Strided,
     table: Pointer,
-    levels: Pointer,
-    levels_strides: Strides,
+    levels: Strided,
     count: Value,
     colours: Value,
     extent: tl.tuple,
     size: tl.tuple,
-    grad: Pointer,
-    grad_strides: Strides,
-    grad_patch: Pointer,
-    grad_patch_strides: Strides,
-    grad_canvas: Pointer,
-    grad_canvas_strides: Strides,
-    grad_levels: Pointer,
+    grad: Strided,
+    grad_patch: Strided,
+    grad_canvas: Strided,
+    grad_levels: Strided,
     grad_map: Pointer,
     grad_opacity: Pointer,
     PAIRED: tl.constexpr,
@@ -212,13 +206,13 @@ def paste_backward_kernel(
     TAPS: tl.constexpr,
 ) -> None:
     number, middle, past = tile_of_program(size, ROWS)
-    canvas = _at_pixels(canvas, canvas_strides, number, middle)
-    grad = _at_pixels(grad, grad_strides, number, middle)
+    canvas = _at_pixels(canvas, number, middle)
+    grad = _at_pixels(grad, number, middle)
     if grad_canvas is not None:
-        grad_canvas = _at_pixels(grad_canvas, grad_canvas_strides, number, middle)
-    patch_strides = in_each_lane(patch_strides, number, LANES)
+        grad_canvas = _at_pixels(grad_canvas, number, middle)
+    patch = Strided(patch.at, in_each_lane(patch.strides, number, LANES))
     if grad_patch is not None:
-        grad_patch_strides = in_each_lane(grad_patch_strides, number, LANES)
+        grad_patch = Strided(grad_patch.at, in_each_lane(grad_patch.strides, number, LANES))
     (none,) = in_each_lane((0,), number, LANES)
     if grad_map is not None:
         grad_map += none
@@ -238,13 +232,11 @@ def paste_backward_kernel(
                 touched |= covers
                 if covers:
                     which, sums = source_of(row), None
-                    planes = planes_of(patch, patch_strides, levels, levels_strides, which, which)
+                    planes = planes_of(patch, levels, which, which)
                     if grad_patch is not None:
                         sums = planes_of(
                             grad_patch,
-                            grad_patch_strides,
                             grad_levels,
-                            levels_strides,
                             which,
                             which,
                         )

@@ -9,11 +9,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...operators.paste import PasteArgs
 from ...steps import Step
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, is_finite, items_of_program
+from ..core.common import Pointer, Strided, Value, advanced, is_finite, items_of_program
+from ..core.constants import CLEAR, LABEL_SLACK, PASTE_MARGIN
 from ..warp.anchors import anchor_of, spot_at
 from ..warp.edges import cover_at, edges_of, seen_from
 from ..warp.pixels import image_of
@@ -21,8 +21,6 @@ from ..warp.pixels import image_of
 WIDTH, STRIPS = tl.constexpr(32), tl.constexpr(2)  # a tile's, across and down
 LANES = tl.constexpr(WIDTH.value * STRIPS.value)  # and so many items are looked through at once
 _FAR = tl.constexpr(2**31 - 128)  # which float32 holds
-_MARGIN, _CLEAR = tl.constexpr(constants.PASTE_MARGIN), tl.constexpr(constants.CLEAR)
-_SLACK = tl.constexpr(constants.LABEL_SLACK)
 # A row is float64, but starts with six int32. Where each part starts among those: the canvas, or -1
 # for an item that is left out; the patch; and the first and last x, y that it may touch.
 _CANVAS, _SOURCE, _LOW, _HIGH = map(tl.constexpr, (0, 1, 2, 4))
@@ -42,18 +40,12 @@ def _whole(x: Value, for_nan: Value) -> Value:
 
 @launchers.kernel
 def table_kernel(
-    mapping: Pointer,
-    mapping_strides: Strides,
-    quads: Pointer,
-    quads_strides: Strides,
-    opacity: Pointer,
-    opacity_strides: Strides,
-    source: Pointer,
-    source_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
+    mapping: Strided,
+    quads: Strided,
+    opacity: Strided,
+    source: Strided,
+    index: Strided,
+    valid: Strided,
     patches: Value,
     canvases: Value,
     extent: tl.tuple,
@@ -65,34 +57,34 @@ def table_kernel(
     items = tl.minimum(items, count - 1)
     table += items * ROW
     places = _places_in(table)
-    canvas, shown = image_of(items, index, index_strides, valid, valid_strides, canvases)
-    patch, exists = image_of(items, source, source_strides, None, None, patches)
+    canvas, shown = image_of(items, index, valid, canvases)
+    patch, exists = image_of(items, source, None, patches)
     tl.store(places + _CANVAS, tl.where(shown & exists, canvas, -1), mask)
     tl.store(places + _SOURCE, patch, mask)
     tl.store(
         table + OPACITY,
-        1.0 if opacity is None else tl.load(opacity + items * opacity_strides[0]),
+        1.0 if opacity is None else tl.load(opacity.at + items * opacity.strides[0]),
         mask,
     )
     for a in tl.static_range(2):
-        at = quads + items * quads_strides[0] + a * quads_strides[2]
+        at = quads.at + items * quads.strides[0] + a * quads.strides[2]
         first = tl.load(at)
         low, high = first, first
         for n in tl.static_range(1, 4):
-            x = tl.load(at + n * quads_strides[1])
+            x = tl.load(at + n * quads.strides[1])
             low, high = tl.minimum(low, x), tl.maximum(high, x)
         tl.store(table + _VERTEX + a, first, mask)
-        tl.store(places + _LOW + a, _whole(tl.ceil(low - _MARGIN), _FAR), mask)
-        tl.store(places + _HIGH + a, _whole(tl.floor(high + _MARGIN), -_FAR), mask)
+        tl.store(places + _LOW + a, _whole(tl.ceil(low - PASTE_MARGIN), _FAR), mask)
+        tl.store(places + _HIGH + a, _whole(tl.floor(high + PASTE_MARGIN), -_FAR), mask)
     for n in tl.static_range(9):
         at = (
-            mapping
-            + items * mapping_strides[0]
-            + n // 3 * mapping_strides[1]
-            + n % 3 * mapping_strides[2]
+            mapping.at
+            + items * mapping.strides[0]
+            + n // 3 * mapping.strides[1]
+            + n % 3 * mapping.strides[2]
         )
         tl.store(table + _MATRIX + n, tl.load(at), mask)
-    edges = edges_of(mapping + items * mapping_strides[0], mapping_strides, extent, 2)
+    edges = edges_of(advanced(mapping, items * mapping.strides[0]), extent, 2)
     for edge in tl.static_range(4):
         normal, offset, scale = edges[edge]
         for n in tl.static_range(4):
@@ -173,7 +165,7 @@ def outline_of(row: Pointer, middle: tl.tuple, end: Value, ROWS: tl.constexpr) -
 
 @triton.jit
 def anchor_in(row: Pointer, outline: tl.tuple, extent: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
-    return anchor_of(row + _MATRIX, _MATRIX_STRIDES, outline[1], ROWS, extent, 2)
+    return anchor_of(Strided(row + _MATRIX, _MATRIX_STRIDES), outline[1], ROWS, extent, 2)
 
 
 @triton.jit
@@ -182,7 +174,7 @@ def layer_at(outline: tl.tuple, anchor: tl.tuple, down: Value, TAPS: tl.constexp
     cover, distances, facing = cover_at(outline[0], down, True, 2)
     if TAPS == 1:  # the edges are hard
         low, high = tl.minimum(distances[0], distances[1]), tl.minimum(distances[2], distances[3])
-        cover = tl.where((low > -_SLACK) & (high > _SLACK), cover * 0 + 1, 0.0)
+        cover = tl.where((low > -LABEL_SLACK) & (high > LABEL_SLACK), cover * 0 + 1, 0.0)
     cover = tl.where((down >= outline[2]) & (down <= outline[3]), cover, 0.0)
     spot, in_front = spot_at(anchor, down, 2)
     return (cover, distances, facing), spot, (cover > 0) & in_front & is_finite(spot[1])
@@ -210,6 +202,6 @@ def factors(through: Value, alpha_sum: Value, canvas_alpha: Value) -> tl.tuple:
     """Of the patches' colour and the canvas's, if the canvas has alpha."""
     under = canvas_alpha * through
     total = alpha_sum + under
-    return tl.where(total > _CLEAR, 1 / total, 0.0), tl.where(
-        total > _CLEAR, tl.div_rn(under, total), 1.0
+    return tl.where(total > CLEAR, 1 / total, 0.0), tl.where(
+        total > CLEAR, tl.div_rn(under, total), 1.0
     )

@@ -7,13 +7,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ....base.squashing import LOG_ASPECT, LOG_SIZE
 from ...declaration import Gradients
 from ...operators.decode import DecodeArgs, DecodeOut
 from ...steps import Steps
 from ..core.angles import cos_and_sin
 from ..core.common import Value
+from ..core.constants import MOST_SHEAR, MOST_SHIFT, MOST_TILT, SATURATED
 from ..core.dual import (
     Dual,
     Duals,
@@ -40,10 +40,6 @@ from ..core.dual import (
 from .shaping import Shaping
 
 LOG_MOST_SIZE, LOG_MOST_ASPECT = tl.constexpr(LOG_SIZE), tl.constexpr(LOG_ASPECT)
-MOST_SHIFT = tl.constexpr(constants.MOST_SHIFT)
-MOST_SHEAR = tl.constexpr(constants.MOST_SHEAR)
-_MOST_TILT = tl.constexpr(constants.MOST_TILT)
-_SATURATED = tl.constexpr(constants.SATURATED)
 
 
 @triton.jit
@@ -145,7 +141,7 @@ def tilt_of(base: Source, D: tl.constexpr) -> tl.tuple:
     sizes = ()
     for i in tl.static_range(D):
         sizes = sizes + (magnitude(own[i]),)
-    return own, at_least(linear(total(sizes), 0.5, 0.5), constant(excess, _MOST_TILT))
+    return own, at_least(linear(total(sizes), 0.5, 0.5), constant(excess, MOST_TILT))
 
 
 @triton.jit
@@ -201,7 +197,7 @@ def _bounded(params: Source, FIRST: tl.constexpr, COUNT: tl.constexpr) -> Duals:
         load_duals((at + FIRST * stride, 0, stride, mask, varied - FIRST), 0, COUNT),
         (),
     )
-    limit = constant(values[0], _SATURATED)
+    limit = constant(values[0], SATURATED)
     for n in tl.static_range(COUNT):
         result = result + (at_most(at_least(values[n], linear(limit, -1)), limit),)
     return result

@@ -10,7 +10,7 @@ from ...operators.encode import EncodeArgs, EncodeOut
 from ...steps import Steps
 from .. import launchers
 from ..core.angles import angle_of
-from ..core.common import Pointer, Strides, Value, items_of_program
+from ..core.common import Pointer, Strided, Value, items_of_program
 from ..core.dual import Dual, Source, constant, load_duals, sums
 from .decode import (
     LOG_MOST_ASPECT,
@@ -50,10 +50,8 @@ def _unsquashed(values: tl.tuple, bound: Dual, NORM: tl.constexpr) -> tl.tuple:
 
 @launchers.kernel
 def encode_kernel(
-    vertices: Pointer,
-    vertices_strides: Strides,
-    base: Pointer,
-    base_strides: Strides,
+    vertices: Strided,
+    base: Strided,
     out: Pointer,
     same_winding: Pointer,
     count: Value,
@@ -61,8 +59,8 @@ def encode_kernel(
 ) -> None:
     items, mask = items_of_program(count, BLOCK)
     nothing = tl.full(items.shape, -1, tl.int32)
-    shape = source_of(vertices, vertices_strides, items, mask, nothing)
-    start = source_of(base, base_strides, items, mask, nothing)
+    shape = source_of(vertices, items, mask, nothing)
+    start = source_of(base, items, mask, nothing)
     centre, axes, like = _parts(shape)
     base_centre, base_axes, radius2 = _parts(start)
 

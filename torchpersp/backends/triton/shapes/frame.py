@@ -6,12 +6,10 @@ reference/solve.py has the mathematics. A quad is treated as a box whose third e
 import triton
 import triton.language as tl
 
-from ....base import constants
 from ....base.shapes import defining_rows
 from ..core.common import (
     OWN_EPS,
-    Pointer,
-    Strides,
+    Strided,
     Value,
     adjugate,
     divided,
@@ -25,18 +23,15 @@ from ..core.common import (
     plus,
     scaled,
 )
+from ..core.constants import CUBOID_TOLERANCE, MAP_TOLERANCE, ROUNDINGS
 
-_CUBOID_TOLERANCE = tl.constexpr(constants.CUBOID_TOLERANCE)
-_MAP_TOLERANCE = tl.constexpr(constants.MAP_TOLERANCE)
-_ROUNDINGS = tl.constexpr(constants.ROUNDINGS)
 _QUAD_ROWS = tl.constexpr(defining_rows(4, 2)[1:])
 _CUBOID_ROWS = tl.constexpr(defining_rows(8, 3)[1:])
 
 
 @triton.jit
 def load_frame(
-    vertices: Pointer,
-    strides: Strides,
+    vertices: Strided,
     items: Value,
     mask: Value,
     ROWS: tl.constexpr,
@@ -54,12 +49,10 @@ def load_frame(
         edges = (one, zero, zero), (zero, one, zero), (zero, zero, one)
         opposite = one, one, one if D == 3 else zero
     else:
-        origin = load_vertex(vertices, strides, items, mask, 0, D)
+        origin = load_vertex(vertices, items, mask, 0, D)
         others = ()
         for i in tl.static_range(D + 1):
-            others = others + (
-                minus(load_vertex(vertices, strides, items, mask, ROWS[i], D), origin),
-            )
+            others = others + (minus(load_vertex(vertices, items, mask, ROWS[i], D), origin),)
         edges = others[0], others[1], others[2] if D == 3 else (zero, zero, one)
         opposite = others[D]
         if RELATIVE:
@@ -83,50 +76,46 @@ def is_convex(frame: tl.tuple, EPS: tl.constexpr, D: tl.constexpr) -> Value:
     rounding = terms * (EPS / D)
     if D == 3:
         rounding += permanent(edges) * OWN_EPS
-    return least * tl.abs(det) > rounding * most * _ROUNDINGS
+    return least * tl.abs(det) > rounding * most * ROUNDINGS
 
 
 @triton.jit
-def _diameter2(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
+def _diameter2(vertices: Strided, items: Value, mask: Value) -> Value:
     diameter2 = tl.zeros(items.shape, tl.float64)
     for pair in range(64):
-        first = load_vertex(vertices, strides, items, mask, pair // 8, 3)
-        gap = minus(first, load_vertex(vertices, strides, items, mask, pair % 8, 3))
+        first = load_vertex(vertices, items, mask, pair // 8, 3)
+        gap = minus(first, load_vertex(vertices, items, mask, pair % 8, 3))
         diameter2 = tl.maximum(diameter2, dot(gap, gap))
     return diameter2
 
 
 @triton.jit
-def is_cuboid(vertices: Pointer, strides: Strides, items: Value, mask: Value) -> Value:
+def is_cuboid(vertices: Strided, items: Value, mask: Value) -> Value:
     """Whether `map_miss` and `cuboid_miss` are within their tolerances."""
-    diameter2 = _diameter2(vertices, strides, items, mask)
+    diameter2 = _diameter2(vertices, items, mask)
     # Real loops load afresh, and so hold few registers.
     close = mask
     for face in range(3):
-        origin = load_vertex(vertices, strides, items, mask, 0, 3)
-        first = minus(load_vertex(vertices, strides, items, mask, 1 + 2 * (face // 2), 3), origin)
-        second = minus(load_vertex(vertices, strides, items, mask, 3 + (face + 1) // 2, 3), origin)
-        third = minus(load_vertex(vertices, strides, items, mask, 4 - face - face // 2, 3), origin)
+        origin = load_vertex(vertices, items, mask, 0, 3)
+        first = minus(load_vertex(vertices, items, mask, 1 + 2 * (face // 2), 3), origin)
+        second = minus(load_vertex(vertices, items, mask, 3 + (face + 1) // 2, 3), origin)
+        third = minus(load_vertex(vertices, items, mask, 4 - face - face // 2, 3), origin)
         adj = adjugate((first, second, third))
-        a = dots(adj, minus(load_vertex(vertices, strides, items, mask, 6, 3), origin))
+        a = dots(adj, minus(load_vertex(vertices, items, mask, 6, 3), origin))
         weight = (a[0] + a[1] - a[2] + dot(adj[0], first)) / 2  # eq. 38
         image = plus(origin, scaled(plus(scaled(first, a[0]), scaled(second, a[1])), 1 / weight))
-        miss = minus(
-            image, load_vertex(vertices, strides, items, mask, 2 + 3 * face - face // 2, 3)
-        )
-        close &= dot(miss, miss) <= diameter2 * _MAP_TOLERANCE * _MAP_TOLERANCE
-    return close & _is_projective(vertices, strides, items, mask, 1 / tl.sqrt(diameter2))
+        miss = minus(image, load_vertex(vertices, items, mask, 2 + 3 * face - face // 2, 3))
+        close &= dot(miss, miss) <= diameter2 * MAP_TOLERANCE * MAP_TOLERANCE
+    return close & _is_projective(vertices, items, mask, 1 / tl.sqrt(diameter2))
 
 
 @triton.jit
-def _is_projective(
-    vertices: Pointer, strides: Strides, items: Value, mask: Value, unit: Value
-) -> Value:
+def _is_projective(vertices: Strided, items: Value, mask: Value, unit: Value) -> Value:
     """Corner k, in binary order, is in row k ^ (k >> 1 & 1)."""
-    origin, close = load_vertex(vertices, strides, items, mask, 0, 3), mask
+    origin, close = load_vertex(vertices, items, mask, 0, 3), mask
     terms = ()
     for k in tl.static_range(8):
-        vertex = load_vertex(vertices, strides, items, mask, k ^ (k >> 1 & 1), 3)
+        vertex = load_vertex(vertices, items, mask, k ^ (k >> 1 & 1), 3)
         terms = terms + (scaled(minus(vertex, origin), unit / 8),)
     terms = _hadamard(terms)
 
@@ -156,7 +145,7 @@ def _is_projective(
         weight = (
             1 + tilt[0] * (1 - 2 * (k & 1)) + tilt[1] * (1 - (k & 2)) + tilt[2] * (1 - (k & 4) // 2)
         )
-        allowed = weight * _CUBOID_TOLERANCE
+        allowed = weight * CUBOID_TOLERANCE
         close &= (weight > 0) & (dot(misses[k], misses[k]) <= allowed * allowed)
     return close
 
@@ -177,8 +166,7 @@ def _hadamard(vectors: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def are_valid(
-    vertices: Pointer,
-    strides: Strides,
+    vertices: Strided,
     items: Value,
     mask: Value,
     EPS: tl.constexpr,
@@ -186,8 +174,8 @@ def are_valid(
 ) -> Value:
     """For quads and cuboids."""
     if D == 2:
-        valid = is_convex(load_frame(vertices, strides, items, mask, _QUAD_ROWS, D), EPS, D)
+        valid = is_convex(load_frame(vertices, items, mask, _QUAD_ROWS, D), EPS, D)
     else:
-        valid = is_cuboid(vertices, strides, items, mask)
-        valid &= is_convex(load_frame(vertices, strides, items, mask, _CUBOID_ROWS, D), EPS, D)
+        valid = is_cuboid(vertices, items, mask)
+        valid &= is_convex(load_frame(vertices, items, mask, _CUBOID_ROWS, D), EPS, D)
     return valid

@@ -5,7 +5,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...declaration import Gradients
 from ...operators.invert import InvertArgs, InvertOut
 from ...steps import Step, Steps
@@ -13,7 +12,7 @@ from .. import launchers
 from ..core.common import (
     OWN_EPS,
     Pointer,
-    Strides,
+    Strided,
     Value,
     Vector,
     adjugate,
@@ -28,16 +27,15 @@ from ..core.common import (
     scaled,
     store_vector,
 )
-
-_ROUNDINGS = tl.constexpr(constants.ROUNDINGS)
+from ..core.constants import ROUNDINGS
 
 
 @triton.jit
-def _rows(matrix: Pointer, strides: Strides, items: Value, mask: Value) -> tl.tuple:
+def _rows(matrix: Strided, items: Value, mask: Value) -> tl.tuple:
     return (
-        load_vertex(matrix, strides, items, mask, 0, 3),
-        load_vertex(matrix, strides, items, mask, 1, 3),
-        load_vertex(matrix, strides, items, mask, 2, 3),
+        load_vertex(matrix, items, mask, 0, 3),
+        load_vertex(matrix, items, mask, 1, 3),
+        load_vertex(matrix, items, mask, 2, 3),
     )
 
 
@@ -59,19 +57,17 @@ def _rounding(rows: tl.tuple, adj: tl.tuple, EPS: tl.constexpr) -> Value:
 
 @launchers.kernel
 def invert_kernel(
-    matrix: Pointer,
-    matrix_strides: Strides,
+    matrix: Strided,
     valid: Pointer,
     count: Value,
     out: Pointer,
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     EPS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Writes the inverse; or, given its `grad`, the gradient of the matrix."""
     items, mask = items_of_program(count, BLOCK)
-    rows = _rows(matrix, matrix_strides, items, mask)
+    rows = _rows(matrix, items, mask)
     scales = _scale(rows[0]), _scale(rows[1]), _scale(rows[2])
     rows = scaled(rows[0], scales[0]), scaled(rows[1], scales[1]), scaled(rows[2], scales[2])
     adj = adjugate(rows)
@@ -81,9 +77,11 @@ def invert_kernel(
         columns = columns + (scaled(divided(adj[row], det), scales[row]),)
     ok = mask
     if valid is not None:
-        ok = tl.abs(det) > _rounding(rows, adj, EPS) * _ROUNDINGS
+        ok = tl.abs(det) > _rounding(rows, adj, EPS) * ROUNDINGS
         for entry in tl.static_range(9):
-            ok &= tl.abs(columns[entry // 3][entry % 3].to(matrix.dtype.element_ty)) < float("inf")
+            ok &= tl.abs(columns[entry // 3][entry % 3].to(matrix.at.dtype.element_ty)) < float(
+                "inf"
+            )
     if grad is None:
         for entry in tl.static_range(9):
             value = tl.where(ok, columns[entry % 3][entry // 3], 1.0 * (entry % 4 == 0))
@@ -91,7 +89,7 @@ def invert_kernel(
         if valid is not None:
             tl.store(valid + items, ok, mask)
     else:
-        g = _rows(grad, grad_strides, items, mask)
+        g = _rows(grad, items, mask)
         for row in tl.static_range(3):
             result = scaled(mix(columns, mix(g, columns[row])), -1)
             store_vector(out + items * 9 + 3 * row, only(ok, result), mask, 3)

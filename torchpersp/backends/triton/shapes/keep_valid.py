@@ -4,11 +4,19 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...declaration import Gradients
 from ...operators.keep_valid import KeepValidArgs, KeepValidOut
 from ...steps import Steps
 from ..core.common import Value
+from ..core.constants import (
+    AREA_MARGIN,
+    FARTHEST_OFFSET,
+    LEAST_MARGIN,
+    MARGIN_USED,
+    MOST_AREA,
+    ROOT_ROUNDING,
+    TURN_RELIEF,
+)
 from ..core.dual import (
     Dual,
     Duals,
@@ -31,14 +39,6 @@ from ..core.dual import (
 )
 from .shaping import Shaping
 
-_AREA_MARGIN = tl.constexpr(constants.AREA_MARGIN)
-_FARTHEST_OFFSET = tl.constexpr(constants.FARTHEST_OFFSET)
-_LEAST_MARGIN = tl.constexpr(constants.LEAST_MARGIN)
-_MARGIN_USED = tl.constexpr(constants.MARGIN_USED)
-_MOST_AREA = tl.constexpr(constants.MOST_AREA)
-_ROOT_ROUNDING = tl.constexpr(constants.ROOT_ROUNDING)
-_TURN_RELIEF = tl.constexpr(constants.TURN_RELIEF)
-
 
 @triton.jit
 def _mirrored(x: Dual, side: Value) -> Dual:
@@ -51,10 +51,10 @@ def _mirrored(x: Dual, side: Value) -> Dual:
 
 @triton.jit
 def _rounded_root(x: Dual) -> Dual:
-    near = constant(x, _ROOT_ROUNDING * _ROOT_ROUNDING)
+    near = constant(x, ROOT_ROUNDING * ROOT_ROUNDING)
     root = square_root(at_least(magnitude(x), near))
-    passing = linear(root, -_TURN_RELIEF, _TURN_RELIEF * _ROOT_ROUNDING)
-    rounded = linear(add(x, near), 0.5 / _ROOT_ROUNDING)
+    passing = linear(root, -TURN_RELIEF, TURN_RELIEF * ROOT_ROUNDING)
+    rounded = linear(add(x, near), 0.5 / ROOT_ROUNDING)
     return select(x[0] > near[0], root, select(x[0] < -near[0], passing, rounded))
 
 
@@ -98,10 +98,10 @@ def _safe_step(given: tl.tuple, extent: tl.tuple, like: Dual) -> Dual:
         strain = at_least(strain, add(fall, _rounded_root(subtract(square(fall), bend))))
         falls, bends = add(falls, fall), add(bends, bend)
     change = subtract(divide(linear(bends, 0.25), strain), linear(falls, 0.5))
-    area = at_most(linear(divide(change, strain), 1, 1), constant(strain, _MOST_AREA))
-    margin = linear(area, _AREA_MARGIN, _LEAST_MARGIN)
+    area = at_most(linear(divide(change, strain), 1, 1), constant(strain, MOST_AREA))
+    margin = linear(area, AREA_MARGIN, LEAST_MARGIN)
     knee = linear(margin, -1, 1)
-    pressed = add(knee, multiply(margin, linear(divide(knee, strain), -_MARGIN_USED, _MARGIN_USED)))
+    pressed = add(knee, multiply(margin, linear(divide(knee, strain), -MARGIN_USED, MARGIN_USED)))
     return select(strain[0] <= knee[0], constant(strain, 1), divide(pressed, strain))
 
 
@@ -112,7 +112,7 @@ def _prepare(vertices: Source, base: Source, extent: tl.tuple, D: tl.constexpr) 
     for k in range(1, 4):
         x, y = sums(load_duals(base, k, 2), first, -1)
         size = tl.maximum(size, tl.maximum(tl.abs(x[0]), tl.abs(y[0])))
-    given = vertices, base, size * _FARTHEST_OFFSET
+    given = vertices, base, size * FARTHEST_OFFSET
     return given, _safe_step(given, extent, first[0])
 
 

@@ -5,14 +5,21 @@ import triton.language as tl
 from ...operators.lines import LinesArgs, LinesOut
 from ...steps import Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, dot, items_of_program, load_vector, minus
+from ..core.common import (
+    Pointer,
+    Strided,
+    Value,
+    dot,
+    items_of_program,
+    load_vector,
+    minus,
+)
 from ..warp.pixels import round_to_even
 
 
 @launchers.kernel
 def lines_kernel(
-    quads: Pointer,
-    quads_strides: Strides,
+    quads: Strided,
     height: Value,
     max_width: Value,
     margin: Value,
@@ -25,8 +32,8 @@ def lines_kernel(
     items, mask = items_of_program(count, BLOCK)
     vertices, squares = (), ()
     for n in tl.static_range(4):
-        at = quads + items * quads_strides[0] + n * quads_strides[1]
-        vertices = vertices + (load_vector(at, quads_strides[2], mask, 2, tl.float32),)
+        at = quads.at + items * quads.strides[0] + n * quads.strides[1]
+        vertices = vertices + (load_vector(at, quads.strides[2], mask, 2, tl.float32),)
     for n in tl.static_range(4):
         edge = minus(vertices[(n + 1) % 4], vertices[n])
         squares = squares + (dot(edge, edge),)

@@ -12,8 +12,9 @@ from ...steps import Staging, Step, Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
-    Strides,
+    Strided,
     Value,
+    advanced,
     apply_matrix,
     block_of_item,
     choose,
@@ -37,44 +38,38 @@ _POINTS = 512
 
 @launchers.kernel
 def project_kernel(
-    matrix: Pointer,
-    matrix_strides: Strides,
-    points: Pointer,
-    points_strides: Strides,
-    src_origin: Pointer,
-    src_origin_strides: Strides,
-    dst_origin: Pointer,
-    dst_origin_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
+    matrix: Strided,
+    points: Strided,
+    src_origin: Strided,
+    dst_origin: Strided,
+    valid: Strided,
     count: Value,
     out: Pointer,
     seen: Pointer,
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     partial: Pointer,
     EPS: tl.constexpr,
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Writes the images to `out`; or, given their `grad`, the points' gradient."""
-    real: tl.constexpr = points.dtype.element_ty
+    real: tl.constexpr = points.at.dtype.element_ty
     item, numbers, mask = block_of_item(count, BLOCK)
     numbers = numbers.to(tl.int64)
-    matrix += item * matrix_strides[0]
-    at = points + item * points_strides[0] + numbers * points_strides[1]
-    given = load_vector(at, points_strides[2], mask, D, real)
+    matrix = advanced(matrix, item * matrix.strides[0])
+    at = points.at + item * points.strides[0] + numbers * points.strides[1]
+    given = load_vector(at, points.strides[2], mask, D, real)
     x = given
     if src_origin is not None:
         x = minus(
             x,
             load_vector(
-                src_origin + item * src_origin_strides[0], src_origin_strides[1], True, D, real
+                src_origin.at + item * src_origin.strides[0], src_origin.strides[1], True, D, real
             ),
         )
-    tops, w = apply_matrix(matrix, matrix_strides, x, D)
+    tops, w = apply_matrix(matrix, x, D)
     y = divided(tops, w)
-    ok = mask if valid is None else mask & (tl.load(valid + item * valid_strides[0]) != 0)
+    ok = mask if valid is None else mask & (tl.load(valid.at + item * valid.strides[0]) != 0)
     keep = ok & is_finite(y)
 
     if grad is None:
@@ -82,26 +77,28 @@ def project_kernel(
             y = plus(
                 y,
                 load_vector(
-                    dst_origin + item * dst_origin_strides[0], dst_origin_strides[1], True, D, real
+                    dst_origin.at + item * dst_origin.strides[0],
+                    dst_origin.strides[1],
+                    True,
+                    D,
+                    real,
                 ),
             )
         store_vector(out + (item * count + numbers) * D, choose(ok, y, given), mask, D)
         if seen is not None:
-            slope, constant = load_row(matrix, matrix_strides, D, D, real)
+            slope, constant = load_row(matrix, D, D, real)
             terms = dot(magnitudes(slope), magnitudes(x)) + tl.abs(constant)
             tl.store(seen + item * count + numbers, keep & (w > 2 * EPS * terms), mask)
     else:
-        at = grad + item * grad_strides[0] + numbers * grad_strides[1]
-        g = load_vector(at, grad_strides[2], mask, D, real)
+        at = grad.at + item * grad.strides[0] + numbers * grad.strides[1]
+        g = load_vector(at, grad.strides[2], mask, D, real)
         rows = pull_to_rows(g, y, w, keep, D)
         if partial is not None:
             store_partial_matrix(partial, rows, only(keep, x), D)
         if out is not None:
             g_x = only(False, g)
             for row in tl.static_range(D + 1):
-                g_x = plus(
-                    g_x, scaled(load_row(matrix, matrix_strides, row, D, real)[0], rows[row])
-                )
+                g_x = plus(g_x, scaled(load_row(matrix, row, D, real)[0], rows[row]))
             store_vector(
                 out + (item * count + numbers) * D, choose(ok, only(keep, g_x), g), mask, D
             )

@@ -18,23 +18,27 @@ from torch import Tensor
 
 from ...steps import Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, items_of_program
+from ..core.common import Pointer, Strided, Value, items_of_program
 from ..core.dual import Source, load_duals
 from .frame import are_valid
 
 
 @triton.jit
-def source_of(array: Pointer, strides: Strides, items: Value, mask: Value, varied: Value) -> Source:
+def source_of(array: Strided, items: Value, mask: Value, varied: Value) -> Source:
     """An array ``(K, N)`` is a single row."""
-    return array + items * strides[0], strides[1], strides[len(strides) - 1], mask, varied
+    return (
+        array.at + items * array.strides[0],
+        array.strides[1],
+        array.strides[len(array.strides) - 1],
+        mask,
+        varied,
+    )
 
 
 @launchers.kernel
 def shape_kernel(
-    inputs: Pointer,
-    inputs_strides: Strides,
-    base: Pointer,
-    base_strides: Strides,
+    inputs: Strided,
+    base: Strided,
     extent: tl.tuple,
     valid: Pointer,
     count: Value,
@@ -50,8 +54,8 @@ def shape_kernel(
     so many `PARAMETERS`, zeros stand for the base itself."""
     items, mask = items_of_program(count, BLOCK)
     nothing, out = tl.full(items.shape, -1, tl.int32), vertices + items * (D << D)
-    numbers = source_of(inputs, inputs_strides, items, mask, nothing)
-    start = source_of(base, base_strides, items, mask, nothing)
+    numbers = source_of(inputs, items, mask, nothing)
+    start = source_of(base, items, mask, nothing)
     prepared = PREPARE(numbers, start, extent, D)
     finite, moved, ok = mask, mask, mask
     for k in range(1 << D):
@@ -66,12 +70,12 @@ def shape_kernel(
         for n in range(PARAMETERS):
             moved |= tl.load(numbers[0] + n * numbers[2], mask, 0.0) != 0
     if valid is not None:
-        ok &= are_valid(base, base_strides, items, mask, EPS, D)
+        ok &= are_valid(base, items, mask, EPS, D)
         tl.store(valid + items, ok, mask)
 
     # The base stands in for a shape that is not valid once it is rounded. NaN is left to be seen.
     tl.debug_barrier()
-    held = ok & finite & moved & are_valid(vertices, (D << D, D, 1), items, mask, EPS, D)
+    held = ok & finite & moved & are_valid(Strided(vertices, (D << D, D, 1)), items, mask, EPS, D)
     tl.debug_barrier()
     for n in range(D << D):
         value = tl.load(start[0] + n // D * start[1] + n % D * start[2], mask, 0.0)
@@ -80,15 +84,12 @@ def shape_kernel(
 
 @launchers.kernel
 def shape_backward_kernel(
-    inputs: Pointer,
-    inputs_strides: Strides,
-    base: Pointer,
-    base_strides: Strides,
+    inputs: Strided,
+    base: Strided,
     extent: tl.tuple,
     valid: Pointer,
     count: Value,
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     out: Pointer,
     OF_BASE: tl.constexpr,
     DIRECTIONS: tl.constexpr,
@@ -101,9 +102,9 @@ def shape_backward_kernel(
     threads = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     items, varied = threads // DIRECTIONS, (threads % DIRECTIONS).to(tl.int32)
     mask, nothing = items < count, tl.full(items.shape, -1, tl.int32)
-    numbers = source_of(inputs, inputs_strides, items, mask, nothing if OF_BASE else varied)
-    start = source_of(base, base_strides, items, mask, varied if OF_BASE else nothing)
-    pulls = source_of(grad, grad_strides, items, mask, nothing)
+    numbers = source_of(inputs, items, mask, nothing if OF_BASE else varied)
+    start = source_of(base, items, mask, varied if OF_BASE else nothing)
+    pulls = source_of(grad, items, mask, nothing)
     prepared, slope = PREPARE(numbers, start, extent, D), tl.zeros(items.shape, tl.float64)
     for k in range(1 << D):
         vertex, pull = VERTEX(prepared, extent, k, D), load_duals(pulls, k, D)

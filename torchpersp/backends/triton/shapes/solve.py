@@ -12,9 +12,10 @@ from ...steps import Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
-    Strides,
+    Strided,
     Value,
     Vector,
+    advanced,
     divided,
     dot,
     dots,
@@ -51,10 +52,8 @@ def _ratio(p: tl.tuple, q: tl.tuple) -> Vector:
 
 @launchers.kernel
 def solve_kernel(
-    src: Pointer,
-    src_strides: Strides,
-    dst: Pointer,
-    dst_strides: Strides,
+    src: Strided,
+    dst: Strided,
     valid: Pointer,
     count: Value,
     matrix: Pointer,
@@ -69,11 +68,11 @@ def solve_kernel(
     ok = mask
     if valid is not None:
         if SRC_ROWS[D] == 6:
-            ok &= is_cuboid(src, src_strides, items, mask)
+            ok &= is_cuboid(src, items, mask)
         if DST_ROWS[D] == 6:
-            ok &= is_cuboid(dst, dst_strides, items, mask)
-    p = load_frame(src, src_strides, items, mask, SRC_ROWS, D, RELATIVE)
-    q = load_frame(dst, dst_strides, items, mask, DST_ROWS, D, RELATIVE)
+            ok &= is_cuboid(dst, items, mask)
+    p = load_frame(src, items, mask, SRC_ROWS, D, RELATIVE)
+    q = load_frame(dst, items, mask, DST_ROWS, D, RELATIVE)
     if valid is not None:
         ok &= is_convex(p, EPS, D) & is_convex(q, EPS, D)
         tl.store(valid + items, ok, mask)
@@ -122,14 +121,11 @@ def _store_gradient(
 
 @launchers.kernel
 def solve_backward_kernel(
-    src: Pointer,
-    src_strides: Strides,
-    dst: Pointer,
-    dst_strides: Strides,
+    src: Strided,
+    dst: Strided,
     valid: Pointer,
     count: Value,
-    grad: Pointer,
-    grad_strides: Strides,
+    grad: Strided,
     grad_src: Pointer,
     grad_dst: Pointer,
     SRC_ROWS: tl.constexpr,
@@ -143,24 +139,22 @@ def solve_backward_kernel(
     ok = mask if valid is None else tl.load(valid + items, mask, 0) != 0
     if grad_src is not None:
         if tl.program_id(1) == 0:
-            p = load_frame(src, src_strides, items, mask, SRC_ROWS, D, RELATIVE)
-            q = load_frame(dst, dst_strides, items, mask, DST_ROWS, D, RELATIVE)
-            gradients = _pull_back(p, q, grad + items * grad_strides[0], grad_strides, mask, D)[0]
+            p = load_frame(src, items, mask, SRC_ROWS, D, RELATIVE)
+            q = load_frame(dst, items, mask, DST_ROWS, D, RELATIVE)
+            gradients = _pull_back(p, q, advanced(grad, items * grad.strides[0]), mask, D)[0]
             at = grad_src + items * (8 if SRC_ROWS[D] == 6 else D + 2) * D
             _store_gradient(at, mask, ok, p, gradients, SRC_ROWS, D)
     if grad_dst is not None:
         if tl.program_id(1) == 1:
-            p = load_frame(src, src_strides, items, mask, SRC_ROWS, D, RELATIVE)
-            q = load_frame(dst, dst_strides, items, mask, DST_ROWS, D, RELATIVE)
-            gradients = _pull_back(p, q, grad + items * grad_strides[0], grad_strides, mask, D)[1]
+            p = load_frame(src, items, mask, SRC_ROWS, D, RELATIVE)
+            q = load_frame(dst, items, mask, DST_ROWS, D, RELATIVE)
+            gradients = _pull_back(p, q, advanced(grad, items * grad.strides[0]), mask, D)[1]
             at = grad_dst + items * (8 if DST_ROWS[D] == 6 else D + 2) * D
             _store_gradient(at, mask, ok, q, gradients, DST_ROWS, D)
 
 
 @triton.jit
-def _pull_back(
-    p: tl.tuple, q: tl.tuple, grad: Pointer, strides: Strides, mask: Value, D: tl.constexpr
-) -> tl.tuple:
+def _pull_back(p: tl.tuple, q: tl.tuple, grad: Strided, mask: Value, D: tl.constexpr) -> tl.tuple:
     """For each frame, the gradients of its origin, its edges and its weights."""
     ratio = _ratio(p, q)
     slope = _local_row(p, q, ratio, D, D)
@@ -170,9 +164,11 @@ def _pull_back(
     g_p_edges = nothing, nothing, nothing
     g_q_origin, g_q_rows = (), ()
     for row in tl.static_range(D + 1):
-        g_shift = tl.load(grad + row * strides[1] + D * strides[2], mask, 0.0).to(tl.float64)
+        g_shift = tl.load(grad.at + row * grad.strides[1] + D * grad.strides[2], mask, 0.0).to(
+            tl.float64
+        )
         g = minus(
-            load_vector(grad + row * strides[1], strides[2], mask, D, tl.float64),
+            load_vector(grad.at + row * grad.strides[1], grad.strides[2], mask, D, tl.float64),
             scaled(p[0], g_shift),
         )
         local = _local_row(p, q, ratio, row, D)

@@ -3,15 +3,15 @@
 import triton
 import triton.language as tl
 
-from ....base import constants
 from ...operators.visible import VisibleArgs, VisibleOut
 from ...steps import Steps
 from .. import launchers
 from ..core.common import (
     Pointer,
-    Strides,
+    Strided,
     Value,
     Vector,
+    advanced,
     choose,
     cross,
     dot,
@@ -23,8 +23,7 @@ from ..core.common import (
     scaled,
     spatial_dot,
 )
-
-_SLACK = tl.constexpr(constants.LABEL_SLACK)
+from ..core.constants import LABEL_SLACK
 
 
 @triton.jit
@@ -52,10 +51,8 @@ def _line(lines: tl.tuple, number: Value) -> Vector:
 
 @launchers.kernel
 def visible_kernel(
-    matrix: Pointer,
-    matrix_strides: Strides,
-    quads: Pointer,
-    quads_strides: Strides,
+    matrix: Strided,
+    quads: Strided,
     labels: Value,
     extent: tl.tuple,
     size: tl.tuple,
@@ -66,14 +63,18 @@ def visible_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     numbers, mask = items_of_program(count, BLOCK)
-    matrix += numbers // labels * matrix_strides[0]
-    quads += numbers // labels * quads_strides[0] + numbers % labels * quads_strides[1]
+    matrix = advanced(matrix, numbers // labels * matrix.strides[0])
+    quads = advanced(
+        quads, numbers // labels * quads.strides[0] + numbers % labels * quads.strides[1]
+    )
     zero, rows, corners, lines = tl.zeros((BLOCK,), tl.float64), (), (), ()
     for r in tl.static_range(3):
-        at = matrix + r * matrix_strides[1]
-        rows = rows + (load_vector(at, matrix_strides[2], mask, 3, tl.float64),)
+        at = matrix.at + r * matrix.strides[1]
+        rows = rows + (load_vector(at, matrix.strides[2], mask, 3, tl.float64),)
     for n in tl.static_range(4):
-        x, y, _ = load_vector(quads + n * quads_strides[2], quads_strides[3], mask, 2, tl.float64)
+        x, y, _ = load_vector(
+            quads.at + n * quads.strides[2], quads.strides[3], mask, 2, tl.float64
+        )
         corners = corners + ((x - shift, y - shift, zero + 1),)
     area = cross(minus(corners[2], corners[0]), minus(corners[3], corners[1]))[2]
     winding = tl.where(area > 0, 1.0, tl.where(area < 0, -1.0, 0.0))
@@ -88,7 +89,7 @@ def visible_kernel(
         point = cross(_line(lines, pair // 6), _line(lines, (pair // 6 + pair % 6 + 1) % 12))
         point, within = scaled(point, 1 / point[2]), mask
         for k in tl.static_range(12):
-            within &= dot(point, lines[k]) >= -_SLACK / 10
+            within &= dot(point, lines[k]) >= -LABEL_SLACK / 10
         x, y, w = dots(rows, point)
         x, y = x * (1 / w), y * (1 / w)
         box = (
@@ -97,7 +98,7 @@ def visible_kernel(
             tl.where(within & (x > box[2]), x, box[2]),
             tl.where(within & (y > box[3]), y, box[3]),
         )
-    some = (box[2] - box[0] > _SLACK) & (box[3] - box[1] > _SLACK)
+    some = (box[2] - box[0] > LABEL_SLACK) & (box[3] - box[1] > LABEL_SLACK)
     tl.store(shown + numbers, some, mask)
     for n in tl.static_range(4):
         tl.store(boxes + numbers * 4 + n, tl.where(some, box[n] + shift, 0.0), mask)

@@ -12,8 +12,7 @@ import triton
 import triton.language as tl
 
 from ..core.common import (
-    Pointer,
-    Strides,
+    Strided,
     Value,
     Vector,
     dot,
@@ -37,16 +36,16 @@ def _origin_near(x: Value, side: Value) -> Value:
 
 @triton.jit
 def anchor_of(
-    matrix: Pointer, strides: Strides, x: Vector, rows: Value, extent: tl.tuple, D: tl.constexpr
+    matrix: Strided, x: Vector, rows: Value, extent: tl.tuple, D: tl.constexpr
 ) -> tl.tuple:
     """For strips of so many `rows`, whose middles `x` are in float64."""
-    last, w = load_row(matrix, strides, D, D, tl.float64)
+    last, w = load_row(matrix, D, D, tl.float64)
     w += spatial_dot(last, x, D)
     # Weights of about 1 keep any scale of matrix in float32's range, and an affine map exact.
     scale = 1 / (tl.abs(w) + tl.abs(last[1]) * rows)
     weight, origins, local = (w * scale).to(tl.float32), (), ()
     for a in tl.static_range(D):
-        slopes, top = load_row(matrix, strides, a, D, tl.float64)
+        slopes, top = load_row(matrix, a, D, tl.float64)
         top += spatial_dot(slopes, x, D)
         origin = _origin_near((top * scale).to(tl.float32) / weight, extent[a])
         slopes = scaled(minus(slopes, scaled(last, origin.to(tl.float64))), scale)

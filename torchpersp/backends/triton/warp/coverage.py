@@ -8,7 +8,7 @@ from ...declaration import Gradients
 from ...operators.coverage import CoverageArgs, CoverageOut
 from ...steps import Staging, Step, Steps
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, load_vector, store_vector
+from ..core.common import Pointer, Strided, Value, advanced, load_vector, store_vector
 from .edges import (
     cover_at,
     covered,
@@ -35,15 +35,12 @@ def _by_grid(at: Pointer, step: Value, mask: Value, extent: tl.tuple, D: tl.cons
 
 @launchers.kernel
 def coverage_kernel(
-    mapping: Pointer,
-    mapping_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
+    mapping: Strided,
+    valid: Strided,
     extent: tl.tuple,
     size: tl.tuple,
     tiling: tl.tuple,
-    cover: Pointer,
-    cover_strides: Strides,
+    cover: Strided,
     grad_map: Pointer,
     GRID: tl.constexpr,
     CLIP: tl.constexpr,
@@ -51,27 +48,27 @@ def coverage_kernel(
 ) -> None:
     """Writes `cover`; or, in the backward pass, reads its gradient from it."""
     item, group, middle, end = strip_of_thread(tiling, size, D)
-    _, shown = image_of(item, None, None, valid, valid_strides, None)
-    cover += offset_of(middle, item, cover_strides, 2, D)
+    _, shown = image_of(item, None, valid, None)
+    cover = advanced(cover, offset_of(middle, item, cover.strides, 2, D))
     if GRID:
-        mapping += offset_of(middle, item, mapping_strides, 2, D)
+        mapping = advanced(mapping, offset_of(middle, item, mapping.strides, 2, D))
     else:
-        edges = edges_of(mapping + item * mapping_strides[0], mapping_strides, extent, D)
+        edges = edges_of(advanced(mapping, item * mapping.strides[0]), extent, D)
         edges = seen_from(edges, as_type(middle, tl.float64), D)
     tallies = no_tallies(end, D)
     first, last = rows_of(tiling)
     for row in range(first, last):
         mask, down = (row < end) & (group == 0), tl.cast(row, tl.int64)
         if GRID:
-            at = mapping + down * mapping_strides[3]
-            found = _by_grid(at, mapping_strides[1], mask, extent, D)
+            at = mapping.at + down * mapping.strides[3]
+            found = _by_grid(at, mapping.strides[1], mask, extent, D)
         else:
             found = cover_at(edges, row, CLIP, D)
         if grad_map is None:
-            tl.store(cover + down * cover_strides[3], tl.where(shown, found[0], 0.0), mask)
+            tl.store(cover.at + down * cover.strides[3], tl.where(shown, found[0], 0.0), mask)
         else:
             wanted = mask & shown & (found[0] > 0)
-            g = tl.load(cover + down * cover_strides[3], wanted, 0.0).to(tl.float32)
+            g = tl.load(cover.at + down * cover.strides[3], wanted, 0.0).to(tl.float32)
             if GRID:
                 own, slopes = pull_to_edges(tallies, 0.0, found, g, D), ()
                 for a in tl.static_range(D):

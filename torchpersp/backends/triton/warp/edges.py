@@ -9,7 +9,15 @@ the row, and times the distance.
 import triton
 import triton.language as tl
 
-from ..core.common import Pointer, Strides, Value, Vector, load_row, plus, scaled, spatial_dot
+from ..core.common import (
+    Strided,
+    Value,
+    Vector,
+    load_row,
+    plus,
+    scaled,
+    spatial_dot,
+)
 from .pixels import as_type, tame
 
 
@@ -20,11 +28,9 @@ def reach_of(extent: tl.tuple, EDGE: tl.constexpr, D: tl.constexpr) -> Value:
 
 
 @triton.jit
-def _edge(
-    matrix: Pointer, strides: Strides, extent: tl.tuple, EDGE: tl.constexpr, D: tl.constexpr
-) -> tl.tuple:
-    top, top_offset = load_row(matrix, strides, EDGE % D, D, tl.float64)
-    last, last_offset = load_row(matrix, strides, D, D, tl.float64)
+def _edge(matrix: Strided, extent: tl.tuple, EDGE: tl.constexpr, D: tl.constexpr) -> tl.tuple:
+    top, top_offset = load_row(matrix, EDGE % D, D, tl.float64)
+    last, last_offset = load_row(matrix, D, D, tl.float64)
     sign, reach = 1 if EDGE < D else -1, reach_of(extent, EDGE, D)
     normal = plus(scaled(top, sign), scaled(last, reach))
     offset = top_offset * sign + last_offset * reach
@@ -34,11 +40,11 @@ def _edge(
 
 
 @triton.jit
-def edges_of(matrix: Pointer, strides: Strides, extent: tl.tuple, D: tl.constexpr) -> tl.tuple:
+def edges_of(matrix: Strided, extent: tl.tuple, D: tl.constexpr) -> tl.tuple:
     """In float64."""
     edges = ()
     for edge in tl.static_range(2 * D):
-        edges = edges + (_edge(matrix, strides, extent, edge, D),)
+        edges = edges + (_edge(matrix, extent, edge, D),)
     return edges
 
 

@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import launchers
-from ..core.common import Pointer, Strides, Value, Vector, load_row
+from ..core.common import Pointer, Strided, Strides, Value, Vector, load_row
 
 _ROUNDER = tl.constexpr(1.5 * 2**23)
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
@@ -16,11 +16,10 @@ TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
 
 def spatial(**images: Tensor | None) -> launchers.Arguments:
     """Like `strided`, with the strides in the order item, channel, x, y[, z]."""
-    strides = {
-        f"{name}_strides": t if t is None else (*t.stride()[:2], *t.stride()[:1:-1])
+    return {
+        name: t if t is None else launchers.permuted(t, (0, 1, *range(t.ndim - 1, 1, -1)))
         for name, t in images.items()
     }
-    return {**images, **strides}
 
 
 def mapping_arguments(mapping: Tensor) -> launchers.Arguments:
@@ -28,7 +27,7 @@ def mapping_arguments(mapping: Tensor) -> launchers.Arguments:
     if mapping.ndim == 3:
         return launchers.strided(mapping=mapping) | {"GRID": False}
     axes = 0, *range(mapping.ndim - 1, 0, -1)
-    return launchers.permuted(axes, mapping=mapping) | {"GRID": True}
+    return {"mapping": launchers.permuted(mapping, axes), "GRID": True}
 
 
 @triton.jit
@@ -76,10 +75,10 @@ def offset_of(
 
 
 @triton.jit
-def holds_nan(matrix: Pointer, strides: Strides, D: tl.constexpr) -> Value:
+def holds_nan(matrix: Strided, D: tl.constexpr) -> Value:
     found = False
     for row in tl.static_range(D + 1):
-        factors, constant = load_row(matrix, strides, row, D, tl.float32)
+        factors, constant = load_row(matrix, row, D, tl.float32)
         total = tl.abs(factors[0]) + tl.abs(factors[1]) + tl.abs(factors[2]) + tl.abs(constant)
         found |= total != total
     return found
@@ -93,17 +92,15 @@ def pixel_at(numbers: Value, size: tl.tuple) -> Vector:
 @triton.jit
 def image_of(
     item: Value,
-    index: Pointer,
-    index_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
+    index: Strided,
+    valid: Strided,
     images: Value,
 ) -> tl.tuple:
     """The number of the item's image, and whether it shows anything."""
     number, shown = item, item >= 0
     if valid is not None:
-        shown = tl.load(valid + item * valid_strides[0]) != 0
+        shown = tl.load(valid.at + item * valid.strides[0]) != 0
     if index is not None:
-        number = tl.load(index + item * index_strides[0])
+        number = tl.load(index.at + item * index.strides[0])
         shown &= (number >= 0) & (number < images)
     return number, shown

@@ -12,24 +12,24 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....base import constants
 from ...steps import Steps, zeroing
 from .. import launchers
 from ..core.common import (
     Pointer,
+    Strided,
     Strides,
     Value,
     Vector,
+    advanced,
     apply_matrix,
     dot,
     items_of_program,
     load_row,
 )
+from ..core.constants import PROBES_IN_IMAGE, PROBES_IN_VOLUME, PYRAMID_MARGIN
 from .pixels import image_of, pixel_at, spatial
 
 MOST_LEVELS = tl.constexpr(21)
-_MARGIN = tl.constexpr(constants.PYRAMID_MARGIN)
-_IN_IMAGE, _IN_VOLUME = map(tl.constexpr, (constants.PROBES_IN_IMAGE, constants.PROBES_IN_VOLUME))
 _BOX = tl.constexpr(7)  # the top level; then for each axis, how near to its start and its end
 _FEW = 2**15  # pixels in a level, which one program halves sooner than another launch could start
 _BLOCK = 512
@@ -38,7 +38,7 @@ _BLOCK = 512
 @triton.jit
 def load_at(lengths: Vector, spacing: Value, D: tl.constexpr) -> Value:
     """Of footprints at a level, as a share of the budget."""
-    load = 1.0 / (_IN_IMAGE if D == 2 else _IN_VOLUME)
+    load = 1.0 / (PROBES_IN_IMAGE if D == 2 else PROBES_IN_VOLUME)
     for b in tl.static_range(D):
         load *= tl.maximum(lengths[b] / spacing, 1.0) + 1
     return load
@@ -68,12 +68,9 @@ def level_strides(sides: tl.tuple) -> Strides:
 
 @launchers.kernel
 def reach_kernel(
-    mapping: Pointer,
-    mapping_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
+    mapping: Strided,
+    index: Strided,
+    valid: Strided,
     images: Value,
     extent: tl.tuple,
     size: tl.tuple,
@@ -87,8 +84,8 @@ def reach_kernel(
     """Widens each slot's box for its items, by the bounds of cpu/csrc/reach.h."""
     items, mask = items_of_program(count, BLOCK)
     items = tl.minimum(items, count - 1)
-    number, shown = image_of(items, index, index_strides, valid, valid_strides, images)
-    mapping += items * mapping_strides[0]
+    number, shown = image_of(items, index, valid, images)
+    mapping = advanced(mapping, items * mapping.strides[0])
     zero = tl.zeros((BLOCK,), tl.float64)
     far = zero + float("inf")
     least_w, most_w, lows, highs, squares = (
@@ -98,17 +95,17 @@ def reach_kernel(
         (-far, -far, -far),
         (zero, zero, zero),
     )
-    last, _ = load_row(mapping, mapping_strides, D, D, tl.float64)
+    last, _ = load_row(mapping, D, D, tl.float64)
     for n in range(1 << D):
         x = (
             zero + (n & 1) * (size[0] - 1),
             zero + (n >> 1 & 1) * (size[1] - 1),
             zero + (n >> 2) * (size[D - 1] - 1),
         )
-        tops, w = apply_matrix(mapping, mapping_strides, x, D)
+        tops, w = apply_matrix(mapping, x, D)
         least_w, most_w, sums = tl.minimum(least_w, w), tl.maximum(most_w, w), (zero, zero, zero)
         for r in tl.static_range(D):
-            row, _ = load_row(mapping, mapping_strides, r, D, tl.float64)
+            row, _ = load_row(mapping, r, D, tl.float64)
             more = ()
             for b in tl.static_range(3):
                 side = row[b] * w - tops[r] * last[b]
@@ -131,7 +128,7 @@ def reach_kernel(
         top += (
             ~bounded | (load_at(lengths, tl.full((), 1, tl.float32) * (1 << level), D) > 0.75)
         ).to(tl.int32)
-    inwards = (1 << top).to(tl.float64) * _MARGIN
+    inwards = (1 << top).to(tl.float64) * PYRAMID_MARGIN
     margin = (lengths[0] + lengths[1] + lengths[2]) / 2 + inwards
     boxes += (items if BY_ITEM else number) * _BOX
     mask &= shown & (top > 0)
@@ -156,10 +153,8 @@ def _parent(j: Value, n: Value, side: Value) -> tl.tuple:
 
 @launchers.kernel
 def halve_kernel(
-    image: Pointer,
-    image_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
+    image: Strided,
+    index: Strided,
     images: Value,
     channels: Value,
     extent: tl.tuple,
@@ -179,8 +174,8 @@ def halve_kernel(
     """
     plane, block = (tl.program_id(0) // blocks).to(tl.int64), tl.program_id(0) % blocks
     slot = plane // channels
-    number, shown = image_of(slot, index, index_strides, None, None, images)
-    image += number * image_strides[0] + plane % channels * image_strides[1]
+    number, shown = image_of(slot, index, None, images)
+    image = advanced(image, number * image.strides[0] + plane % channels * image.strides[1])
     levels += plane * length
     top = tl.where(shown, last, 0)
     if boxes is not None:
@@ -214,11 +209,15 @@ def halve_kernel(
                 total = tl.load(own, numbers < count, 0.0, volatile=True)
             for n in range(across * down * (2 + fine[2] % 2 if D == 3 else 1)):
                 picks = n % across, n // across % down, n // across // down
-                weight, finest, finer = (numbers < count).to(tl.float32), image, levels + fine_start
+                weight, finest, finer = (
+                    (numbers < count).to(tl.float32),
+                    image.at,
+                    levels + fine_start,
+                )
                 for a in tl.static_range(D):
                     parent, share = _parent(pixel[a], picks[a], fine[a])
                     weight *= share
-                    finest += parent.to(tl.int64) * image_strides[2 + a]
+                    finest += parent.to(tl.int64) * image.strides[2 + a]
                     finer += parent * level_strides(fine)[2 + a]
                 if BACKWARD:
                     if level == 1:

@@ -10,8 +10,7 @@ import triton.language as tl
 
 from ....base import constants
 from ..core.common import (
-    Pointer,
-    Strides,
+    Strided,
     Value,
     Vector,
     divided,
@@ -48,17 +47,15 @@ def kept(live: Value, pulls: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def planes_of(
-    image: Pointer,
-    strides: Strides,
-    levels: Pointer,
-    levels_strides: Strides,
+    image: Strided,
+    levels: Strided,
     number: Value,
     slot: Value,
 ) -> tl.tuple:
     """An image's first plane, and its strides; then the same of its slot in any pyramid."""
-    planes = image + number * strides[0], strides
+    planes = image.at + number * image.strides[0], image.strides
     if levels is not None:
-        planes = planes + (levels + slot * levels_strides[0], levels_strides)
+        planes = planes + (levels.at + slot * levels.strides[0], levels.strides)
     return planes
 
 

@@ -18,8 +18,9 @@ from ...steps import Staging, Step, Steps, summing, zeroing
 from .. import launchers
 from ..core.common import (
     Pointer,
-    Strides,
+    Strided,
     Value,
+    advanced,
     in_each_lane,
     is_finite,
     load_vector,
@@ -57,15 +58,14 @@ _ANTIALIASED_ROWS = 2  # each pixel is many probes, so threads are better spent 
 
 @triton.jit
 def _fill_of(
-    fill: Pointer,
-    strides: Strides,
+    fill: Strided,
     channel: Value,
     live: Value,
     inside: Value,
     PADDING: tl.constexpr,
 ) -> tl.tuple:
     """A channel's, as it was given; and where the image shows instead."""
-    given = tl.load(fill + channel * strides[0])
+    given = tl.load(fill.at + channel * fill.strides[0])
     if PADDING == "constant":
         live &= inside | (tl.abs(given.to(tl.float32)) < float("inf"))
     return given, live
@@ -73,20 +73,13 @@ def _fill_of(
 
 @launchers.kernel
 def sample_kernel(
-    image: Pointer,
-    image_strides: Strides,
-    mapping: Pointer,
-    mapping_strides: Strides,
-    index: Pointer,
-    index_strides: Strides,
-    valid: Pointer,
-    valid_strides: Strides,
-    fill: Pointer,
-    fill_strides: Strides,
-    widths: Pointer,
-    widths_strides: Strides,
-    levels: Pointer,
-    levels_strides: Strides,
+    image: Strided,
+    mapping: Strided,
+    index: Strided,
+    valid: Strided,
+    fill: Strided,
+    widths: Strided,
+    levels: Strided,
     by_item: Value,
     images: Value,
     channels: Value,
@@ -95,12 +88,10 @@ def sample_kernel(
     tiling: tl.tuple,
     groups: Value,
     turns: Value,
-    out: Pointer,
-    out_strides: Strides,
+    out: Strided,
     seen: Pointer,
-    grad_image: Pointer,
-    grad_image_strides: Strides,
-    grad_levels: Pointer,
+    grad_image: Strided,
+    grad_levels: Strided,
     grad_map: Pointer,
     grad_fill: Pointer,
     BACKWARD: tl.constexpr,
@@ -120,25 +111,27 @@ def sample_kernel(
     MOVES: tl.constexpr = TAPS == 1 and levels is None and not BACKWARD  # values, of any type
     item, group, middle, end = strip_of_thread(tiling, size, D)
     end = tl.where(group < groups, end, -tiling[2])
-    number, shown = image_of(item, index, index_strides, valid, valid_strides, images)
+    number, shown = image_of(item, index, valid, images)
     shown_end = tl.where(shown, end, -tiling[2])
     if widths is not None:
-        width = tl.load(widths + item * widths_strides[0])
+        width = tl.load(widths.at + item * widths.strides[0])
         shown_end = tl.where(middle[0] < width, shown_end, -tiling[2])
     if GRID:
-        mapping += offset_of(middle, item, mapping_strides, 2, D)
+        mapping = advanced(mapping, offset_of(middle, item, mapping.strides, 2, D))
     else:
-        mapping += item * mapping_strides[0]
+        mapping = advanced(mapping, item * mapping.strides[0])
         x = as_type(middle, tl.float64)
-        anchor = anchor_of(mapping, mapping_strides, x, tiling[2], extent, D)
+        anchor = anchor_of(mapping, x, tiling[2], extent, D)
         if SHOW_NAN:
-            lost = holds_nan(mapping, mapping_strides, D)
-    out += offset_of(middle, item, out_strides, 2, D)
+            lost = holds_nan(mapping, D)
+    out = advanced(out, offset_of(middle, item, out.strides, 2, D))
     slot, sums, entries = tl.where(by_item != 0, item, number), None, no_entries(end, D)
-    planes = planes_of(image, image_strides, levels, levels_strides, number, slot)
+    planes = planes_of(image, levels, number, slot)
     if grad_image is not None:
-        grad_image_strides = in_each_lane(grad_image_strides, tl.program_id(0), LANES)
-        sums = planes_of(grad_image, grad_image_strides, grad_levels, levels_strides, number, slot)
+        grad_image = Strided(
+            grad_image.at, in_each_lane(grad_image.strides, tl.program_id(0), LANES)
+        )
+        sums = planes_of(grad_image, grad_levels, number, slot)
     count = tl.cast(size[0], tl.int64) * size[1] * size[2]
 
     first, last = rows_of(tiling)
@@ -146,8 +139,8 @@ def sample_kernel(
         mask, live, down = row < end, row < shown_end, tl.cast(row, tl.int64)
         place = number_of((middle[0], middle[1] + row, middle[2]), size)
         if GRID:
-            entry, none = mapping + down * mapping_strides[3], tl.zeros_like(end)
-            position = load_vector(entry, mapping_strides[1], mask, D, tl.float32)
+            entry, none = mapping.at + down * mapping.strides[3], tl.zeros_like(end)
+            position = load_vector(entry, mapping.strides[1], mask, D, tl.float32)
             spot = (none, none, none), position, position[0]
         else:
             spot, in_front = spot_at(anchor, row, D)
@@ -167,9 +160,9 @@ def sample_kernel(
                 channel = (turn * TOGETHER + k) * groups + group
                 here, channel = mask & (channel < channels), tl.minimum(channel, channels - 1)
                 channel, own_live, given = channel.to(tl.int64), live, None
-                at = out + channel * out_strides[1] + down * out_strides[3]
+                at = out.at + channel * out.strides[1] + down * out.strides[3]
                 if fill is not None:
-                    given, own_live = _fill_of(fill, fill_strides, channel, live, inside, PADDING)
+                    given, own_live = _fill_of(fill, channel, live, inside, PADDING)
                 own = in_channel(planes, channel)
                 if MOVES:
                     cell = cell_of(spot[0], spot[1], extent, 1, PADDING, D)
@@ -252,7 +245,7 @@ def _launch(
         groups=_groups(args),
         turns=None if together else turns,
         seen=seen,
-        grad_levels=grads.get("levels"),
+        **launchers.strided(grad_levels=grads.get("levels")),
         grad_map=grads.get("mapping"),
         grad_fill=grads.get("fill"),
         BACKWARD=bool(grads),

@@ -41,10 +41,9 @@ void write_covariance(const AssessJob& job, int64_t item, const PixelSums<double
 
 }  // namespace
 
-template <InstructionSet>
-void AssessJob::run(Threads threads) const {
-  with_posed_kind(*this, [&](auto real, auto d, auto huber) {
-    using R = decltype(real);
+template <InstructionSet, class R>
+void AssessJob::run_in(Threads threads) const {
+  with_posed_kind<R>(*this, [&](auto d, auto huber) {
     constexpr int D = d();
     auto per_weight = [&](double weight) {
       return weight == 0 ? 0 : (std::isinf(delta) ? 1 : 0.5) / weight;
@@ -65,6 +64,6 @@ void AssessJob::run(Threads threads) const {
     });
   });
 }
-template void AssessJob::run<kThisSet>(Threads) const;
+template void AssessJob::run_in<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

@@ -1,7 +1,6 @@
 // Small grey images, and the filters of reference/features.py.
 #pragma once
 
-#include "constants.h"
 #include "core/matrix.h"
 
 namespace torchpersp {

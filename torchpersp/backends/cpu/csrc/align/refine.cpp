@@ -129,10 +129,9 @@ class Step {
 
 }  // namespace
 
-template <InstructionSet>
-void RefineJob::run(Threads threads) const {
-  with_posed_kind(*this, [&](auto real, auto d, auto huber) {
-    using R = decltype(real);
+template <InstructionSet, class R>
+void RefineJob::run_in(Threads threads) const {
+  with_posed_kind<R>(*this, [&](auto d, auto huber) {
     constexpr int D = d();
     const int64_t items = pose.size[0];
     if (grad) {
@@ -149,6 +148,6 @@ void RefineJob::run(Threads threads) const {
     });
   });
 }
-template void RefineJob::run<kThisSet>(Threads) const;
+template void RefineJob::run_in<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

@@ -4,12 +4,24 @@
 // located once, and then read a few channels at a time, so that its sums stay in the first cache.
 #pragma once
 
-#include "constants.h"
 #include "core/matrix.h"
 #include "core/pixel.h"
 
 namespace torchpersp {
 namespace {
+
+// The members that the jobs of `refine` and `assess` have in common.
+struct PosedPairs {
+  Array templates, weights, image, index, pose, grad_template, grad_image, grad_pose, grad_weights;
+  double delta;
+
+  template <class Job>
+  PosedPairs(const Job& job) : delta(job.delta) {
+    templates = job.templates, weights = job.weights, image = job.image, index = job.index;
+    pose = job.pose, grad_template = job.grad_template, grad_image = job.grad_image;
+    grad_pose = job.grad_pose, grad_weights = job.grad_weights;
+  }
+};
 
 constexpr int kStretch = 16;  // packets
 constexpr int kTogether = 8;  // channels, which share their offsets
@@ -250,15 +262,15 @@ class Stretch {
   }
 };
 
-// Calls `run` with a value of the real type, and as constants the dimension and whether the loss
-// may be Huber's. Only the usual case is compiled without that.
-template <class Run>
+// Calls `run` with two constants: the dimension, and whether the loss may be Huber's. Only the usual
+// case is compiled without that.
+template <class R, class Run>
 void with_posed_kind(const PosedPairs& job, Run run) {
-  if (job.templates.type == Type::f32 && job.templates.rank == 4 && std::isinf(job.delta)) {
-    return run(0.0f, Constant<2>{}, std::false_type{});
+  if constexpr (std::is_same_v<R, float>) {
+    const bool is_usual = job.templates.rank == 4 && std::isinf(job.delta);
+    if (is_usual) return run(Constant<2>{}, std::false_type{});
   }
-  with_real_and_dimension(job.templates.type, job.templates.rank - 2,
-                          [&](auto real, auto d) { run(real, d, std::true_type{}); });
+  with_dimension(job.templates.rank - 2, [&](auto d) { run(d, std::true_type{}); });
 }
 
 // The rough cost of a pass, in nanoseconds.

@@ -84,6 +84,19 @@ constexpr R kEpsilon = std::numeric_limits<R>::epsilon();
 template <int N>
 using Constant = std::integral_constant<int, N>;
 
+// The largest kernels are compiled apart for float and for double, which gets less optimisation.
+#if defined(FOR_DOUBLE)
+using ThisReal = double;
+#else
+using ThisReal = float;
+#endif
+
+// Calls `run` with the dimension as a constant.
+template <class Run>
+auto with_dimension(int64_t dimension, Run run) {
+  return dimension == 2 ? run(Constant<2>{}) : run(Constant<3>{});
+}
+
 // Calls `run` with a value of the real type and with the dimension as a constant.
 template <class Run>
 auto with_real_and_dimension(Type real, int64_t dimension, Run run) {

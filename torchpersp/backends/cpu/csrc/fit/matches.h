@@ -4,7 +4,6 @@
 
 #include <algorithm>
 
-#include "constants.h"
 #include "core/parallel.h"
 
 namespace torchpersp {

@@ -1,7 +1,6 @@
 // Weighted pairs of points, and their normalisation. reference/fit.py has the mathematics.
 #pragma once
 
-#include "constants.h"
 #include "core/matrix.h"
 
 namespace torchpersp {

@@ -1,5 +1,4 @@
 // The pose of a rectangle, an item at a time. reference/pose.py has the mathematics.
-#include "constants.h"
 #include "core/matrix.h"
 
 namespace torchpersp {

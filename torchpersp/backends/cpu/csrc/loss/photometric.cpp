@@ -2,7 +2,6 @@
 //
 // The loss is a function of a few weighted sums. Each sum carries its own derivatives along, so
 // nothing has to be known of the others while the pixels go by.
-#include "constants.h"
 #include "loss/photometric_backward.h"
 #include "loss/photometric_planar.h"
 
@@ -311,12 +310,10 @@ void compare_all(const PhotometricJob& job, Threads threads) {
 
 }  // namespace
 
-template <InstructionSet>
-void PhotometricJob::run(Threads threads) const {
-  with_real_and_dimension(warp.fill.type, target.rank - 2, [&](auto real, auto d) {
-    compare_all<decltype(real), d()>(*this, threads);
-  });
+template <InstructionSet, class R>
+void PhotometricJob::run_in(Threads threads) const {
+  with_dimension(target.rank - 2, [&](auto d) { compare_all<R, d()>(*this, threads); });
 }
-template void PhotometricJob::run<kThisSet>(Threads) const;
+template void PhotometricJob::run_in<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

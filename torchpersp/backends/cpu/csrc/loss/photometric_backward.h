@@ -1,7 +1,6 @@
 // The gradients of a photometric loss by the warped pixels, the target's and the weights.
 #pragma once
 
-#include "constants.h"
 #include "loss/comparison.h"
 
 namespace torchpersp {

@@ -1,7 +1,6 @@
 // Quads or cuboids, one in each lane.
 #pragma once
 
-#include "constants.h"
 #include "core/parallel.h"
 
 namespace torchpersp {

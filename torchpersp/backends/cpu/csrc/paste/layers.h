@@ -4,7 +4,6 @@
 
 #include <vector>
 
-#include "constants.h"
 #include "warp/coverage.h"
 
 namespace torchpersp {

@@ -192,7 +192,7 @@ class Stack {
     find_cover(n, coverage, false);
     SampleJob warp = layers_.warp_of(n);
     warp.wanted = covered_.bits, warp.out = layers_.tiles(&values_[0]);
-    warp.forward<kThisSet>({});
+    warp.forward<kThisSet, R>({});
   }
 
   // The result's colour is the patches' times `of_patches_`, plus the canvas's times `of_canvas_`.
@@ -258,7 +258,7 @@ class Stack {
     SampleJob warp = layers_.warp_of(n);
     warp.wanted = covered_.bits, warp.grad = layers_.tiles(of_values);
     warp.grad_mapping = {{&found.matrix[n], Type::f64, 3, {1, 3, 3}, {9, 3, 1}}};
-    warp.map_gradient<kThisSet>({});
+    warp.map_gradient<kThisSet, R>({});
     coverage.add_matrix_gradient(kWhole, [&](int p) { return of_cover[p]; }, found.matrix[n]);
   }
 };
@@ -310,7 +310,7 @@ int64_t pull_wave(const PasteJob& job, const Layers<R>& layers, const LayerGradi
   SampleJob warp = wave.empty() ? layers.warp : layers.warp_of(wave);
   warp.grad = layers.tiles(&found.pixels[0], count), warp.grad_image = job.grad_patch;
   warp.accumulates = first > 0;
-  warp.image_gradient<kThisSet>(threads);
+  warp.image_gradient<kThisSet, R>(threads);
   return end;
 }
 

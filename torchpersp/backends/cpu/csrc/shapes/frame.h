@@ -1,7 +1,6 @@
 // A shape in the paper's terms, and whether it is valid, as in base/shapes.py.
 #pragma once
 
-#include "constants.h"
 #include "shapes/group.h"
 
 namespace torchpersp {

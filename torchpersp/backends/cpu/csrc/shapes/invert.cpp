@@ -1,5 +1,4 @@
 // Matrices to their inverses. reference/invert.py defines which are singular.
-#include "constants.h"
 #include "shapes/group.h"
 
 namespace torchpersp {

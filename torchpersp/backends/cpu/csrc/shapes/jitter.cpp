@@ -1,5 +1,4 @@
 // Random corners from uniform draws, rounded step by step as in reference/jitter.py.
-#include "constants.h"
 #include "core/vec.h"
 
 namespace torchpersp {

@@ -1,7 +1,6 @@
 // The soft mask: how much of each pixel of a tile the image covers, as in reference/coverage.py.
 #pragma once
 
-#include "constants.h"
 #include "warp/locate.h"
 
 namespace torchpersp {

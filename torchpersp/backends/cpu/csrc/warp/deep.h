@@ -10,7 +10,7 @@ namespace {
 // Whether the image and `other`, its output or that output's gradient, suit these kernels.
 template <class R>
 bool is_deep(const SampleJob& job, const Array& other) {
-  return std::is_same_v<R, float> && job.mode == Mode::linear && !job.antialias &&
+  return std::is_same_v<R, float> && job.mode == Mode::bilinear && !job.antialias &&
          job.image.type != Type::u16 && job.image.type != Type::i16 && job.image.size[1] >= 8 &&
          job.image.size[1] % kLanes<R> == 0 && job.image.stride[1] == 1 && other.stride[1] == 1 &&
          other.type == job.image.type;

@@ -57,7 +57,7 @@ template <class R, int D>
 bool try_interleaved(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sampler) {
   if constexpr (std::is_same_v<R, float> && D == 2) {
     if (job.image.type != Type::f32 || tile.width % kLanes<R> || sampler.packed < 3) return false;
-    if (job.mode != Mode::linear || job.out.type != Type::f32 ||
+    if (job.mode != Mode::bilinear || job.out.type != Type::f32 ||
         job.out.stride[3] != sampler.packed)
       return false;
     return sampler.packed == 3 ? write_interleaved<3>(job, tile, sampler)

@@ -1,7 +1,6 @@
 // Bounds on what a box of output pixels reads when it antialiases, from the box's corners alone.
 #pragma once
 
-#include "constants.h"
 #include "warp/tile.h"
 
 namespace torchpersp {

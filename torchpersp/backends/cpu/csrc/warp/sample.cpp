@@ -12,10 +12,14 @@ void SampleJob::run(Threads threads) const {
     job.levels = &pyramid.levels;
     return job.run<Set>(threads);
   }
-  if (!grad) forward<Set>(threads);
-  if (grad_mapping) map_gradient<Set>(threads);
-  if (grad_image) image_gradient<Set>(threads);
-  if (grad_fill) fill_gradient<Set>(threads);
+  auto run_in = [&](auto real) {
+    using R = decltype(real);
+    if (!grad) forward<Set, R>(threads);
+    if (grad_mapping) map_gradient<Set, R>(threads);
+    if (grad_image) image_gradient<Set, R>(threads);
+    if (grad_fill) fill_gradient<Set, R>(threads);
+  };
+  fill.type == Type::f64 ? run_in(0.0) : run_in(0.0f);
 }
 template void SampleJob::run<kThisSet>(Threads) const;
 

@@ -73,12 +73,10 @@ void find_fill_gradient(const SampleJob& job, Threads threads) {
 
 }  // namespace
 
-template <InstructionSet>
+template <InstructionSet, class R>
 void SampleJob::fill_gradient(Threads threads) const {
-  with_real_and_dimension(fill.type, image.rank - 2, [&](auto real, auto d) {
-    find_fill_gradient<decltype(real), d()>(*this, threads);
-  });
+  with_dimension(image.rank - 2, [&](auto d) { find_fill_gradient<R, d()>(*this, threads); });
 }
-template void SampleJob::fill_gradient<kThisSet>(Threads) const;
+template void SampleJob::fill_gradient<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

@@ -40,7 +40,7 @@ void write_filtered(const SampleJob& job, const Locator<R, D>& locator, const Re
   constexpr bool kMayBeCompact = std::is_same_v<R, float> && D == 2;
   std::optional<CompactFootprints> compact;
   if constexpr (kMayBeCompact) {
-    if (job.mode == Mode::linear && finest.packed && reach.top == 0)
+    if (job.mode == Mode::bilinear && finest.packed && reach.top == 0)
       compact.emplace(footprints, locator.points, Layout<2>(job.image));
   }
   for_each_channel_group(job.image.size[1], [&](int64_t channel, int count) {
@@ -126,12 +126,10 @@ void sample_forward(const SampleJob& job, Threads threads) {
 
 }  // namespace
 
-template <InstructionSet>
+template <InstructionSet, class R>
 void SampleJob::forward(Threads threads) const {
-  with_real_and_dimension(fill.type, image.rank - 2, [&](auto real, auto d) {
-    sample_forward<decltype(real), d()>(*this, threads);
-  });
+  with_dimension(image.rank - 2, [&](auto d) { sample_forward<R, d()>(*this, threads); });
 }
-template void SampleJob::forward<kThisSet>(Threads) const;
+template void SampleJob::forward<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

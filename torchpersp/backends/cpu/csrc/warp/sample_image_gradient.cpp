@@ -92,12 +92,10 @@ void find_image_gradient(const SampleJob& job, Threads threads, int level = 0) {
 
 }  // namespace
 
-template <InstructionSet>
+template <InstructionSet, class R>
 void SampleJob::image_gradient(Threads threads) const {
-  with_real_and_dimension(fill.type, image.rank - 2, [&](auto real, auto d) {
-    find_image_gradient<decltype(real), d()>(*this, threads);
-  });
+  with_dimension(image.rank - 2, [&](auto d) { find_image_gradient<R, d()>(*this, threads); });
 }
-template void SampleJob::image_gradient<kThisSet>(Threads) const;
+template void SampleJob::image_gradient<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

@@ -109,12 +109,10 @@ void find_map_gradient(const SampleJob& job, Threads threads) {
 
 }  // namespace
 
-template <InstructionSet>
+template <InstructionSet, class R>
 void SampleJob::map_gradient(Threads threads) const {
-  with_real_and_dimension(fill.type, image.rank - 2, [&](auto real, auto d) {
-    find_map_gradient<decltype(real), d()>(*this, threads);
-  });
+  with_dimension(image.rank - 2, [&](auto d) { find_map_gradient<R, d()>(*this, threads); });
 }
-template void SampleJob::map_gradient<kThisSet>(Threads) const;
+template void SampleJob::map_gradient<kThisSet, ThisReal>(Threads) const;
 
 }  // namespace torchpersp

@@ -157,7 +157,7 @@ class Sampler {
 
   // Loads of whole words, or of eight floats for six, must not pass the end of the row.
   int spare() const {
-    if (job_.mode == Mode::cubic) return packed ? 0 : sorted.kNoneInside;
+    if (job_.mode == Mode::bicubic) return packed ? 0 : sorted.kNoneInside;
     const bool has_path = kFloat ? packed == 1 || !is_short() : type_ == Type::f64;
     if (job_.mode == Mode::nearest || !has_path) return sorted.kNoneInside;
     return packed == 3 ? 1 : packed == 1 && type_ == Type::u8 ? 2 : 0;
@@ -202,7 +202,7 @@ class Sampler {
     if constexpr (!kFloat) {
       const auto* base = reinterpret_cast<const double*>(plane(channel));
       for (int c = 0; c < count; ++c) total += visit_linear<0>(base, c, use);
-    } else if (job_.mode == Mode::cubic) {
+    } else if (job_.mode == Mode::bicubic) {
       if constexpr (D == 2) total = visit_cubic(channel, count, use);
     } else {
       with_pixel_type<R>(type_, [&](auto pixel) {
@@ -303,7 +303,7 @@ class Sampler {
   void visit_edge(int64_t channel, int count, Use use) const {
     if (!sorted.edge.bits) return;
     if constexpr (kFloat) {
-      if (job_.mode == Mode::linear && image_.size[0] > 1) {
+      if (job_.mode == Mode::bilinear && image_.size[0] > 1) {
         if (type_ == Type::f32 && packed == 1)
           return visit_stencils<2, Load::pairs>(channel, count, use);
         if (type_ == Type::u8 && packed >= 3)

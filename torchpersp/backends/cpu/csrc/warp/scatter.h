@@ -41,7 +41,7 @@ class Band {
 
   void add(const Points<R, D>& points, const Block<R>& grad) {
     sorted_.sort(points, image_, job_.mode, job_.padding,
-                 job_.mode == Mode::linear ? 0 : sorted_.kNoneInside);
+                 job_.mode == Mode::bilinear ? 0 : sorted_.kNoneInside);
     const bool whole = low == 0 && high == image_.size[D - 1];
     if (sorted_.inside.bits) {
       if (image_.stride[0] == 1) {

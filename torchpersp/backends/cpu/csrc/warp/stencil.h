@@ -15,7 +15,7 @@ constexpr int power(int base, int exponent) {
 template <int D, class Run>
 INLINE auto with_taps(Mode mode, Run run) {
   if (mode == Mode::nearest) return run(Constant<1>{});
-  if (mode == Mode::cubic) return run(Constant<D == 2 ? 4 : 2>{});
+  if (mode == Mode::bicubic) return run(Constant<D == 2 ? 4 : 2>{});
   return run(Constant<2>{});
 }
 

@@ -5,7 +5,7 @@ namespace torchpersp {
 namespace {
 
 // The usual bytes, faster than the compiler's loops. Returns false if they are not of that kind.
-bool try_bytes(const Window w, const float* block) {
+[[maybe_unused]] bool try_bytes(const Window w, const float* block) {
   constexpr int kCount = kLanes<float>;
   const bool planar = w.stride == 1 && w.width % (4 * kCount) == 0;
   const bool packed =
@@ -51,9 +51,7 @@ void Window::write(const R* block) const {
   });
 }
 
-template void Window::read<kThisSet>(float*) const;
-template void Window::read<kThisSet>(double*) const;
-template void Window::write<kThisSet>(const float*) const;
-template void Window::write<kThisSet>(const double*) const;
+template void Window::read<kThisSet>(ThisReal*) const;
+template void Window::write<kThisSet>(const ThisReal*) const;
 
 }  // namespace torchpersp
