@@ -61,7 +61,7 @@ def launches(names: Sequence[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
 def resources(kernel: Any, named: dict[str, Any], target: Any) -> tuple[int, int]:
     """Registers for each thread, and bytes spilled."""
     backend = make_backend(target)
-    named = launchers.for_gpu(named, target.backend == "hip")
+    named = launchers.for_gpu(named, target)
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     bound, specialisation, rest = bind(**named)
     general = launchers.generalised(tuple(specialisation))

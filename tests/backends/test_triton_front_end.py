@@ -15,6 +15,7 @@ from torchpersp.backends.steps import Step, run_once
 from torchpersp.backends.triton import module_of
 
 pytest.importorskip("triton")
+import triton
 from triton.backends.nvidia.compiler import CUDABackend
 
 from torchpersp.backends.triton import launchers
@@ -52,7 +53,7 @@ def calls(operator):
 @pytest.mark.parametrize("name", [name for name, o in OPERATORS.items() if "triton" in o.kernels])
 def test_every_combination_passes(name, monkeypatch):
     operator, module = OPERATORS[name], module_of(name)
-    seen = set()
+    seen, target = set(), triton.runtime.driver.active.get_current_target()
 
     def accept(*_):
         raise Accepted
@@ -63,7 +64,7 @@ def test_every_combination_passes(name, monkeypatch):
         if (form := (kernel, *absent, *constants)) not in seen:
             seen.add(form)
             with suppress(Accepted):
-                kernel.warmup(grid=grid, **launchers.for_gpu(launchers.mocked(named), False))
+                kernel.warmup(grid=grid, **launchers.for_gpu(launchers.mocked(named), target))
         return Step(lambda _: None, [like])
 
     monkeypatch.setattr(CUDABackend, "make_ttir", accept)  # the first pass after the front end

@@ -91,15 +91,29 @@ def test_the_guard_has_a_trial_for_a_call_with_other_tensors_and_flags(operator,
             assert operator.by_reference(trial)[0].shape == operator.allocate(trial)[0].shape
 
 
-def test_an_untried_kernel_is_not_tried_during_capture(monkeypatch, fresh_guard, launches):
+def test_an_untried_kernel_is_not_tried_during_capture(monkeypatch, fresh_guard, launches, request):
     monkeypatch.setattr(guard, "is_capturing", lambda: True)
-    with tp.use_backend("triton"):
+    with tp.use_backend("triton"), pytest.raises(RuntimeError, match="run the same step once"):
+        tp.square_to_quad(corners(2).to(DEVICE))
+    request.getfixturevalue("by_default")
+    with pytest.warns(RuntimeWarning, match="run the same step once"):
         close(tp.square_to_quad(corners(2).to(DEVICE)).cpu(), torch.eye(3))
     assert not launches and not guard.verdicts
 
 
+@pytest.mark.parametrize(("arch", "width"), [("gfx942", 64), ("gfx1100", 32)])
+def test_a_program_has_all_its_threads_on_amds_gpus(arch, width):
+    from triton.backends.amd.compiler import HIPOptions
+    from triton.backends.compiler import GPUTarget
+
+    warps = launchers.for_gpu({}, GPUTarget("hip", arch, width))["num_warps"]
+    assert warps * HIPOptions(arch=arch).warp_size == launchers.THREADS
+
+
 CALLS = {
     "antialias": lambda x, q: tp.rectify(x, q, (2, 2), antialias=True, mode="nearest"),
+    "few of many": lambda x, q: tp.rectify(x[:, None], q[None], (2, 2), index=[1], antialias=True),
+    "many of one": lambda x, q: tp.rectify(x, torch.stack([q, q]), (2, 2), antialias=True),
     "bicubic": lambda x, q: tp.rectify(x.half(), q, (2, 2), mode="bicubic", padding="reflection"),
     "soft mask": lambda x, q: sum(tp.rectify(x, q, (2, 2), fill=torch.nan, return_mask="soft")),
     "labels": lambda x, q: tp.rectify(x > 0.5, q, (2, 2), mode="nearest", fill=1),
@@ -133,15 +147,25 @@ def test_the_trial_notices_a_wrong_pyramid(monkeypatch, fresh_guard, launches, n
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_sound_kernels_pass_trials_of_the_very_binaries_that_will_run(name, fresh_guard, binaries):
+def test_sound_kernels_pass_trials_of_the_very_binaries_that_will_run(
+    name, fresh_guard, binaries, monkeypatch
+):
+    tried, judge = set(), guard._why_wrong
+
+    def noting(trial):
+        binaries.clear()
+        verdict = judge(trial)
+        tried.update(binaries)
+        return verdict
+
+    monkeypatch.setattr(guard, "_why_wrong", noting)
     inputs = torch.rand(3, 48, 70).to(DEVICE), shapes_in((48, 70)).float().to(DEVICE)
     with tp.use_backend("triton"):
         value_and_gradients(CALLS[name], *inputs)
-        with_trials = set(binaries)
         binaries.clear()
         forget_prepared()
         value_and_gradients(CALLS[name], *inputs)
-    assert binaries and binaries == with_trials
+    assert binaries and binaries == tried
     assert guard.verdicts and not any(guard.verdicts.values())
 
 

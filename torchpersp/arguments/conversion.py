@@ -111,6 +111,8 @@ def as_geometry(
             values[position], has_tensors, wide = value, True, wide or value.dtype == torch.float64
         if placed:
             anchors[name] = value
+    if len(anchors) > 1:  # as in torch, a lone number on the CPU goes to the others' device
+        anchors = {name: v for name, v in anchors.items() if v.ndim or not v.is_cpu} or anchors
     device = common_device(anchors) if anchors else device_or_default(None)
     if not has_tensors and (not anchors or device.type == "cpu"):
         wide = True

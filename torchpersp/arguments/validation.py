@@ -1,13 +1,15 @@
 """The `on_invalid` policies, in eager code and inside graphs and transforms."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Literal, NoReturn
 
 import torch
 from torch import Tensor
 
-from ..base.tracing import assert_in_graph, can_read, is_recording_for_export
-from .conversion import check_choice
+from ..base.tracing import assert_in_graph, can_read, is_capturing, is_recording_for_export
+from .conversion import check_choice, unit_vertices
 from .diagnosis import describe_both_crossed, describe_invalid, first_failure
 
 OnInvalid = Literal["raise", "mask", "ignore"]
@@ -21,15 +23,52 @@ class InvalidVerticesError(ValueError):
     __module__ = "torchpersp"
 
 
+class _Waiting(threading.local):
+    checks: list[tuple[Tensor, tuple[Any, ...]]] | None = None  # flags, and the rest for `_fail`
+
+
+_waiting = _Waiting()
+
+
 def holds(ok: Tensor) -> bool:
     """Whether all the flags are true. They must be readable."""
+    if ok.is_cuda and is_capturing():
+        raise RuntimeError(
+            "this call checks its values by waiting for the GPU, which cannot be done while a CUDA "
+            'graph is captured; pass on_invalid="mask" or "ignore", and give warp_perspective a '
+            "clip_horizon"
+        )
     if ok.ndim == 1 and ok.numel() <= _FEW:
         return all(ok.tolist())
     return bool((ok.all() if ok.ndim else ok).tolist())
 
 
 def surely_holds(ok: Tensor) -> bool:
-    return can_read(ok) and holds(ok)
+    """False too if the flags cannot be read now; `enforce` then sees to them."""
+    return can_read(ok) and (ok.is_cpu or _waiting.checks is None) and holds(ok)
+
+
+@contextmanager
+def _checking_at_end() -> Iterator[None]:
+    _waiting.checks = checks = []
+    try:
+        yield
+    finally:
+        _waiting.checks = None
+    flags = [ok.flatten() for ok, _ in checks]
+    if flags and not holds(torch.cat(flags) if flags[1:] else flags[0]):
+        ok, details = next(check for check in checks if not holds(check[0]))
+        _fail(ok, *details)
+
+
+def one_wait(like: Tensor) -> AbstractContextManager[None]:
+    """A block whose checks share one wait for the device, at its end.
+
+    The code inside then goes on after a check that will fail, so that must be harmless.
+    """
+    if like.is_cpu or not can_read(like) or _waiting.checks is not None:
+        return nullcontext()
+    return _checking_at_end()
 
 
 def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor) -> Tensor | None:
@@ -42,14 +81,18 @@ def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor
         shapes: named vertices to diagnose; a fault in them is reported instead of `message`.
 
     Returns:
-        None if the check has been made and passed. Otherwise it is part of a graph, and the caller
-        must mask with the flags returned: that keeps a compiler from dropping the check, and is
-        all that is left of it in ONNX.
+        None if the check has passed, or is left to the end of `one_wait`. Otherwise it is part of a
+        graph, and the caller must mask with the flags returned: that keeps a compiler from dropping
+        the check, and is all that is left of it in ONNX.
     """
     if surely_holds(ok):
         return None
     if can_read(ok):
-        _fail(ok, list(shapes.values()), " ".join(shapes), message, plain)
+        details = list(shapes.values()), " ".join(shapes), message, plain
+        if ok.is_cpu or _waiting.checks is None:
+            _fail(ok, *details)
+        _waiting.checks.append((ok, details))
+        return None
     if is_recording_for_export():
         if not torch.onnx.is_in_onnx_export():
             generic = " or ".join(shapes) + " holds invalid vertices; tp.is_valid tells which"
@@ -89,6 +132,10 @@ def or_identity(valid: Tensor | None, matrix: Tensor) -> Tensor:
 def _fail(ok: Tensor, shapes: Sequence[Tensor], names: str, message: str, plain: bool) -> NoReturn:
     given = dict(zip(names.split(), shapes))
     for name, vertices in given.items():
+        if vertices.shape[:-2] == ok.shape:  # overlap passes some shapes that a map would not
+            unit = unit_vertices(vertices.shape[-2], vertices.shape[-1], vertices)
+            given[name] = or_else(~ok, vertices.detach(), unit)
+    for name, vertices in given.items():
         if description := describe_both_crossed(given) or describe_invalid(name, vertices):
             raise InvalidVerticesError(description)
     text = (message or "item{} is too nearly degenerate for its dtype").format(first_failure(ok)[1])
@@ -96,7 +143,7 @@ def _fail(ok: Tensor, shapes: Sequence[Tensor], names: str, message: str, plain:
 
 
 def _enforce(ok: Tensor, *details: Any) -> Tensor:
-    if not ok.all():
+    if not holds(ok):
         _fail(ok, *details)
     return ok.clone()
 

@@ -5,12 +5,13 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from ..base.tracing import node_in_backward, nodes_made
+from ..base.tracing import context_of_backward, node_in_backward, nodes_made
 from . import cpu, triton
 
 BackendName = Literal["reference", "cpu", "triton"]
@@ -20,12 +21,18 @@ TRITON_IF_SOUND = "triton if sound"
 ON_HOST = "host"  # the C++ kernels, on a copy of another device's tensors
 
 
+# Unlike a thread's own state, this can be read on the threads that run a GPU's backward passes.
+_identity: ContextVar[object] = ContextVar("torchpersp_thread")
+
+
 class _State(threading.local):
     def __init__(self) -> None:
         self.forced: str | None = None
         # Autograd's own threads only ever come here from a backward pass.
         self.runs_forward = node_in_backward() is None
         self.identity = object()
+        if self.runs_forward:
+            _identity.set(self.identity)
 
 
 @dataclass(eq=False)
@@ -48,9 +55,13 @@ def _forced_in_forward() -> str | None:
     if node is None:
         _state.runs_forward = True
         return None
-    is_own = _state.runs_forward and node < nodes_made()
+    # Each thread numbers its nodes from zero, so only the blocks of the node's maker count.
+    if _state.runs_forward:
+        maker = _state.identity if node < nodes_made() else None
+    else:
+        maker = (context_of_backward() or {}).get(_identity)
     for block in list(_blocks)[::-1]:
-        if block.first <= node < block.end and (block.thread is _state.identity or not is_own):
+        if block.first <= node < block.end and maker in (None, block.thread):
             return block.backend
     return None
 

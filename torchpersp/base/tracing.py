@@ -7,6 +7,7 @@ tests/base/test_tracing.py pins what each one means, and runs the package withou
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import Context
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -51,6 +52,9 @@ _is_zero = _private("Tensor._is_zerotensor", lambda _: False)
 # Without these two, checkpointing forgets a `use_backend` block that has ended.
 nodes_made = _private("_C._autograd._get_sequence_nr", lambda: 0)
 _current_node = _private("_C._current_autograd_node", lambda: None)
+# Without these two, a `use_backend` block can reach another thread's checkpointed pass on a GPU.
+_is_stashed = _private("_C._is_key_in_tls")
+_stashed = _private("_C._get_obj_in_tls")
 # Without these two, the reference cannot replace a faulty backward kernel in compiled code.
 _excluding = _private("_C._SetExcludeDispatchKeyGuard")
 _AUTOGRAD = _private("_C.DispatchKey.AutogradFunctionality")
@@ -116,6 +120,12 @@ def node_in_backward() -> int | None:
     """The number that `nodes_made` gave to the node whose backward pass is running, if any."""
     node = _current_node()
     return node._sequence_nr() if hasattr(node, "_sequence_nr") else None
+
+
+def context_of_backward() -> Context | None:
+    """The context variables of the thread that started the running backward pass, if known."""
+    is_known = _is_stashed is not None and _stashed is not None and _is_stashed("context")
+    return _stashed("context") if is_known else None
 
 
 def direct_apply(function: type[Function]) -> Callable[..., Tensor]:

@@ -15,7 +15,15 @@ from ..arguments.conversion import (
 )
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
-from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, or_else, or_identity
+from ..arguments.validation import (
+    POLICIES,
+    OnInvalid,
+    apply_policy,
+    both,
+    one_wait,
+    or_else,
+    or_identity,
+)
 from ..backends import operators
 from ..base.algebra import identity, times, with_ones
 from ..base.batches import broadcast
@@ -45,9 +53,10 @@ def _valid(quad: Tensor, on_invalid: OnInvalid, *conditions: tuple[Tensor, str])
     check_choice("on_invalid", on_invalid, POLICIES)
     if on_invalid == "ignore":
         return None
-    valid = apply_policy(is_valid(quad), on_invalid, "", quad=quad)
-    for ok, message in conditions:
-        valid = both(valid, apply_policy(ok, on_invalid, message))
+    with one_wait(quad):
+        valid = apply_policy(is_valid(quad), on_invalid, "", quad=quad)
+        for ok, message in conditions:
+            valid = both(valid, apply_policy(ok, on_invalid, message))
     return valid
 
 

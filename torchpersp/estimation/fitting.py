@@ -23,12 +23,12 @@ from ..arguments.validation import (
     enforce,
     or_else,
     or_identity,
+    surely_holds,
 )
 from ..backends import operators
 from ..base import constants
 from ..base.batches import broadcast
 from ..base.motions import MOTIONS, Motion, least_pairs
-from ..base.tracing import can_read
 from ..geometry.points import transform_points
 from ..geometry.vertices import is_valid
 
@@ -128,7 +128,7 @@ def fit(
     call = operators.fit.prepare(batch, (2, 2, 1), motion=motion, check=on_invalid != "ignore")
     matrix, fault, _ = call.run(src, dst, mass[0] if mass else None)
     valid = None
-    if on_invalid == "raise" and (not can_read(fault) or any(fault.flatten().tolist())):
+    if on_invalid == "raise" and not surely_holds(fault == 0):
         for code, message in _messages(motion, d).items():
             valid = both(valid, enforce(fault != code, message))
     return rounding.matrix(or_identity(valid, matrix), lambda: src)

@@ -1,6 +1,5 @@
 """Comparing quads or cuboids: their size, overlap and distance."""
 
-import operator
 from functools import partial
 from itertools import permutations
 from typing import Literal, NamedTuple, get_args
@@ -12,10 +11,9 @@ from ..arguments.conversion import (
     TensorLike,
     check_choice,
     check_vertices,
-    unit_vertices,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import POLICIES, OnInvalid, both, enforce, or_else, surely_holds
+from ..arguments.validation import POLICIES, OnInvalid, both, enforce, one_wait, or_else
 from ..backends import operators
 from ..backends.operator import Call, Prepared
 from ..backends.operators.overlap import Overlap
@@ -65,14 +63,7 @@ def _checked(
     if check is None:
         return None
     (valid,) = check.run(shapes.detach() if shapes.requires_grad else shapes)
-    if on_invalid == "mask":
-        return valid
-    if surely_holds(valid):
-        return None
-    # The diagnosis would blame a triangle, or a rounded box.
-    count, d = shapes.shape[-2:]
-    blamed = or_else(~valid, shapes, unit_vertices(count, operator.index(d), shapes))
-    return enforce(valid, "", False, **{name: blamed})
+    return valid if on_invalid == "mask" else enforce(valid, "", False, **{name: shapes})
 
 
 def measurable(name: str, shapes: Tensor, figure: Figure, on_invalid: OnInvalid) -> Tensor | None:
@@ -161,8 +152,9 @@ def _iou(
 ) -> Tensor:
     (a, b), rounding = as_exact(a=a, b=b)
     pairs, rows = _prepare_iou((a, b), figure, kind, on_invalid), a.shape[-2:]
-    valid_a = _checked(pairs.checks[0], "a", a, on_invalid)
-    valid_b = _checked(pairs.checks[1], "b", b, on_invalid)
+    with one_wait(a):
+        valid_a = _checked(pairs.checks[0], "a", a, on_invalid)
+        valid_b = _checked(pairs.checks[1], "b", b, on_invalid)
     (iou,) = pairs.overlap.run(
         pairs.arranged(a, 0, rows),
         pairs.arranged(b, 1, rows),
@@ -262,7 +254,8 @@ def corner_distance(
     (a, b), rounding = as_exact(a=a, b=b)
     d = 3 if a.shape[-1:] == (3,) else 2
     figure: Figure = "cuboid" if d == 3 else "quad"
-    valid_a, valid_b = (measurable(n, v, figure, on_invalid) for n, v in (("a", a), ("b", b)))
+    with one_wait(a):
+        valid_a, valid_b = (measurable(n, v, figure, on_invalid) for n, v in (("a", a), ("b", b)))
     batch, valid = broadcast(a=a.shape[:-2], b=b.shape[:-2]), both(valid_a, valid_b)
     starts = constant(_STARTS[d], torch.int64, b.device) if any_start else None
     tensors = [v[(None,) * (len(batch) + 2 - v.ndim)] for v in (a, b)]

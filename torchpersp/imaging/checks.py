@@ -16,6 +16,7 @@ from ..arguments.conversion import (
     rows_of_eight,
     warn,
 )
+from ..arguments.validation import OnInvalid, enforce, or_else
 from ..backends.layout import blend_dtype
 from ..base.batches import Shape
 from ..base.small_tensors import constant
@@ -169,7 +170,7 @@ def shape_of_weights(weights: Tensor, size: Shape) -> Shape:
 
 
 def as_fill(
-    fill: Any, image: Tensor, channels: int, name: str = "fill"
+    fill: Any, image: Tensor, channels: int, on_invalid: OnInvalid, name: str = "fill"
 ) -> tuple[Tensor | None, list[bool] | None]:
     """``(C,)`` or None for zeros, and which channels are finite if that is known on the host."""
     if type(fill) is int and fill == 0:
@@ -180,6 +181,7 @@ def as_fill(
     real = blend_dtype(image)
     dtype = real if image.is_floating_point() else image.dtype
     if isinstance(fill, Tensor):
+        fill = fill.to(image.device) if fill.ndim == 0 and fill.is_cpu else fill
         common_device({"image": image, name: fill})
         count = fill.numel()
     else:
@@ -189,8 +191,10 @@ def as_fill(
         raise ValueError(
             f"{name} must be one number or {channels}, one for each channel, not {count}"
         )
+    if isinstance(fill, Tensor) and dtype == real:
+        return fill.flatten().to(dtype).expand(channels), None
     if isinstance(fill, Tensor):
-        return fill.flatten().to(dtype).expand(channels), None if dtype == real else [True]
+        return _whole_fills(name, fill.flatten(), dtype, on_invalid).expand(channels), [True]
     if all(v == 0 for v in values):
         return None, [True]
     if dtype != real:
@@ -199,8 +203,31 @@ def as_fill(
     return constant(values, dtype, image.device).expand(channels), finite
 
 
+def _range_of(dtype: torch.dtype) -> tuple[int, int]:
+    return (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+
+
 def _whole_fill(name: str, value: float, dtype: torch.dtype) -> int:
-    low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    low, high = _range_of(dtype)
     if not low <= value <= high or (dtype != torch.uint8 and value % 1):
         raise ValueError(f"{name} {value} does not fit in an image of dtype {dtype}")
     return round(value)
+
+
+def _whole_fills(name: str, fill: Tensor, dtype: torch.dtype, on_invalid: OnInvalid) -> Tensor:
+    """The same for a tensor that cannot be read for free. Where nothing may wait, it is clamped."""
+    if fill.dtype == dtype:
+        return fill
+    low, high = _range_of(dtype)
+    if fill.is_floating_point():
+        given = fill.detach().to(blend_dtype(fill))
+        within = given.nan_to_num(0).clamp(float(low), float(high))
+        whole = within.round()
+        fits = (within if dtype == torch.uint8 else whole) == given
+    else:
+        whole = fill.long().clamp(low, min(high, 2**63 - 1))
+        fits = whole == fill.long()
+    if on_invalid == "raise" or fits.is_cpu:
+        message = f"{name}{{}} does not fit in an image of dtype {dtype}"
+        whole = or_else(enforce(fits, message, True), whole, 0, rank=0)
+    return whole.to(dtype)

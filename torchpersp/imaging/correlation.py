@@ -8,7 +8,7 @@ from torch import Tensor
 from ..arguments.conversion import TensorLike, check_vertices
 from ..arguments.precision import as_exact
 from ..arguments.sizes import as_count, check_fits
-from ..arguments.validation import OnInvalid
+from ..arguments.validation import OnInvalid, one_wait
 from ..backends import operators
 from ..base.batches import broadcast
 from ..geometry.matrices import solve
@@ -64,12 +64,15 @@ def correlate(
     (height, width), side = template.shape[-2:], 2 * radius + 1
     frame = outline_like((height, width), quad) + radius
     ends = frame, rescaled(quad, spatial_scale)
-    matrix, valid = solve(*ends, on_invalid, ("", "quad"), wide=True)
-    size, index = (height + side - 1, width + side - 1), as_index(index, image)
-    if index is not None and matrix.ndim == 2:
-        matrix = matrix.expand(*template.shape[:-3], 3, 3)
-    image = image.to(template.dtype)
-    view = cast(Tensor, resample(image, matrix, valid, "quad", size, Options(), index, on_invalid))
+    with one_wait(image):
+        matrix, valid = solve(*ends, on_invalid, ("", "quad"), wide=True)
+        size, index = (height + side - 1, width + side - 1), as_index(index, image)
+        if index is not None and matrix.ndim == 2:
+            matrix = matrix.expand(*template.shape[:-3], 3, 3)
+        image = image.to(template.dtype)
+        view = cast(
+            Tensor, resample(image, matrix, valid, "quad", size, Options(), index, on_invalid)
+        )
     batch = broadcast(template=template.shape[:-3], quad=view.shape[:-3])
     check_fits((*batch, side * side, height, width), template)
     return operators.correlate.prepare(batch, (3, 3), side=side).run(template, view)[0]

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arguments.conversion import MaybeMasked, TensorLike, check_vertices
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_side, as_size, frozen_size
-from ..arguments.validation import OnInvalid, or_else
+from ..arguments.validation import OnInvalid, one_wait, or_else
 from ..backends import operators
 from ..backends.operator import Call
 from ..backends.preparing import prepared
@@ -245,13 +245,15 @@ def rectify_lines(
     lines, solve = _prepare_lines((image, quads), *settings)
     warn_if_channels_last("image", image)
     frames, widths = lines.run(quads if margin else quads.detach())
-    matrices, valid = solve.run(frames, rescaled(quads, spatial_scale))
-    widths = or_else(valid, widths, 0, rank=0)
-    size = height, _longest(widths.flatten()) if max_width is None or trim else cap
-    options, index = Options(mode, padding, fill, antialias), as_index(index, image)
-    crops = cast(
-        Tensor, resample(image, matrices, valid, "quads", size, options, index, on_invalid, widths)
-    )
+    with one_wait(image):
+        matrices, valid = solve.run(frames, rescaled(quads, spatial_scale))
+        widths = or_else(valid, widths, 0, rank=0)
+        size = height, _longest(widths.flatten()) if max_width is None or trim else cap
+        options, index = Options(mode, padding, fill, antialias), as_index(index, image)
+        crops = cast(
+            Tensor,
+            resample(image, matrices, valid, "quads", size, options, index, on_invalid, widths),
+        )
     return crops, widths.expand(crops.shape[:-3]).clone()
 
 

@@ -12,7 +12,7 @@ from ..arguments.conversion import (
     check_vertices,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import OnInvalid, holds
+from ..arguments.validation import OnInvalid, holds, one_wait
 from ..backends import operators
 from ..backends.chain import Chain
 from ..backends.layout import blend_dtype
@@ -78,7 +78,9 @@ class _Loss(NamedTuple):
         real, masked = blend_dtype(image), self.shortfall is not None
         target = target.to(real) if target.dtype == torch.float64 else target
         weights = None if weights is None else weights.expand(self.shape_of_weights)
-        values, finite = as_fill(fill, image, image.shape[-len(self.size) - 1])
+        values, finite = as_fill(
+            fill, image, image.shape[-len(self.size) - 1], self.pairing.on_invalid
+        )
         wild_fill = self.options.padding == "constant" and not (finite is not None and all(finite))
         if not self.options.antialias and not wild_fill:
             return self.compare.run(image, matrix, target, weights, picks, valid, values)[0], picks
@@ -249,7 +251,10 @@ def photometric_loss(
     if loss.chain is not None:
         result, picks = loss.in_one_node(loss.chain, image, target, *ends)
     else:
-        result, picks = loss.step_by_step(image, target, *ends, weights, index, fill, kind, delta)
+        with one_wait(image):
+            result, picks = loss.step_by_step(
+                image, target, *ends, weights, index, fill, kind, delta
+            )
     if loss.shortfall is not None:
         vertices = None if dst is None else dst.detach()
         result = loss.shortfall.run(result, image.detach(), target.detach(), picks, vertices)[0]

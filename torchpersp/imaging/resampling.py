@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..arguments.conversion import MaybeMasked
 from ..arguments.sizes import check_fits
-from ..arguments.validation import OnInvalid, holds
+from ..arguments.validation import OnInvalid, holds, one_wait
 from ..backends import operators
 from ..backends.chain import Chain
 from ..backends.operator import Call, Prepared
@@ -47,7 +47,7 @@ class Resampling(NamedTuple):
         """
         pairing, sample, coverage, channels, carrier, fill_name = self
         index, valid = pairing.run(image, index, valid)
-        pixels, values = image, as_fill(fill, image, channels, fill_name)[0]
+        pixels, values = image, as_fill(fill, image, channels, pairing.on_invalid, fill_name)[0]
         if carrier is not None:
             pixels, values = image.view(carrier), None if values is None else values.view(carrier)
         out, mask = sample.run(pixels, mapping, index, valid, values, widths)
@@ -112,7 +112,8 @@ class Warp(NamedTuple):
         """What lies at the vertices `inner` in the image appears at `outer` in the output."""
         solve, resampling, chain = self
         if chain is None:
-            return resampling.run(image, *solve.run(outer, inner), fill, index)
+            with one_wait(image):
+                return resampling.run(image, *solve.run(outer, inner), fill, index)
         picks = resampling.pairing.run(image, None, None)[0]
         out, mask, valid = chain.run(outer, inner, image, None, picks, None, None, None)
         if solve.raises and not holds(valid):

@@ -10,7 +10,15 @@ from ..arguments.conversion import (
     unit_vertices,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import POLICIES, OnInvalid, apply_policy, both, enforce, or_else
+from ..arguments.validation import (
+    POLICIES,
+    OnInvalid,
+    apply_policy,
+    both,
+    enforce,
+    one_wait,
+    or_else,
+)
 from ..backends import operators
 from ..backends.operator import Prepared
 from ..backends.preparing import prepared
@@ -108,19 +116,22 @@ def encode_vertices(
     batch = broadcast(vertices=vertices.shape[:-2], base=base.shape[:-2])
     encode, valid = operators.encode.prepare(batch, (2, 2)), None
     if on_invalid != "ignore":
-        valid = apply_policy(is_valid(base), on_invalid, "", base=base)
-        base = or_else(valid, base, unit_vertices(base.shape[-2], d, base))
-        valid = both(valid, apply_policy(is_valid(vertices), on_invalid, "", vertices=vertices))
-        trial, same_winding = encode.run(vertices.detach(), base.detach())
-        mirrored = "vertices{} has the opposite winding to base; reverse the order of one of them"
-        valid = both(valid, apply_policy(same_winding, on_invalid, mirrored))
-        too_far = (
-            "vertices{} is outside the range that decode_vertices reaches from base: too far, or "
-            "too different in size, aspect or perspective; choose a base more like it"
-        )
-        valid = both(valid, apply_policy(trial.isfinite().all(-1), on_invalid, too_far))
-        too_thin = "vertices{} is too thin for its dtype to decode it again; use float64"
-        returns = _is_near(decode(trial, base.detach(), "ignore"), vertices.detach())
-        valid = both(valid, apply_policy(returns, on_invalid, too_thin))
+        with one_wait(base):
+            valid = apply_policy(is_valid(base), on_invalid, "", base=base)
+            base = or_else(valid, base, unit_vertices(base.shape[-2], d, base))
+            valid = both(valid, apply_policy(is_valid(vertices), on_invalid, "", vertices=vertices))
+            trial, same_winding = encode.run(vertices.detach(), base.detach())
+            mirrored = (
+                "vertices{} has the opposite winding to base; reverse the order of one of them"
+            )
+            valid = both(valid, apply_policy(same_winding, on_invalid, mirrored))
+            too_far = (
+                "vertices{} is outside the range that decode_vertices reaches from base: too far, or "
+                "too different in size, aspect or perspective; choose a base more like it"
+            )
+            valid = both(valid, apply_policy(trial.isfinite().all(-1), on_invalid, too_far))
+            too_thin = "vertices{} is too thin for its dtype to decode it again; use float64"
+            returns = _is_near(decode(trial, base.detach(), "ignore"), vertices.detach())
+            valid = both(valid, apply_policy(returns, on_invalid, too_thin))
     params, _ = encode.run(or_else(valid, vertices, base), base)
     return rounding.values(or_else(valid, params, 0, rank=1))

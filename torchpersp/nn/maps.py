@@ -17,7 +17,6 @@ from ..arguments.sizes import Size
 from ..arguments.validation import OnInvalid, enforce
 from ..base.batches import broadcast
 from ..base.motions import Motion
-from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import map_points
 from ..geometry.vertices import is_valid
@@ -45,10 +44,9 @@ def _holder(name: str, vertices: Tensor, kind: str, learn: bool, **limits: Any) 
 def _warp_policy(image: Tensor) -> OnInvalid:
     """Only NaN parameters can make the vertices invalid, and they must not pass for a blank image.
 
-    A floating-point image shows them as NaN. For any other they raise, where that costs no wait.
+    A floating-point image shows them as NaN, so only for any other is there a check.
     """
-    whole = isinstance(image, Tensor) and not image.is_floating_point()
-    return "raise" if whole and is_free_to_read(image) else "ignore"
+    return "raise" if isinstance(image, Tensor) and not image.is_floating_point() else "ignore"
 
 
 def _check_names(module: nn.Module, options: dict[str, Any], known: tuple[str, ...]) -> None:
@@ -61,7 +59,7 @@ def _check_names(module: nn.Module, options: dict[str, Any], known: tuple[str, .
 
 
 class _Map(nn.Module):
-    """Its vertices are valid by construction, so it never checks them, nor waits for a device."""
+    """Its vertices are valid by construction, so with floats it never waits for a device."""
 
     def __init__(
         self,

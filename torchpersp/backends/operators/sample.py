@@ -40,6 +40,10 @@ class SampleArgs(NamedTuple):
         is_light = self.image.ndim == 4 and self.mode != "bicubic" and not self.antialias
         return min(self.image.shape[1], CHANNELS_TOGETHER) if is_light else None
 
+    def has_pyramid_by_item(self) -> bool:
+        """Whether a GPU shrinks each item's image, since they are fewer than the images."""
+        return self.antialias and self.index is not None and len(self.index) < len(self.image)
+
 
 class SampleOut(NamedTuple):
     out: Tensor
@@ -89,7 +93,11 @@ def _examples() -> Iterator[SampleArgs]:
             yield plain._replace(image=(200 * image - 25000).short(), mode="bicubic")
 
 
-def _as_variant(example: SampleArgs, together: Any) -> SampleArgs:
+def _as_variant(example: SampleArgs, variant: Any) -> SampleArgs:
+    together, by_item = variant
+    if example.has_pyramid_by_item() and not by_item:
+        picks: Any = example.index
+        example = example._replace(image=example.image[picks], index=torch.arange(len(picks)))
     if together is None:
         return example
     fill = None if example.fill is None else with_channels(example.fill[None], together)[0]
@@ -111,7 +119,7 @@ sample = Operator(
     kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=("image",))},
     examples=_examples,
     tried_with=("antialias",),
-    variant=SampleArgs.channels_together,
+    variant=lambda args: (args.channels_together(), args.has_pyramid_by_item()),
     as_variant=_as_variant,
     shared=("fill",),
     indexed={"image": "index"},

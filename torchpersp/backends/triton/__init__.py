@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 INSTALLED = find_spec("triton") is not None
+_LEAST_CAPABILITY = (7, 0)
 
 
 def _is_interpreted() -> bool:
@@ -25,6 +26,14 @@ def why_unavailable() -> str | None:
     if not torch.cuda.is_available() and not _is_interpreted():
         return "there is no GPU; TRITON_INTERPRET=1 runs its kernels on the CPU, slowly"
     return None
+
+
+def why_unsuited(device: torch.device) -> str | None:
+    """On an older card Triton's compiler fails only after printing all its code."""
+    if device.type != "cuda" or torch.version.hip:
+        return None
+    is_old = torch.cuda.get_device_capability(device) < _LEAST_CAPABILITY
+    return "Triton needs a GPU of compute capability 7.0 or more" if is_old else None
 
 
 def module_of(operator: str) -> ModuleType:

@@ -2,12 +2,13 @@
 
 A verdict is for one operator, direction, device and kind of arguments. A kernel that fails to
 compile or gives other numbers is replaced by the reference, with one warning; or, if the backend
-was forced, is an error.
+was forced, is an error. Any other error, such as running out of memory, passes through and leaves
+no verdict.
 """
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import cache, cached_property
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -15,10 +16,10 @@ from torch import Tensor
 
 from ...base.specs import Spec
 from ...base.tracing import is_capturing
-from ..declaration import Args, Declaration, Gradients, Launchers
+from ..declaration import Args, Declaration, Gradients
 from ..layout import in_layout, memory_format, moved
 from ..steps import Pass, Step, Steps, in_order, in_torch, run_once
-from . import module_of
+from . import module_of, why_unsuited
 
 Tensors = TypeVar("Tensors", bound=NamedTuple)
 Kernel = Callable[[], Pass]
@@ -34,7 +35,7 @@ class Key(NamedTuple):
 
 
 verdicts: dict[Key, str | None] = {}  # why a kernel failed, or None if it is sound
-_warned: set[tuple[str, torch.device]] = set()
+_warned: set[Hashable] = set()
 
 
 def _form(operator: Declaration, name: str, value: object) -> Hashable:
@@ -87,7 +88,8 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
         else given
         for name, small, given in zip(operator.fields, nearest, args)
     )
-    return operator.as_variant(example, operator.variant(args))
+    with torch.device("cpu"):
+        return operator.as_variant(example, operator.variant(args))
 
 
 def _agree(ours: Iterable[Tensor | None], expected: Iterable[Tensor | None]) -> bool:
@@ -103,7 +105,11 @@ def _agree(ours: Iterable[Tensor | None], expected: Iterable[Tensor | None]) -> 
     return True
 
 
-def _prepared_when_needed(steps: Callable[[], Steps], uses: Sequence[Spec]) -> Kernel:
+class _CannotCompile(Exception):
+    pass
+
+
+def _prepared_when_needed(steps: Callable[[], list[Step]], uses: Sequence[Spec]) -> Kernel:
     """Preparing compiles, which may fail. So it waits until the guard is there to catch that."""
     return cache(lambda: in_order(steps(), uses))
 
@@ -114,9 +120,14 @@ class Guarded:
     def __init__(self, operator: Declaration, may_fall_back: bool) -> None:
         self.operator, self.may_fall_back = operator, may_fall_back
 
-    @cached_property
-    def unguarded(self) -> Launchers:
-        return cast(Launchers, module_of(self.operator.name))
+    def _compiled(self, direction: str, *values: Any) -> list[Step]:
+        """The steps of the operator's own `forward` or `backward`."""
+        try:
+            return list(getattr(module_of(self.operator.name), direction)(*values))
+        except Exception as error:
+            if isinstance(error, MemoryError) or "out of memory" in str(error):
+                raise
+            raise _CannotCompile(f"{type(error).__name__}: {error}") from error
 
     def forward(self, args: NamedTuple, out: NamedTuple) -> Steps:
         operator, device = self.operator, out[0].device
@@ -126,7 +137,7 @@ class Guarded:
             return _agree(self._run_example(example, device), operator.by_reference(example))
 
         key, reference = self._key(operator.name, device, args), in_torch(self._fill, args, out)
-        kernel = _prepared_when_needed(lambda: self.unguarded.forward(args, out), reference.uses)
+        kernel = _prepared_when_needed(lambda: self._compiled("forward", args, out), reference.uses)
 
         def run(*tensors: Tensor) -> None:
             if not self._ran(key, trial, kernel, tensors):
@@ -145,7 +156,8 @@ class Guarded:
             seed = torch.arange(out[0].numel(), device="cpu").cos().view(out[0].shape)
             found = operator.allocate_gradients(there, needs)
             kept = operator.saved_from(operator.to_save(out))
-            run_once(self.unguarded.backward, there, kept, seed.to(device, grad.dtype), found)
+            given = there, kept, seed.to(device, grad.dtype), found
+            run_once(partial(self._compiled, "backward"), *given)
             expected = operator.reference_gradients(example, seed.to(grad.dtype), needs)
             return _agree(found.values(), expected.values())
 
@@ -154,7 +166,7 @@ class Guarded:
         key = self._key(f"{operator.name}_backward", device, args, needs)
         reference = in_torch(self._fill_gradients, args, saved, grad, grads)
         kernel = _prepared_when_needed(
-            lambda: self.unguarded.backward(args, saved, grad, grads), reference.uses
+            lambda: self._compiled("backward", args, saved, grad, grads), reference.uses
         )
 
         def run(*tensors: Tensor) -> None:
@@ -183,7 +195,7 @@ class Guarded:
     def _run_example(self, example: NamedTuple, device: torch.device) -> NamedTuple:
         example = moved(example, device)
         out = self.operator.allocate(example)
-        run_once(self.unguarded.forward, example, out)
+        run_once(partial(self._compiled, "forward"), example, out)
         return out
 
     def _key(
@@ -204,28 +216,37 @@ class Guarded:
     ) -> bool:
         """Run the kernel if it is sound. False asks for the reference instead."""
         if key not in verdicts and is_capturing():
-            return False  # capture forbids synchronising, so the trial waits for a call outside one
+            self._give_up(
+                f"torchpersp's Triton kernel {key.kernel} must check itself before its first use, "
+                "which it cannot do while a CUDA graph is captured; run the same step once before",
+                (key.kernel, "capture"),
+            )
+            return False
         cause = None
         try:
             if key not in verdicts:
-                with torch.inference_mode(False), torch.no_grad():
-                    verdicts[key] = None if trial() else "its results differ from the reference's"
-            if verdicts[key] is None:
-                kernel()(tensors)
-                return True
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:
-            verdicts[key], cause = f"{type(error).__name__}: {error}", error
-        failure = (
-            f"torchpersp's Triton kernel {key.kernel} failed on {key.device} ({verdicts[key]})"
-        )
-        if not self.may_fall_back:
-            raise RuntimeError(
-                f"{failure}; without use_backend, the reference stands in"
-            ) from cause
-        if (key.kernel, key.device) not in _warned:
-            message = f"{failure}; falling back to the slower reference backend"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
-            _warned.add((key.kernel, key.device))
+                verdicts[key] = why_unsuited(key.device) or _why_wrong(trial)
+            launch = kernel() if verdicts[key] is None else None
+        except _CannotCompile as error:
+            verdicts[key], launch, cause = str(error), None, error.__cause__
+        if launch is not None:
+            launch(tensors)
+            return True
+        failure = f"torchpersp's Triton kernel {key.kernel} failed on {key.device}"
+        subject = "any" if why_unsuited(key.device) else key.kernel
+        self._give_up(f"{failure} ({verdicts[key]})", (subject, key.device), cause)
         return False
+
+    def _give_up(self, why: str, subject: Hashable, cause: BaseException | None = None) -> None:
+        """An error if the backend was forced, and else a warning, once for each subject."""
+        if not self.may_fall_back:
+            raise RuntimeError(f"{why}; without use_backend, the reference stands in") from cause
+        if subject not in _warned:
+            message = f"{why}; falling back to the slower reference backend"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            _warned.add(subject)
+
+
+def _why_wrong(trial: Callable[[], bool]) -> str | None:
+    with torch.inference_mode(False), torch.no_grad():
+        return None if trial() else "its results differ from the reference's"

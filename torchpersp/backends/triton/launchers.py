@@ -63,11 +63,11 @@ def kernel(function: Callable[..., None]) -> triton.JITFunction:
     return _Kernel(function, do_not_specialize=varying)
 
 
-def for_gpu(named: Arguments, is_amd: bool) -> Arguments:
-    """With `threads` as warps, which are twice as wide on AMD's; and those take no `maxnreg`."""
+def for_gpu(named: Arguments, target: Any) -> Arguments:
+    """With `threads` as a number of warps, whose width the GPU decides. AMD's take no `maxnreg`."""
     named = dict(named, enable_fp_fusion=True)  # the default depends on Triton's version
-    named["num_warps"] = named.pop("threads", THREADS) // (64 if is_amd else 32)
-    if is_amd:
+    named["num_warps"] = named.pop("threads", THREADS) // target.warp_size
+    if target.backend != "cuda":
         named.pop("maxnreg", None)
     return named
 
@@ -84,7 +84,8 @@ def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Argument
             )
 
         return interpret
-    binary = kernel.warmup(grid=grid, **for_gpu(mocked(named), bool(torch.version.hip)))
+    target = triton.runtime.driver.active.get_current_target()
+    binary = kernel.warmup(grid=grid, **for_gpu(mocked(named), target))
     return binary[(*grid, 1, 1)[:3]]
 
 

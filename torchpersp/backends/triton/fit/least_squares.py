@@ -38,7 +38,8 @@ def weights_at(pairs: tl.tuple, rows: Value) -> Value:
         weights = tl.load(pairs[2] + rows, rows < pairs[4], 0).to(tl.float64)
     else:
         weights = (rows < pairs[4]).to(tl.float64)
-    return weights * pairs[3]
+    # The scale is not finite if no pair has weight, and callers mask their loads by the result.
+    return tl.where(rows < pairs[4], weights * pairs[3], 0.0)
 
 
 @triton.jit
