@@ -18,7 +18,7 @@ RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
 .PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
-.PHONY: gpu-emulated gpu-costs bench-pairs windows old-processor workflows
+.PHONY: gpu-emulated gpu-costs bench-pairs windows old-processor workflows devices
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -31,6 +31,10 @@ test-compiled: $(VENV)/.dev  ## every function through torch.compile and torch.e
 
 gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then executed on the CPU
 	$(TESTS) -m "triton$(WITHOUT:%= and not %)" $(ARGS)
+
+devices: $(VENV)/.dev  ## the routes that a GPU takes, on stand-ins for "cuda" and "mps"
+	STAND_IN=cuda OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices $(ARGS)
+	STAND_IN=mps OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices $(ARGS)
 
 gpu-costs: $(VENV)/.dev  ## counts what those kernels execute, and times the host
 	PYTHONPATH=tests $(BIN)/python -m emulator.costs

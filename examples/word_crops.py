@@ -28,13 +28,19 @@ def coordinates(line: str) -> list[float] | None:
     return None
 
 
+def is_title(line: str) -> bool:
+    """Whether it is words, and not a row of coordinates that has gone wrong."""
+    fields = re.split(r'[\s,;"]+', line)
+    return "\0" not in line and sum(bool(NUMBER.fullmatch(field)) for field in fields) < 4
+
+
 def read_quads(path: Path) -> Tensor:
     """As ICDAR 2015 or DOTA has them. What follows the numbers may be in any encoding."""
     rows = []
     for n, line in enumerate(path.read_text("utf-8-sig", "replace").splitlines(), 1):
         if numbers := coordinates(line):
             rows.append(numbers)
-        elif not NO_WORD.fullmatch(line):
+        elif not NO_WORD.fullmatch(line) and (rows or not is_title(line)):
             raise ValueError(f"{path} must be UTF-8, with {FORMAT}; but line {n} is {line[:80]!r}")
     if not rows:
         raise ValueError(f"{path} has no words; it must have {FORMAT}")

@@ -65,3 +65,10 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def as_given():
+    """For random shapes, some of which do look like mistakes."""
+    with tp.as_given():
+        yield

@@ -176,6 +176,10 @@ class Operations(TorchDispatchMode):
     def __enter__(self):
         if self.eager:
             self.patch.setattr("torchpersp.base.tracing._dispatch_modes", lambda: 0)
+            self.patch.setattr(
+                "torchpersp.base.specs.empty_on_cpu",
+                lambda shape, strides, dtype: torch.empty_strided(shape, strides, dtype=dtype),
+            )
         return super().__enter__()
 
     def __exit__(self, *details):

@@ -10,6 +10,7 @@ from types import ModuleType
 from . import nn, plot
 from ._moved import keep_former_names as _keep_former_names
 from ._version import __version__
+from .arguments.mistakes import as_given
 from .arguments.validation import InvalidVerticesError
 from .backends.selection import available_backends, use_backend
 from .estimation.alignment import Alignment, align
@@ -61,6 +62,7 @@ __all__ = [
     "RobustFit",
     "__version__",
     "align",
+    "as_given",
     "aspect_ratio",
     "available_backends",
     "box_from_quad",

@@ -133,16 +133,6 @@ def test_an_affine_matrix_may_have_two_rows():
         assert torch.equal(call(short), call(full))
 
 
-@pytest.mark.filterwarnings("error")
-def test_what_is_almost_surely_not_meant_gives_a_warning():
-    with pytest.warns(UserWarning, match="permute"):
-        tp.rectify(torch.ones(120, 160, 3), SQUARE, (4, 4))
-    with pytest.warns(UserWarning, match="pass -matrix"):
-        tp.warp_perspective(IMAGE, -torch.eye(3), clip_horizon=True)
-    for features in (torch.ones(64, 3, 3), torch.ones(512, 16, 4), torch.ones(3, 200, 3)):
-        tp.warp_perspective(features, [[1, 0, 0], [0, 1, 0], [0, -1, 2]], clip_horizon=True)
-
-
 def test_lists_follow_the_default_device_unless_there_is_a_tensor():
     with torch.device("meta"):
         assert tp.quad_to_square(SQUARE.tolist(), on_invalid="mask").is_meta

@@ -49,29 +49,32 @@ def test_an_answer_that_float32_can_hold_is_right(name):
     close(found, exact, 1e-6 * float(exact.abs().max()))
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: tp.map_points(POINT, ROAD, DEGREES),
-        lambda: tp.transform_points(TO_DEGREES, POINT),
-        lambda: tp.transform_points(TO_DEGREES, ROAD),
-        lambda: tp.quad_to_quad(FIELD, ROAD),
-        lambda: tp.quad_to_quad(ROAD, DEGREES),
-        lambda: tp.square_to_quad(FIELD),
-        lambda: tp.fit(ROAD, FIELD, weights=np.ones(4, bool)),
-        lambda: tp.robust_fit(ROAD, FIELD).matrix,
-        lambda: tp.order_quad(FIELD),
-        lambda: tp.nn.QuadToQuad(ROAD, FIELD).dst,
-        lambda: tp.nn.LearnableVertices(FIELD).base,
-    ],
-)
-def test_one_that_it_cannot_hold_comes_with_the_cure(call):
-    with pytest.warns(UserWarning, match="float64") as caught:
-        assert call().dtype == torch.float32
-    assert [warning.filename for warning in caught] == [__file__]
+CAMERA, NADIR = torch.tensor([[900.0, 0, 320], [0, 900, 240], [0, 0, 1]]), np.eye(3, dtype=int)
+SPOILED = {
+    "map_points": (tp.map_points, POINT, ROAD, DEGREES),
+    "one point": (tp.transform_points, TO_DEGREES, POINT),
+    "points": (tp.transform_points, TO_DEGREES, ROAD),
+    "from the field": (tp.quad_to_quad, FIELD, ROAD),
+    "to degrees": (tp.quad_to_quad, ROAD, DEGREES),
+    "square_to_quad": (tp.square_to_quad, FIELD),
+    "fit": (tp.fit, ROAD, FIELD),
+    "robust_fit": (lambda *a: tp.robust_fit(*a).matrix, ROAD, FIELD),
+    "order_quad": (tp.order_quad, FIELD),
+    "box_from_quad": (tp.box_from_quad, FIELD),
+    "plane_to_image": (tp.plane_to_image, CAMERA, NADIR, [-32500050.3, -5600050.7, 100]),
+    "QuadToQuad": (lambda *a: tp.nn.QuadToQuad(*a).dst, ROAD, FIELD),
+    "LearnableVertices": (lambda v: tp.nn.LearnableVertices(v).base, FIELD),
+}
 
 
-def test_ordinary_pixels_and_lists_alone_give_no_warning():
+@pytest.mark.parametrize("name", SPOILED)
+def test_one_that_it_would_spoil_stays_float64(name):
+    function, *inputs = SPOILED[name]
+    found, exact = function(*inputs), function(*(np.asarray(x).astype(float) for x in inputs))
+    assert found.dtype == torch.float64 and torch.allclose(found, exact, 1e-12, 0)
+
+
+def test_ordinary_pixels_stay_float32():
     word = [[1200.3, 700.1], [1230.7, 701.2], [1230.1, 712.9], [1199.9, 711.4]]
     assert (
         tp.map_points(ROAD, ROAD, word).dtype == tp.quad_to_quad(word, ROAD).dtype == torch.float32

@@ -18,8 +18,7 @@ from torchpersp.backends.cpu.extension import kernels
 if "TORCHPERSP_RUNNER" in os.environ:
     remote_kernels.redirect(kernels, os.environ["TORCHPERSP_RUNNER"])
 
-# Random shapes and matrices do look like mistakes.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(is taken as|hides the whole image)")
+pytestmark = pytest.mark.usefixtures("as_given")
 DTYPES = [torch.float32, torch.float64, torch.uint8, torch.float16, torch.bfloat16]
 MANY_PROBES = Outliers(1 / 16, 5e-5)  # their pulls on a vertex mostly cancel
 WILD = torch.tensor(
@@ -189,6 +188,7 @@ def test_wild_matrices_show_only_the_image_and_the_fill(seed):
     matrix = torch.eye(n) + torch.randn(2, n, n) / 9
     matrix = matrix.where(torch.rand(2, n, n) < 0.8, WILD[torch.randint(len(WILD), (2, n, n))])
     options |= {"inverse": True, "antialias": seed % 3 == 0, "clip_horizon": seed % 2 == 0}
+    options["on_invalid"] = "ignore"
     size = [min(side, 19) for side in size]
     out, *_ = value_and_gradients(
         lambda *a: tp.warp_perspective(*a, size, **options), image.fill_(1), matrix

@@ -11,6 +11,7 @@ from matching import NONE, Outliers, assert_matches
 import torchpersp as tp
 from torchpersp.backends.operators import sample
 from torchpersp.backends.passes import launchers
+from torchpersp.backends.reference.interpolate import nudged
 from torchpersp.backends.steps import run_once
 
 
@@ -19,9 +20,10 @@ def test_one_plane_of_more_than_2_to_the_31_pixels():
     window = torch.randint(256, (1, 40, 40), dtype=torch.uint8)
     image[:, -40:, -40:] = window
     quad = shapes_in((20, 20)) + 12
-    for mode in ("bilinear", "nearest"):
+    nudge = nudged(quad, 50000) - nudged(quad, 40)  # which decides ties, and grows with the image
+    for mode, shift in (("bilinear", 0), ("nearest", nudge)):
         out = tp.rectify(image, quad + 49960, (30, 30), mode=mode)
-        close(out.float(), tp.rectify(window, quad, (30, 30), mode=mode), 1)
+        close(out.float(), tp.rectify(window, quad + shift, (30, 30), mode=mode), 1)
 
 
 def test_a_batch_of_more_than_2_to_the_31_values():

@@ -122,14 +122,16 @@ def test_values_are_checked_in_every_call():
     same(tp.rectify(x, q, (3, 4), index=index), good)
 
 
-def test_warnings_come_in_every_call():
-    x, matrix = image(), torch.eye(3)
+def test_mistakes_are_refused_in_every_call():
+    x, narrow, matrix = image(), torch.rand(20, 20, 3), torch.eye(3)
     repeated(lambda: tp.warp_perspective(x, matrix))
     for _ in ROUNDS:
-        with pytest.warns(RuntimeWarning, match="singular"):
+        with pytest.raises(ValueError, match="singular"):
             tp.warp_perspective(x, 0 * matrix)
-        with pytest.warns(UserWarning, match="is taken as"):
-            tp.warp_perspective(torch.rand(20, 20, 3, requires_grad=True), matrix).sum().backward()
+        with tp.as_given():
+            assert torch.equal(tp.warp_perspective(narrow, matrix), narrow)
+        with pytest.raises(ValueError, match="permute"):
+            tp.warp_perspective(narrow, matrix)
 
 
 @pytest.mark.parametrize(

@@ -197,6 +197,7 @@ def test_a_neighbour_of_weight_zero_does_not_count(launches, no_trials, mode):
 @pytest.mark.parametrize(
     "size", [(1, 1), (1, 70), (70, 1), (67, 33), (130, 5), (3, 35, 9)], ids=str
 )
+@pytest.mark.usefixtures("as_given")
 def test_strips_take_each_pixel_once(compare, size, last):
     extent = (4, 9, 8)[-len(size) :]
     image = torch.rand(2, *extent, 5).movedim(-1, 1)

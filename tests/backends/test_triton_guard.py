@@ -44,6 +44,7 @@ def bad_kernel(request, monkeypatch, fresh_guard, launches):
 def by_default(monkeypatch):
     """As on a GPU, where Triton is chosen and not forced."""
     monkeypatch.setattr("torchpersp.backends.operator.choose", lambda *_: TRITON_IF_SOUND)
+    forget_prepared()
 
 
 def test_a_bad_kernel_warns_once_and_falls_back(bad_kernel, request):

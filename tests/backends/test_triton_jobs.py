@@ -68,9 +68,12 @@ def test_what_a_pixel_costs(name, instructions, float64, waits, sectors):
 
 
 @pytest.mark.skipif(DEVICE == "cuda", reason="the interpreter is for machines without a GPU")
-def test_the_interpreter_runs_the_kernels_too():
-    names = ["coverage", "photometric", "solve"]
-    command = [sys.executable, ROOT / "tests" / "on_device.py", *names]
+@pytest.mark.parametrize(
+    "name",
+    ["coverage", *(pytest.param(n, marks=pytest.mark.thorough) for n in ("photometric", "solve"))],
+)
+def test_the_interpreter_runs_the_kernels_too(name):
+    command = [sys.executable, ROOT / "tests" / "on_device.py", name]
     subprocess.run(command, check=True, env=os.environ | {"TRITON_INTERPRET": "1"})
 
 

@@ -281,12 +281,14 @@ def spills(*options):
     return {row[0].strip(): int(row[-1]) for row in rows if int(row[-1])}
 
 
+@pytest.mark.thorough
 def test_no_kernel_spills_on_sm_90():
     assert not spills("--target", "sm_90")
 
 
-def test_a_warp_compiles_for_amd_without_spills():
-    assert not spills("--target", "gfx942", "sample")
+@pytest.mark.parametrize("target", ["sm_90", pytest.param("gfx942", marks=pytest.mark.thorough)])
+def test_a_warp_compiles_without_spills(target):
+    assert not spills("--target", target, "sample")
 
 
 @pytest.mark.thorough

@@ -31,7 +31,9 @@ struct Guard : c10::impl::DeviceGuardImplInterface {
   Device getDevice() const override { return {kind, current}; }
   void setDevice(Device d) const override { current = d.index(); }
   void uncheckedSetDevice(Device d) const noexcept override { current = d.index(); }
-  Device exchangeDevice(Device d) const override { return {kind, std::exchange(current, d.index())}; }
+  Device exchangeDevice(Device d) const override {
+    return {kind, std::exchange(current, d.index())};
+  }
   DeviceIndex deviceCount() const noexcept override { return devices; }
   Device indexed(Device d) const { return d.has_index() ? d : getDevice(); }
   Stream with_id(Device d, StreamId id) const { return Stream(Stream::UNSAFE, indexed(d), id); }
@@ -72,7 +74,7 @@ struct Memory : Allocator {
   struct Block {
     DataPtr data;
     size_t size;
-    void spoil() { size && std::memset(data.get(), 0xff, size); }
+    void spoil() { size&& std::memset(data.get(), 0xff, size); }
   };
   DataPtr allocate(size_t size) override {
     auto* block = new Block{c10::GetCPUAllocator()->allocate(size), size};
@@ -83,7 +85,9 @@ struct Memory : Allocator {
   void copy_data(void* to, const void* from, size_t n) const override { std::memcpy(to, from, n); }
 } memory;
 
-DispatchKeySet keys() { return DispatchKeySet(kind == kCUDA ? DispatchKey::CUDA : DispatchKey::MPS); }
+DispatchKeySet keys() {
+  return DispatchKeySet(kind == kCUDA ? DispatchKey::CUDA : DispatchKey::MPS);
+}
 
 ScalarType allowed(ScalarType dtype) {
   TORCH_CHECK_TYPE(kind != kMPS || (dtype != kDouble && dtype != kComplexDouble),
@@ -142,8 +146,9 @@ void change_tensors(IValue& value, const Change& change) {
 
 // Their CUDA kernels wait for the device, to learn a size or to check a result.
 const std::set<std::string> kWaiting = {
-    "_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "repeat_interleave",
-    "_unique", "_unique2", "unique_dim", "unique_consecutive", "_linalg_eigh", "_linalg_svd"};
+    "_local_scalar_dense", "equal",      "nonzero",  "masked_select", "bincount",
+    "repeat_interleave",   "_unique",    "_unique2", "unique_dim",    "unique_consecutive",
+    "_linalg_eigh",        "_linalg_svd"};
 
 void run_on_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   const auto& schema = op.schema();
@@ -194,7 +199,8 @@ void run_on_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   op.redispatchBoxed(cpu, stack);
   for (const auto& [t, host] : written) {  // it may have resized them
     auto* impl = t.unsafeGetTensorImpl();
-    if (host.storage().data() != t.storage().data()) impl->set_storage_keep_dtype(copied(host.storage()));
+    if (host.storage().data() != t.storage().data())
+      impl->set_storage_keep_dtype(copied(host.storage()));
     if (host.sizes() != t.sizes() || host.strides() != t.strides()) {
       impl->set_sizes_and_strides(host.sizes(), host.strides(), host.storage_offset());
     }

@@ -50,15 +50,28 @@ def test_the_aspect_of_a_page_in_a_hand_held_video():
     frames = ElementTree.parse(shared_data("smartdoc/paper004.gt.xml")).iter("frame")
     points = [{p.get("name"): [float(p.get(a)) for a in "xy"] for p in frame} for frame in frames]
     quads = [[frame[name] for name in ("tl", "tr", "br", "bl")] for frame in points]
-    errors = (tp.aspect_ratio(quads, (1080, 1920)) / (210 / 297) - 1).abs()
+    errors = (tp.aspect_ratio(quads, (1080, 1920), on_invalid="ignore") / (210 / 297) - 1).abs()
     assert errors.median() <= 0.025 and errors.max() <= 0.15
+    answered = tp.aspect_ratio(quads, (1080, 1920), on_invalid="mask") != 1
+    print(
+        "RATE",
+        answered.float().mean(),
+        errors[answered].max(),
+        errors.max(),
+        errors[~answered].median(),
+    )
+    assert answered.float().mean() > 2 and errors[answered].max() <= 0.1
 
 
-def test_the_aspect_stays_sane_when_two_sides_are_parallel():
+def test_the_aspect_needs_the_lens_when_two_sides_are_parallel():
     quad = (
         seen(np.array([0.87, 0, 0]), np.array([-0.1, -0.1, 0.6])) + torch.randn(200, 4, 2).numpy()
     )
-    assert (tp.aspect_ratio(quad, (720, 1280)) / (210 / 297) - 1).abs().max() < 0.2  # as documented
+    with pytest.raises(tp.InvalidVerticesError, match="Pass focal"):
+        tp.aspect_ratio(quad[0], (720, 1280))
+    assert (tp.aspect_ratio(quad, (720, 1280), on_invalid="mask") == 1).all()
+    guessed = tp.aspect_ratio(quad, (720, 1280), on_invalid="ignore")
+    assert (guessed / (210 / 297) - 1).abs().max() < 0.2
 
 
 @pytest.mark.parametrize("tilt", [0, 0.9])

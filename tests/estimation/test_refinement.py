@@ -206,7 +206,10 @@ def test_hopeless_pairs_stay_valid_and_finite(name, size, backend):
     inputs = template, images.requires_grad_(), start
     found = tp.refine(*inputs)
     grads = torch.autograd.grad(found.vertices.sum() + found.cost.sum(), inputs)
-    assert all(t.isfinite().all() for t in (*found, *grads))
+    assert all(t.isfinite().all() for t in (found.vertices, found.covariance, *grads))
+    # The cost is infinite only for those that have left the image.
+    seen = tp.rectify(torch.ones_like(images), found.vertices, size).flatten(1).amax(1) > 0.999
+    assert found.cost[seen].isfinite().all() and not found.cost.isnan().any()
     assert tp.is_valid(found.vertices).all()
     if name != "noise":  # nothing fixes them along the stripes
         assert (found.covariance.diagonal(dim1=1, dim2=2).amax(1) > 1).all()
@@ -218,7 +221,7 @@ def test_a_start_that_sees_nothing_stays(backend):
     template, image, truth = scene(1, 2, (8, 8))
     found = tp.refine(template, image, truth + 500)
     close(found.vertices, truth + 500, 1e-4)
-    assert found.cost == 0 and found.covariance.diagonal(dim1=1, dim2=2).min() > 9
+    assert found.cost == torch.inf and found.covariance.diagonal(dim1=1, dim2=2).min() > 9
 
 
 def test_batches_broadcast_and_index_picks(backend):
@@ -311,3 +314,18 @@ def test_the_bits_do_not_depend_on_the_threads(index, threads):
         torch.manual_seed(0)
         results.append(value_and_gradients(function, *inputs))
     assert all(map(torch.equal, *results))
+
+
+@pytest.mark.parametrize("options", [{}, {"delta": 0.1}, {"weights": torch.ones(1, 16, 16)}])
+def test_a_blank_image_fixes_nothing(options, backend):
+    template, image, truth = scene(1, 2, (16, 16))
+    found = tp.refine(template, torch.full_like(image, 0.5), truth, **options)
+    assert found.covariance.diagonal(dim1=1, dim2=2).min() > 9
+    sure = tp.refine(template, image, truth, **options)
+    assert sure.covariance.diagonal(dim1=1, dim2=2).max() < 0.1
+
+
+def test_a_small_patch_far_along_a_strip_moves(backend):
+    template, image, truth = scene(1, 2, (8, 8))
+    strip, far = torch.nn.functional.pad(image, (200_000, 0)), truth + torch.tensor([200_000, 0])
+    close(tp.refine(template, strip, far + 0.5).vertices, far, 0.05)

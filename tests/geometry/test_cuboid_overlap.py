@@ -1,4 +1,7 @@
+import json
 import math
+import re
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -149,7 +152,7 @@ def test_all_pairs_are_the_pairs_one_by_one():
 
 def spoiled(name):
     moved, rod = CUBE.clone(), CUBE * torch.tensor([1, 1, 100])
-    moved[6] = {"not finite": math.nan, "concave": 0.4}.get(name, 1.1)
+    moved[6] = {"not finite": math.nan, "concave": 0.4}.get(name, torch.tensor([1, 1, 1.9]))
     return {
         "binary order": CUBE[[0, 1, 3, 2, 4, 5, 7, 6]],
         "degenerate": CUBE * torch.tensor([1, 1, 0]),
@@ -162,7 +165,7 @@ def spoiled(name):
 )
 def test_what_is_near_no_cuboid_is_refused_or_masked(name):
     a = torch.stack([CUBE, spoiled(name)]).requires_grad_()
-    cause = "fit_cuboid" if name in ("concave", "twisted", "rod") else name
+    cause = {"concave": "fit_cuboid", "twisted": "fit_cuboid", "rod": "order"}.get(name, name)
     for call in (tp.cuboid_volume, lambda v: tp.cuboid_iou(CUBE, v)):
         with pytest.raises(tp.InvalidVerticesError, match=rf"\[1\] .*{cause}"):
             call(a)
@@ -224,3 +227,31 @@ def test_kittis_labels_project_onto_their_boxes_and_overlap_as_from_above():
     plans = (shapely.polygons(v[:, [0, 1, 5, 4], ::2].numpy()) for v in (a, b))
     shared = torch.from_numpy(shapely.area(shapely.intersection(*plans))) * (height - 0.2)
     close(tp.cuboid_iou(a, b), shared / (2 * height * width * length - shared))
+
+
+@pytest.mark.parametrize("sides", [(1, 1, 1), (4, 2, 1.5)])
+def test_of_all_orders_only_the_cubes_own_symmetries_are_accepted(sides):
+    orders = (CUBE * torch.tensor(sides))[torch.tensor(list(permutations(range(8))))]
+    volumes = tp.cuboid_volume(orders, on_invalid="mask")
+    close(volumes[volumes != 0], torch.full((48,), float(math.prod(sides))))
+
+
+def test_boxes_whose_corners_were_rounded_to_voxels_are_measured():
+    exact = (CUBE - 0.5) * (12 + 20 * rand(200, 1, 3)) @ turns(200) + 50
+    assert (tp.cuboid_iou(exact.round(), exact) > 0.85).all()
+
+
+@pytest.mark.parametrize("shape", [PYRAMID, WEDGE], ids=["pyramid", "wedge"])
+def test_pointed_shapes_in_float32_are_measured(shape):
+    exact = (shape + 1e-7 * rand(200, 8, 3)) @ turns(200) + 9 * rand(200, 1, 3)
+    close(tp.cuboid_volume(exact.float()), tp.cuboid_volume(shape).expand(200), 1e-4)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 3, 4, 6, 7, 5, 2], [0, 1, 2, 3, 6, 7, 4, 5]])
+@pytest.mark.parametrize("call", [tp.cuboid_volume, tp.cuboid_to_cube])
+def test_the_error_gives_the_indices_that_mend_another_order(order, call):
+    box = ((CUBE * torch.tensor([4, 2, 1.5])) @ turns(1)[0])[order]
+    with pytest.raises(tp.InvalidVerticesError) as error:
+        call(box)
+    mend = json.loads(re.search(r"\.\.\., (\[.*?\])", str(error.value))[1])
+    close(tp.cuboid_volume(box[mend]), torch.tensor(12.0))

@@ -68,10 +68,10 @@ def test_modes_and_paddings_agree_with_grid_sample(mode, padding, size):
 
 
 @pytest.mark.parametrize("padding", PADDINGS)
-def test_nearest_breaks_ties_as_grid_sample_does(padding):
+def test_nearest_sends_ties_to_the_later_pixel(padding):
     image, matrix = torch.rand(1, 1, 8, 128), shift(-3.5, 0.5)
     expected = by_grid_sample(
-        image, apply(matrix, pixel_grid((8, 140)).float())[None], "nearest", padding
+        image, apply(matrix, pixel_grid((8, 140)).float())[None] + 0.25, "nearest", padding
     )
     out = tp.warp_perspective(
         image, matrix, (8, 140), inverse=True, mode="nearest", padding=padding
@@ -198,12 +198,42 @@ def test_a_soft_mask_adds_up_to_the_area_at_any_magnification(side):
     )
 
 
-def test_a_singular_matrix_shows_nothing_and_warns():
-    with pytest.warns(RuntimeWarning, match=r"matrix\[1\] is singular"):
-        out, mask = tp.warp_perspective(
-            rand(1, 4, 4), [torch.eye(3), torch.ones(3, 3)], return_mask=True
-        )
+@pytest.mark.parametrize("inverse", [False, True])
+@pytest.mark.parametrize("entry", [1, math.nan])
+def test_a_singular_matrix_is_refused_or_masked(entry, inverse):
+    given = rand(1, 4, 4), [torch.eye(3), torch.full((3, 3), entry)]
+    with pytest.raises(tp.InvalidVerticesError, match=r"matrix\[1\] is singular"):
+        tp.warp_perspective(*given, inverse=inverse)
+    out, mask = tp.warp_perspective(*given, inverse=inverse, return_mask=True, on_invalid="mask")
     assert mask[0].all() and not mask[1].any() and not out[1].any()
+
+
+@pytest.mark.parametrize("size", [(20, 21), (301, 300), (1080, 1081)])
+def test_a_quarter_turn_onto_ties_repeats_no_label(size):
+    labels = torch.arange(1, math.prod(size) + 1).view(1, *size)
+    centre, angle = (torch.tensor(size[::-1]) - 1) / 2, torch.tensor(math.pi / 2)
+    turn = torch.tensor([[angle.cos(), -angle.sin()], [angle.sin(), angle.cos()]])
+    matrix = torch.cat([turn, (centre - turn @ centre)[:, None]], 1)
+    out = tp.warp_perspective(labels, matrix, mode="nearest")
+    assert len(out[out > 0].unique()) == (out > 0).sum() == min(size) ** 2
+
+
+def test_both_sides_of_the_horizon_show_only_if_asked_for():
+    image, outcomes = torch.ones(1, 40, 50, dtype=torch.float64), set()
+    for _ in range(60):
+        matrix = torch.randn(3, 3).double() * torch.tensor([[1, 1, 20]] * 2 + [[0.04, 0.04, 1]])
+        options = {"inverse": True, "on_invalid": "ignore", "clip_horizon": True}
+        sides = [tp.warp_perspective(image, s * matrix, **options) for s in (1, -1)]
+        both = all(side.any() for side in sides)
+        outcomes.add(both)
+        for signed in (matrix, -matrix):
+            if both:
+                with pytest.raises(ValueError, match="clip_horizon"):
+                    tp.warp_perspective(image, signed, inverse=True)
+            else:
+                close(tp.warp_perspective(image, signed, inverse=True), sum(sides))
+        close(tp.warp_perspective(image, matrix, inverse=True, clip_horizon=False), sum(sides))
+    assert outcomes == {False, True}
 
 
 def test_the_enclosing_canvas_is_tight_and_refuses_a_horizon():
@@ -221,8 +251,9 @@ def test_a_shared_canvas_keeps_images_of_different_sizes_aligned():
     scene, sizes = rand(1, 30, 50), [(20, 30), (25, 26)]
     matrices = torch.eye(3).repeat(2, 1, 1)
     matrices[:, :2, 2] = torch.tensor([[-7, 100], [17, 105]])
-    shifted, size = tp.enclosing_canvas(matrices, sizes, shared=True)
-    assert size == (30, 50) and tp.enclosing_canvas(matrices, torch.tensor(sizes))[1] == (25, 30)
+    shifted, size = tp.enclosing_canvas(matrices, sizes)
+    assert size == (30, 50)
+    assert tp.enclosing_canvas(matrices, torch.tensor(sizes), shared=False)[1] == (25, 30)
     for part, matrix in zip((scene[:, :20, :30], scene[:, 5:, 24:]), shifted):
         out, mask = tp.warp_perspective(part, matrix, size, return_mask=True)
         assert mask.sum() == part.numel()
@@ -236,7 +267,7 @@ def test_a_view_that_faces_away_has_no_place_on_a_shared_canvas():
     still, flip = torch.eye(3), torch.diag(torch.tensor([-1.0, 1, 1]))
     with pytest.raises(ValueError, match=r"matrix\[1\].*faces away"):
         tp.enclosing_canvas(torch.stack([still, turn]), (480, 640), shared=True)
-    with pytest.warns(UserWarning, match=r"matrix\[1\].*faces away"):
+    with pytest.raises(ValueError, match=r"matrix\[1\].*faces away.*as_given"):
         tp.enclosing_canvas(torch.stack([still, -turn]), (480, 640), shared=True)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

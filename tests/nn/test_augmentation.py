@@ -1,8 +1,11 @@
 import copy
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from helpers import apply, close, pixel_grid
+from scipy.spatial.transform import Rotation
 
 import torchpersp as tp
 
@@ -138,7 +141,7 @@ def test_ragged_labels_equal_a_loop():
 
 
 def test_a_point_is_visible_only_from_the_image_and_in_the_output():
-    draw = seeded(0, p=1, scale=0.5).draw(torch.zeros(1, 21, 21))
+    draw = seeded(0, p=1, scale=(0.5, 0.5)).draw(torch.zeros(1, 21, 21))
     assert draw.points([[0, 0], [-5, 10], [torch.nan, 3]])[1].tolist() == [True, False, False]
     draw = seeded(0, p=1, scale=2).draw(torch.zeros(1, 21, 21))
     assert draw.points([[0, 0], [6, 6]])[1].tolist() == [False, True]
@@ -177,7 +180,7 @@ def test_each_image_may_have_its_own_number_of_masks():
 
 def test_mistakes_with_a_detection_sample_are_named():
     augment, images = tp.nn.RandomPerspective(), torch.rand(2, 3, 96, 128)
-    with pytest.warns(UserWarning, match="width, height"):
+    with pytest.raises(ValueError, match="width, height"):
         augment.draw(images).boxes(torch.tensor([[58.0, 56, 24, 33]]))
     with pytest.raises(ValueError, match=r"different numbers of boxes.*draw"):
         augment.apply_to(images, boxes=[torch.ones(1, 4), torch.empty(0, 4)])
@@ -190,3 +193,28 @@ def test_the_matrix_is_for_pixel_centres_whatever_the_origin():
     out = tp.nn.RandomPerspective(p=1, origin="corner").apply_to(image, points=points)
     close(out.points, tp.transform_points(out.matrix, points - 0.5) + 0.5, 1e-4)
     close(out.image, tp.warp_perspective(image, out.matrix, clip_horizon=True), 1e-4)
+
+
+def test_one_small_number_is_no_scale():
+    with pytest.raises(ValueError, match=r"\(0.9, 1.1\)"):
+        tp.nn.RandomPerspective(scale=0.1)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_volume_turns_about_the_axis_that_is_named(axis):
+    degrees = [(30, 30) if a == axis else 0 for a in range(3)]
+    draw = seeded(0, p=1, dims=3, degrees=degrees).draw(torch.zeros(2, 1, 6, 20, 20))
+    expected = Rotation.from_euler("xyz"[axis], 30, degrees=True).as_matrix()
+    close(draw.matrix[:, :3, :3] / draw.matrix[:, 3:, 3:], np.stack([expected] * 2), 1e-5)
+
+
+@pytest.mark.parametrize("make", [tp.nn.RandomPerspective, partial(tp.nn.Rectify, (4, 4))])
+def test_a_tensor_fill_moves_and_is_saved_with_its_module(make):
+    module, other = make(fill=torch.tensor([1.0, 2, 3])), make(fill=torch.zeros(3))
+    other.load_state_dict(make().state_dict())  # as one that was saved without its fill
+    assert not other.fill.any()
+    other.load_state_dict(module.state_dict())
+    assert other.double().fill.tolist() == [1, 2, 3] and other.fill.dtype == torch.float64
+    state = module.__getstate__() | {"_buffers": {}, "fill": module.fill}  # as 1.2 pickled it
+    (opened := object.__new__(type(module))).__setstate__(state)
+    assert opened.to("meta").fill.is_meta

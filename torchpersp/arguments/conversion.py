@@ -1,8 +1,6 @@
 """Turning what users pass into tensors of one dtype and device, and checking their shapes."""
 
 import operator
-import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -19,14 +17,6 @@ MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` deci
 
 _REALS = (torch.float32, torch.float64)
 _ARRAY_REALS = (np.dtype("f4"), np.dtype("f8"))
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """At the line that called into this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchpersp."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def leaves(value: Any) -> list[Any]:

@@ -1,11 +1,15 @@
 """Why some vertices are invalid, in words. Only failures come here, so speed does not matter."""
 
+from itertools import permutations
+
 import torch
 from torch import Tensor
 
 from ..backends import operators
+from ..backends.selection import use_backend
 from ..base.closed_form import map_miss
 from ..base.constants import CUBOID_TOLERANCE, MAP_TOLERANCE
+from ..base.cuboids import signed_volume
 from ..base.shapes import cuboid_miss, defining_rows
 
 _FROM_BINARY_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
@@ -30,7 +34,8 @@ def describe_invalid(name: str, vertices: Tensor) -> str | None:
     if ok.all():
         return None
     index, subscript = first_failure(ok)
-    text = f"{name}{subscript} {_cause(vertices[index])}"
+    with use_backend("reference"):  # on the CPU, whichever backend was forced
+        text = f"{name}{subscript} {_cause(vertices[index])}"
     if not index:
         return text
     count = f"{int((~ok).sum())} of {ok.numel()}"
@@ -101,11 +106,13 @@ def _quad_cause(points: Tensor, rounding: float) -> str:
 def _solid_cause(points: Tensor, size: float, rounding: float) -> str:
     count, d = points.shape
     is_cuboid = (count, d) == (8, 3)
-    if is_cuboid and _is_nearly_cuboid(points[_FROM_BINARY_ORDER]):
-        return (
-            "is in binary order (000, 100, 010, 110, ...); each face goes round its perimeter, so "
-            f"pass vertices[..., {_FROM_BINARY_ORDER}, :]"
+    if is_cuboid and (order := _mending_order(points)):
+        kind = (
+            "in binary order (000, 100, 010, 110, ...)"
+            if order == _FROM_BINARY_ORDER
+            else "out of order"
         )
+        return f"is {kind}; each face goes round its perimeter, so pass vertices[..., {order}, :]"
     defining = points[list(defining_rows(count, d))]
     if torch.linalg.matrix_rank(defining[1:-1], rtol=rounding) < d:
         return (
@@ -129,6 +136,16 @@ def _solid_cause(points: Tensor, size: float, rounding: float) -> str:
     return "is not convex, or is out of order: give a corner, its neighbours, the opposite corner"
 
 
-def _is_nearly_cuboid(points: Tensor) -> bool:
-    defining = points[list(defining_rows(8, 3))]
-    return bool(_is_valid(defining)) and bool(cuboid_miss(points[None]) < 0.1)
+def _mending_order(points: Tensor) -> list[int] | None:
+    """The indices that make a cuboid of eight points, if they need reordering and that is enough.
+
+    The first vertex stays, and its three neighbours keep their order, so the axes do too.
+    """
+    orders = [(0, *rest) for rest in permutations(range(1, 8)) if rest[0] < rest[2] < rest[3]]
+    candidates = points[torch.tensor(orders, device="cpu")]
+    # In the right order the vertices enclose the most.
+    best = int(signed_volume(candidates).abs().argmax())
+    is_near = _is_valid(candidates[best, list(defining_rows(8, 3))])
+    is_near = is_near & (cuboid_miss(candidates[best, None])[0] < 0.1)
+    is_cuboid = is_near or operators.measurable(candidates[best, None]).valid[0]
+    return list(orders[best]) if best and is_cuboid else None

@@ -1,10 +1,10 @@
-"""Lists and integers that float32 would spoil are converted to float64 instead.
+"""Lists and integers that float32 would spoil are computed with in float64.
 
-The result is then rounded to the dtype that the conventions promise, with a warning if that is too
-coarse for it.
+The result then goes back to the float32 that the conventions promise, unless that would spoil it
+too. One rule decides: rounding must move no point by over a ten-thousandth of the points' extent.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,18 +12,15 @@ import torch
 from torch import Tensor
 
 from ..base.algebra import times, with_ones
-from ..base.tracing import is_free_to_read
-from .conversion import are_ready, as_geometry, leaves, unit_vertices, warn
+from ..base.tracing import can_read, is_capturing, is_free_to_read
+from .conversion import are_ready, as_geometry, leaves, unit_vertices
 
 Result = TypeVar("Result")  # a tensor, or a tuple with tensors in it
-_FAR = 16  # extents from the origin, within which float32 has digits enough
-_LARGE = 2**16  # for numbers that have no extent
+_FAR = 16  # extents from the origin, within which float32 has digits enough to compute with
+_LARGE = 2**16  # the same, for numbers that have no extent
 _NOTICED = 1e-4  # of an extent
-
-
-def _extent(points: Any) -> Any:
-    """Of each set ``(..., N, d)``, in NumPy."""
-    return np.ptp(points, axis=-2).max(-1)
+_ROUNDING = 2.0**-24  # float32's greatest relative error
+_USUAL_SIDE = 1000  # of what a matrix is applied to, where that is unknown
 
 
 def _numbers(value: Any) -> np.ndarray | None:
@@ -44,19 +41,19 @@ def _holds_long_integers(value: Any) -> bool:
     return isinstance(value, (Tensor, np.ndarray)) and str(value.dtype).endswith(("int32", "int64"))
 
 
-def _is_spoiled(value: Any, are_pixels: bool, are_coefficients: bool = False) -> bool:
+def _needs_float64(value: Any, are_pixels: bool, are_coefficients: bool) -> bool:
     is_list = isinstance(value, (list, tuple))
     if not is_list and not _holds_long_integers(value):
         return False
     numbers = _numbers(value)
     if numbers is None:
         return is_list or not are_pixels  # whole pixels are exact in float32
-    if numbers.ndim < 2 or not numbers.size:
-        return bool(numbers.size and np.abs(numbers).max() > _LARGE)
+    if not numbers.size:
+        return False
     with np.errstate(all="ignore"):
-        if are_coefficients:
+        if are_coefficients or numbers.ndim < 2:
             return bool((numbers.astype("f4") != numbers).any() or np.abs(numbers).max() > _LARGE)
-        return bool((np.abs(numbers).max((-2, -1)) > _FAR * _extent(numbers)).any())
+        return bool((np.abs(numbers).max((-2, -1)) > _FAR * np.ptp(numbers, axis=-2).max(-1)).any())
 
 
 def moved_by(matrix: Tensor, points: Tensor) -> Tensor:
@@ -64,25 +61,54 @@ def moved_by(matrix: Tensor, points: Tensor) -> Tensor:
     return images[..., :-1] / images[..., -1:]
 
 
-def _warn_if_noticed(errors: Tensor, points: Tensor) -> None:
-    with np.errstate(all="ignore"):
-        loss = errors.abs().amax((-2, -1)).numpy() / _extent(points.numpy())
-    if (worst := np.nan_to_num(loss, posinf=0).max()) > _NOTICED:
-        warn(
-            "these arguments give a float32 result, and so far from the origin that is off by "
-            f"{worst:.2g} of its extent; pass one of them as a float64 tensor or array, as with "
-            ".double()"
-        )
+def _is_noticed(exact: Tensor, rounded: Tensor, around: Tensor | None = None) -> bool:
+    """Whether points ``(..., N, d)`` differ noticeably, beside their extent or that of `around`."""
+    finite = (exact if around is None else around).nan_to_num(torch.nan, torch.nan, torch.nan)
+    highest, lowest = finite.nan_to_num(-torch.inf), finite.nan_to_num(torch.inf)
+    extent = (highest.amax(-2) - lowest.amin(-2)).amax(-1)
+    errors = (rounded - exact).nan_to_num(0, 0, 0).abs().amax((-2, -1))
+    return bool((errors > _NOTICED * extent.where(extent > 0, _USUAL_SIDE)).any())
+
+
+def _spoils_matrix(matrix: Tensor, source: Tensor | None) -> bool:
+    """Judged at `source`, or else at an image of the usual size, on either side of the map."""
+    if source is not None:
+        return _is_noticed(moved_by(matrix, source), moved_by(matrix.float().double(), source))
+    d = matrix.shape[-1] - 1
+    usual = _USUAL_SIDE * unit_vertices(d + 2, d, matrix)
+    back = moved_by(torch.linalg.inv_ex(matrix).inverse, usual)
+    return _spoils_matrix(matrix, usual) or _spoils_matrix(matrix, back)
+
+
+def _is_far(value: Any, are_coefficients: bool) -> bool | None:
+    """Whether a result may be spoiled, going by one argument; None if that is not on the host."""
+    if leaves(value):
+        numbers = _numbers(value)
+        if numbers is None:
+            return None
+        value = numbers.tolist()
+    rows = [value]
+    while rows[0] and isinstance(rows[0][0], (list, tuple)):
+        rows = [row for part in rows for row in part]
+    largest = max([0, *[abs(number) for row in rows for number in row]])
+    if not are_coefficients and len(rows) > 1:
+        extent = max([max(column) - min(column) for column in zip(*rows)], default=0)
+        return largest * _ROUNDING > _NOTICED * (extent or _USUAL_SIDE)
+    is_matrix = len(rows) == len(rows[0]) > 1 and not torch.compiler.is_compiling()
+    if is_matrix and largest <= _LARGE:
+        return _spoils_matrix(torch.tensor(rows, dtype=torch.float64, device="cpu"), None)
+    return largest > _LARGE
 
 
 class Rounding(NamedTuple):
     """Takes results back to float32, if `as_exact` went to float64 of its own accord."""
 
-    is_due: bool
+    causes: Sequence[tuple[Any, bool]]
+    """The arguments for which it did, each with whether it holds coefficients and not points."""
 
     def values(self, result: Result) -> Result:
-        """Those that have no origin to be far from."""
-        if not self.is_due:
+        """For those that have no origin to be far from, such as areas."""
+        if not self.causes:
             return result
         if isinstance(result, tuple):
             parts = [self.values(part) for part in result]
@@ -91,30 +117,44 @@ class Rounding(NamedTuple):
         return result.float() if is_wide else result  # type: ignore[attr-defined]
 
     def points(self, result: Result, company: Callable[[], Tensor] | None = None) -> Result:
-        """Points, maybe with a mask. A single one is judged by the extent of its `company`."""
-        if not self.is_due:
-            return result
-        exact: Any = result[0] if isinstance(result, tuple) else result
-        if is_free_to_read(exact) and exact.numel():
-            exact = exact.detach()
-            around = company().detach() if company and exact.shape[-2] == 1 else exact
-            _warn_if_noticed(exact.float() - exact, around)
-        return self.values(result)
+        """For points, maybe first in a tuple. A single one is judged beside its `company`."""
+
+        def spoils(exact: Tensor) -> bool:
+            around = company().detach() if company and exact.shape[-2] == 1 else None
+            return _is_noticed(exact, exact.float().double(), around)
+
+        return self._unless(spoils, result) if self.causes else result
 
     def matrix(self, exact: Tensor, source: Callable[[], Tensor] | None = None) -> Tensor:
-        """Judged by what it does to the points of `source`, or else to the unit cube."""
-        if not self.is_due:
+        """For a map, which is judged by what it does to the points of `source`."""
+        if not self.causes:
             return exact
-        if is_free_to_read(exact) and exact.numel():
-            d, matrix = exact.shape[-1] - 1, exact.detach()
-            points = source().detach() if source else unit_vertices(d + 2, d, exact)
-            images = moved_by(matrix, points).nan_to_num(0, 0, 0)
-            rounded = moved_by(matrix.float().double(), points).nan_to_num(0, 0, 0)
-            _warn_if_noticed(rounded - images, images)
-        return self.values(exact)
+        return self._unless(lambda m: _spoils_matrix(m, source and source().detach()), exact)
+
+    def shapes(self, exact: Tensor, points_of: Callable[[Tensor], Tensor]) -> Tensor:
+        """For any other description of a place, which is judged by some of its points."""
+        if not self.causes:
+            return exact
+        return self._unless(
+            lambda given: _is_noticed(points_of(given), points_of(given.float().double())), exact
+        )
+
+    def equations(self, exact: Tensor) -> Tensor:
+        """For planes and quadrics, which have no extent. They are as far as the arguments are."""
+        return exact if any([_is_far(*cause) for cause in self.causes]) else self.values(exact)  # noqa: C419
+
+    def _unless(self, spoils: Callable[[Tensor], bool], result: Any) -> Any:
+        """Where reading the result would wait for a device, the arguments decide if they can."""
+        exact = result[0] if isinstance(result, tuple) else result
+        verdicts: list[bool | None] = [None]
+        if not is_free_to_read(exact):
+            verdicts = [_is_far(*cause) for cause in self.causes]
+        if None in verdicts and can_read(exact) and exact.numel() and not is_capturing():
+            verdicts.append(spoils(exact.detach()))
+        return result if True in verdicts else self.values(result)
 
 
-_NONE, _DUE = Rounding(False), Rounding(True)
+_NONE = Rounding(())
 
 
 def as_exact(
@@ -131,24 +171,12 @@ def as_exact(
     """
     if are_ready(values := [*named.values()], image):
         return values, _NONE
-    tensors = as_geometry(image, called, **named)
+    tensors, causes = as_geometry(image, called, **named), []
     first = tensors[0]
-    for (name, value), tensor in zip(named.items(), tensors):
-        may_be = value is not tensor and first.dtype == torch.float32 and not first.is_mps
-        if may_be and _is_spoiled(value, image is not None, name in coefficients):
-            return as_geometry(first.new_empty(0, dtype=torch.float64), called, **named), _DUE
-    return tensors, _NONE
-
-
-def warn_if_rounded(name: str, given: Any, kept: Tensor) -> None:
-    """For vertices that a module keeps."""
-    if kept.dtype != torch.float32 or not _is_spoiled(given, True):
-        return
-    numbers = _numbers(given)
-    if numbers is None:
-        return
-    if (np.abs(numbers.astype("f4") - numbers).max((-2, -1)) > _NOTICED * _extent(numbers)).any():
-        warn(
-            f"{name} is kept in float32, which rounds it visibly so far from the origin; pass it "
-            "as a float64 tensor or array"
-        )
+    if first.dtype == torch.float32 and not first.is_mps:
+        for name, value in named.items():
+            if _needs_float64(value, image is not None, name in coefficients):
+                causes.append((value, name in coefficients))
+    if not causes:
+        return tensors, _NONE
+    return as_geometry(first.new_empty(0, dtype=torch.float64), called, **named), Rounding(causes)

@@ -81,5 +81,6 @@ def check_fits(shape: Shape, like: Tensor) -> None:
     if needed > (_HOST_MEMORY if like.is_cpu else 2**40):
         raise ValueError(
             f"the output size is too large: shape {tuple(shape)} needs {needed / 2**30:,.0f} GiB "
-            "of memory. Sizes are in pixels; one computed near a horizon has no bound"
+            "of memory. Take the batch in parts; or check the size, which is in pixels and has no "
+            "bound near a horizon"
         )

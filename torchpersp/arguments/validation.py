@@ -35,8 +35,8 @@ def holds(ok: Tensor) -> bool:
     if ok.is_cuda and is_capturing():
         raise RuntimeError(
             "this call checks its values by waiting for the GPU, which cannot be done while a CUDA "
-            'graph is captured; pass on_invalid="mask" or "ignore", and give warp_perspective a '
-            "clip_horizon"
+            'graph is captured; pass on_invalid="mask" or "ignore", and move boxes inside '
+            "tp.as_given()"
         )
     if ok.ndim == 1 and ok.numel() <= _FEW:
         return all(ok.tolist())
@@ -50,7 +50,8 @@ def surely_holds(ok: Tensor) -> bool:
 
 @contextmanager
 def _checking_at_end() -> Iterator[None]:
-    _waiting.checks = checks = []
+    checks: list[Any] = []
+    _waiting.checks = checks
     try:
         yield
     finally:

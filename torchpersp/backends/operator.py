@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.autograd import Function
 
-from ..base.batches import Shape, from_items, to_items
+from ..base.batches import Shape, along_one_axis, from_items, to_items
 from ..base.specs import UNKNOWN, Spec
 from ..base.tracing import (
     PLAIN_TYPES,
@@ -163,9 +163,31 @@ class Call(NamedTuple):
         ]
         return operator.args_type(*items, *options), batches, batching.of_outputs(operator, batches)
 
+    def _without_copies(self, tensors: Tensors) -> Tensors:
+        """Images that items pick from need no copy to get one axis, even if they are a slice.
+
+        The axis can step over the gaps as if they were images too, and the index then skips those.
+        """
+        operator, batching, changed = self.operator, self.batching, list(tensors)
+        if batching is None or operator.written or not is_eager():
+            return tensors
+        for name, index in operator.indexed.items():
+            n, i = operator.tensors.index(name), operator.tensors.index(index)
+            images, picks = changed[n], changed[i]
+            if images is None or images.requires_grad or self._backend(tensors) == "reference":
+                continue
+            if (
+                images.ndim - batching.ranks[n] > 1
+                and type(images) in PLAIN_TYPES
+                and images.numel()
+            ):
+                changed[n], places = along_one_axis(images, batching.ranks[n])
+                changed[i] = places if picks is None else places.flatten()[picks]
+        return changed
+
     def _by_views(self, tensors: Tensors) -> Sequence[Any]:
         """The route of compilers, transforms and subclasses, and of calls that have no kernel."""
-        operator, (args, _, batch) = self.operator, self._as_items(tensors)
+        operator, (args, _, batch) = self.operator, self._as_items(self._without_copies(tensors))
         if batch is not None:
             return [t if t is None else from_items(t, batch) for t in operator(*args)]
         backend = self._backend(tensors)

@@ -1,11 +1,16 @@
 """Broadcasting batch shapes, and flattening them to the one axis of items that operators take."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import torch
 from torch import Tensor
 
+from .tracing import can_read
+
 Shape: TypeAlias = Sequence[int]
+_MOST_GAPS = 1024  # for each item, that a view may step over; items further apart are copied
 
 
 def broadcast(**batches: Shape) -> Shape:
@@ -45,6 +50,32 @@ def from_items(tensor: Tensor, batch: Shape) -> Tensor:
     if len(batch) == 1:
         return tensor
     return tensor.unflatten(0, batch) if batch else tensor.squeeze(0)
+
+
+def along_one_axis(tensor: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """A view with one batch dimension that reaches all its items, and the index of each."""
+    batch = tensor.shape[:-rank]
+    strides = [stride if side > 1 else 0 for side, stride in zip(batch, tensor.stride())]
+    step = math.gcd(*strides) or 1
+    count = 1 + sum((side - 1) * stride // step for side, stride in zip(batch, strides))
+    if count > _MOST_GAPS * count_of(batch):
+        places = torch.arange(count_of(batch), device=tensor.device)
+        return to_items(tensor, batch, rank), places.view(batch)
+    places = torch.arange(count, device=tensor.device)
+    items = tensor.as_strided((count, *tensor.shape[-rank:]), (step, *tensor.stride()[-rank:]))
+    return items, places.as_strided(batch, [stride // step for stride in strides])
+
+
+def unexpanded(tensor: Tensor, rank: int) -> Tensor:
+    """With one item along each batch dimension that `expand` has made, so that it is cheap to copy.
+
+    One that learns stays as it is, since each of its items needs a gradient of its own.
+    """
+    if not tensor.requires_grad and can_read(tensor):
+        for axis in range(tensor.ndim - rank):
+            if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
+                tensor = tensor.narrow(axis, 0, 1)
+    return tensor
 
 
 def count_of(shape: Shape) -> int:

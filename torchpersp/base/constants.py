@@ -60,7 +60,8 @@ LONGEST_CHANGE = 0.5  # of a step, in Frobenius's norm
 SERIES_TERMS = 12  # of its exponential, which is then right to 2e-14
 RIDGE_OF_MISFIT = 1e-3  # what holds the directions that the template does not: a share of the sum
 RIDGE_OF_TRACE = 1e-7  # of the errors, and one of the normal matrix that outweighs its rounding
-LEAST_THICKNESS = 5e-5  # of a shape, over its largest coordinate, so that it is valid in float32
+LEAST_THICKNESS = 5e-5  # of a shape, over its extent, so that it is valid in float32
+ROUNDED_THICKNESS = 1e-6  # more, over its largest coordinate, so that rounding cannot flatten it
 
 # Antialiasing
 PROBES_IN_IMAGE = 64  # the budget of one pixel at one level
@@ -83,8 +84,9 @@ LABEL_SLACK = 1e-3  # pixels; a point so near an edge is on it
 MOST_DENT = 1e-3  # of a corner that is in line but for rounding: radians, or of a cuboid's width
 LEAST_RUN = 1e-200  # an edge that spans less along x is upright
 TIE_ROUNDINGS = 256.0  # two planes, areas or volumes that differ by no more are the same
-MOST_TWIST = 0.01  # of a cuboid's longest diagonal: the distance of a face's corners from its plane
+MOST_TWIST = 0.05  # of a cuboid's longest diagonal: the distance of a face's corners from its plane
 MOST_THIN_TWIST = 0.125  # the same, of the cuboid's width across that face
+LEAST_FACE = 1e-5  # of the opposite face's width: a narrower face is a rounded point or edge
 
 # `fit`. Its faults, in the order in which they are looked for; 0 is none.
 BAD_WEIGHTS = 1
@@ -151,3 +153,9 @@ MEANINGFUL_SPREAD = 2.0  # a threshold that leaves the destination less says not
 NOISE_REACH = 2.0  # they are then those within so many of the finest that is not below the noise
 
 POSE_STEPS = 40  # at most, from each start of `plane_pose`
+
+# "nearest" sends a position halfway between two pixels to the later one. So that rounding cannot
+# split the ties of a quarter turn, it first adds side / (TIE_SCALE + TIE_CAP * side) to a position:
+# a few of float32's steps at the far edge of the image, but never over 1 / TIE_CAP of a pixel.
+TIE_SCALE = 2**22
+TIE_CAP = 2**8

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .constants import TIE_ROUNDINGS
+from .constants import LEAST_FACE, TIE_ROUNDINGS
 from .shapes import unit_corners
 from .small_tensors import constant
 
@@ -60,6 +60,9 @@ def solid_of(cuboids: Tensor) -> Solid:
     normals = cross(first, second) * signed_volume(cuboids.detach()).sign()[..., None, None]
     squares = dot(normals, normals)
     has_area = squares > tie**2 * dot(first, first) * dot(second, second)
+    widths = squares / (dot(first, first) + dot(second, second))  # squared; NaN for a point
+    opposite = widths.unflatten(-1, (3, 2)).flip(-1).flatten(-2)
+    has_area = has_area & ~(widths < LEAST_FACE**2 * opposite)
     normals = normals * squares.where(has_area, 1).rsqrt().where(has_area, 0)[..., None]
     levels = dot(normals, faces.mean(-2))
 

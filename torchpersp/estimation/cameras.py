@@ -38,6 +38,8 @@ _USUAL_FOCAL = 0.7  # over the image's diagonal: 30 mm on a full-frame camera
 _FOCAL_RANGE = 0.4, 4.0  # of an estimate, over that
 # How much errors in the corners and the lens may skew a page, over how much lenses differ.
 _LENS_DOUBT, _CORNER_DOUBT = 0.01, 0.005
+_ORDINARY = (0.8, 2.3)  # focal lengths over the usual one: 24 to 70 mm
+_MOST_DISAGREEMENT = 0.1
 
 
 class Pose(NamedTuple):
@@ -64,8 +66,10 @@ def _from_square(quad: Tensor) -> Tensor:
     return solve(None, quad, "ignore", ("", "quad"))[0]
 
 
-def _likely_focal(across: Tensor, down: Tensor, area: Tensor) -> Tensor:
-    """Over the usual one, from the sides' directions ``(..., 3)`` and the area under that.
+def _focal_lengths(across: Tensor, down: Tensor, area: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The likely one, and the least and the most that ordinary lenses and the quad allow.
+
+    They are over the usual one, from the sides' directions ``(..., 3)`` and the area under that.
 
     Zhang and He's is the one that puts them at right angles. It says nothing if a side is parallel
     to the image, so it counts only as far as the focal length changes that angle more than errors
@@ -76,7 +80,18 @@ def _likely_focal(across: Tensor, down: Tensor, area: Tensor) -> Tensor:
     tilt = across[..., 2].square() + down[..., 2].square()
     doubt = _LENS_DOUBT**2 + tilt * (_CORNER_DOUBT / area).square()
     square = 1 - cosine * deep / (deep.square() + doubt)
-    return square.clamp(_FOCAL_RANGE[0] ** 2, _FOCAL_RANGE[1] ** 2).sqrt()
+    likely = square.clamp(_FOCAL_RANGE[0] ** 2, _FOCAL_RANGE[1] ** 2)
+    slack = (doubt.sqrt() / deep.abs()).detach()
+    least = torch.minimum(likely, (likely - slack).clamp(min=_ORDINARY[0] ** 2))
+    most = torch.maximum(likely, (likely + slack).clamp(max=_ORDINARY[1] ** 2))
+    return likely.sqrt(), least.sqrt(), most.sqrt()
+
+
+def _ratio(across: Tensor, down: Tensor, focal: Tensor | int) -> Tensor:
+    width, height = (
+        side[..., :2].square().sum(-1) + (focal * side[..., 2]).square() for side in (across, down)
+    )
+    return (width / height).sqrt()
 
 
 def aspect_ratio(
@@ -95,8 +110,10 @@ def aspect_ratio(
         quad: ``(..., 4, 2)``. Its first edge is the width.
         image_size: the photograph's ``(height, width)``.
         focal: the focal length in pixels; a number or ``(...)``. It makes the result exact. Without
-            it, it is estimated; where two sides are nearly parallel, that is a usual lens's.
-        on_invalid: ``"raise"``, ``"mask"`` (1, with no gradient) or ``"ignore"``.
+            it, it is estimated, which takes two pairs of sides that converge.
+        on_invalid: also for a quad whose ratio, without `focal`, would differ by over a tenth
+            between ordinary lenses: ``"raise"``, ``"mask"`` (1, with no gradient) or ``"ignore"``
+            (that of a 30 mm lens).
 
     Example:
         >>> tp.aspect_ratio(tp.outline((100, 200)) + 50, (480, 640))
@@ -113,11 +130,19 @@ def aspect_ratio(
     rays = widened(or_else(valid, quad, unit_vertices(4, 2, quad))) - centre
     rays = rays / or_else(valid, length, 1, rank=0)[..., None, None]
     across, down, _ = _from_square(rays).unbind(-1)
-    depth = _likely_focal(across, down, signed_area(rays)) if focal is None else 1
-    squares = [
-        side[..., :2].square().sum(-1) + (depth * side[..., 2]).square() for side in (across, down)
-    ]
-    return rounding.values((squares[0] / squares[1]).sqrt().to(quad.dtype))
+    if focal is not None:
+        return rounding.values(_ratio(across, down, 1).to(quad.dtype))
+    ratio, *others = (
+        _ratio(across, down, f) for f in _focal_lengths(across, down, signed_area(rays))
+    )
+    is_fixed = (others[0] / others[1]).log().abs() <= math.log(1 + _MOST_DISAGREEMENT)
+    message = (
+        "quad{} does not fix its proportions: two sides are so nearly parallel that ordinary "
+        "lenses would give ratios over a tenth apart. Pass focal, in pixels: the 35 mm equivalent "
+        "times the photograph's diagonal over 43.3"
+    )
+    ratio = or_else(apply_policy(is_fixed, on_invalid, message), ratio, 1, rank=0)
+    return rounding.values(ratio.to(quad.dtype))
 
 
 def plane_pose(
@@ -195,7 +220,7 @@ def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: Te
         intrinsics=intrinsics,
         rotation=rotation,
         translation=translation,
-        coefficients=("intrinsics",),
+        coefficients=("intrinsics", "rotation"),
     )
     if camera.shape[-2:] != (3, 4):
         check_intrinsics(camera)
@@ -214,4 +239,4 @@ def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: Te
     matrix = times(camera[..., :3], torch.cat(columns, -1))
     if camera.shape[-1] == 4:
         matrix = matrix + camera[..., 3:] * identity(3, camera)[2]
-    return rounding.values(matrix)
+    return rounding.matrix(matrix)

@@ -18,14 +18,17 @@ from ..arguments.sizes import as_count
 from ..arguments.validation import OnInvalid, or_else
 from ..backends import operators
 from ..base.algebra import identity, times
-from ..base.batches import Shape, broadcast
+from ..base.batches import Shape, broadcast, unexpanded
 from ..base.motions import MOTIONS, Motion, centred_corners, generators
 from ..base.small_tensors import constant
-from ..base.tracing import widened
+from ..base.specs import is_dense
+from ..base.tracing import can_read, is_free_to_read, widened
 from ..geometry.matrices import inverse, solve
 from ..imaging.checks import as_features, as_weights, check_is_tensor, shape_of_weights
 from ..imaging.cropping import as_scales, rescaled
 from ..imaging.pairing import as_index, prepare_pairing
+
+_NO_BETTER = 0.9  # of the cost of a blank image: a match that costs more fixes nothing
 
 
 class Refined(NamedTuple):
@@ -35,7 +38,7 @@ class Refined(NamedTuple):
     """``(..., 4, 2)`` or ``(..., 8, 3)``, in the units in which they were given."""
     cost: Tensor
     """``(...)``: the weighted mean of the squared error there, or with `delta` of Huber's loss. It
-    is 0 if nothing of the template lies in the image."""
+    is infinite if nothing of the template lies in the image."""
     covariance: Tensor
     """``(..., 8, 8)`` or ``(..., 24, 24)``: of the flattened vertices, if what is left of the error
     is independent noise on the image's pixels. It has no gradient."""
@@ -66,6 +69,45 @@ def _as_damping(damping: float | TensorLike, pose: Tensor) -> Tensor:
     if not 0 <= damping < math.inf:
         raise ValueError(f"damping must be 0 or more, such as 0.001, not {damping!r}")
     return constant(float(damping), pose.dtype, pose.device)
+
+
+def _dense(images: Tensor, d: int) -> Tensor:
+    """With contiguous channels, as the kernels need; what was expanded is not copied for each."""
+    own = unexpanded(images, d + 1)
+    return (
+        images
+        if can_read(own) and is_dense(own, own.ndim - d)
+        else own.contiguous().expand(images.shape)
+    )
+
+
+def _cost_of_blank(template: Tensor, weights: Tensor | None, delta: float, d: int) -> Tensor:
+    """That of an image with one colour, the template's own mean. What is not finite is left out."""
+    values, axes = unexpanded(template.detach(), d + 1).flatten(-d), (-2, -1)
+    if weights is None and delta == math.inf and values.numel():
+        variance = values.var(-1, correction=0).mean(-1)  # which copies nothing
+        if not is_free_to_read(variance) or variance.isfinite().all():
+            return variance
+    values = values.nan_to_num(torch.nan, torch.nan, torch.nan)
+    if weights is None:
+        errors = (values - values.nanmean(-1, keepdim=True)).abs()
+        return _loss(errors, delta).nanmean(axes)
+    weights = unexpanded(weights.detach(), d + 1).flatten(-d).where(values == values, 0)
+    mean = (weights * values).nansum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+    return (weights * _loss((values - mean).abs(), delta)).nansum(axes) / weights.sum(axes)
+
+
+def _loss(errors: Tensor, delta: float) -> Tensor:
+    if delta == math.inf:
+        return errors.square()
+    held = errors.clamp(max=delta)
+    return held * (errors - held / 2)
+
+
+def _unknown_place(start: Tensor) -> Tensor:
+    """The covariance of vertices that nothing fixes: each may be off by half the shape's extent."""
+    extent = (start.amax(-2) - start.amin(-2)).amax(-1)[..., None, None]
+    return identity(start.shape[-2] * start.shape[-1], start) * (extent / 2).square()
 
 
 def _check_sides(name: str, size: Shape) -> None:
@@ -143,7 +185,7 @@ def refine(
     damping = _as_damping(damping, pose)
     if weights is not None:
         weights = as_weights(weights, template)
-        weights = weights.expand(shape_of_weights(weights, size)).contiguous()
+        weights = _dense(weights.expand(shape_of_weights(weights, size)), d)
     batch = broadcast(
         vertices=start.shape[:-2],
         template=template.shape[: -d - 1],
@@ -153,10 +195,7 @@ def refine(
     )
     pairing = prepare_pairing(image, d, index, "vertices", batch, on_invalid)
     index, valid = pairing.run(image, index, valid)
-    limit, pictures = (
-        math.inf if delta is None else float(delta),
-        (template.contiguous(), image),
-    )
+    limit, pictures = math.inf if delta is None else float(delta), (_dense(template, d), image)
     scales = None if factors is None else constant(factors, pose.dtype, pose.device).expand(d)
 
     basis = _basis(pose, motion, scales)
@@ -170,9 +209,12 @@ def refine(
     if scales is not None:
         found, each = (found + 0.5) / scales - 0.5, scales.repeat(2**d)
         covariance = covariance / (each[:, None] * each)
+    # The covariance takes its slopes from the template, which says nothing if the image has none.
+    is_blank = cost > _NO_BETTER * _cost_of_blank(template, weights, limit, d)
+    covariance = covariance + is_blank[..., None, None] * _unknown_place(start.detach())
     if valid is not None:
         found = or_else(valid, found, start.detach())
         cost = or_else(valid, cost, 0, rank=0)
         covariance = or_else(valid, covariance, torch.inf)
-    found, covariance = rounding.values((found.to(start.dtype), covariance.to(start.dtype)))
+    found, covariance = rounding.points((found.to(start.dtype), covariance.to(start.dtype)))
     return Refined(found, cost, covariance)

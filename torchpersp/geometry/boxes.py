@@ -95,7 +95,7 @@ def box_from_quad(quads: TensorLike) -> Tensor:
     centre = origin + along * axis + aside * _quarter_turned(axis)
     angle = torch.atan2(axis[..., 1:] + 0, axis[..., :1])  # adding 0 makes -0 give pi, not -pi
     boxes = torch.cat([centre, high - low, angle], -1).squeeze(-2)
-    return rounding.values(boxes.to(quads.dtype))
+    return rounding.shapes(boxes.to(quads.dtype), quad_from_box)
 
 
 def cuboid_from_box(centre: TensorLike, lengths: TensorLike, rotation: TensorLike) -> Tensor:

@@ -96,7 +96,7 @@ def camera_viewport(
     valid = apply_policy(
         (near > 0) & near.isfinite(), on_invalid, "near{} must be finite and positive"
     )
-    return rounding.values(rays * or_else(valid, near, 1, rank=0)[..., None, None])
+    return rounding.points(rays * or_else(valid, near, 1, rank=0)[..., None, None])
 
 
 def frustum_vertices(
@@ -172,7 +172,7 @@ def frustum_projection(
     start, end = depth_range
     depth = start * w + (end - start) * least / (1 - front / back) * beyond_near
     signs = constant((1, 1, _facing(looking), 1), quad.dtype, quad.device)
-    return rounding.values(or_identity(valid, torch.cat([xy, depth, w], -2) * signs))
+    return rounding.equations(or_identity(valid, torch.cat([xy, depth, w], -2) * signs))
 
 
 def _where_finite(

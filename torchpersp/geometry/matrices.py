@@ -13,7 +13,7 @@ from ..arguments.conversion import (
     device_or_default,
     unit_vertices,
 )
-from ..arguments.precision import as_exact, moved_by
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import POLICIES, OnInvalid, enforce, or_identity, surely_holds
 from ..backends import operators
@@ -24,7 +24,7 @@ from ..base.batches import Shape, broadcast
 from ..base.small_tensors import from_numbers
 from ..base.specs import UNKNOWN
 
-_USUAL_SIDE = 1000  # of what a matrix is applied to, where that is unknown
+NO_INVERSE = "{} is singular or not finite, so it has no inverse; check what produced it"
 
 
 class Solve(NamedTuple):
@@ -116,6 +116,10 @@ def _between(src: Any, dst: Any, kind: str, on_invalid: OnInvalid) -> Tensor:
     return rounding.matrix(matrix, lambda: src)
 
 
+def _unit_like(vertices: Tensor) -> Tensor:
+    return unit_vertices(vertices.shape[-2], vertices.shape[-1], vertices)
+
+
 def _with_unit(name: str, vertices: Any, kind: str, on_invalid: OnInvalid, to_unit: bool) -> Tensor:
     given: dict[str, Any] = {name: vertices}
     (vertices,), rounding = as_exact(**given)
@@ -123,7 +127,7 @@ def _with_unit(name: str, vertices: Any, kind: str, on_invalid: OnInvalid, to_un
         matrix, _ = solve(vertices, None, on_invalid, (name, ""), kind=kind)
     else:
         matrix, _ = solve(None, vertices, on_invalid, ("", name), kind=kind)
-    return rounding.matrix(matrix, (lambda: vertices) if to_unit else None)
+    return rounding.matrix(matrix, lambda: vertices if to_unit else _unit_like(vertices))
 
 
 def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
@@ -312,11 +316,7 @@ def invert(matrix: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tensor:
             identity, with no gradient) or ``"ignore"``.
     """
     (matrix,), rounding = as_exact(matrix=matrix, coefficients=("matrix",))
-    square, d = as_square(matrix)
-    return rounding.matrix(
-        inverse_of("matrix", square, on_invalid),
-        lambda: moved_by(square, _USUAL_SIDE * unit_vertices(d + 2, d, square)),
-    )
+    return rounding.matrix(inverse_of("matrix", as_square(matrix)[0], on_invalid))
 
 
 @prepared
@@ -330,8 +330,7 @@ def inverse_of(name: str, matrix: Tensor, on_invalid: OnInvalid) -> Tensor:
     found, valid = _prepare_inverse((matrix,), on_invalid).run(matrix)
     if on_invalid != "raise" or surely_holds(valid):
         return found
-    cause = "{} is singular or not finite, so it has no inverse; check what produced it"
-    return or_identity(enforce(valid, name + cause), found)
+    return or_identity(enforce(valid, NO_INVERSE.format(name + "{}")), found)
 
 
 def inverse(matrix: Tensor) -> Tensor:

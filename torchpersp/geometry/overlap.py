@@ -13,6 +13,7 @@ from ..arguments.conversion import (
     check_vertices,
 )
 from ..arguments.precision import as_exact
+from ..arguments.sizes import check_fits
 from ..arguments.validation import POLICIES, OnInvalid, both, enforce, one_wait, or_else
 from ..backends import operators
 from ..backends.operator import Call, Prepared
@@ -136,6 +137,7 @@ def _prepare_iou(
     check_choice("kind", kind, _KINDS[figure])
     checks = _prepare_check("a", a, figure, on_invalid), _prepare_check("b", b, figure, on_invalid)
     batch = broadcast(a=a.shape[:-2], b=b.shape[:-2])
+    check_fits(batch, a)
     sides = tuple((1,) * (len(batch) + 2 - q.ndim) + tuple(q.shape[:-2]) for q in shapes)
     roles = [1 if m == 1 and n != 1 else 2 if n == 1 and m != 1 else 0 for n, m in zip(*sides)]
     order = tuple(axis for role in range(3) for axis in range(len(batch)) if roles[axis] == role)
@@ -256,7 +258,8 @@ def corner_distance(
     figure: Figure = "cuboid" if d == 3 else "quad"
     with one_wait(a):
         valid_a, valid_b = (measurable(n, v, figure, on_invalid) for n, v in (("a", a), ("b", b)))
-    batch, valid = broadcast(a=a.shape[:-2], b=b.shape[:-2]), both(valid_a, valid_b)
+    check_fits(batch := broadcast(a=a.shape[:-2], b=b.shape[:-2]), a)
+    valid = both(valid_a, valid_b)
     starts = constant(_STARTS[d], torch.int64, b.device) if any_start else None
     tensors = [v[(None,) * (len(batch) + 2 - v.ndim)] for v in (a, b)]
     tensors += [] if valid is None else [valid.expand(batch)]

@@ -198,7 +198,7 @@ def transform_hyperplanes(
     matrix, d = as_square(matrix)
     check_rows("planes", planes, d + 1)
     broadcast(matrix=matrix.shape[:-2], planes=planes.shape[:-2])
-    return rounding.values(times(planes, invert(matrix, on_invalid=on_invalid)))
+    return rounding.equations(times(planes, invert(matrix, on_invalid=on_invalid)))
 
 
 def transform_quadrics(
@@ -223,4 +223,4 @@ def transform_quadrics(
         )
     broadcast(matrix=matrix.shape[:-2], quadrics=quadrics.shape[:-2])
     inverse = invert(matrix, on_invalid=on_invalid)
-    return rounding.values(times(inverse.mT, times(quadrics, inverse)))
+    return rounding.equations(times(inverse.mT, times(quadrics, inverse)))

@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..arguments.conversion import TensorLike, as_geometry, as_square, unit_vertices, warn
-from ..arguments.diagnosis import first_failure
+from ..arguments.conversion import TensorLike, as_geometry, as_square, unit_vertices
+from ..arguments.mistakes import IF_MEANT, looks_for_mistakes
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
 from ..arguments.validation import enforce, or_else
 from ..base.algebra import times, translation
 from ..base.batches import broadcast
-from ..base.tracing import can_read
 from ..geometry.points import transform_points
 from ..geometry.vertices import outline
 
@@ -48,16 +47,16 @@ def _check_all_face_forwards(matrix: Tensor, corners: Tensor, negative: Tensor) 
         ~(suspect & negative), f"matrix{{}} is of a view that faces away from the plane; {advice}"
     )
     # With the other sign, as OpenCV may give it, it could also be a mirror image in perspective.
-    suspect = suspect & (matrix[..., 2, :2] != 0).any(-1)
-    if can_read(suspect) and suspect.any():
-        warn(
-            f"matrix{first_failure(~suspect)[1]} mirrors its image, unlike the others. If that is "
-            f"a view that faces away from the plane, it does not belong on it; {advice}"
+    if looks_for_mistakes():
+        message = (
+            "matrix{} mirrors its image, unlike the others. If that is a view that faces away from "
+            f"the plane, it does not belong on it; {advice}. {IF_MEANT}"
         )
+        enforce(~(suspect & (matrix[..., 2, :2] != 0).any(-1)), message)
 
 
 def enclosing_canvas(
-    matrix: TensorLike, size: Size | TensorLike, *, shared: bool = False
+    matrix: TensorLike, size: Size | TensorLike, *, shared: bool = True
 ) -> tuple[Tensor, tuple[int, ...]]:
     """Shift a matrix by whole pixels, and find the output size that shows the whole warped image.
 
@@ -65,14 +64,14 @@ def enclosing_canvas(
         matrix: ``(..., 3, 3)``, ``(..., 2, 3)`` or ``(..., 4, 4)``, of either sign.
         size: the size of the image that it will warp; or ``(..., d)``, one for each matrix.
         shared: give the whole batch one shift, so that its images stay aligned, as in a panorama.
-            Otherwise each gets its own, which moves it to the top left.
+            With False each gets its own, which moves it to the top left.
 
     Returns:
         The shifted matrices, and one size that holds each of their images.
 
     Raises:
         ValueError: if the horizon crosses the image, which then has no bound; or, with `shared`,
-            if a view faces away from the plane.
+            if a view faces away from the plane, or is mirrored in perspective unlike the rest.
 
     Example:
         >>> tp.enclosing_canvas([[0, -1, 0], [1, 0, 0], [0, 0, 1]], (20, 30))[1]
@@ -100,4 +99,5 @@ def enclosing_canvas(
         first = first.reshape(-1, d).amin(0).expand_as(first)
     sides = (corners.amax(-2) + 0.5 - slack).ceil() - first
     sides = torch.cat([sides.reshape(-1, d), sides.new_ones((1, d))]).amax(0).long()
-    return rounding.values(times(translation(-first), matrix)), tuple(sides.tolist()[::-1])
+    shifted = rounding.matrix(times(translation(-first), matrix), lambda: frame)
+    return shifted, tuple(sides.tolist()[::-1])

@@ -14,11 +14,11 @@ from ..arguments.conversion import (
     check_choice,
     common_device,
     rows_of_eight,
-    warn,
 )
+from ..arguments.mistakes import IF_MEANT, looks_for_mistakes
 from ..arguments.validation import OnInvalid, enforce, or_else
 from ..backends.layout import blend_dtype
-from ..base.batches import Shape
+from ..base.batches import Shape, unexpanded
 from ..base.small_tensors import constant
 from ..base.tracing import is_free_to_read
 from .options import Options
@@ -62,16 +62,24 @@ def check_image(name: str, image: Tensor, d: int) -> None:
         )
 
 
-def warn_if_channels_last(name: str, image: Tensor, d: int = 2) -> None:
-    """For an image that has passed `check_image`."""
-    if d == 2 and not torch.compiler.is_compiling() and image.shape[-1] <= 4:
-        channels, height, width = image.shape[-3:]
-        if channels > 4 and height > (8 if width == 3 else 16) and width != 2:
-            warn(
-                f"{name} has shape {tuple(image.shape)}, which is taken as {channels} channels. If "
-                f"it is (H, W, C), pass {name}.permute(2, 0, 1), or for a batch "
-                f"{name}.movedim(-1, -3)"
-            )
+def doubt_about(name: str, image: Tensor, d: int) -> str:
+    """The error for an image whose channels seem to come last, and else nothing."""
+    if d != 2 or torch.compiler.is_compiling() or image.shape[-1] not in (1, 3, 4):
+        return ""
+    channels, height, width = image.shape[-3:]
+    if channels <= 4 or height <= (8 if width == 3 else 16):
+        return ""
+    return (
+        f"{name} has shape {tuple(image.shape)}, which would be {channels} channels. If it is "
+        f"(H, W, C), pass {name}.permute(2, 0, 1), or for a batch {name}.movedim(-1, -3). "
+        f"{IF_MEANT}"
+    )
+
+
+def check_channels_first(name: str, image: Tensor, d: int = 2) -> None:
+    """For an image that has passed `check_image`. Its verdict must not be cached."""
+    if (doubt := doubt_about(name, image, d)) and looks_for_mistakes():
+        raise ValueError(doubt)
 
 
 def check_choices(d: int, options: Options) -> None:
@@ -142,13 +150,15 @@ def check_comparable(pair: dict[str, Tensor], d: int, same_range: bool) -> None:
 def as_features(
     template: Tensor, image: Tensor, d: int, same_range: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Both in float32, or in float64 if either is; but an image of bytes is not copied."""
+    """The template in float32, or in float64 if either is; and the image, which is not copied.
+
+    Only one that learns is converted, so that its gradient adds up in that dtype too.
+    """
     check_comparable({"template": template, "image": image}, d, same_range)
-    warn_if_channels_last("template", template, d)
-    warn_if_channels_last("image", image, d)
+    check_channels_first("template", template, d)
     real = blend_dtype(image if image.dtype == torch.float64 else template)
-    image = image.to(real) if image.is_floating_point() else image
-    return template.to(real), image
+    image = image.to(real) if image.requires_grad else image
+    return unexpanded(template, d + 1).to(real).expand(template.shape), image
 
 
 def as_weights(weights: TensorLike, image: Tensor) -> Tensor:

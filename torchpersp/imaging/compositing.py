@@ -14,8 +14,9 @@ from ..arguments.conversion import (
     check_vertices,
     common_device,
 )
+from ..arguments.mistakes import IF_MEANT, looks_for_mistakes
 from ..arguments.precision import as_exact
-from ..arguments.validation import OnInvalid
+from ..arguments.validation import OnInvalid, enforce, one_wait, or_else
 from ..backends import operators
 from ..backends.layout import blend_dtype, in_layout, memory_format
 from ..backends.operator import Call
@@ -28,9 +29,9 @@ from ..geometry.vertices import outline_like
 from .checks import (
     LABEL_CARRIERS,
     check_blendable,
+    check_channels_first,
     check_image,
     check_is_tensor,
-    warn_if_channels_last,
 )
 from .options import Mode
 from .pairing import (
@@ -41,6 +42,7 @@ from .pairing import (
 )
 
 _ONE_EACH = "for one value a patch, pass alpha[:, None, None, None]"
+_OVERSHOOT = 0.25  # of opacities, beyond 0 or 1: resizing a mask with a bicubic filter leaves less
 _DIGIT = 22  # bits of a label, which float32 holds exactly
 
 
@@ -114,15 +116,30 @@ def _premultiplied(patch: Tensor, alpha: Tensor | None) -> Tensor:
     return torch.cat([colour, alpha.expand(*colour.shape[:-3], 1, *colour.shape[-2:])], -3)
 
 
+def _in_range(name: str, tensor: Tensor, opacities: Tensor, on_invalid: OnInvalid) -> Tensor:
+    """The tensor, once its opacities are checked. Where nothing may wait, NaN shows the fault."""
+    if not looks_for_mistakes():
+        return tensor
+    ok = ~((opacities.detach() - 0.5).abs() > 0.5 + _OVERSHOOT).any()
+    if on_invalid != "raise" and not ok.is_cpu:
+        return tensor.where(ok, torch.nan)
+    message = f"{name} must be an opacity from 0 to 1; divide 8-bit values by 255. {IF_MEANT}"
+    return or_else(enforce(ok, message, True), tensor, torch.nan, rank=0)
+
+
 def _with_alpha(
-    patch: Tensor, alpha: Any, batch: Shape, real: torch.dtype
+    patch: Tensor, alpha: Any, batch: Shape, real: torch.dtype, on_invalid: OnInvalid
 ) -> tuple[Tensor, Tensor | None, bool]:
     """The patches, their opacities if each is uniform, and whether they are premultiplied."""
     if isinstance(alpha, (int, float)) and alpha == 1:
         return patch, None, False
     if isinstance(alpha, str):
+        if patch.is_floating_point():
+            patch = _in_range("patch's last channel", patch, patch[..., -1, :, :], on_invalid)
         return _premultiplied(patch, None), None, True
-    alpha = _as_alpha(alpha, patch, batch, real)
+    is_number, alpha = isinstance(alpha, (int, float)), _as_alpha(alpha, patch, batch, real)
+    if not is_number:
+        alpha = _in_range("alpha", alpha, alpha, on_invalid)
     if count_of(alpha.shape[-2:]) == 1:
         return patch, alpha.reshape(alpha.shape[:-3]), False
     return _premultiplied(patch, alpha), None, True
@@ -224,19 +241,22 @@ def paste(
     (quad,), _ = as_exact(widest, "canvas", quad=quad)
     index, options = as_index(index, canvas), (own_alpha, is_opaque, bool(antialias), mode)
     solve, batch, onto, calls = _prepare((patch, canvas, quad, index), *options, on_invalid)
-    warn_if_channels_last("patch", patch)
-    warn_if_channels_last("canvas", canvas)
+    check_channels_first("patch", patch)
+    check_channels_first("canvas", canvas)
     labels = canvas if canvas.dtype in LABEL_CARRIERS else None
     if labels is not None:
         patch, canvas = _as_digits(patch), _as_digits(canvas)
 
     # From its first vertex, a quad far out on the canvas keeps its digits.
     fixed = quad.detach()
-    matrix, valid = solve.run(quad - fixed.narrow(-2, 0, 1), outline_like(patch.shape[-2:], quad))
-    if onto is not None:
-        index, valid = onto.run(canvas, index, valid)
-    real = blend_dtype(widest)
-    patch, opacity, premultiplied = _with_alpha(patch, alpha, batch, real)
+    with one_wait(canvas):
+        matrix, valid = solve.run(
+            quad - fixed.narrow(-2, 0, 1), outline_like(patch.shape[-2:], quad)
+        )
+        if onto is not None:
+            index, valid = onto.run(canvas, index, valid)
+        real = blend_dtype(widest)
+        patch, opacity, premultiplied = _with_alpha(patch, alpha, batch, real, on_invalid)
     source = picks_for(patch.shape[:-3], batch, patch.device)
     (out,) = calls[premultiplied].run(patch, canvas, matrix, fixed, opacity, source, index, valid)
     return out if labels is None else _from_digits(out, labels)

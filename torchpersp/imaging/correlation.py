@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import cast
 
+import torch
 from torch import Tensor
 
 from ..arguments.conversion import TensorLike, check_vertices
@@ -62,17 +63,18 @@ def correlate(
     radius = as_count("radius", radius)
     template, image = as_features(template, image, 2)
     (height, width), side = template.shape[-2:], 2 * radius + 1
-    frame = outline_like((height, width), quad) + radius
-    ends = frame, rescaled(quad, spatial_scale)
+    size, index = (height + side - 1, width + side - 1), as_index(index, image)
+    images = image.shape[:-3] if index is None else ()
+    batch = broadcast(template=template.shape[:-3], quad=quad.shape[:-2], image=images)
+    check_fits((*batch, side * side, height, width), template)
+    ends = outline_like((height, width), quad) + radius, rescaled(quad, spatial_scale)
     with one_wait(image):
         matrix, valid = solve(*ends, on_invalid, ("", "quad"), wide=True)
-        size, index = (height + side - 1, width + side - 1), as_index(index, image)
         if index is not None and matrix.ndim == 2:
             matrix = matrix.expand(*template.shape[:-3], 3, 3)
-        image = image.to(template.dtype)
+        image = image.double() if template.dtype == torch.float64 else image
+        options = Options(unrounded=True)
         view = cast(
-            Tensor, resample(image, matrix, valid, "quad", size, Options(), index, on_invalid)
+            Tensor, resample(image, matrix, valid, "quad", size, options, index, on_invalid)
         )
-    batch = broadcast(template=template.shape[:-3], quad=view.shape[:-3])
-    check_fits((*batch, side * side, height, width), template)
     return operators.correlate.prepare(batch, (3, 3), side=side).run(template, view)[0]

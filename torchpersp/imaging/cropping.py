@@ -19,7 +19,7 @@ from ..base.specs import UNKNOWN
 from ..base.tracing import assume, is_free_to_read
 from ..geometry.matrices import Solve, prepare_solve
 from ..geometry.vertices import outline_spec, shared_outline
-from .checks import check_image, check_is_tensor, warn_if_channels_last
+from .checks import check_image, check_is_tensor
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
 from .pairing import as_index, prepare_pairing
 from .resampling import Warp, prepare_resampling, prepare_warp, resample
@@ -165,7 +165,6 @@ def rectify_with(
         options.without_fill(),
     )
     call = _prepare_crop((image, vertices, index), sides, settings, on_invalid)
-    warn_if_channels_last("image", image, len(sides))
     frame = shared_outline(sides, bool(align_corners), vertices.dtype, vertices.device)
     return call.run(image, frame, vertices, options.fill, index)
 
@@ -243,7 +242,6 @@ def rectify_lines(
         )
     settings = height, cap, float(margin), float(turn or 0), on_invalid
     lines, solve = _prepare_lines((image, quads), *settings)
-    warn_if_channels_last("image", image)
     frames, widths = lines.run(quads if margin else quads.detach())
     with one_wait(image):
         matrices, valid = solve.run(frames, rescaled(quads, spatial_scale))

@@ -27,11 +27,11 @@ from ..geometry.vertices import outline_like, outline_spec
 from .checks import (
     as_fill,
     as_weights,
+    check_channels_first,
     check_comparable,
     check_is_tensor,
     check_options,
     shape_of_weights,
-    warn_if_channels_last,
 )
 from .options import Fill, Mode, Options, Padding
 from .pairing import Pairing, as_index, prepare_pairing
@@ -244,8 +244,7 @@ def photometric_loss(
         on_invalid,
     )
     d = len(loss.size)
-    warn_if_channels_last("image", image, d)
-    warn_if_channels_last("target", target, d)
+    check_channels_first("target", target, d)
 
     ends = src, outline_like(loss.size, src) if dst is None else dst
     if loss.chain is not None:

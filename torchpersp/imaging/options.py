@@ -28,6 +28,7 @@ class Options(NamedTuple):
     show_nan: bool = False  # for maps that nothing has checked: NaN in one gives an image of NaN
     sharp_edge: bool = False  # "constant" padding starts at the outline, and is not blended in
     fill_name: str = "fill"  # in errors
+    unrounded: bool = False  # the result has the dtype that the image is blended in
 
     def without_fill(self) -> "Options":
         """What a call is prepared for. A fill is a value, so any but 0 counts only as unknown."""
@@ -46,7 +47,8 @@ class SampleOptions(TypedDict, total=False):
 class PerspectiveOptions(SampleOptions, total=False):
     inverse: bool
     antialias: bool
-    clip_horizon: bool
+    clip_horizon: bool | None
+    on_invalid: OnInvalid
 
 
 class WarpOptions(SampleOptions, total=False):

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ..arguments.conversion import TensorLike, common_device
+from ..arguments.mistakes import looks_for_mistakes
 from ..arguments.validation import OnInvalid, both, enforce
 from ..base.batches import Shape, broadcast, count_of
 from ..base.small_tensors import constant, from_numbers
 from ..base.specs import UNKNOWN, Spec
 from ..base.tracing import is_free_to_read
+from .checks import doubt_about
 
 
 def as_index(index: TensorLike | None, image: Tensor) -> Tensor | None:
@@ -42,12 +44,15 @@ class Pairing(NamedTuple):
     own: Shape  # the images' batch shape
     batch: Shape  # that of the pairs
     on_invalid: OnInvalid
+    doubt: str  # the error, if the images look like (H, W, C)
     index_spec: Any  # of the index that `run` returns
 
     def run(
         self, image: Tensor, index: Tensor | None, valid: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
         """An index that is safe to follow, and the maps' flags, false where it was out of range."""
+        if self.doubt and looks_for_mistakes():
+            raise ValueError(self.doubt)
         if self.index_spec is None:
             return None, valid
         if index is None:
@@ -71,14 +76,14 @@ def prepare_pairing(
     name: str = "image",
 ) -> Pairing:
     """For maps of that batch shape, which come from the argument that `maps` names."""
-    own = tuple(image.shape[: -d - 1])
+    own, doubt = tuple(image.shape[: -d - 1]), doubt_about(name, image, d)
     if index is None:
         batch, spec = tuple(broadcast(**{name: own, maps: batch})), UNKNOWN
         if _pair_off(own, batch):
             spec = None
         elif isinstance(image, Spec) and count_of(own) == 1:
             spec = image.new_empty((), torch.int64)
-        return Pairing(name, own, batch, on_invalid, spec)
+        return Pairing(name, own, batch, on_invalid, doubt, spec)
     if len(own) > 1:
         raise ValueError(
             f"with index, {name} must have one batch dimension, but has shape {tuple(image.shape)}"
@@ -91,4 +96,4 @@ def prepare_pairing(
             f"index must have shape (K,) and {maps} batch shape (K,), but they have "
             f"{tuple(index.shape)} and {tuple(batch)}"
         )
-    return Pairing(name, own, tuple(batch), on_invalid, UNKNOWN)
+    return Pairing(name, own, tuple(batch), on_invalid, doubt, UNKNOWN)

@@ -83,6 +83,7 @@ def prepare_resampling(
         antialias=bool(options.antialias),
         masked=bool(options.return_mask) and not soft,
         show_nan=options.show_nan and image.is_floating_point(),
+        unrounded=options.unrounded,
     )
     coverage = None
     if soft:

@@ -1,6 +1,6 @@
 """Warping a whole image or volume."""
 
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Literal, overload
 
 import torch
 from torch import Tensor
@@ -10,25 +10,24 @@ from ..arguments.conversion import (
     TensorLike,
     as_geometry,
     as_square,
+    check_choice,
     check_matrix,
     check_vertices,
-    warn,
 )
-from ..arguments.diagnosis import first_failure
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size, check_fits, frozen_size
-from ..arguments.validation import OnInvalid, or_else, surely_holds
+from ..arguments.validation import POLICIES, OnInvalid, both, enforce, one_wait, or_else
 from ..backends import operators
 from ..backends.operator import Prepared
 from ..backends.preparing import prepared
-from ..base.algebra import with_ones
 from ..base.batches import Shape, broadcast, count_of
 from ..base.pixels import pixel_coordinates
-from ..base.tracing import is_free_to_read
-from ..geometry.matrices import Solve, prepare_solve
+from ..base.specs import UNKNOWN
+from ..geometry.matrices import NO_INVERSE, Solve, prepare_solve
 from ..geometry.points import map_named
-from ..geometry.vertices import is_valid, outline_like
-from .checks import check_image, check_is_tensor, warn_if_channels_last
+from ..geometry.vertices import is_valid
+from .checks import check_image, check_is_tensor
+from .horizon import check_not_hidden, check_one_side
 from .options import (
     Fill,
     Mode,
@@ -159,35 +158,25 @@ def warp_with(
     (src, dst), _ = as_exact(image, src=src, dst=dst)
     size, settings = frozen_size("size", size), options.without_fill()
     call = _prepare_warp((image, src, dst), size, settings, on_invalid)
-    warn_if_channels_last("image", image, src.shape[-1])
     return call.run(image, dst, src, options.fill)
-
-
-def _check_sign(backward: Tensor, size: Shape, forward: Tensor | None, extent: Shape) -> None:
-    """Warn if the whole output, or the whole image, is behind the horizon."""
-    for matrices, sides in ((backward, size), (forward, extent)):
-        if matrices is not None:
-            corners = outline_like(sides, matrices)
-            weights = (matrices[..., -1:, :] * with_ones(corners)).sum(-1)
-            if (weights < 0).all(-1).any():
-                return warn(
-                    "clip_horizon=True hides the whole image, as matrix gives it negative weights. "
-                    "A matrix from OpenCV may have either sign; pass -matrix"
-                )
 
 
 @prepared
 def _prepare_by_matrix(
-    tensors: tuple[Tensor, Tensor], size: Size | None, options: Options, inverse: bool
-) -> tuple[Shape, Prepared | None, Resampling]:
+    tensors: tuple[Tensor, Tensor],
+    size: Size | None,
+    options: Options,
+    inverse: bool,
+    on_invalid: OnInvalid,
+) -> tuple[Shape, Prepared, Resampling]:
     image, matrix = tensors
+    check_choice("on_invalid", on_invalid, POLICIES)
     check_image("image", image, d := check_matrix("matrix", matrix))
-    size = image.shape[-d:] if size is None else as_size("size", size, d)
-    batch, invert = matrix.shape[:-2], None
-    if not inverse:
-        invert = operators.invert.prepare(batch, (2,), check=True, wide=True).bound_to(matrix)
-    maps: Any = (matrix, None) if invert is None else invert.outputs
-    pairing = prepare_pairing(image, d, None, "matrix", batch, "raise")
+    size, batch = image.shape[-d:] if size is None else as_size("size", size, d), matrix.shape[:-2]
+    check = on_invalid != "ignore"
+    invert = operators.invert.prepare(batch, (2,), check=check, wide=True).bound_to(matrix)
+    maps = matrix if inverse else invert.outputs[0], UNKNOWN if on_invalid == "mask" else None
+    pairing = prepare_pairing(image, d, None, "matrix", batch, on_invalid)
     return size, invert, prepare_resampling(image, pairing, maps, size, options)
 
 
@@ -228,13 +217,11 @@ def warp_perspective(
     padding: Padding = "constant",
     fill: Fill = 0,
     antialias: bool = False,
-    clip_horizon: bool = False,
+    clip_horizon: bool | None = None,
     return_mask: ReturnMask = False,
+    on_invalid: OnInvalid = "raise",
 ) -> MaybeMasked:
     """Warp by a matrix, as OpenCV's and kornia's functions of this name do.
-
-    A matrix that has no inverse shows nothing: all `fill`, and a false mask. On the CPU, where
-    looking costs no wait, that also gives a warning.
 
     Args:
         image: ``(..., C, H, W)``, or a volume ``(..., C, D, H, W)``. Floating point, uint8, uint16
@@ -248,26 +235,35 @@ def warp_perspective(
             ``"reflection"``.
         fill: the value of constant padding: a number, or one for each channel.
         antialias: average over each output pixel's footprint, where the image shrinks.
-        clip_horizon: show `fill` where the weight is not positive. It is off by default because a
-            matrix from elsewhere may have either sign.
+        clip_horizon: True shows `fill` where the weight is not positive, and False shows both sides
+            of the horizon. By default the matrix may have either sign, and is invalid if both sides
+            would show.
         return_mask: also return ``(..., 1, *size)``. True: bool, whether a pixel shows the image.
             ``"soft"``: how much of it does, which is differentiable.
+        on_invalid: for such a matrix, or one that is singular or not finite: ``"raise"``,
+            ``"mask"`` (all `fill`, mask false) or ``"ignore"``. The first also refuses a matrix
+            whose sign makes ``clip_horizon=True`` hide everything.
     """
     check_is_tensor("image", image)
     (matrix,), _ = as_exact(image, matrix=matrix, coefficients=("matrix",))
     matrix, d = as_square(matrix)
-    options = Options(mode, padding, fill, antialias, return_mask, clip_horizon).without_fill()
-    size = frozen_size("size", size)
-    size, invert, resampling = _prepare_by_matrix((image, matrix), size, options, bool(inverse))
-    warn_if_channels_last("image", image, d)
-    backward, valid = (matrix, None) if invert is None else invert.run(matrix)
-    if valid is not None and is_free_to_read(valid) and not surely_holds(valid):
-        subscript = first_failure(valid)[1]
-        message = f"matrix{subscript} is singular or not finite, so its image is all fill"
-        warn(message, RuntimeWarning)
-    if clip_horizon and is_free_to_read(backward):
-        _check_sign(backward.detach(), size, None if inverse else matrix.detach(), image.shape[-d:])
-    return resampling.run(image, backward, valid, fill)
+    options = Options(
+        mode, padding, fill, antialias, return_mask, bool(clip_horizon)
+    ).without_fill()
+    settings = frozen_size("size", size), options, bool(inverse), on_invalid
+    size, invert, resampling = _prepare_by_matrix((image, matrix), *settings)
+    other, valid = invert.run(matrix.detach() if inverse else matrix)
+    backward, forward = (matrix, other) if inverse else (other, matrix)
+    with one_wait(image):
+        if on_invalid == "raise":
+            valid = enforce(valid, NO_INVERSE.format("matrix{}"))
+        if clip_horizon is None:
+            valid = both(
+                valid, check_one_side(backward, size, image.shape[-d:], options, on_invalid)
+            )
+        elif clip_horizon and on_invalid == "raise":
+            valid = both(valid, check_not_hidden(backward, forward, size, image.shape[-d:]))
+        return resampling.run(image, backward, valid, fill)
 
 
 @prepared
@@ -336,7 +332,6 @@ def sample(
     (grid,) = as_geometry(image, grid=grid)
     options = Options(mode, padding, fill, return_mask=return_mask).without_fill()
     resampling = _prepare_by_grid((image, grid), options)
-    warn_if_channels_last("image", image, grid.shape[-1])
     return resampling.run(image, grid, None, fill)
 
 
@@ -372,4 +367,4 @@ def sampling_grid(
     grid, seen = map_named(pixels, dst, src, ("dst", "src"), True, on_invalid)
     if not clip_horizon:
         seen = (is_valid(src) & is_valid(dst))[..., None] if on_invalid == "mask" else None
-    return rounding.values(or_else(seen, grid, torch.nan, rank=1).unflatten(-2, size))
+    return rounding.points(or_else(seen, grid, torch.nan, rank=1), lambda: src).unflatten(-2, size)

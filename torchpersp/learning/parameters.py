@@ -126,8 +126,8 @@ def encode_vertices(
             )
             valid = both(valid, apply_policy(same_winding, on_invalid, mirrored))
             too_far = (
-                "vertices{} is outside the range that decode_vertices reaches from base: too far, or "
-                "too different in size, aspect or perspective; choose a base more like it"
+                "vertices{} is outside the range that decode_vertices reaches from base: too far, "
+                "or too different in size, aspect or perspective; choose a base more like it"
             )
             valid = both(valid, apply_policy(trial.isfinite().all(-1), on_invalid, too_far))
             too_thin = "vertices{} is too thin for its dtype to decode it again; use float64"

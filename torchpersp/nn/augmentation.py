@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..arguments.conversion import TensorLike, check_choice
 from ..arguments.sizes import Size, as_size
@@ -13,15 +13,16 @@ from ..backends.layout import blend_dtype
 from ..base.batches import count_of, to_items
 from ..geometry.vertices import shared_outline
 from ..imaging.checks import (
+    check_channels_first,
     check_choices,
     check_fill,
     check_image,
     check_is_tensor,
-    warn_if_channels_last,
 )
 from ..imaging.options import Fill, Mode, Options, Padding
 from . import torchvision_types as tv
 from .draw import Draw, Origin
+from .fills import WithFills
 from .random_shapes import Range, Spread, maps_of, random_maps
 
 
@@ -45,9 +46,15 @@ class Augmented(NamedTuple):
 def _as_pair(name: str, value: float | Sequence[float], first: float) -> Range:
     """One number x stands for (`first` times x, x)."""
     pair = tuple(value) if isinstance(value, Sequence) else (first * value, value)
-    if len(pair) != 2 or not all(math.isfinite(number) for number in pair):
+    if len(pair) != 2 or any(isinstance(n, Sequence) or not math.isfinite(n) for n in pair):
         raise ValueError(f"{name} must be a finite number, or two, not {value!r}")
     return float(pair[0]), float(pair[1])
+
+
+def _as_degrees(degrees: Any, d: int) -> Range | tuple[Range, ...]:
+    if d == 3 and isinstance(degrees, Sequence) and len(degrees) == 3:
+        return tuple(_as_pair("degrees", about, -1) for about in degrees)
+    return _as_pair("degrees", degrees, -1)
 
 
 def _as_shares(translate: float | Sequence[float], d: int) -> tuple[float, ...]:
@@ -59,7 +66,7 @@ def _as_shares(translate: float | Sequence[float], d: int) -> tuple[float, ...]:
     return tuple(map(float, shares))
 
 
-class RandomPerspective(nn.Module):
+class RandomPerspective(WithFills):
     """Warp each image or volume of a batch by its own random, always valid, perspective map.
 
     Each corner of the image moves inwards along each axis by a uniform amount, as in torchvision.
@@ -81,8 +88,8 @@ class RandomPerspective(nn.Module):
         mask_fill: the label for the parts of masks that show nothing.
         antialias: average over each output pixel's footprint, where the image shrinks.
         degrees: the most that an image is turned either way; or a range, clockwise. A volume is
-            turned about a random axis.
-        scale: the range of the magnification.
+            turned about a random axis; or, given three of those, about x, then y, then z.
+        scale: the range of the magnification, such as (0.9, 1.1).
         translate: the farthest shift, as a share of the output's side; or one each for x, y, z.
         cover: show no fill. The random quad is then cut out of the image and fills the output; it
             is made smaller and moved as far as it must be to lie inside.
@@ -91,8 +98,9 @@ class RandomPerspective(nn.Module):
         dims: 2 for images ``(..., C, H, W)``, or 3 for volumes ``(..., C, D, H, W)``.
     """
 
+    _fill_names = "fill", "mask_fill"
     # For modules that were pickled without them.
-    degrees: Range = (0.0, 0.0)
+    degrees: Range | tuple[Range, ...] = (0.0, 0.0)
     scale: Range = (1.0, 1.0)
     translate: tuple[float, ...] = (0.0, 0.0)
     cover: bool = False
@@ -111,7 +119,7 @@ class RandomPerspective(nn.Module):
         fill: Fill = 0,
         mask_fill: Fill = 0,
         antialias: bool = False,
-        degrees: float | Sequence[float] = 0,
+        degrees: float | Sequence[float | Sequence[float]] = 0,
         scale: float | Sequence[float] = (1, 1),
         translate: float | Sequence[float] = 0,
         cover: bool = False,
@@ -127,7 +135,7 @@ class RandomPerspective(nn.Module):
         self.size = None if size is None else as_size("size", size, self.dims)
         self.mode, self.padding, self.antialias = mode, padding, antialias
         self.fill, self.mask_fill = fill, mask_fill
-        self.degrees, self.scale = _as_pair("degrees", degrees, -1), _as_pair("scale", scale, 1)
+        self.degrees, self.scale = _as_degrees(degrees, self.dims), _as_pair("scale", scale, 1)
         self.translate, self.cover, self.origin = _as_shares(translate, self.dims), cover, origin
         check_choices(self.dims, Options(mode, padding))
         check_fill("fill", fill)
@@ -139,6 +147,11 @@ class RandomPerspective(nn.Module):
                 "torch.Generator().manual_seed(seed)"
             )
         check_choice("origin", origin, ("centre", "corner"))
+        if not isinstance(scale, Sequence) and 0 < scale < 1:
+            raise ValueError(
+                f"scale={scale!r} is ambiguous: pass ({1 - scale:g}, {1 + scale:g}) for that much "
+                f"either way, as in MONAI, or ({scale:g}, {scale:g}) to shrink by that factor"
+            )
         if min(self.scale) <= 0:
             raise ValueError(
                 f"scale must be a range of positive factors, such as (0.8, 1.2), not {scale!r}"
@@ -192,7 +205,7 @@ class RandomPerspective(nn.Module):
             kind, image = tv.kind_of(image), tv.plain("image", image)
             image = image[None] if kind == "Mask" and image.ndim == d else image
         check_image("image", image, d)
-        warn_if_channels_last("image", image, d)
+        check_channels_first("image", image, d)
         batch, extent = image.shape[: -d - 1], tuple(image.shape[-d:])
         real, device = blend_dtype(image), image.device
         size = tuple(self.size or extent)

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments.conversion import TensorLike, as_geometry, check_rows, check_vertices, warn
+from ..arguments.conversion import TensorLike, as_geometry, check_rows, check_vertices
+from ..arguments.mistakes import IF_MEANT, looks_for_mistakes
+from ..arguments.validation import enforce, or_else
 from ..backends import operators
 from ..base.batches import Shape, broadcast, from_items
 from ..base.constants import LABEL_SLACK
@@ -19,7 +21,7 @@ from ..base.tracing import is_free_to_read
 from ..geometry.matrices import solve
 from ..geometry.points import transform_points
 from ..geometry.vertices import outline_like
-from ..imaging.checks import check_image, check_is_tensor, warn_if_channels_last
+from ..imaging.checks import check_image, check_is_tensor
 from ..imaging.options import Fill, Mode, Options
 from ..imaging.resampling import resample
 from . import torchvision_types as tv
@@ -85,7 +87,6 @@ class Draw:
             return self.mask(image)
         plain, own = tv.plain("image", image), self._options
         check_image("image", plain, self._d)
-        warn_if_channels_last("image", plain, self._d)
         self._check_size("image", plain, plain)
         options = own._replace(mode=mode or own.mode, fill=own.fill if fill is None else fill)
         return tv.like(image, self._resampled(plain, options))
@@ -229,12 +230,14 @@ class Draw:
 
     def _boxes(self, matrix: Tensor, boxes: Tensor, judged: bool = True) -> Moved:
         d = self._d
-        if is_free_to_read(boxes) and (boxes[..., d:] < boxes[..., :d]).any():
-            warn(
+        if looks_for_mistakes():
+            message = (
                 f"boxes must be {'x0, y0, x1, y1' if d == 2 else 'x0, y0, z0, x1, y1, z1'}, but "
-                "some end before they start. If they are like COCO's x, y, width, height, add "
-                f"boxes[..., :{d}] to boxes[..., {d}:] first"
+                "boxes{} ends before it starts. If they are like COCO's x, y, width, height, add "
+                f"boxes[..., :{d}] to boxes[..., {d}:] first. {IF_MEANT}"
             )
+            ordered = enforce(~(boxes[..., d:] < boxes[..., :d]).any(-1), message, True)
+            boxes = or_else(ordered, boxes, torch.nan, rank=1)
         quads = boxes[..., constant(_BOX_CORNERS[d], torch.int64, boxes.device)]
         moved, ahead = self._corners(matrix, quads)
         whole = torch.cat([moved.amin(-2), moved.amax(-2)], -1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ class Spread(NamedTuple):
 
     distortion: float
     p: float
-    degrees: Range
+    degrees: Any  # a range; or in space, one for each axis
     scale: Range
     translate: tuple[float, ...]
     cover: bool
@@ -75,15 +75,29 @@ def _moved(shapes: Tensor, draws: Tensor, spread: Spread, size: Shape) -> Tensor
     """Turned and scaled about the output's centre, and shifted."""
     d, view = len(size), outline_like(size, shapes)
     reach = [share * side for share, side in zip(spread.translate, size[::-1])]
-    ranges = tuple(map(math.radians, spread.degrees)), spread.scale, *((-far, far) for far in reach)
-    ranges += ((0, 1), (0, 1)) if d == 3 else ()
+    by_axis = len(spread.degrees) == 3
+    angles = [
+        tuple(map(math.radians, r)) for r in (spread.degrees if by_axis else [spread.degrees])
+    ]
+    ranges = angles[0], spread.scale, *((-far, far) for far in reach)
+    ranges += tuple(angles[1:]) if by_axis else ((0, 1), (0, 1)) if d == 3 else ()
     low, high = constant(ranges, view.dtype, view.device).unbind(1)
     drawn = low.lerp(high, draws)
     angle, factor, shift, axis = drawn[:, None].split([1, 1, d, len(ranges) - d - 2], 2)
     centre = (view[0] + view[-2]) / 2
+    if by_axis:
+        turns: list[Any] = list(zip((angle, *axis.split(1, 2)), identity(3, view)[:, None, None]))
+    else:
+        turns = [(angle, _uniform_axis(axis) if d == 3 else None)]
+    arms = shapes - centre
     if not spread.cover:
-        return centre + (factor * turned(shapes - centre, angle, axis) + shift)
-    arms = (1 / factor) * turned(shapes - centre - shift, -angle, axis)
+        for angle, about in turns:
+            arms = turned(arms, angle, about)
+        return centre + (factor * arms + shift)
+    arms = arms - shift
+    for angle, about in turns[::-1]:
+        arms = turned(arms, -angle, about)
+    arms = (1 / factor) * arms
     return centre + brought_inside(arms, view[-2] - centre)
 
 
@@ -113,14 +127,18 @@ def jittered_cuboids(draws: Tensor, size: Shape, distortion: float, p: float) ->
     return torch.stack([x * side for x, side in zip(shapes.unbind(-1), size[::-1])], -1) - 0.5
 
 
-def turned(arms: Tensor, angle: Tensor, draws: Tensor) -> Tensor:
-    """Vectors ``(K, n, d)``. In space, two `draws` ``(K, 1, 2)`` give a uniform axis."""
-    if arms.shape[2] == 2:
-        across = arms.flip(2) * constant((-1, 1), arms.dtype, arms.device)
-        return angle.cos() * arms + angle.sin() * across
+def _uniform_axis(draws: Tensor) -> Tensor:
+    """``(K, 1, 3)``, from two draws ``(K, 1, 2)``."""
     height, bearing = 2 * draws[..., :1] - 1, 2 * torch.pi * draws[..., 1:]
     level = torch.cat([bearing.cos(), bearing.sin()], 2) * (1 - height.square()).sqrt()
-    axis = torch.cat([level, height], 2)
+    return torch.cat([level, height], 2)
+
+
+def turned(arms: Tensor, angle: Tensor, axis: Tensor | None) -> Tensor:
+    """Vectors ``(K, n, d)``. Only those in space have an axis."""
+    if axis is None:
+        across = arms.flip(2) * constant((-1, 1), arms.dtype, arms.device)
+        return angle.cos() * arms + angle.sin() * across
     along = axis * dot(axis, arms)[..., None]
     return along + angle.cos() * (arms - along) + angle.sin() * cross(axis, arms)
 

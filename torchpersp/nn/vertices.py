@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments.conversion import TensorLike, as_geometry, check_vertices, leaves
-from ..arguments.precision import warn_if_rounded
+from ..arguments.precision import as_exact
 from ..arguments.sizes import Size
 from ..arguments.validation import enforce
 from ..base.motions import MOTIONS, Motion
@@ -36,14 +36,17 @@ def _in_words(numbers: Tensor | None) -> str:
 
 def as_kept(**named: TensorLike) -> tuple[list[Tensor], torch.device]:
     """Vertices for a module, and their device. Lists are checked on the CPU, even for "meta"."""
-    kept = as_geometry(**named)
-    device = kept[0].device
-    if not any(isinstance(leaf, Tensor) for leaf in leaves(list(named.values()))):
+    given: dict[str, Any] = named
+    device = as_geometry(**given)[0].device
+    if any(isinstance(leaf, Tensor) for leaf in leaves(list(named.values()))):
+        kept, rounding = as_exact(**given)
+    else:
         with torch.device("cpu"):
-            kept = [t.to(kept[0].dtype) for t in as_geometry(**named)]
-    for (name, given), tensor in zip(named.items(), kept):
-        warn_if_rounded(name, given, tensor)
-    return kept, device
+            kept, rounding = as_exact(**given)
+    rounded = [rounding.points(v) if v.ndim > 1 else v for v in kept]
+    is_spoiled = any(vertices.dtype == torch.float64 for vertices in rounded)
+    kept = kept if is_spoiled else rounded
+    return [vertices.float() for vertices in kept] if device.type == "mps" else kept, device
 
 
 class FixedVertices(nn.Module):

@@ -55,7 +55,7 @@ def inputs_of(
 def _warp(args: SampleArgs, out: SampleOut) -> Steps:
     image, staging = args.image, Staging()
     named = inputs_of(args, real_type(image, args.mapping), staging)
-    if args.mode != "nearest" or args.antialias or image.is_floating_point():
+    if args.mode != "nearest" or args.antialias or out.out.is_floating_point():
         return staging.around(job("sample", args, out, **named))
     labels: dict[str, Any] = {"image": image, "out": out.out}
     labels["label"], originals = _fill_as(args, image.dtype, staging), {}

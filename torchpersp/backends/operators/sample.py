@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..declaration import Kernel
-from ..layout import dense_like, image_gradient, image_like
+from ..layout import blend_dtype, dense_like, image_gradient, image_like
 from ..operator import Operator
 from ..reference.sample import sample as reference
 from .examples import ITEMS, flags, matrices, scattered, shrinking, textured, with_channels
@@ -31,6 +31,7 @@ class SampleArgs(NamedTuple):
     antialias: bool = False
     masked: bool = False
     show_nan: bool = False
+    unrounded: bool = False
 
     def has_grid(self) -> bool:
         return self.mapping.ndim > 3
@@ -53,7 +54,8 @@ class SampleOut(NamedTuple):
 def _allocate(args: SampleArgs) -> SampleOut:
     image, count = args.image, args.mapping.shape[0]
     mask = image.new_empty((count, 1, *args.size), dtype=torch.bool) if args.masked else None
-    return SampleOut(image_like(image, (count, image.shape[1], *args.size)), mask)
+    dtype = blend_dtype(image) if args.unrounded else image.dtype
+    return SampleOut(image_like(image, (count, image.shape[1], *args.size), dtype), mask)
 
 
 def _examples() -> Iterator[SampleArgs]:
@@ -90,6 +92,7 @@ def _examples() -> Iterator[SampleArgs]:
         if d == 2:
             yield by_matrix._replace(image=holed, mode="bicubic")
             yield by_grid._replace(image=image.long() << 40, fill=fill.long(), mode="nearest")
+            yield plain._replace(image=last.byte(), unrounded=True)
             yield plain._replace(image=(200 * image - 25000).short(), mode="bicubic")
 
 

@@ -56,11 +56,11 @@ def assess(
 ) -> tuple[Tensor, Tensor, None]:
     """The mean loss ``(K,)``, and the covariance of the flattened vertices, in `template`'s dtype.
 
-    The arguments are those of `refine`. With no weight the loss is 0.
+    The arguments are those of `refine`. With no weight the loss is infinite, and has no gradient.
     """
     found = residuals(template, image, pose, weights, index, delta)
     weight = found.weights.sum((1, 2))
-    cost = (found.misfit() / weight.where(weight != 0, 1)).where(weight != 0, 0)
+    cost = (found.misfit() / weight.where(weight != 0, 1)).where(weight != 0, torch.inf)
     cost = cost / 2 if delta < torch.inf else cost
     fixed = Residuals(*(part.detach() for part in found))
     covariance = _covariance(fixed, pose.detach(), basis.detach())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.constants import TIE_CAP, TIE_SCALE
 from ...base.weighting import is_surely_finite
 
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}
@@ -17,6 +18,11 @@ class Edges(NamedTuple):
     padding: str  # "constant", "border" or "reflection"
     fill: Tensor  # (C, 1), finite, of the dtype in which pixels are blended
     bordered: Tensor | None = None  # (C, 1): channels that take "border" in place of "constant"
+
+
+def nudged(x: Tensor, side: int | Tensor) -> Tensor:
+    """A position for "nearest", moved on so that a tie goes to the later pixel despite rounding."""
+    return x + side / (TIE_SCALE + TIE_CAP * side)
 
 
 def _mirror(x: Tensor, side: int | Tensor) -> Tensor:
@@ -85,12 +91,13 @@ def interpolate(
     padding, fill, bordered = edges
     reached, present = live, live
     for axis, (x, side) in enumerate(zip(positions, sides)):
+        x = nudged(x, side) if count == 1 else x
         if padding == "constant":
             reached = reached & (x >= -count / 2) & (x <= side - 1 + count / 2)
         elif padding == "reflection":
             x = _mirror(x, side)
         x = torch.where(x > side + 2, side + 2, x).clamp(min=-3)
-        first = x.detach().round() if count == 1 else x.detach().floor()
+        first = (x.detach() + 0.5 if count == 1 else x.detach()).floor()
         fractions.append(x - first)
         steps = torch.arange(count, device=x.device).view(count, *[1] * (axis + 3))
         i = first.long() + (steps - 1 if count == 4 else steps)

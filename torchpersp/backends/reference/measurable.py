@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...base.constants import MOST_DENT, MOST_THIN_TWIST, MOST_TWIST, ROUNDINGS
-from ...base.cuboids import dot, faces_of, signed_volume, solid_of, tie_of
+from ...base.cuboids import cross, dot, faces_of, signed_volume, solid_of, tie_of
 from ...base.tracing import widened
 
 
@@ -22,7 +22,7 @@ def _quads(quads: Tensor, rounding: float) -> Tensor:
 
 
 def _cuboids(cuboids: Tensor) -> Tensor:
-    """The faces must be nearly flat, and convex once they are made so."""
+    """The faces must be nearly flat and not cross themselves, and the solid must be convex."""
     cuboids = cuboids - cuboids[:, :1]
     cuboids = cuboids / cuboids.abs().amax((1, 2), keepdim=True)
     vertices, normals, levels = solid_of(cuboids)
@@ -31,7 +31,13 @@ def _cuboids(cuboids: Tensor) -> Tensor:
     diagonals = cuboids[:, :4] - cuboids[:, 4:].roll(2, 1)
     longest = dot(diagonals, diagonals).amax(1, keepdim=True).sqrt()
     flat = (twists <= MOST_TWIST * longest) & (twists <= MOST_THIN_TWIST * widths)
-    convex = depths.amin(2) >= -MOST_DENT * widths
+    # Making the faces flat moves their corners by about their twist.
+    convex = depths.amin(2) >= -MOST_DENT * widths - 2 * twists.amax(1, keepdim=True)
+    # In a face that crosses itself or is concave, opposite corners turn opposite ways.
+    leaving = faces_of(cuboids).roll(-1, 2) - faces_of(cuboids)
+    turns = cross(leaving.roll(1, 2), leaving)
+    largest = dot(turns, turns).amax((1, 2))[:, None]
+    convex = convex & (dot(turns[:, :, :2], turns[:, :, 2:]).amin(2) >= -MOST_DENT * largest)
     thick = (widths > tie_of(widths)) | (normals == 0).all(2)
     return (flat & convex & thick).all(1) & (signed_volume(cuboids).abs() > 0)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...base.algebra import chained, identity, inverse_as_fraction, times
-from ...base.constants import LEAST_THICKNESS, LONGEST_CHANGE, SERIES_TERMS, TINY
+from ...base.constants import LEAST_THICKNESS, LONGEST_CHANGE, ROUNDED_THICKNESS, SERIES_TERMS, TINY
 from ...base.motions import centred_corners
 from .residuals import residuals, ridge_of, trace_of
 
@@ -24,7 +24,8 @@ def _is_sound(pose: Tensor) -> Tensor:
     vertices = tops / w
     extent = (vertices.amax(1) - vertices.amin(1)).amax(1)
     least_volume = inverse_as_fraction(pose.permute(1, 2, 0))[1].abs() / w.amax((1, 2)) ** (d + 1)
-    least = LEAST_THICKNESS * vertices.abs().amax((1, 2)) * extent ** (d - 1)
+    thickness = LEAST_THICKNESS * extent + ROUNDED_THICKNESS * vertices.abs().amax((1, 2))
+    least = thickness * extent ** (d - 1)
     return (w.amin((1, 2)) > 0) & (least_volume > least)
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from ...base.algebra import power_of_two_near
 from ...base.pixels import pixel_coordinates
 from ...base.weighting import is_surely_finite
-from ..layout import in_layout, memory_format, stored
+from ..layout import blend_dtype, in_layout, memory_format, stored
 from . import grid_sample
 from .antialias import filtered
-from .interpolate import Edges, gather_and_blend
+from .interpolate import Edges, gather_and_blend, nudged
 from .project import all_finite, homogeneous
 
 _FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
@@ -53,6 +53,7 @@ def sample(
     antialias: bool = False,
     masked: bool = False,
     show_nan: bool = False,
+    unrounded: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
     """The warped images ``(K, C, *size)``, in the input's dtype and memory format.
 
@@ -71,8 +72,10 @@ def sample(
         antialias: filter over each pixel's footprint; only with matrices.
         masked: also return ``(K, 1, *size)``: inside the outline, valid, and not clipped.
         show_nan: a matrix that holds NaN gives NaN instead of `fill`; for floating-point images.
+        unrounded: the result has the dtype that the image is blended in; not for labels.
     """
     d, layout, sides = len(size), memory_format(image), image.shape[:1:-1]
+    dtype = blend_dtype(image) if unrounded else image.dtype
     lost = mapping.isnan().flatten(1).any(1).view(-1, *[1] * (d + 1)) if show_nan else None
 
     def finished(out: Tensor) -> Tensor:
@@ -93,7 +96,7 @@ def sample(
     def inside() -> Tensor:
         mask = live
         for x, side in zip(positions, sides):
-            # A tie on the far edge may round outwards.
+            x = nudged(x, side) if mode == "nearest" else x  # whose tie on the far edge is outside
             mask = mask & (x >= -0.5) & (x < side - 0.5 if mode == "nearest" else x <= side - 0.5)
         return mask
 
@@ -104,7 +107,7 @@ def sample(
     def flat(tensor: Tensor) -> Tensor:
         return tensor.flatten(1)[:, None]
 
-    work = mapping.dtype if antialias or mode != "nearest" else image.dtype
+    work = mapping.dtype if antialias or mode != "nearest" else dtype
     if work.is_floating_point:  # so that the image's gradient is not added up in half precision
         work = torch.promote_types(work, torch.float32)
     outside = image.new_zeros((), dtype=work) if fill is None else fill.to(work)[:, None]
@@ -132,4 +135,4 @@ def sample(
     elif edges.fill is not outside:
         shown = shown if edges.bordered is None else flat(inside()) | (shown & ~edges.bordered)
         out = out.where(shown, outside)
-    return finished(stored(out.unflatten(2, size), image.dtype)), mask
+    return finished(stored(out.unflatten(2, size), dtype)), mask

@@ -24,7 +24,7 @@ from ...base.motions import MOTIONS, Motion
 from ...base.tracing import refuse_export
 from ...geometry.matrices import quad_to_quad
 from ...geometry.vertices import is_valid, outline, outline_like
-from ...imaging.checks import check_image, check_is_tensor, warn_if_channels_last
+from ...imaging.checks import check_channels_first, check_image, check_is_tensor
 from .finding import Finding, find, find_near
 from .grey import grey, with_presence
 from .motions import nearest_quads
@@ -171,7 +171,7 @@ def align(
     for name, tensor in (("template", template), ("image", image)):
         check_is_tensor(name, tensor)
         check_image(name, tensor, 2)
-        warn_if_channels_last(name, tensor)
+        check_channels_first(name, tensor)
     common_device({"template": template, "image": image})
     is_guessed, by_edges = quad is not None, multimodal or quad is None
     if by_edges:

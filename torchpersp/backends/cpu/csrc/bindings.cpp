@@ -1,10 +1,11 @@
 // Hands torch tensors to the kernels, through their Python methods, so that libtorch is not linked.
 // The callers in this package allocate the outputs; contract.h checks types and shapes.
 //
-// Each job is prepared by a function of named tuples and keywords, in which specs stand for tensors.
-// It takes from the tuples the fields that it has itself, and then the keywords, all of which it must
-// have. The rest keep their defaults. It returns the prepared job and the specs that it took. That
-// job is then called with a tensor for each of those specs, and reads only their addresses.
+// Each job is prepared by a function of named tuples and keywords, in which specs stand for
+// tensors. It takes from the tuples the fields that it has itself, and then the keywords, all of
+// which it must have. The rest keep their defaults. It returns the prepared job and the specs that
+// it took. That job is then called with a tensor for each of those specs, and reads only their
+// addresses.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string_view.h>
 

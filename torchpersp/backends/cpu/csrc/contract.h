@@ -135,7 +135,8 @@ const char* check_warp(Contract& c, const Job& job, Types types) {
 inline void check(Contract& c, const SampleJob& job) {
   const char* shape = check_warp(c, job, job.label ? kLabel : kPixel);
   const Types pixel = only(job.image.type), real = only(job.fill.type);
-  EXPECT(out, shape, pixel), EXPECT(grad, shape, pixel | real), EXPECT(label, "C", pixel);
+  EXPECT(out, shape, job.label ? pixel : kPixel), EXPECT(grad, shape, pixel | kReal),
+      EXPECT(label, "C", pixel);
   EXPECT(grad_image, c['d'] == 2 ? "BCyx" : "BCzyx", real), EXPECT(grad_fill, "C", real);
   EXPECT(widths, "K", kIndex);
   c.need(!job.antialias || job.mapping.rank == 3, "mapping", "cannot be a grid, to antialias");

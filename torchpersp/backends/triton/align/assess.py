@@ -67,7 +67,7 @@ def assess_kernel(
     bread, _, misfit, weight = added_up(records, 2 * item, parts, D)
     tl.store(totals + 2 * item, misfit)
     tl.store(totals + 2 * item + 1, weight)
-    tl.store(cost + item, tl.where(weight != 0, factor * misfit / weight, 0.0))
+    tl.store(cost + item, tl.where(weight != 0, factor * misfit / weight, float("inf")))
     over, rows = (
         1 / ridge_of(tl.sum(diagonal_of(bread)), misfit),
         load_basis(basis, item, count, D),

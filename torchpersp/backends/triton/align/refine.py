@@ -9,7 +9,7 @@ from ...operators.refine import RefineArgs, RefineOut
 from ...steps import Step, Steps
 from .. import launchers
 from ..core.common import Pointer, Strided, Value
-from ..core.constants import LEAST_THICKNESS, LONGEST_CHANGE, SERIES_TERMS
+from ..core.constants import LEAST_THICKNESS, LONGEST_CHANGE, ROUNDED_THICKNESS, SERIES_TERMS
 from .blocks import (
     RIDGE_OF_MISFIT,
     RIDGE_OF_TRACE,
@@ -54,7 +54,7 @@ def _is_sound(pose: Value, D: tl.constexpr) -> Value:
     terms = row_of(rest, 0)[:, None, None] * row_of(rest, 1)[None, :, None] * third[None, None, :]
     heaviest = tl.max(w)
     least_volume = tl.abs(tl.sum(signs * terms) * last) / (heaviest * heaviest * heaviest)
-    least = LEAST_THICKNESS * tl.max(tl.abs(vertices)) * extent
+    least = (LEAST_THICKNESS * extent + ROUNDED_THICKNESS * tl.max(tl.abs(vertices))) * extent
     return (tl.min(w) > 0) & (least_volume > (least * extent * heaviest if D == 3 else least))
 
 

@@ -22,15 +22,12 @@ from ..core.common import (
     scaled,
     spatial_dot,
 )
-from .pixels import as_type, tame
+from .pixels import as_type, nudged, tame
 
 
 @triton.jit
 def _origin_near(x: Value, side: Value) -> Value:
-    """Even, so that ties round as they would without it.
-
-    It is at least a pixel before, so that float64's rounding errors vanish from a whole offset.
-    """
+    """At least a pixel before x, so that float64's rounding errors vanish from a whole offset."""
     return (tl.where(x > 0, tl.where(x < side, x, side), 0.0).to(tl.int32) - 1) & -2
 
 
@@ -77,7 +74,9 @@ def within_outline(spot: tl.tuple, extent: tl.tuple, TAPS: tl.constexpr, D: tl.c
     inside = True
     for a in tl.static_range(D):
         x, low, high = spot[1][a], -spot[0][a] - 0.5, (extent[a] - spot[0][a]) - 0.5
-        below = (x < high) if TAPS == 1 else (x <= high)  # a tie may round outwards
+        if TAPS == 1:
+            x = nudged(x, extent[a])
+        below = (x < high) if TAPS == 1 else (x <= high)  # a tie goes to the later pixel
         inside &= (x >= low) & below
     return inside
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import launchers
 from ..core.common import Pointer, Strided, Strides, Value, Vector, load_row
+from ..core.constants import TIE_CAP, TIE_SCALE
 
 _ROUNDER = tl.constexpr(1.5 * 2**23)
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
@@ -36,6 +37,13 @@ def round_to_even(x: Value) -> Value:
     low = tl.floor(x)
     odd = low - 2 * tl.floor(low / 2) == 1
     return tl.where((x - low > 0.5) | ((x - low == 0.5) & odd), low + 1, low)
+
+
+@triton.jit
+def nudged(x: Value, side: Value) -> Value:
+    """A position for "nearest", moved on so that a tie goes to the later pixel despite rounding."""
+    length = tl.cast(side, tl.float32)
+    return x + length / (TIE_SCALE + TIE_CAP * length)
 
 
 @triton.jit

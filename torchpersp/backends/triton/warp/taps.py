@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from ..core.common import Pointer, Strides, Value, Vector, only
-from .pixels import round_to_even
+from .pixels import nudged
 
 
 @triton.jit
@@ -16,6 +16,8 @@ def _axis(
     origin: Value, x: Value, side: Value, TAPS: tl.constexpr, PADDING: tl.constexpr
 ) -> tl.tuple:
     sign = 1.0
+    if TAPS == 1:
+        x = nudged(x, side)
     if PADDING == "reflection":
         outside = (x < -origin - 0.5) | (x > (side - origin) - 0.5)
         phase = x + (origin + 0.5)
@@ -24,7 +26,7 @@ def _axis(
         x = tl.where(outside, tl.where(phase > side, 2.0 * side - phase, phase) - 0.5, x)
         origin = tl.where(outside, 0, origin)
     x = tl.minimum(tl.maximum(x, -3.0 - origin), (side - origin) + 2.0)
-    first = round_to_even(x) if TAPS == 1 else tl.floor(x)
+    first = tl.floor(x + 0.5 if TAPS == 1 else x)
     return origin + first.to(tl.int32), x - first, sign
 
 

@@ -59,7 +59,8 @@ void AssessJob::run_in(Threads threads) const {
     }
     sum_residuals<R, D, huber(), false>(*this, threads, [&](int64_t item, const auto& total) {
       totals.item<double>(item)[0] = total.misfit, totals.item<double>(item)[1] = total.weight;
-      *cost.item<R>(item) = R(total.misfit * per_weight(total.weight));
+      *cost.item<R>(item) =
+          total.weight == 0 ? kInfinity<R> : R(total.misfit * per_weight(total.weight));
       write_covariance<R>(*this, item, total);
     });
   });

@@ -27,8 +27,8 @@ bool is_sound_pose(const Matrix<D + 1>& pose) {
     determinant += m.at[0][c] * (m.at[1][i] * m.at[2][j] - m.at[1][j] * m.at[2][i]);
   }
   const double least_volume = std::abs(determinant * pose.at[D][D]) / std::pow(high[D], D + 1);
-  return low[D] > 0 &&
-         least_volume > LEAST_THICKNESS * farthest * (D == 3 ? extent * extent : extent);
+  return low[D] > 0 && least_volume > (LEAST_THICKNESS * extent + ROUNDED_THICKNESS * farthest) *
+                                          (D == 3 ? extent * extent : extent);
 }
 
 template <int D>

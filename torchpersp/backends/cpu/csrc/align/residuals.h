@@ -262,8 +262,8 @@ class Stretch {
   }
 };
 
-// Calls `run` with two constants: the dimension, and whether the loss may be Huber's. Only the usual
-// case is compiled without that.
+// Calls `run` with two constants: the dimension, and whether the loss may be Huber's. Only the
+// usual case is compiled without that.
 template <class R, class Run>
 void with_posed_kind(const PosedPairs& job, Run run) {
   if constexpr (std::is_same_v<R, float>) {

@@ -31,14 +31,27 @@ Ints64 are_measurable(const Cuboids& cuboids, double /* rounding */) {
   }
   longest = sqrt(longest);
   Ints64 ok = cuboids.are_finite() & (solid.winding != 0);
+  Doubles twists[6], most_twist{}, largest_turn{}, least_agreement{};
+  for (int f = 0; f < 6; ++f) {
+    twists[f] = abs(solid.depth(f, solid.given[kFaces[f][0]]));
+    most_twist = max(twists[f], most_twist);
+    auto corner = [&](int n) { return solid.given[kFaces[f][n % 4]]; };
+    Vectors turns[4];
+    for (int n = 0; n < 4; ++n) {
+      turns[n] = cross(corner(n + 1) - corner(n), corner(n + 2) - corner(n + 1));
+      largest_turn = max(dot(turns[n], turns[n]), largest_turn);
+    }
+    least_agreement = min(min(dot(turns[0], turns[2]), dot(turns[1], turns[3])), least_agreement);
+  }
+  ok &= least_agreement >= -MOST_DENT * largest_turn;
   for (int f = 0; f < 6; ++f) {
     Doubles least{}, width{};
     UNROLL for (const Vectors& vertex : solid.vertices) {
       least = min(solid.depth(f, vertex), least), width = max(solid.depth(f, vertex), width);
     }
-    const Doubles twist = abs(solid.depth(f, solid.given[kFaces[f][0]]));
-    ok &= (twist <= MOST_TWIST * longest) & (twist <= MOST_THIN_TWIST * width);
-    ok &= (least >= -MOST_DENT * width) & ((width > kTie) | (solid.scales[f] == 0));
+    ok &= (twists[f] <= MOST_TWIST * longest) & (twists[f] <= MOST_THIN_TWIST * width);
+    ok &=
+        (least >= -MOST_DENT * width - 2 * most_twist) & ((width > kTie) | (solid.scales[f] == 0));
   }
   return ok;
 }

@@ -55,7 +55,13 @@ struct Solids {
     for (int f = 0; f < 6; ++f) {
       const Vectors first = diagonal(f, 0), second = diagonal(f, 1), normal = cross(first, second);
       const Doubles square = dot(normal, normal);
-      const Ints64 has_area = square > kTie * kTie * dot(first, first) * dot(second, second);
+      const Vectors third = diagonal(f ^ 1, 0), fourth = diagonal(f ^ 1, 1);
+      const Vectors opposite = cross(third, fourth);
+      const Ints64 is_narrow = square * (dot(third, third) + dot(fourth, fourth)) <
+                               LEAST_FACE * LEAST_FACE * dot(opposite, opposite) *
+                                   (dot(first, first) + dot(second, second));
+      const Ints64 has_area =
+          (square > kTie * kTie * dot(first, first) * dot(second, second)) & ~is_narrow;
       normals[f] = normal, scales[f] = zero_unless(has_area, 1 / sqrt(square));
       volume += dot(middle(f) - given[0], normal);
     }

@@ -102,13 +102,15 @@ class Copier {
   }
 
   void pick(const Points<R, D>& points, Picks& picks) const {
-    // Adding this rounds to the nearest whole number, ties to even, and leaves it in the low bits.
+    // Adding this to a whole number leaves that in the low bits.
     const Vec<R> rounder = splat(R(1.5) / kEpsilon<R>);
     Unsigned<R> shift[D], stride[D];
     Ints<R> side[D];
+    R nudge[D];
     UNROLL for (int a = 0; a < D; ++a) {
       shift[a] = Unsigned<R>(Ints<R>(rounder) - Int<R>(points.origin[a]));
       stride[a] = Unsigned<R>(Ints<R>{} + Int<R>(image_.stride[a]));
+      nudge[a] = R(nudge_of(image_.size[a]));
       side[a] = Ints<R>{} + Int<R>(image_.size[a]);
     }
     PacketSet whole, some;
@@ -116,7 +118,7 @@ class Copier {
       Unsigned<R> sum{}, place[D];
       Ints<R> present = ~Ints<R>{};
       UNROLL for (int a = 0; a < D; ++a) {
-        place[a] = Unsigned<R>(points.at[p][a] + rounder) - shift[a];
+        place[a] = Unsigned<R>(floor(points.at[p][a] + nudge[a] + R(0.5)) + rounder) - shift[a];
         present &= place[a] < Unsigned<R>(side[a]);
         sum += place[a] * stride[a];
       }

@@ -94,7 +94,8 @@ void cover_all(const CoverageJob& job, const Array& out, Threads threads) {
 template <InstructionSet>
 void CoverageJob::run(Threads threads) const {
   CoverageJob job = *this;
-  job.warp.mapping = mapping, job.warp.valid = valid, job.warp.extent = extent, job.warp.clip = clip;
+  job.warp.mapping = mapping, job.warp.valid = valid, job.warp.extent = extent,
+  job.warp.clip = clip;
   const Array& out = grad ? grad : cover;
   with_real_and_dimension(out.type, out.rank - 2, [&](auto real, auto d) {
     cover_all<decltype(real), d()>(job, out, threads);

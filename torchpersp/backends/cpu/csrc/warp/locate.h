@@ -25,7 +25,7 @@ struct PacketSet {
 template <class R, int D>
 struct Points {
   Vec<R> at[kPackets][D];
-  int64_t origin[D];  // even, so that ties round as they would without it
+  int64_t origin[D];
   PacketSet packets;
 };
 
@@ -145,8 +145,9 @@ class Locator {
     UNROLL for (int a = 0; a < D; ++a) {
       const R low = R(-points.origin[a]) - R(0.5), high = low + R(job_.extent[a]);
       const Vec<R> at = points.at[p][a];
-      // A tie on the far edge may round outwards.
-      inside &= (at >= low) & (job_.mode == Mode::nearest ? at < high : at <= high);
+      const Vec<R> nudged = at + R(nudge_of(job_.extent[a]));
+      inside &= job_.mode == Mode::nearest ? (nudged >= low) & (nudged < high)
+                                           : (at >= low) & (at <= high);
     }
     return inside;
   }

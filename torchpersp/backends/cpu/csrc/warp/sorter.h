@@ -20,8 +20,8 @@ struct Sorter {
   static constexpr int kNoneInside = -1;
   void sort(const Points<R, D>& points, const Layout<D>& image, Mode mode, Padding padding,
             int spare) {
-    inside =
-        spare == kNoneInside ? PacketSet{} : find_inside(points, image, mode == Mode::bicubic, spare);
+    inside = spare == kNoneInside ? PacketSet{}
+                                  : find_inside(points, image, mode == Mode::bicubic, spare);
     const R reach = padding == Padding::constant ? (mode == Mode::bicubic ? 2 : 1) : kInfinity<R>;
     Vec<R> low[D], high[D];
     UNROLL for (int a = 0; a < D; ++a) {

@@ -92,6 +92,7 @@ struct Stencil {
     UNROLL for (int a = 0; a < D; ++a) {
       const R size = R(image.size[a]), low = R(-points.origin[a]), high = low + size - 1;
       Vec<R> x = points.at[p][a];
+      if (Taps == 1) x += R(nudge_of(image.size[a]));
       live &= padding == Padding::constant ? (x >= low - R(Taps) / 2) & (x <= high + R(Taps) / 2)
                                            : is_finite(x);
       mirrored[a] = Ints<R>{};
@@ -103,13 +104,8 @@ struct Stencil {
         x = outside ? (mirrored[a] ? 2 * size - phase : phase) + (low - R(0.5)) : x;
       }
       x = clamp(x, splat(low - 3), splat(high + 3));
-      Vec<R> first = floor(x);
+      Vec<R> first = floor(Taps == 1 ? x + R(0.5) : x);
       fraction[a] = x - first;
-      if (Taps == 1) {
-        const Ints<R> odd = (to_ints(first) & 1) != 0;
-        const Ints<R> up = (fraction[a] > R(0.5)) | ((fraction[a] == R(0.5)) & odd);
-        first += zero_unless(up, splat(R(1)));
-      }
       const Ints<R> last = Ints<R>{} + Int<R>(image.size[a] - 1);
       UNROLL for (int t = 0; t < Taps; ++t) {
         Ints<R> i = to_ints(first) + Int<R>(points.origin[a] + t - (Taps == 4));

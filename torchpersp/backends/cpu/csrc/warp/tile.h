@@ -30,6 +30,9 @@ constexpr int kTileWidth = 64;  // in pixels, at most
 constexpr int kTilesPerTask = 16;
 constexpr int kChannels = 4;  // that are handled together
 
+// What "nearest" adds to a position, so that a tie goes to the later pixel despite rounding.
+INLINE double nudge_of(int64_t side) { return side / (TIE_SCALE + TIE_CAP * side); }
+
 // The shape of an array (item, channel, [z,] y, x), with its axes in the order x, y, z.
 template <int D>
 struct Layout {
