@@ -19,7 +19,7 @@ SECTIONS = {
     "Points, lines and conics": "map_points transform_points transform_hyperplanes "
     "transform_quadrics",
     "Vertices": "outline is_valid order_quad natural_size keep_valid decode_vertices "
-    "encode_vertices InvalidVerticesError",
+    "encode_vertices InvalidVerticesError as_given",
     "Overlap": "quad_iou quad_nms quad_area cuboid_iou cuboid_nms cuboid_volume corner_distance",
     "Boxes": "quad_from_box box_from_quad cuboid_from_box",
     "Estimation": "photometric_loss fit robust_fit RobustFit fit_cuboid align Alignment",

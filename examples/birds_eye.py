@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[Tensor, Tensor]:
     else:
         (photo, corners), points = scenes.football_pitch(), PLAYERS
 
-    aspect = args.aspect or 1 / float(tp.aspect_ratio(corners, photo.shape[1:]))
+    aspect = args.aspect or common.height_over_width(corners, photo)
     height, width = round(LONGEST * min(aspect, 1)), round(LONGEST / max(aspect, 1))
     on_plan, size = tp.outline((height, width)) + MARGIN, (height + 2 * MARGIN, width + 2 * MARGIN)
     plan = tp.warp(pictures.as_bytes(photo), corners, on_plan, size, antialias=True, fill=255)

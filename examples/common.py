@@ -107,3 +107,16 @@ def read_photo_and_corners(path: Path | None, words: Sequence[str] | None) -> tu
     corners = read_corners(words, photo)
     check_clockwise(corners)
     return photo, corners
+
+
+def height_over_width(corners: Tensor, photo: Tensor) -> float:
+    """Of the rectangle that has those corners in the photograph."""
+    try:
+        return 1 / float(tp.aspect_ratio(corners, photo.shape[1:]))
+    except tp.InvalidVerticesError as error:
+        if not tp.is_valid(corners):
+            raise
+        raise ValueError(
+            "from this angle the proportions depend on the lens, which is unknown; give the height "
+            "over the width with --aspect"
+        ) from error

@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     else:
         photo, corners = scenes.page_on_desk()
 
-    aspect = args.aspect or 1 / float(tp.aspect_ratio(corners, photo.shape[1:]))
+    aspect = args.aspect or common.height_over_width(corners, photo)
     height, width = tp.natural_size(corners).tolist()
     width = max(width, height / aspect)  # so that neither side shrinks
     size = math.ceil(width * aspect - 0.5), math.ceil(width - 0.5)

@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> Tensor:
     photos = photos or list(EXPOSURES * tp.rectify(scenes.photograph("coffee"), VIEWS, (300, 260)))
 
     sizes = [photo.shape[1:] for photo in photos]
-    matrices, size = tp.enclosing_canvas(to_middle(photos), sizes, shared=True)
+    matrices, size = tp.enclosing_canvas(to_middle(photos), sizes)
     total = torch.zeros(4, *size)
     for photo, matrix in zip(photos, matrices):
         weights = feather(photo.shape[1:])

@@ -80,7 +80,7 @@ CALLS = {
         QUADS,
     ),
     "warp": (tp.warp, IMAGES, IN_IMAGE, shapes_in((5, 6), B)),
-    "warp_perspective": (lambda x, m, **_: tp.warp_perspective(x, m), IMAGES, MATRICES),
+    "warp_perspective": (tp.warp_perspective, IMAGES, MATRICES),
     "volumes": (lambda x, v, **kw: tp.rectify(x, v, (2, 2, 3), **kw), VOLUMES, IN_VOLUME),
     "sample": (
         lambda x, a, b, **kw: tp.sample(x, tp.sampling_grid(a, b, (3, 4), **kw)),
@@ -112,7 +112,7 @@ CALLS = {
     "QuadToQuad": (lambda p, **_: QUAD_MAP(p), POINTS),
     "CuboidToCube": (lambda p, **_: CUBE_MAP(p), rand(B, 2, 3)),
     "QuadToQuad.warp": (lambda x, **_: QUAD_MAP.warp(x), IMAGES),
-    "Pinned": (lambda p, **_: tp.map_points(p, PINNED(), RIGID()), POINTS),
+    "Pinned": (lambda p, **kw: tp.map_points(p, PINNED(), RIGID(), **kw), POINTS),
     "Rectify": (lambda x, q, **_: RECTIFY(x, q), IMAGES, IN_IMAGE),
     "RandomPerspective": (lambda x, **_: AUGMENT(x), IMAGES),
 }

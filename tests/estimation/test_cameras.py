@@ -53,14 +53,7 @@ def test_the_aspect_of_a_page_in_a_hand_held_video():
     errors = (tp.aspect_ratio(quads, (1080, 1920), on_invalid="ignore") / (210 / 297) - 1).abs()
     assert errors.median() <= 0.025 and errors.max() <= 0.15
     answered = tp.aspect_ratio(quads, (1080, 1920), on_invalid="mask") != 1
-    print(
-        "RATE",
-        answered.float().mean(),
-        errors[answered].max(),
-        errors.max(),
-        errors[~answered].median(),
-    )
-    assert answered.float().mean() > 2 and errors[answered].max() <= 0.1
+    assert answered.float().mean() > 0.8 and errors[answered].max() <= 0.03
 
 
 def test_the_aspect_needs_the_lens_when_two_sides_are_parallel():

@@ -59,7 +59,8 @@ def _forced_in_forward() -> str | None:
     if _state.runs_forward:
         maker = _state.identity if node < nodes_made() else None
     else:
-        maker = (context_of_backward() or {}).get(_identity)
+        context = context_of_backward()
+        maker = None if context is None else context.get(_identity)
     for block in list(_blocks)[::-1]:
         if block.first <= node < block.end and maker in (None, block.thread):
             return block.backend
