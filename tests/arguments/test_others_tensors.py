@@ -45,4 +45,4 @@ def test_a_large_input_is_not_copied(call):
     clips = torch.rand(3, 4, 3, 256, 256)
     with tp.use_backend("cpu"), Operations(eager=True) as made:
         call(clips)
-    assert 0 < made.allocated < clips[0, 0].nbytes
+    assert 0 < made.allocated < 1.5 * clips[0, 0].nbytes

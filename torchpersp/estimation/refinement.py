@@ -18,7 +18,7 @@ from ..arguments.sizes import as_count
 from ..arguments.validation import OnInvalid, or_else
 from ..backends import operators
 from ..base.algebra import identity, times
-from ..base.batches import Shape, broadcast, unexpanded
+from ..base.batches import Shape, broadcast, count_of, unexpanded
 from ..base.motions import MOTIONS, Motion, centred_corners, generators
 from ..base.small_tensors import constant
 from ..base.specs import is_dense
@@ -85,8 +85,9 @@ def _cost_of_blank(template: Tensor, weights: Tensor | None, delta: float, d: in
     """That of an image with one colour, the template's own mean. What is not finite is left out."""
     values, axes = unexpanded(template.detach(), d + 1).flatten(-d), (-2, -1)
     if weights is None and delta == math.inf and values.numel():
-        variance = values.var(-1, correction=0).mean(-1)  # which copies nothing
-        if not is_free_to_read(variance) or variance.isfinite().all():
+        spread = torch.linalg.vector_norm(values - values.mean(-1, keepdim=True), dim=axes)
+        variance = spread.square() / count_of(values.shape[-2:])  # `var` takes ten times as long
+        if not is_free_to_read(variance) or math.isfinite(variance.sum()):
             return variance
     values = values.nan_to_num(torch.nan, torch.nan, torch.nan)
     if weights is None:
@@ -104,10 +105,13 @@ def _loss(errors: Tensor, delta: float) -> Tensor:
     return held * (errors - held / 2)
 
 
-def _unknown_place(start: Tensor) -> Tensor:
-    """The covariance of vertices that nothing fixes: each may be off by half the shape's extent."""
-    extent = (start.amax(-2) - start.amin(-2)).amax(-1)[..., None, None]
-    return identity(start.shape[-2] * start.shape[-1], start) * (extent / 2).square()
+def _loosened(covariance: Tensor, start: Tensor, is_blank: Tensor) -> Tensor:
+    """Where nothing fixes the vertices, each may be off by about half the shape's extent."""
+    if not start.numel() or (is_free_to_read(is_blank) and not is_blank.any()):
+        return covariance
+    variance = start.var(-2, correction=0).amax(-1)
+    unit = identity(covariance.shape[-1], covariance)
+    return covariance + (is_blank * variance)[..., None, None] * unit
 
 
 def _check_sides(name: str, size: Shape) -> None:
@@ -211,7 +215,7 @@ def refine(
         covariance = covariance / (each[:, None] * each)
     # The covariance takes its slopes from the template, which says nothing if the image has none.
     is_blank = cost > _NO_BETTER * _cost_of_blank(template, weights, limit, d)
-    covariance = covariance + is_blank[..., None, None] * _unknown_place(start.detach())
+    covariance = _loosened(covariance, start.detach(), is_blank)
     if valid is not None:
         found = or_else(valid, found, start.detach())
         cost = or_else(valid, cost, 0, rank=0)
