@@ -20,7 +20,7 @@ from ..backends import operators
 from ..base.algebra import identity, times
 from ..base.batches import Shape, broadcast, count_of, unexpanded
 from ..base.motions import MOTIONS, Motion, centred_corners, generators
-from ..base.small_tensors import constant
+from ..base.small_tensors import cached_when_eager, constant
 from ..base.specs import is_dense
 from ..base.tracing import can_read, is_free_to_read, widened
 from ..geometry.matrices import inverse, solve
@@ -44,6 +44,11 @@ class Refined(NamedTuple):
     is independent noise on the image's pixels. It has no gradient."""
 
 
+@cached_when_eager
+def _generators(motion: Motion, d: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return constant(generators(motion, d), dtype, device)
+
+
 def _basis(pose: Tensor, motion: Motion, scales: Tensor | None) -> Tensor:
     """The motion's generators, which act on the given vertices, as they act on the template.
 
@@ -51,7 +56,7 @@ def _basis(pose: Tensor, motion: Motion, scales: Tensor | None) -> Tensor:
     change is the same with or without that Jacobian, and without it thin shapes are no harder.
     """
     d = pose.shape[-1] - 1
-    flat = constant(generators(motion, d), pose.dtype, pose.device)
+    flat = _generators(motion, d, pose.dtype, pose.device)
     if motion == "perspective":
         return flat
     tops, bottom = (pose / pose[..., d:, d:]).split([d, 1], -2)

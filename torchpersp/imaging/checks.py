@@ -158,7 +158,9 @@ def as_features(
     check_channels_first("template", template, d)
     real = blend_dtype(image if image.dtype == torch.float64 else template)
     image = image.to(real) if image.requires_grad else image
-    return unexpanded(template, d + 1).to(real).expand(template.shape), image
+    if template.dtype != real:
+        template = unexpanded(template, d + 1).to(real).expand(template.shape)
+    return template, image
 
 
 def as_weights(weights: TensorLike, image: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ class Copier {
   }
 
   void pick(const Points<R, D>& points, Picks& picks) const {
-    // Adding this to a whole number leaves that in the low bits.
+    // Adding this rounds to the nearest whole number, ties to even, and leaves it in the low bits.
     const Vec<R> rounder = splat(R(1.5) / kEpsilon<R>);
     Unsigned<R> shift[D], stride[D];
     Ints<R> side[D];
@@ -118,7 +118,10 @@ class Copier {
       Unsigned<R> sum{}, place[D];
       Ints<R> present = ~Ints<R>{};
       UNROLL for (int a = 0; a < D; ++a) {
-        place[a] = Unsigned<R>(floor(points.at[p][a] + nudge[a] + R(0.5)) + rounder) - shift[a];
+        Vec<R> at = points.at[p][a] + nudge[a];
+        if (sizeof(R) == 4)
+          at = floor(at + R(0.5));  // in float the nudge can vanish, leaving a tie
+        place[a] = Unsigned<R>(at + rounder) - shift[a];
         present &= place[a] < Unsigned<R>(side[a]);
         sum += place[a] * stride[a];
       }
