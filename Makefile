@@ -29,8 +29,9 @@ test: $(VENV)/.dev
 test-compiled: $(VENV)/.dev  ## every function through torch.compile and torch.export
 	$(TESTS) -m "compiled$(WITHOUT:%= and not %)" $(ARGS)
 
+# The emulator executes PTX, so the machine code need not be optimised.
 gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then executed on the CPU
-	$(TESTS) -m "triton$(WITHOUT:%= and not %)" $(ARGS)
+	DISABLE_PTXAS_OPT=1 $(TESTS) -m "triton$(WITHOUT:%= and not %)" $(ARGS)
 
 devices: $(VENV)/.dev  ## the routes that a GPU takes, on stand-ins for "cuda" and "mps"
 	STAND_IN=cuda OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices $(ARGS)

@@ -70,7 +70,7 @@ def test_each_axis_empty(operator, args, threads):
     "backend", ["reference", "cpu", pytest.param("triton", marks=pytest.mark.triton)]
 )
 @pytest.mark.parametrize("name", OPERATORS)
-def test_no_items_give_empty_results_and_zero_gradients(name, backend, threads):
+def test_no_items_give_empty_results_and_zero_gradients(name, backend, threads, no_trials):
     threads(3)
     operator, device = OPERATORS[name], DEVICE if backend == "triton" else "cpu"
     for args in operator.examples():

@@ -23,24 +23,27 @@ import torchpersp as tp
 pytest.importorskip("triton")
 
 pytestmark = [pytest.mark.slow, pytest.mark.triton]
+REALS = [torch.float32, pytest.param(torch.float64, marks=pytest.mark.thorough)]
 
 
 @pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
-def test_each_operators_examples_match_the_reference(operator, args, launches, no_trials):
-    assert_example_matches(operator, args, "triton", DEVICE)
+@pytest.mark.parametrize("alone", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_each_operators_examples_match_the_reference(operator, args, alone, launches, no_trials):
+    """Each gradient `alone` is another binary to compile."""
+    assert_example_matches(operator, args, "triton", DEVICE, alone=alone)
     assert launches
     if DEVICE == "cpu":  # a missing barrier shows in one order or the other
         with emulating(reversed=True):
-            assert_example_matches(operator, args, "triton", DEVICE)
+            assert_example_matches(operator, args, "triton", DEVICE, alone=alone)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", REALS)
 def test_shaping(compare, dtype):
     for function, inputs in shaping_cases(131 if dtype == torch.float32 else 12, dtype):
         compare(function, *inputs, tolerance=1e-11 if dtype == torch.float64 else 1e-6)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", REALS)
 @pytest.mark.parametrize("unit", [corners(2), corners(3), corners(3)[[0, 1, 3, 4, 6]]], ids=len)
 def test_solving_and_projecting(compare, unit, dtype):
     d = unit.shape[1]

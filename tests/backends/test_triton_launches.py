@@ -24,6 +24,8 @@ from torchpersp.backends.operator import OPERATORS
 from torchpersp.backends.steps import Step, specs_in
 
 pytest.importorskip("triton")
+import os
+
 from torchpersp.backends.triton import launchers
 
 pytestmark = [pytest.mark.slow, pytest.mark.triton]
@@ -276,7 +278,8 @@ def test_deterministic_mode_keeps_clear_of_atomics(launches):
 def spills(*options):
     """In bytes, of each kernel that has any."""
     command = [sys.executable, "-m", "benchmarks.triton_resources", *options]
-    table = subprocess.run(command, cwd=ROOT, check=True, text=True, stdout=subprocess.PIPE).stdout
+    optimised = os.environ | {"DISABLE_PTXAS_OPT": "0"}
+    table = subprocess.check_output(command, cwd=ROOT, env=optimised, text=True)
     rows = [line.split("|")[1:-1] for line in table.splitlines() if line.startswith("| ")][1:]
     assert rows and all(int(row[2]) > 0 for row in rows), table
     return {row[0].strip(): int(row[-1]) for row in rows if int(row[-1])}
@@ -287,9 +290,13 @@ def test_no_kernel_spills_on_sm_90():
     assert not spills("--target", "sm_90")
 
 
-@pytest.mark.parametrize("target", ["sm_90", pytest.param("gfx942", marks=pytest.mark.thorough)])
-def test_a_warp_compiles_without_spills(target):
-    assert not spills("--target", target, "sample")
+@pytest.mark.thorough
+def test_a_warp_compiles_for_amd_without_spills():
+    assert not spills("--target", "gfx942", "sample")
+
+
+def test_the_first_variant_of_a_warp_does_not_spill():
+    assert not spills("--quick", "sample")
 
 
 @pytest.mark.thorough

@@ -236,4 +236,4 @@ def align(
                 )
         report(part, 1, quads[part])
     results = quads, quad_to_quad(frame, quads, on_invalid="ignore"), score, converged
-    return rounding.values(Alignment(*(from_items(result, batch) for result in results)))
+    return rounding.points(Alignment(*(from_items(result, batch) for result in results)))
