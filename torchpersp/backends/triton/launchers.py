@@ -2,8 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -16,11 +17,13 @@ from torch import Tensor
 from ...base.specs import Spec
 from ..steps import Step, replaced, specs_in
 from .core.common import Strided
+from triton._C.libtriton import passes
 
 THREADS = 128
 # As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills, to fit more threads.
 ALL_REGISTERS = 255
 Arguments = dict[str, Any]  # a kernel's, by name
+_compiling = threading.Lock()
 
 
 def _general(kind: Any, known: Any) -> tuple[Any, Any]:
@@ -65,11 +68,27 @@ def kernel(function: Callable[..., None]) -> triton.JITFunction:
 
 def for_gpu(named: Arguments, target: Any) -> Arguments:
     """With `threads` as a number of warps, whose width the GPU decides. AMD's take no `maxnreg`."""
-    named = dict(named, enable_fp_fusion=True)  # the default depends on Triton's version
+    named = {"enable_fp_fusion": True} | named  # the default depends on Triton's version
     named["num_warps"] = named.pop("threads", THREADS) // target.warp_size
     if target.backend != "cuda":
         named.pop("maxnreg", None)
     return named
+
+
+@contextmanager
+def without_coalescing() -> Iterator[None]:
+    """Leaves Triton's coalescing pass out of the kernels that this thread compiles.
+
+    That pass widens loads and stores whose alignment it knows. It knows none in these kernels, yet
+    its time grows with the cube of a kernel's length, and is most of a long one's compilation.
+    """
+    with _compiling:
+        add_pass, thread = passes.ttgpuir.add_coalesce, threading.get_ident()
+        passes.ttgpuir.add_coalesce = lambda *a: threading.get_ident() == thread or add_pass(*a)
+        try:
+            yield
+        finally:
+            passes.ttgpuir.add_coalesce = add_pass
 
 
 def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Arguments) -> Any:
@@ -85,7 +104,8 @@ def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Argument
 
         return interpret
     target = triton.runtime.driver.active.get_current_target()
-    binary = kernel.warmup(grid=grid, **for_gpu(mocked(named), target))
+    with without_coalescing():
+        binary = kernel.warmup(grid=grid, **for_gpu(mocked(named), target))
     return binary[(*grid, 1, 1)[:3]]
 
 
