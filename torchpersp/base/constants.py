@@ -15,6 +15,9 @@ MOST_ASPECT = 6.0
 MOST_SHEAR = 2.0
 MOST_TILT = 0.98  # the corners' weights differ by up to (1 + 0.98) / (1 - 0.98) = 99 times
 SATURATED = 1e4  # beyond this, a bounded parameter changes nothing
+MOST_STEP_TILT = 0.7  # by which one step of a constrained shape changes a vertex's weight
+NO_LIMIT = 1e6  # stands for no limit on such a step
+LEAST_RATE = 1e-9  # in radii: a vertex that such a step moves more slowly counts as at rest
 
 # `keep_valid`. Saved modules depend on these too. Margins are shares of the way from the base to
 # the first degenerate quad.

@@ -13,7 +13,7 @@ from .shapes import unit_corners
 from .small_tensors import constant
 
 # Anticlockwise from outside, on a cuboid of positive volume.
-_FACES = ((0, 4, 7, 3), (1, 2, 6, 5), (0, 1, 5, 4), (3, 7, 6, 2), (0, 3, 2, 1), (4, 5, 6, 7))
+FACES = ((0, 4, 7, 3), (1, 2, 6, 5), (0, 1, 5, 4), (3, 7, 6, 2), (0, 3, 2, 1), (4, 5, 6, 7))
 _FACES_AT = tuple(tuple(2 * a + s for a, s in enumerate(corner)) for corner in unit_corners(8, 3))
 
 
@@ -40,7 +40,7 @@ def tie_of(like: Tensor) -> float:
 
 def faces_of(cuboids: Tensor) -> Tensor:
     """``(..., 6, 4, 3)``."""
-    return cuboids[..., constant(_FACES, torch.int64, cuboids.device), :]
+    return cuboids[..., constant(FACES, torch.int64, cuboids.device), :]
 
 
 def _diagonals(faces: Tensor) -> tuple[Tensor, ...]:

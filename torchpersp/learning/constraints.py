@@ -10,12 +10,14 @@ from torch import Tensor
 
 from ..arguments.conversion import check_choice
 from ..arguments.sizes import Size, as_size
-from ..arguments.validation import enforce
+from ..arguments.validation import enforce, or_else
+from ..backends import operators
+from ..base.batches import broadcast
 from ..base.motions import MOTIONS, Motion
-from ..base.shapes import unit_corners
+from ..base.moves import moves_under
 from ..base.small_tensors import constant
+from ..geometry.vertices import is_valid
 from .keep_valid import keep_valid
-from .moves import Moves
 from .parameters import decode
 
 _ROUNDING = 1e-5  # of an image's side
@@ -37,7 +39,9 @@ class Constraints(NamedTuple):
     def parameter_count(self) -> int:
         if not self.pinned and self.within is None:
             return max(_decode_places(self.motion, self.d)) + 1
-        return 2 * (4 - len(self.pinned)) if self._takes_offsets() else len(self._moves().steps)
+        if self._takes_offsets():
+            return 2 * (4 - len(self.pinned))
+        return len(moves_under(self.motion, self.count, self.d, self._pinned_bits()).steps)
 
     def vertices(self, params: Tensor, base: Tensor) -> Tensor:
         """Valid for any finite `params`, and the base for zeros."""
@@ -46,7 +50,7 @@ class Constraints(NamedTuple):
                 params = _placed(params, _decode_places(self.motion, self.d))
             return decode(params, base, "ignore")
         if not self._takes_offsets():
-            return self._moves().apply(params, base, self.within)
+            return self._moved(params, base)
         if self.pinned:
             free = [k for k in range(4) if k not in self.pinned]
             places = (2 * free.index(n // 2) + n % 2 if n // 2 in free else -1 for n in range(8))
@@ -79,8 +83,21 @@ class Constraints(NamedTuple):
         """A quad in perspective has a degree of freedom for each coordinate."""
         return self.d == 2 and self.motion == "perspective"
 
-    def _moves(self) -> Moves:
-        return Moves.under(self.motion, unit_corners(self.count, self.d), self.pinned)
+    def _pinned_bits(self) -> int:
+        return sum(1 << k for k in self.pinned)
+
+    def _moved(self, params: Tensor, base: Tensor) -> Tensor:
+        move = operators.move.prepare(
+            broadcast(params=params.shape[:-1], base=base.shape[:-2]),
+            (1, 2),
+            motion=self.motion,
+            pinned=self._pinned_bits(),
+            within=self.within,
+        )
+        (vertices,) = move.run(params, base)
+        # As in decode_vertices, the base stands in where rounding would do harm.
+        keep = is_valid(vertices) & (params != 0).any(-1)
+        return or_else(keep, vertices, base.detach() + (vertices - vertices.detach()))
 
 
 def _placed(params: Tensor, places: tuple[int, ...]) -> Tensor:

@@ -14,6 +14,7 @@ from .jitter import jitter
 from .keep_valid import keep_valid
 from .lines import lines
 from .measurable import measurable
+from .move import move
 from .overlap import overlap
 from .paste import paste
 from .photometric import photometric
@@ -41,6 +42,7 @@ __all__ = [
     "keep_valid",
     "lines",
     "measurable",
+    "move",
     "overlap",
     "paste",
     "photometric",

@@ -52,7 +52,7 @@ measurable = Operator(
         args.shapes.new_empty((args.shapes.shape[0],), dtype=torch.bool)
     ),
     differentiable={},
-    kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.shapes.shape[2] == 2)},
+    kernels={"cpu": Kernel(), "triton": Kernel()},
     examples=_examples,
     specialised_on=("shapes",),
 )

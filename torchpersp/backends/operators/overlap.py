@@ -59,7 +59,7 @@ overlap = Operator(
     reference=reference,
     allocate=lambda args: OverlapOut(args.a.new_empty((*args.a.shape[:2], args.b.shape[1]))),
     differentiable={"a": dense_like, "b": dense_like},
-    kernels={"cpu": Kernel(), "triton": Kernel(when=lambda args: args.a.shape[3] == 2)},
+    kernels={"cpu": Kernel(), "triton": Kernel()},
     examples=_examples,
     variant=lambda args: args.a.shape[3],
 )

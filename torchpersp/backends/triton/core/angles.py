@@ -33,9 +33,8 @@ def _turns(angle: Value) -> Value:
 
 
 @triton.jit
-def cos_and_sin(angle: Dual) -> tl.tuple:
-    """By their series at a quarter of the angle, which is then doubled twice."""
-    x = _turns(angle[0]) * _QUARTER_TURN
+def _cos_and_sin_of_four_times(x: Value) -> tl.tuple:
+    """By their series at x, up to a quarter of pi, and then by doubling the angle twice."""
     cos, sin = tl.zeros_like(x), tl.zeros_like(x)
     for n in tl.static_range(9):
         cos = 1 - cos * x * x * (1 / ((18 - 2 * n) * (17 - 2 * n)))
@@ -43,6 +42,12 @@ def cos_and_sin(angle: Dual) -> tl.tuple:
     sin *= x
     for _ in tl.static_range(2):
         cos, sin = cos * cos - sin * sin, 2 * cos * sin
+    return cos, sin
+
+
+@triton.jit
+def cos_and_sin(angle: Dual) -> tl.tuple:
+    cos, sin = _cos_and_sin_of_four_times(_turns(angle[0]) * _QUARTER_TURN)
     return (cos, -sin * angle[1]), (sin, cos * angle[1])
 
 
@@ -52,6 +57,6 @@ def angle_of(x: Value, y: Value) -> Value:
     quarters = tl.where(tl.abs(y) > tl.abs(x), 1, tl.where(x < 0, 2, 0)) * tl.where(y < 0, -1, 1)
     angle, length = quarters.to(tl.float64) * _QUARTER_TURN, tl.sqrt(x * x + y * y)
     for _ in range(4):
-        cos, sin = cos_and_sin((angle, angle))
-        angle += (y * cos[0] - x * sin[0]) / length
+        cos, sin = _cos_and_sin_of_four_times(angle / 4)
+        angle += (y * cos - x * sin) / length
     return angle

@@ -1,1 +1,1 @@
-"""The overlap of quads."""
+"""The overlap of quads, and of cuboids."""

@@ -1,281 +1,87 @@
-"""The IoU of pairs of quads, a pair in each lane. reference/quad_meeting.py has the mathematics.
-
-A quad is four points, and a point is x and y, in float64. Loops turn a quad round a corner at a
-time, and work on its first edge.
-"""
+"""The launches that measure overlap. Each shape's gradient is added up by lanes of its own."""
 
 import math
 
-import triton
-import triton.language as tl
 from torch import Tensor
 
 from ...declaration import Gradients
 from ...operators.overlap import OverlapArgs, OverlapOut
 from ...steps import Step, Steps, summing
 from .. import launchers
-from ..core.common import OWN_EPS, Pointer, Strided, Value, items_of_program
-from ..core.constants import LEAST_RUN, ROUNDINGS, TIE_ROUNDINGS
-from .hull import diagonal_squared, hull_area, no_quad
+from .cuboids import cuboid_kernel, records_kernel
+from .quads import quad_kernel
+from .solids import records_for
 
-_BUSY = 2**16  # threads, which fill a GPU; with fewer own quads, several share each one's pairs
-
-
-@triton.jit
-def _load(
-    quads: Strided,
-    valid: Strided,
-    k: Value,
-    n: Value,
-    mask: Value,
-) -> tl.tuple:
-    """A quad, and whether it counts."""
-    if valid is not None:
-        mask &= tl.load(valid.at + k * valid.strides[0] + n * valid.strides[1], mask, 0) != 0
-    quad = ()
-    for i in tl.static_range(4):
-        at = quads.at + k * quads.strides[0] + n * quads.strides[1] + i * quads.strides[2]
-        x, y = tl.load(at, mask, 0.0), tl.load(at + quads.strides[3], mask, 0.0)
-        quad = quad + ((x.to(tl.float64), y.to(tl.float64)),)
-    return quad, mask
+_BUSY = 2**16  # threads, which fill a GPU; with fewer own shapes, several share each one's pairs
 
 
-@triton.jit
-def _turned(q: tl.tuple) -> tl.tuple:
-    return q[1], q[2], q[3], q[0]
-
-
-@triton.jit
-def _sign(x: Value) -> Value:
-    return (x > 0).to(tl.float64) - (x < 0).to(tl.float64)
-
-
-@triton.jit
-def _ratio(top: Value, bottom: Value) -> Value:
-    return tl.where(bottom > 0, top / bottom, 0.0)
-
-
-@triton.jit
-def _signed_area(q: tl.tuple) -> Value:
-    return (
-        (q[2][0] - q[0][0]) * (q[3][1] - q[1][1]) - (q[2][1] - q[0][1]) * (q[3][0] - q[1][0])
-    ) / 2
-
-
-@triton.jit
-def _depth(point: tl.tuple, q: tl.tuple, winding: Value) -> Value:
-    left = (q[1][0] - q[0][0]) * (point[1] - q[0][1])
-    right = (q[1][1] - q[0][1]) * (point[0] - q[0][0])
-    rounding = (tl.abs(left) + tl.abs(right)) * (ROUNDINGS * OWN_EPS)
-    no_length = (q[1][0] == q[0][0]) & (q[1][1] == q[0][1])
-    return tl.where(
-        tl.abs(left - right) > rounding, (left - right) * winding, no_length.to(tl.float64)
-    )
-
-
-@triton.jit
-def _least_depth(own: tl.tuple, other: tl.tuple) -> Value:
-    """Of the deepest own vertex, over the other's edges. It is not positive if they lie apart."""
-    winding, least = _sign(_signed_area(other)), tl.zeros_like(own[0][0]) + 1
-    for _ in range(4):
-        deepest = _depth(own[0], other, winding)
-        for i in tl.static_range(1, 4):
-            deepest = tl.maximum(deepest, _depth(own[i], other, winding))
-        least, other = tl.minimum(least, deepest), _turned(other)
-    return least
-
-
-@triton.jit
-def _strip(q: tl.tuple) -> tl.tuple:
-    run = q[1][0] - q[0][0]
-    slope = tl.where(
-        tl.abs(run) > tl.full((), LEAST_RUN, tl.float64), (q[1][1] - q[0][1]) / run, 0.0
-    )
-    return tl.minimum(q[0][0], q[1][0]), tl.maximum(q[0][0], q[1][0]), slope, _sign(run)
-
-
-@triton.jit
-def _shared_area(a: tl.tuple, b: tl.tuple) -> Value:
-    total = tl.zeros_like(a[0][0])
-    for _ in range(4):
-        p = _strip(a)
-        for _ in range(4):
-            q = _strip(b)
-            low, high, offset = tl.maximum(p[0], q[0]), tl.minimum(p[1], q[1]), a[0][1] - b[0][1]
-            first = offset + p[2] * (low - a[0][0]) - q[2] * (low - b[0][0])
-            last = offset + p[2] * (high - a[0][0]) - q[2] * (high - b[0][0])
-            twice = tl.abs(first) + tl.abs(last)
-            twice = tl.where(first * last < 0, (first * first + last * last) / twice, twice)
-            total += tl.where(high > low, p[3] * q[3] * (high - low) * twice, 0.0)
-            b = _turned(b)
-        a = _turned(a)
-    return tl.abs(total) / 4
-
-
-@triton.jit
-def _pull_areas(
-    own: tl.tuple, other: tl.tuple, of_area: Value, of_shared: Value, sums: tl.tuple
-) -> tl.tuple:
-    """`sums`, with the gradients of the own area and the shared one, each times its factor."""
-    outwards, winding, zero = (
-        _sign(_signed_area(own)),
-        _sign(_signed_area(other)),
-        tl.zeros_like(of_area),
-    )
-    for _ in range(4):
-        first, last, share = zero, zero + 1, zero + 1
-        for _ in range(4):
-            start, end = _depth(own[0], other, winding), _depth(own[1], other, winding)
-            crossing = start / (start - end)
-            first = tl.maximum(first, tl.where((start < 0) & (end > 0), crossing, 0.0))
-            last = tl.minimum(last, tl.where((start > 0) & (end < 0), crossing, 1.0))
-            part = tl.where((start == 0) & (end == 0), zero + 0.5, zero)
-            share, other = (
-                tl.minimum(share, tl.where(tl.maximum(start, end) > 0, 1.0, part)),
-                _turned(other),
-            )
-        length = of_shared * share * tl.maximum(last - first, 0.0)
-        at_end = (length * (first + last) + of_area) / 2
-        at_start = length + of_area - at_end
-        x, y = outwards * (own[1][1] - own[0][1]), outwards * (own[0][0] - own[1][0])
-        begins, ends = (
-            (sums[0][0] + x * at_start, sums[0][1] + y * at_start),
-            (sums[1][0] + x * at_end, sums[1][1] + y * at_end),
-        )
-        own, sums = _turned(own), (ends, sums[2], sums[3], begins)
-    return sums
-
-
-@triton.jit
-def _measure(
-    own: tl.tuple, other: tl.tuple, live: Value, KIND: tl.constexpr, BACKWARD: tl.constexpr
-) -> tl.tuple:
-    """The result, and in the backward pass its gradient by the own quads."""
-    areas = tl.abs(_signed_area(own)), tl.abs(_signed_area(other))
-    shared = tl.zeros_like(areas[0])
-    meets = live & (tl.minimum(_least_depth(own, other), _least_depth(other, own)) > 0)
-    if (
-        tl.max(meets.to(tl.int32)) > 0
-    ):  # among all the pairs of scattered quads, few blocks have any
-        shared = tl.where(
-            meets, tl.minimum(_shared_area(own, other), tl.minimum(areas[0], areas[1])), 0.0
-        )
-    union = areas[0] + areas[1] - shared
-    result, gradient = _ratio(shared, union), no_quad(shared)
-    of_union, of_size, of_offset = -_ratio(result, union), 0.0, (0.0, 0.0)
-    of_own, of_shared = of_union, _ratio(1.0, union) - of_union
-    if KIND == "ios":
-        smaller = tl.minimum(areas[0], areas[1])
-        tied = tl.abs(areas[0] - areas[1]) <= smaller * (TIE_ROUNDINGS * OWN_EPS)
-        result, of_shared = _ratio(shared, smaller), _ratio(1.0, smaller)
-        of_own = -_ratio(result, smaller) * tl.where(
-            tied, 0.5, tl.where(areas[0] < areas[1], 1.0, 0.0)
-        )
-    elif KIND == "giou":
-        size, gradient = hull_area(own + other, BACKWARD)
-        result -= _ratio(size - tl.minimum(union, size), size)
-        of_own, of_shared = of_own + _ratio(1.0, size), of_shared - _ratio(1.0, size)
-        of_size = -_ratio(_ratio(union, size), size)
-    elif KIND == "diou":
-        size, gradient = diagonal_squared(own + other)
-        x, y = tl.zeros_like(size), tl.zeros_like(size)
-        for i in tl.static_range(4):
-            x, y = x + (own[i][0] - other[i][0]) / 4, y + (own[i][1] - other[i][1]) / 4
-        part = _ratio(x * x + y * y, size)
-        result, of_size, of_offset = (
-            result - part,
-            _ratio(part, size),
-            (-_ratio(x, size) / 2, -_ratio(y, size) / 2),
-        )
-    if BACKWARD:
-        sums = ()
-        for i in tl.static_range(4):
-            sums = sums + (
-                (gradient[i][0] * of_size + of_offset[0], gradient[i][1] * of_size + of_offset[1]),
-            )
-        gradient = _pull_areas(own, other, of_own, of_shared, sums)
-    return tl.where(areas[0] + areas[1] < float("inf"), result, float("nan")), gradient
-
-
-@launchers.kernel
-def overlap_kernel(
-    own: Strided,
-    other: Strided,
-    own_valid: Strided,
-    other_valid: Strided,
-    pairs: Strided,
-    sums: Pointer,
-    rows: Value,
-    columns: Value,
-    parts: Value,
-    count: Value,
-    KIND: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Writes `pairs`; or, if there are `sums`, reads their gradient and writes the own quads'.
-
-    Each own quad has `parts` lanes, which take the others in turn.
-    """
-    lanes, mask = items_of_program(count, BLOCK)
-    part, n, k = lanes % parts, lanes // parts % rows, lanes // parts // rows
-    quad, counts = _load(own, own_valid, k, n, mask)
-    totals = no_quad(quad[0][0])
-    for first in range(0, columns, parts):
-        m = first + part
-        at = pairs.at + k * pairs.strides[0] + n * pairs.strides[1] + m * pairs.strides[2]
-        partner, live = _load(other, other_valid, k, m, counts & (m < columns))
-        result, gradient = _measure(quad, partner, live, KIND, sums is not None)
-        if sums is None:
-            tl.store(
-                at, tl.where(live, result, 0.0 if KIND == "iou" or KIND == "ios" else -1.0), mask
-            )
-        else:
-            live &= result == result
-            grad, more = tl.load(at, live, 0.0), ()
-            for i in tl.static_range(4):
-                x, y = tl.where(live, gradient[i][0], 0.0), tl.where(live, gradient[i][1], 0.0)
-                more = more + ((totals[i][0] + grad * x, totals[i][1] + grad * y),)
-            totals = more
-    if sums is not None:
-        for e in tl.static_range(8):
-            tl.store(sums + 8 * lanes + e, totals[e // 2][e % 2], mask)
-
-
-def _launch(
-    args: OverlapArgs, pairs: Tensor, sums: Tensor | None, parts: int, is_swapped: bool = False
-) -> Step:
-    """If `args` has a and b swapped, the axes of `pairs` are read swapped too."""
-    (items, rows), columns = args.a.shape[:2], args.b.shape[1]
-    axes = (0, 2, 1) if is_swapped else (0, 1, 2)
-    count = items * rows * parts
+def _launch(kernel: object, like: Tensor, count: int, **named: object) -> Step:
+    grid, threads = (math.ceil(count / launchers.THREADS),), launchers.THREADS
     return launchers.launch(
-        overlap_kernel,
-        (math.ceil(count / launchers.THREADS),),
+        kernel, grid, like, maxnreg=launchers.ALL_REGISTERS, count=count, BLOCK=threads, **named
+    )
+
+
+def _records(args: OverlapArgs) -> tuple[list[Tensor], list[Step]]:
+    """The records of both sets of cuboids, and the steps that fill them. Quads need none."""
+    sets = (args.a, args.b) if args.a.shape[3] == 3 else ()
+    records = [records_for(cuboids) for cuboids in sets]
+    return records, [
+        _launch(
+            records_kernel,
+            cuboids,
+            math.prod(cuboids.shape[:2]),
+            **launchers.strided(cuboids=cuboids),
+            records=own,
+            rows=cuboids.shape[1],
+        )
+        for cuboids, own in zip(sets, records)
+    ]
+
+
+def _pairs(
+    args: OverlapArgs,
+    records: list[Tensor],
+    pairs: Tensor,
+    sums: Tensor | None,
+    parts: int,
+    own: int = 0,
+) -> Step:
+    """`own` is 0 if the lanes belong to the shapes of a, and 1 if to those of b."""
+    shapes, valid = (args.a, args.b), (args.valid_a, args.valid_b)
+    named = launchers.strided(
+        own=shapes[own], other=shapes[1 - own], own_valid=valid[own], other_valid=valid[1 - own]
+    )
+    if records:
+        named |= {"own_records": records[own], "other_records": records[1 - own]}
+        named["enable_fp_fusion"] = False
+    items, rows = shapes[own].shape[:2]
+    return _launch(
+        cuboid_kernel if records else quad_kernel,
         pairs,
-        maxnreg=launchers.ALL_REGISTERS,
-        **launchers.strided(own=args.a, other=args.b),
-        pairs=launchers.permuted(pairs, axes),
-        **launchers.strided(own_valid=args.valid_a, other_valid=args.valid_b),
+        items * rows * parts,
+        **named,
+        pairs=launchers.permuted(pairs, (0, 1 + own, 2 - own)),
         sums=sums,
         rows=rows,
-        columns=columns,
+        columns=shapes[1 - own].shape[1],
         parts=parts,
-        count=count,
         KIND=args.kind,
-        BLOCK=launchers.THREADS,
     )
 
 
 def forward(args: OverlapArgs, out: OverlapOut) -> Steps:
-    yield _launch(args, out.iou, None, out.iou.shape[2])
+    records, steps = _records(args)
+    yield from (*steps, _pairs(args, records, out.iou, None, out.iou.shape[2]))
 
 
 def backward(args: OverlapArgs, saved: OverlapOut, grad: Tensor, grads: Gradients) -> Steps:
-    swapped = OverlapArgs(args.b, args.a, args.valid_b, args.valid_a, args.kind)
+    records, steps = _records(args)
+    yield from steps
     for name, tensor in grads.items():
-        own, (items, rows, *corners) = args if name == "a" else swapped, tensor.shape
-        parts = max(1, min(math.ceil(own.b.shape[1] / 2), _BUSY // max(1, items * rows)))
+        own, (items, rows, *corners) = "ab".index(name), tensor.shape
+        parts = max(1, min(math.ceil(grad.shape[2 - own] / 2), _BUSY // max(1, items * rows)))
         sums = tensor if parts == 1 else tensor.new_empty((items, rows, parts, *corners))
-        yield _launch(own, grad, sums, parts, is_swapped=name == "b")
+        yield _pairs(args, records, grad, sums, parts, own)
         if parts > 1:
             yield summing(sums, [2], tensor)
