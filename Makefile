@@ -17,7 +17,7 @@ IN_PLACE := PATH="$(abspath $(BIN)):$$PATH"
 RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
-.PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu gpu-offline
+.PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu
 .PHONY: gpu-emulated gpu-costs bench-pairs windows old-processor workflows devices
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
@@ -34,8 +34,8 @@ gpu-emulated: $(VENV)/.dev  ## the GPU kernels' tests, compiled and then execute
 	DISABLE_PTXAS_OPT=1 $(TESTS) -m "triton$(WITHOUT:%= and not %)" $(ARGS)
 
 devices: $(VENV)/.dev  ## the routes that a GPU takes, on stand-ins for "cuda" and "mps"
-	STAND_IN=cuda OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices $(ARGS)
-	STAND_IN=mps OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices $(ARGS)
+	STAND_IN=cuda DISABLE_PTXAS_OPT=1 OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices -m "$(WITHOUT:%=not %)" $(ARGS)
+	STAND_IN=mps OMP_NUM_THREADS=1 $(BIN)/pytest --quiet tests/devices -m "$(WITHOUT:%=not %)" $(ARGS)
 
 gpu-costs: $(VENV)/.dev  ## counts what those kernels execute, and times the host
 	PYTHONPATH=tests $(BIN)/python -m emulator.costs
@@ -131,15 +131,10 @@ $(WHEELS): $(VENV)/.dev
 	rm -rf $@
 	$(IN_PLACE) $(BIN)/pip wheel --quiet --no-build-isolation --no-deps --wheel-dir $@ .
 
-gpu: $(VENV)/.dev  ## the device tests and the benchmark, for a machine with a GPU
-	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
-	$(BIN)/pytest -m triton
-	$(BIN)/python -m benchmarks.gpu
-
-gpu-offline:  ## the same in short, with the torch and Triton that PYTHON has; it installs nothing
-	$(PYTHON) -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
-	PYTHONPATH=. $(PYTHON) tests/on_device.py
-	$(PYTHON) -m benchmarks.gpu
+gpu: $(VENV)/.dev  ## all the kernels' tests and the benchmark, for a machine with a GPU
+	$(BIN)/python tests/on_device.py --seconds 3600
+	$(TESTS) -m triton
+	$(BIN)/python -m benchmarks.gpu --seconds 3600
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

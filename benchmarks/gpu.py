@@ -1,14 +1,20 @@
-"""Time every Triton operator on the GPU that torch chooses, beside kornia.
+"""Time the kernels on a GPU, beside kornia, a bare `grid_sample` and a plain copy.
 
-It needs only torch and Triton. Without kornia, the peer is `grid_sample` and `torch.linalg`.
+It needs only torch and Triton; without kornia, the peer is the same steps in plain torch. A row
+includes the backward pass unless it says "forward". Each is written out as soon as it is known.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
-from functools import partial
+import math
+import sys
+import time
+import traceback
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from itertools import cycle, islice
+from pathlib import Path
+from statistics import median
 
 import torch
 import torch.nn.functional as F
@@ -16,188 +22,122 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from . import plain_layers, plain_torch
-from .harness import (
-    SHAPES,
-    Call,
-    best_times,
-    check_agreement,
-    feature_pair,
-    label,
-    print_header,
-    print_row,
-    random_vertices,
-    smooth_images,
-)
+from . import plain_torch
+from .gpu_works import Function, Work, works
+from .harness import Call, check_agreement
+
+MOST_COPIES = 64  # inputs that are too small to fill the cache even so are bound by the launches
+CYCLES_A_SECOND = 3e9  # more than any GPU's clock
 
 
-class Work(NamedTuple):
-    name: str
-    ours: Callable[[Tensor], Tensor]
-    theirs: Callable[[Tensor], Tensor]
-    given: Tensor  # the argument of both; if it is floating point, its gradient is timed too
-    tolerance: float | None = 2e-3  # None where the peer does only the nearest thing that it can
+def steps(function: Function, inputs: Sequence[Tensor], learned: int) -> list[Call]:
+    """The same step on several copies of the inputs, which fill the L2 cache twice between them."""
+
+    def step_on(copies: list[Tensor]) -> Call:
+        leaves, grad = [t.requires_grad_() for t in copies[:learned]], result.clone()
+
+        def step() -> tuple[Tensor, ...]:
+            out = function(*copies)
+            return out, *(torch.autograd.grad(out, leaves, grad) if leaves else ())
+
+        return step
+
+    result = function(*inputs).detach()
+    cache = torch.cuda.get_device_properties(result.device).L2_cache_size
+    count = min(math.ceil(2 * cache / sum(t.nbytes for t in inputs)) + 1, MOST_COPIES)
+    return [step_on([t.clone() for t in inputs]) for _ in range(count)]
 
 
-def warps(peer: Any, shape: tuple[int, ...], options: bool) -> Iterator[Work]:
-    image, (src, dst) = smooth_images(shape), random_vertices(shape[0], shape[2:])
-    count, channels, *size = shape
-    ours = partial(tp.warp, on_invalid="mask")
+def times(calls: list[Call], repeats: int) -> tuple[float, float]:
+    """The median seconds that a step keeps the device busy, and that the host takes to launch it.
 
-    def theirs(image: Tensor, src: Tensor, dst: Tensor = dst, **more: str) -> Tensor:
-        return peer.warp_perspective(image, peer.get_perspective_transform(src, dst), size, **more)
-
-    yield Work(f"warp {label(shape)}", lambda q: ours(image, q, dst), partial(theirs, image), src)
-    if not options:
-        return
-    plain, ones = partial(theirs, image), torch.ones_like(image[:, :1])
-    yield Work(
-        "bicubic",
-        lambda q: ours(image, q, dst, mode="bicubic"),
-        partial(plain, mode="bicubic"),
-        src,
-    )
-    yield Work("antialiased", lambda q: ours(image, q, dst, antialias=True), plain, src, None)
-    yield Work(
-        "soft mask",
-        lambda q: torch.mul(*ours(image, q, dst, return_mask="soft")),
-        lambda q: plain(q) * theirs(ones, q),
-        src,
-    )
-    yield Work(
-        "photometric_loss",
-        lambda q: tp.photometric_loss(image, image, q, on_invalid="mask"),
-        lambda q: F.mse_loss(plain(q), image),
-        src,
-    )
-    yield Work(
-        "RandomPerspective, uint8",
-        tp.nn.RandomPerspective(p=1),
-        lambda x: theirs(x.float(), src + torch.rand_like(src)).round().byte(),
-        (255 * image).byte(),
-        None,
-    )
-    yield Work(
-        "rectify_lines",
-        lambda q: tp.rectify_lines(image, q, size[0], max_width=size[1], on_invalid="mask")[0],
-        plain,
-        src,
-        None,
-    )
-    patch, black = smooth_images((count, channels + 1, *size)), torch.zeros_like(image)
-    weighted = torch.cat([patch[:, :-1] * patch[:, -1:], patch[:, -1:]], 1)
-
-    def blended(quads: Tensor) -> Tensor:
-        colour, alpha = theirs(weighted, dst, quads).split([channels, 1], 1)
-        return colour + black * (1 - alpha)
-
-    yield Work(
-        "paste, RGBA",
-        lambda q: tp.paste(patch, black, q, alpha="last", on_invalid="mask"),
-        blended,
-        src / 2,
-    )
+    For the first, the device sleeps until the host has queued the whole step, so the events hold
+    no gaps between launches. A step that waits for the device has gaps all the same.
+    """
+    on_host, on_device, turns = [], [], cycle(calls)
+    for call in islice(turns, repeats):
+        torch.cuda.synchronize()
+        began = time.perf_counter()
+        call()
+        on_host.append(time.perf_counter() - began)
+    for call in islice(turns, repeats):
+        start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+        torch.cuda._sleep(int(2 * median(on_host) * CYCLES_A_SECOND))
+        start.record()
+        call()
+        end.record()
+        end.synchronize()
+        on_device.append(start.elapsed_time(end) / 1e3)
+    return median(on_device), median(on_host)
 
 
-def layers(peer: Any, shape: tuple[int, ...]) -> Iterator[Work]:
-    template, image, quads = feature_pair(shape)
-    yield Work(
-        f"refine {label(shape)}",
-        lambda x: tp.refine(template, x, quads, on_invalid="mask").vertices,
-        lambda x: plain_layers.refined(peer, template, x, quads),
-        image,
-        None,
-    )
-    yield Work(
-        f"correlate {label(shape)}",
-        lambda x: tp.correlate(template, x, quads, 4, on_invalid="mask"),
-        lambda x: plain_layers.correlated(peer, True, template, x, quads),
-        image,
-    )
+def floors(work: Work) -> list[list[Call]]:
+    """For a warp, `grid_sample` on a grid that is ready, and a copy of the image."""
+    quads, image = work.inputs[:2] if len(work.inputs) > 1 else work.inputs * 2
+    if image.ndim != 4 or quads.ndim != 3 or not image.is_floating_point():
+        return []
+    size = image.shape[2:]
+    grid = tp.sampling_grid(quads, tp.outline(size, device=quads.device), size)
+    grid = (2 * grid + 1) / grid.new_tensor(size[::-1]) - 1
+
+    def sample(grid: Tensor, image: Tensor) -> Tensor:
+        return F.grid_sample(image, grid, align_corners=False)
+
+    return [steps(sample, (grid, image), work.learned), steps(torch.clone, (image,), 0)]
 
 
-def geometry(peer: Any, count: int) -> Iterator[Work]:
-    (src, dst), points = random_vertices(count, (256, 256)), 256 * torch.rand(count, 256, 2)
-
-    def mapped(quads: Tensor) -> Tensor:
-        return peer.transform_points(peer.get_perspective_transform(quads, dst), points)
-
-    def after(head: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda x: tp.map_points(
-            points, head(x, dst, on_invalid="mask"), dst, on_invalid="mask"
-        )
-
-    yield Work(f"map_points, {count}x256", after(lambda q, *_, **__: q), mapped, src)
-    yield Work("keep_valid, map_points", after(tp.keep_valid), mapped, src)
-    params = tp.encode_vertices(src, dst)
-    yield Work(
-        "decode_vertices, map_points",
-        after(tp.decode_vertices),
-        lambda x: mapped(src + x.view_as(src)),
-        params,
-        None,
-    )
-    noisy = mapped(src)[:64] + torch.randn(64, 256, 2) / 2
-
-    def fitted(fit: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda x: peer.transform_points(fit(points[:64], x), points[:64])
-
-    yield Work(
-        "fit, 64x256",
-        fitted(partial(tp.fit, on_invalid="mask")),
-        fitted(peer.find_homography_dlt),
-        noisy,
-        None,
-    )
-    yield Work(
-        f"quad_iou, {count}x64",
-        lambda q: tp.quad_iou(q[:, None], src[None, :64], on_invalid="mask"),
-        lambda q: plain_torch.box_iou(q[:, None], src[None, :64]),
-        src,
-        None,
-    )
-    matrices = torch.eye(3) + torch.rand(count, 3, 3) / 4
-    yield Work("invert", partial(tp.invert, on_invalid="mask"), torch.linalg.inv, matrices)
+def row(work: Work, repeats: int) -> list[str]:
+    ours, theirs = (steps(f, work.inputs, work.learned) for f in (work.ours, work.theirs))
+    results = ours[0](), theirs[0]()
+    if work.tolerance is not None:
+        check_agreement(work.name, *results, work.tolerance)
+    own, peers = times(ours, repeats), times(theirs, repeats)
+    bare = [f"{times(calls, repeats)[0] * 1e6:.0f}" for calls in floors(work)] or ["", ""]
+    name = work.name + " (the peer does less)" * (work.tolerance is None)
+    return [name, *(f"{t * 1e6:.0f}" for t in own + peers), f"{max(peers) / max(own):.1f}x", *bare]
 
 
-def step(function: Callable[[Tensor], Tensor], given: Tensor) -> Call:
-    """The result and its gradient, once the device has finished them."""
-    given = given.detach().requires_grad_(given.is_floating_point())
-    grad = function(given).detach().clone()
-
-    def run() -> tuple[Tensor, ...]:
-        out = function(given)
-        grads = torch.autograd.grad(out, given, grad) if out.requires_grad else ()
-        torch.get_device_module(given.device).synchronize()
-        return out, *grads
-
-    return run
-
-
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns how many rows failed."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda")
-    device = torch.device(parser.parse_args().device)
+    parser.add_argument("--output", type=Path, default=Path("build/gpu_benchmark.md"))
+    parser.add_argument("--seconds", type=float, default=270, help="after which no row is begun")
+    parser.add_argument("--small", action="store_true", help="tiny inputs, to try it out")
+    options, began, failures = parser.parse_args(arguments), time.monotonic(), 0
+    if not torch.cuda.is_available():
+        sys.exit("torch sees no GPU")
     peer = import_module("kornia.geometry") if find_spec("kornia") else plain_torch
-    print(
-        torch.cuda.get_device_name(device) if device.type == "cuda" else device, torch.__version__
-    )
-    name = "grid_sample" if peer is plain_torch else "kornia"
-    print_header("Work, with its gradient", "Ours, ms", f"{name}, ms", "Ratio")
-    with device:
-        torch.manual_seed(0)
-        works = [work for shape in SHAPES for work in warps(peer, shape, shape == SHAPES[0])]
-        works += [*layers(peer, (8, 16, 64, 64)), *geometry(peer, 4096)]
-    for work in works:
-        calls = [step(function, work.given) for function in (work.ours, work.theirs)]
-        if work.tolerance is not None:
-            check_agreement(work.name, calls[0](), calls[1](), work.tolerance)
-        ours, theirs = best_times(calls)
-        unlike = " (the peer does less)" * (work.tolerance is None)
-        print_row(
-            work.name + unlike, f"{ours * 1e3:.3g}", f"{theirs * 1e3:.3g}", f"{theirs / ours:.1f}x"
+    name = "Plain torch" if peer is plain_torch else "kornia"
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    with options.output.open("w") as file:
+
+        def say(line: str) -> None:
+            for stream in (sys.stdout, file):
+                print(line, file=stream, flush=True)
+
+        say(
+            f"{torch.cuda.get_device_name()}, torch {torch.__version__}. Times are in microseconds."
         )
+        say("The ratio compares the slower of kernels and host on each side.\n")
+        sides = " | ".join(f"{side}, kernels | {side}, host" for side in ("Ours", name))
+        say(f"| Work | {sides} | Ratio | `grid_sample` | Copy |\n" + "|---" * 8 + "|")
+        torch.manual_seed(0)
+        remaining = works(peer, options.small)
+        while True:
+            with torch.device("cuda"):  # only to make the inputs, since it slows every call
+                work = next(remaining, None)
+            if work is None:
+                return failures
+            try:
+                say("| " + " | ".join(row(work, 2 if options.small else 25)) + " |")
+            except (Exception, SystemExit) as error:
+                traceback.print_exc()
+                say(f"| {work.name} | failed: {str(error).splitlines()[:1]} |")
+                failures += 1
+            if time.monotonic() - began > options.seconds:
+                say("\nThe time is up; any later rows were not run.")
+                return failures
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

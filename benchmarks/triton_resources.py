@@ -67,7 +67,9 @@ def resources(kernel: Any, named: dict[str, Any], target: Any) -> tuple[int, int
     general = launchers.generalised(tuple(specialisation))
     options, *details = kernel._pack_args(backend, named, bound, general, rest)
     with launchers.without_coalescing():
-        compiled = triton.compile(ASTSource(kernel, *details), target=target, options=options.__dict__)
+        compiled = triton.compile(
+            ASTSource(kernel, *details), target=target, options=options.__dict__
+        )
     if target.backend == "hip":
         text = compiled.asm["amdgcn"]
         counts = [".vgpr_count", ".vgpr_spill_count", ".sgpr_spill_count"]

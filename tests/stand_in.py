@@ -21,6 +21,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
@@ -114,6 +115,22 @@ def _library():
     return ctypes.CDLL(str(path))
 
 
+class _Event:
+    """It reads the host's clock."""
+
+    def __init__(self, enable_timing=False):
+        self.time = None
+
+    def record(self):
+        self.time = time.perf_counter()
+
+    def synchronize(self):
+        pass
+
+    def elapsed_time(self, end):
+        return 1e3 * (end.time - self.time)
+
+
 def _answer_for_cuda(library):
     cuda = torch.cuda
     cuda._initialized, cuda.is_available, cuda.device_count = True, lambda: True, lambda: 2
@@ -123,11 +140,14 @@ def _answer_for_cuda(library):
     cuda.is_current_stream_capturing = lambda: _is_capturing
     cuda.is_bf16_supported = lambda *_, **__: True
     card = SimpleNamespace(name="a stand-in", major=9, minor=0, multi_processor_count=132)
+    card.L2_cache_size = 2**10  # small, so that a benchmark makes few copies
     cuda._get_device_properties = lambda _: card
     # Its random numbers are the CPU's.
     cuda.get_rng_state = lambda *_: torch.get_rng_state()
-    for name in ("set_rng_state", "manual_seed_all", "synchronize"):
+    for name in ("set_rng_state", "manual_seed_all", "synchronize", "_sleep"):
         setattr(cuda, name, lambda *_: None)
+    cuda.Event, cuda.graph = _Event, lambda graph: capturing()
+    cuda.CUDAGraph = lambda: SimpleNamespace(replay=lambda: None)
 
 
 def _emulate_triton(library):

@@ -1,6 +1,7 @@
 """The Triton kernels' values and gradients."""
 
 import math
+from itertools import product
 
 import pytest
 import torch
@@ -15,7 +16,7 @@ from helpers import (
     shapes_in,
     shaping_cases,
 )
-from matching import assert_example_matches
+from matching import assert_example_matches, gradient_names
 from on_triton import DEVICE
 
 import torchpersp as tp
@@ -35,6 +36,25 @@ def test_each_operators_examples_match_the_reference(operator, args, alone, laun
     if DEVICE == "cpu":  # a missing barrier shows in one order or the other
         with emulating(reversed=True):
             assert_example_matches(operator, args, "triton", DEVICE, alone=alone)
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="only the emulator checks addresses")
+@pytest.mark.parametrize(("operator", "args"), examples_for("triton"))
+def test_no_value_leads_a_kernel_outside_its_tensors(operator, args, launches, no_trials):
+    """Each input in turn is spoiled: in every third entry, and then throughout."""
+    reals = {
+        n: t for n, t in args._asdict().items() if torch.is_tensor(t) and t.is_floating_point()
+    }
+    for (name, tensor), value in product(reals.items(), (math.nan, math.inf, -1e30, 0)):
+        for every in (3, 1):
+            is_spoiled = torch.arange(tensor.numel()).view(tensor.shape) % every == 0
+            wild = tensor.clone().copy_(tensor.double().masked_fill(is_spoiled, value))
+            spoiled = args._replace(**{name: wild})
+            out, needs = operator.run_forward("triton", spoiled), gradient_names(operator, args)
+            if needs:
+                saved, grad = operator.to_save(out), torch.ones_like(out[0])
+                operator.run_backward("triton", spoiled, saved, grad, needs)
+    assert launches
 
 
 @pytest.mark.parametrize("dtype", REALS)
@@ -268,3 +288,73 @@ def test_encoding_quads(compare):
     quads = tp.decode_vertices(torch.randn(131, 8).double(), base)
     quads[0], quads[1], quads[2] = base[0], base[1].flip(0), base[2] + 1e5
     compare(lambda *a: tp.encode_vertices(*a, on_invalid="mask"), quads, base, tolerance=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["iou", "diou", "ios"])
+def test_cuboids_that_share_faces_or_are_pointed(compare, kind):
+    """All pairs, of which some lie apart, some touch and some are the same."""
+    low, sides = torch.randint(2, (9, 1, 3)).double(), torch.randint(1, 3, (9, 1, 3))
+    pointed = corners(3)[torch.tensor([[0, 1, 2, 3, 4, 4, 4, 4], [0, 1, 2, 3, 4, 4, 7, 7]])]
+    cuboids = torch.cat([low + sides * corners(3), pointed + rand(2, 1, 3), 3 * shapes(3, d=3)])
+    others = torch.cat([cuboids[:, [7, 4, 0, 3, 6, 5, 1, 2]], cuboids[:2] + 50])
+    compare(
+        lambda a, b: tp.cuboid_iou(a[:, None], b[None], kind=kind), cuboids, others, tolerance=1e-11
+    )
+
+
+def test_cuboids_whose_faces_nearly_coincide_leave_no_gap(launches, no_trials):
+    nudges = 10 ** (-8 - 9 * rand(300, 1, 1)) * torch.randn(300, 3, 3)
+    turn = torch.linalg.qr(torch.randn(300, 3, 3).double()).Q
+    moved = corners(3) + corners(3) @ (nudges - nudges.mT) + torch.tensor([0.5, 0, 0])
+    with tp.use_backend("triton"):
+        found = tp.cuboid_iou((corners(3) @ turn).to(DEVICE), (moved @ turn).to(DEVICE))
+    close(found.cpu(), [1 / 3] * 300, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("d", "motion", "pinned"),
+    [
+        (3, "perspective", []),
+        (3, "perspective", [0, 1, 2, 3]),
+        (2, "rigid", []),
+        pytest.param(3, "similarity", [6], marks=pytest.mark.thorough),
+        pytest.param(3, "perspective", [1, 3, 4, 6], marks=pytest.mark.thorough),
+        pytest.param(2, "affine", [2], marks=pytest.mark.thorough),
+    ],
+)
+def test_constrained_vertices(compare, d, motion, pinned):
+    """From small parameters to some that are mirrored far back, and NaN."""
+    base = 4 * shapes(7, d=d) + 6
+    module = tp.nn.LearnableVertices(base, motion=motion, pinned=pinned, within=(16,) * d)
+    params = torch.randn_like(module.params) * torch.tensor([0, 0.01, 0.3, 1, 3, 9, 1e5])[:, None]
+
+    def vertices(params):
+        return torch.func.functional_call(module.to(params.device), {"params": params}, ())
+
+    compare(vertices, params, tolerance=1e-9)
+    with tp.use_backend("triton"):
+        assert vertices(torch.nan * params.to(DEVICE)).isnan().flatten(1).any(1).all()
+
+
+@pytest.mark.parametrize("kind", ["mse", "zncc"])
+def test_a_loss_of_many_parts_is_added_up_in_stages(compare, launches, monkeypatch, kind):
+    from torchpersp.backends.triton.loss import totals
+
+    monkeypatch.setattr(totals, "_MOST_PARTS", 100)
+    image, target = (
+        torch.rand(2, 2, 14, 15),
+        torch.rand(2, 2, 70, 70) + torch.arange(70)[:, None] / 9,
+    )
+    options = {"kind": kind, "masked": True, "reduction": "none"}
+    compare(
+        lambda *a: tp.photometric_loss(*a, **options), image, target, shapes_in((14, 15), 2).float()
+    )
+    assert [grid for kernel, grid in launches if kernel is totals.finish_kernel] == [(4,), (2,)]
+
+
+def test_a_plane_that_spans_over_two_billion_bytes(launches, no_trials):
+    """Only the rows that are written take any memory."""
+    image = torch.empty(5, 2**29 + 9, dtype=torch.uint8, device=DEVICE)[None, :, :7]
+    image.copy_(255 * torch.rand(1, 5, 7))
+    with tp.use_backend("triton"):
+        assert torch.equal(tp.warp_perspective(image, torch.eye(3, device=DEVICE)), image)

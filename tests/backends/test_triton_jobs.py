@@ -53,11 +53,11 @@ def test_corners_are_learned_on_a_photograph(launches):
 @pytest.mark.parametrize(
     ("name", "instructions", "float64", "waits", "sectors"),
     [
-        ("`warp`", 200, 4, 0, 3.6),
+        ("`warp`", 190, 4, 0, 3.1),
         ("With the vertex gradient", 450, 8, 6, 7.2),
         ("`photometric_loss` and its vertex gradient", 300, 4, 6, 3.8),
         ("A grey `warp` with its soft mask", 180, 8, 0, 1.5),
-        ("`paste` over the whole canvas", 450, 8, 3, 4.4),
+        ("`paste` over the whole canvas", 400, 10, 3, 3.6),
         ("`warp` of a volume", 220, 8, 0, 1.8),
     ],
 )
@@ -65,6 +65,12 @@ def test_what_a_pixel_costs(name, instructions, float64, waits, sectors):
     counts = costs.per_pixel(*costs.calls()[name])
     assert 50 < counts.instructions <= instructions and counts.float64 <= float64
     assert counts.waits <= waits and counts.sectors <= sectors and counts.divisions < 1
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="only the emulator records its launches")
+def test_both_gradients_of_a_warp_leave_room_for_three_eighths_of_the_warps():
+    costs.per_pixel(*costs.calls(side=32)["With the image's gradient too"])
+    assert costs.occupancy(costs.longest_launch()) >= 3 / 8
 
 
 @pytest.mark.skipif(DEVICE == "cuda", reason="the interpreter is for machines without a GPU")

@@ -24,6 +24,7 @@ from torchpersp.backends.operator import OPERATORS
 from torchpersp.backends.steps import Step, specs_in
 
 pytest.importorskip("triton")
+import math
 import os
 
 from torchpersp.backends.triton import launchers
@@ -205,6 +206,22 @@ def test_a_batch_of_images_fills_a_gpu(cost, launches):
         assert max(grid[0] for _, grid in launches) >= 1024
 
 
+@pytest.mark.parametrize("shape", [(8, 3, 64, 98), (1, 3, 224, 224), (2, 1, 50, 500)], ids=str)
+def test_fifty_thousand_pixels_give_every_multiprocessor_a_program(cost, launches, shape):
+    images, size = torch.empty(shape, device=DEVICE), shape[2:]
+    quads, options = leaf(shapes_in(size, shape[0])), {"on_invalid": "mask"}
+    for call in (
+        lambda: tp.rectify(images, quads, size, **options),
+        lambda: tp.rectify(images, quads, size, antialias=True, **options),
+        lambda: tp.photometric_loss(images, images, quads, **options),
+        lambda: tp.paste(images, images, quads, **options),
+        lambda: tp.correlate(images, images, quads, 2, **options),
+        lambda: tp.refine(images, images, quads, **options).cost,
+    ):
+        cost(call)
+        assert max(math.prod(grid) for _, grid in launches) >= 132  # on an H100
+
+
 @pytest.mark.parametrize("motion", ["perspective", "rigid"])
 def test_a_fit(cost, motion):
     inputs = [leaf(t) for t in rand(2, 4, 100, 2)]
@@ -214,6 +231,19 @@ def test_a_fit(cost, motion):
 def test_the_overlap_of_all_pairs(cost):
     a, b = leaf(shapes(50, 1)), leaf(shapes(1, 70))
     assert cost(lambda: tp.quad_iou(a, b, kind="giou", on_invalid="mask"), a, b) <= 7
+
+
+@pytest.mark.parametrize("count", [1, 1000])
+def test_the_overlap_of_all_pairs_of_cuboids(cost, count):
+    a, b = leaf(shapes(count, 1, d=3)), leaf(shapes(1, count, d=3))
+    assert cost(lambda: tp.cuboid_iou(a, b, kind="diou", on_invalid="mask"), a, b) <= 11
+
+
+@pytest.mark.parametrize("pinned", [None, [0, 1]])
+def test_a_learnable_cuboid_within_a_volume(cost, pinned):
+    start = tp.outline((4, 5, 6)) + 2
+    cuboid = tp.nn.LearnableVertices(start, pinned=pinned, within=(9, 9, 9)).to(DEVICE)
+    assert cost(cuboid, cuboid.params) <= 15
 
 
 def test_many_channels_make_many_programs(cost, launches):

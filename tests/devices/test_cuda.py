@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 import torchpersp as tp
 
 pytestmark = [
-    pytest.mark.skipif(os.environ["STAND_IN"] != "cuda", reason="needs the stand-in for CUDA"),
+    pytest.mark.skipif(os.environ.get("STAND_IN") != "cuda", reason="needs the stand-in for CUDA"),
     pytest.mark.usefixtures("fresh_guard"),
 ]
 

@@ -8,6 +8,7 @@ timing. It needs Linux and a C++20 compiler.
 
 import ctypes
 import hashlib
+import math
 import os
 import re
 import subprocess
@@ -36,8 +37,15 @@ class Settings:
     checked: bool = True  # tell the driver where the tensors lie; a dry run need not
 
 
+class Launch(NamedTuple):
+    kernel: Kernel
+    programs: int
+    warps: int  # in each
+
+
 settings = Settings()
 loaded: list[Kernel] = []  # every binary so far
+launched: list[Launch] = []  # since `executed` began
 
 
 @cache
@@ -67,6 +75,10 @@ def tensors_in(arguments):
 
 def _checked(launcher, library):
     class Checked(launcher):
+        def __init__(self, source, metadata):
+            super().__init__(source, metadata)
+            self.warps = metadata.num_warps
+
         def __call__(self, *values):
             if not settings.checked:
                 library.prepare_launch(None, 0, False, settings.dry)
@@ -76,8 +88,9 @@ def _checked(launcher, library):
             regions = (ctypes.c_uint64 * len(ends))(*ends)
             library.prepare_launch(regions, len(storages), settings.reversed, settings.dry)
             super().__call__(*values)
+            kernel = next(k for k in loaded if k.address == values[4])
+            launched.append(Launch(kernel, math.prod(values[:3]), self.warps))
             if fault := library.last_fault():
-                kernel = next(k for k in loaded if k.address == values[4])
                 raise RuntimeError(f"{kernel.name}: {fault.decode()}")
 
     return Checked
@@ -94,6 +107,7 @@ def _install_driver():
     def decode(module, function, name, files, digest):
         (path,) = (path for file, path in files.items() if file.endswith(".ptx"))
         loaded.append(Kernel(Path(path).read_text(), library.find_handler))
+        loaded[-1].path = path
 
     triton.knobs.runtime.kernel_load_start_hook.add(decode)
     driver = CudaDriver()
@@ -127,6 +141,7 @@ class Counts(NamedTuple):
     divisions: float  # of integers
     waits: float  # barriers and shuffles
     sectors: float  # of 32 bytes, that each warp's loads and stores touch
+    least_sectors: float  # the different ones among those, in each launch
 
 
 KINDS = (
@@ -142,8 +157,9 @@ def executed(call):
     call()
     for kernel in loaded:
         kernel.executions[:] = 0
-    sectors = _library()[0].sectors_touched()
+    launched.clear()
+    before = [_library()[0].sectors_touched(once_each) for once_each in (False, True)]
     call()
     done = [(o, int(n)) for k in loaded for o, n in zip(k.opcodes, k.executions) if n]
     counts = (sum(n for opcode, n in done if re.match(kind, opcode)) for kind in KINDS)
-    return Counts(*counts, _library()[0].sectors_touched() - sectors)
+    return Counts(*counts, *(_library()[0].sectors_touched(n) - s for n, s in enumerate(before)))

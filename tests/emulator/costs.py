@@ -1,12 +1,16 @@
 """What the compiled kernels execute for each output pixel: `make gpu-costs`."""
 
+import re
+import subprocess
+import tempfile
+
 import torch
 
 import torchpersp as tp
 
-from . import Counts, emulating, executed
+from . import Counts, emulating, executed, launched
 
-SIDE, VOLUME = 256, (16, 64, 64)
+SIDE, VOLUME = 512, (64, 64, 64)
 
 
 def calls(side=SIDE):
@@ -24,9 +28,14 @@ def calls(side=SIDE):
     def loss(**options):
         tp.photometric_loss(image, image, quad, **options).backward()
 
+    def both():
+        tp.warp(image.detach().requires_grad_(), quad, frame).backward(image)
+
     flat = {
         "`warp`": lambda: tp.warp(image, still, frame),
         "With the vertex gradient": lambda: tp.warp(image, quad, frame).backward(image),
+        "With the image's gradient too": both,
+        "`warp` of bytes": lambda: tp.warp((255 * image).byte(), still, frame),
         "`photometric_loss` and its vertex gradient": loss,
         "The same, masked": lambda: loss(masked=True),
         "A grey `warp` with its soft mask": lambda: soft(still),
@@ -38,8 +47,11 @@ def calls(side=SIDE):
         "`warp` of a volume": lambda: tp.warp(volume, cuboid.detach(), box),
         "With the cuboid's gradient": lambda: tp.warp(volume, cuboid, box).backward(volume),
     }
-    return {n: (c, pixels) for n, c in flat.items()} | {
-        n: (c, volume.numel()) for n, c in deep.items()
+    crops = image[0].expand(8, -1, -1, -1), tp.outline((200, 300)), (64, 96)
+    return {
+        **{name: (call, pixels) for name, call in flat.items()},
+        **{name: (call, volume.numel()) for name, call in deep.items()},
+        "Eight crops of 64x96": (lambda: tp.rectify(*crops), 8 * 64 * 96),
     }
 
 
@@ -48,16 +60,40 @@ def per_pixel(call, pixels):
         return Counts(*(count / pixels for count in executed(call)))
 
 
+def longest_launch():
+    """Of the last call that was counted."""
+    return max(launched, key=lambda launch: launch.kernel.executions.sum())
+
+
+def occupancy(launch):
+    """The share of a multiprocessor's 64 warps that its 65,536 registers can hold, on sm_90."""
+    from triton import knobs
+
+    with tempfile.NamedTemporaryFile() as binary:
+        command = [
+            knobs.nvidia.ptxas.path,
+            "-v",
+            "-arch=sm_90a",
+            launch.kernel.path,
+            "-o",
+            binary.name,
+        ]
+        report = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True)
+    registers = -(-int(re.search(r"Used (\d+) registers", report)[1]) // 8) * 8  # given in eights
+    programs = min(65536 // (32 * registers * launch.warps), 32)
+    return min(programs * launch.warps / 64, 1)
+
+
 def main():
-    print(
-        "| Call | Instructions | Of float64 | Barriers and shuffles | Sectors |\n"
-        + "|---" * 5
-        + "|"
+    names = (
+        "Instructions | Of float64 | Barriers and shuffles | Sectors | Least | Programs | Occupancy"
     )
+    print(f"| Call | {names} |\n" + "|---" * 8 + "|")
     with emulating():
         for name, case in calls().items():
-            c = per_pixel(*case)
+            c, launch = per_pixel(*case), longest_launch()
             row = f"{c.instructions:.0f} | {c.float64:.1f} | {c.waits:.1f} | {c.sectors:.1f}"
+            row += f" | {c.least_sectors:.1f} | {launch.programs} | {occupancy(launch):.0%}"
             print(f"| {name} | {row} |", flush=True)
 
 

@@ -130,7 +130,9 @@ void prepare_launch(const Region* tensors, int count, bool in_reverse, bool with
 
 const char* last_fault() { return fault.c_str(); }
 
-uint64_t sectors_touched() { return memory.sectors; }
+uint64_t sectors_touched(bool once_each) {
+  return once_each ? memory.least_sectors : memory.sectors;
+}
 
 int cuLaunchKernelEx(const Launch* launch, const Kernel* kernel, void** parameters, void**) {
   try {
@@ -138,6 +140,7 @@ int cuLaunchKernelEx(const Launch* launch, const Kernel* kernel, void** paramete
   } catch (const std::runtime_error& error) {
     fault = error.what();
   }
+  memory.least_sectors += std::exchange(memory.touched, {}).size();
   return 0;
 }
 

@@ -16,6 +16,7 @@ void at_addresses(Warp& warp, const Instruction& i, Lanes lanes, size_t bytes, F
     if (!kShared && std::find(sectors, last, at / 32) == last) *last++ = at / 32;
   });
   warp.memory->sectors += last - sectors;
+  warp.memory->touched.insert(sectors, last);
 }
 
 template <class T, bool kShared, bool kStores>

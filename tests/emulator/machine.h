@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <stdexcept>
+#include <unordered_set>
 #include <vector>
 
 constexpr int kLanes = 32;
@@ -44,7 +45,9 @@ struct Region {
 struct Memory {
   std::vector<Region> tensors;
   std::vector<char> shared;
-  uint64_t sectors = 0;  // of 32 bytes, that warps have touched in tensors
+  uint64_t sectors = 0;        // of 32 bytes, that warps have touched in tensors
+  uint64_t least_sectors = 0;  // the same, if each launch touched each of its sectors only once
+  std::unordered_set<uint64_t> touched;  // in this launch
 
   char* in_tensor(uint64_t address, size_t bytes) const {
     if (address % bytes) throw std::runtime_error("misaligned address");

@@ -125,23 +125,23 @@ def aspect_ratio(
     check_vertices("quad", quad, "quad")
     broadcast(quad=quad.shape[:-2], focal=length.shape)
     positive = (length > 0) & (length < math.inf), "focal{} must be a positive length, in pixels"
-    valid = _valid(quad, on_invalid, positive)
-    centre = constant(((width - 1) / 2, (height - 1) / 2), quad.dtype, quad.device)
-    rays = widened(or_else(valid, quad, unit_vertices(4, 2, quad))) - centre
-    rays = rays / or_else(valid, length, 1, rank=0)[..., None, None]
-    across, down, _ = _from_square(rays).unbind(-1)
-    if focal is not None:
-        return rounding.values(_ratio(across, down, 1).to(quad.dtype))
-    ratio, *others = (
-        _ratio(across, down, f) for f in _focal_lengths(across, down, signed_area(rays))
-    )
-    is_fixed = (others[0] / others[1]).log().abs() <= math.log(1 + _MOST_DISAGREEMENT)
     message = (
         "quad{} does not fix its proportions: two sides are so nearly parallel that ordinary "
         "lenses would give ratios over a tenth apart. Pass focal, in pixels: the 35 mm equivalent "
         "times the photograph's diagonal over 43.3"
     )
-    ratio = or_else(apply_policy(is_fixed, on_invalid, message), ratio, 1, rank=0)
+    centre = constant(((width - 1) / 2, (height - 1) / 2), quad.dtype, quad.device)
+    with one_wait(quad):
+        valid = _valid(quad, on_invalid, positive)
+        rays = widened(or_else(valid, quad, unit_vertices(4, 2, quad))) - centre
+        rays = rays / or_else(valid, length, 1, rank=0)[..., None, None]
+        across, down, _ = _from_square(rays).unbind(-1)
+        if focal is not None:
+            return rounding.values(_ratio(across, down, 1).to(quad.dtype))
+        lengths = _focal_lengths(across, down, signed_area(rays))
+        ratio, *others = (_ratio(across, down, f) for f in lengths)
+        is_fixed = (others[0] / others[1]).log().abs() <= math.log(1 + _MOST_DISAGREEMENT)
+        ratio = or_else(apply_policy(is_fixed, on_invalid, message), ratio, 1, rank=0)
     return rounding.values(ratio.to(quad.dtype))
 
 

@@ -20,7 +20,7 @@ from ..arguments.conversion import (
 )
 from ..arguments.precision import as_exact
 from ..arguments.sizes import Size, as_size
-from ..arguments.validation import OnInvalid, apply_policy, both, or_else, or_identity
+from ..arguments.validation import OnInvalid, apply_policy, both, one_wait, or_else, or_identity
 from ..base.algebra import times, with_ones
 from ..base.batches import broadcast
 from ..base.small_tensors import constant
@@ -53,10 +53,11 @@ def _checked(
     batch = broadcast(viewport=viewport.shape[:-2], near=near.shape, far=far.shape)
     valid = None
     if on_invalid != "ignore":
-        valid = apply_policy(is_valid(viewport), on_invalid, "", viewport=viewport)
         ordered = (near > 0) & (far > near) & (far.isfinite() | endless)
         message = "near{} and far must satisfy 0 < near < far" + ("" if endless else " < infinity")
-        valid = both(valid, apply_policy(ordered, on_invalid, message))
+        with one_wait(viewport):
+            valid = apply_policy(is_valid(viewport), on_invalid, "", viewport=viewport)
+            valid = both(valid, apply_policy(ordered, on_invalid, message))
     viewport = or_else(valid, viewport, unit_vertices(4, 2, viewport)).expand(*batch, 4, 2)
     near, far = (or_else(valid, z, safe, rank=0).expand(batch) for z, safe in ((near, 1), (far, 2)))
     return viewport, near[..., None, None], far[..., None, None], valid
@@ -90,12 +91,12 @@ def camera_viewport(
     check_intrinsics(intrinsics)
     broadcast(intrinsics=intrinsics.shape[:-2], near=near.shape)
     pixels = outline(as_size("size", size, 2), dtype=near.dtype, device=near.device)
-    rays = transform_points(inverse_of("intrinsics", intrinsics, on_invalid), pixels)
+    with one_wait(near):
+        rays = transform_points(inverse_of("intrinsics", intrinsics, on_invalid), pixels)
+        message = "near{} must be finite and positive"
+        valid = apply_policy((near > 0) & near.isfinite(), on_invalid, message)
     if _facing(looking) < 0:
         rays = rays.flip(-2) * constant((1, -1), rays.dtype, rays.device)
-    valid = apply_policy(
-        (near > 0) & near.isfinite(), on_invalid, "near{} must be finite and positive"
-    )
     return rounding.points(rays * or_else(valid, near, 1, rank=0)[..., None, None])
 
 

@@ -13,11 +13,11 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton._C.libtriton import passes
 
 from ...base.specs import Spec
 from ..steps import Step, replaced, specs_in
 from .core.common import Strided
-from triton._C.libtriton import passes
 
 THREADS = 128
 # As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills, to fit more threads.

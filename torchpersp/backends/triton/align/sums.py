@@ -17,7 +17,7 @@ from ...steps import Step
 from .. import launchers
 from ..core.common import Pointer, Strided, Value, advanced, in_each_lane
 from ..warp.pixels import weighted
-from ..warp.strips import LANES, WARPS, store_sums
+from ..warp.strips import FEWEST_PROGRAMS, LANES, WARPS, store_sums
 from .residuals import (
     given_weight,
     located,
@@ -134,7 +134,8 @@ def records_of(args: Any, tables: int) -> tuple[Tensor, Step]:
     """``(K, tables, parts, length)``, and the step that fills them."""
     count, d = len(args.pose), args.image.ndim - 2
     blocks = math.ceil(math.prod(args.template.shape[2:]) / launchers.THREADS)
-    programs = min(max(_USUAL_PROGRAMS, blocks // _USUAL_TURNS), _MOST_PROGRAMS, blocks)
+    least = max(_USUAL_PROGRAMS, math.ceil(FEWEST_PROGRAMS / max(count, 1)))
+    programs = min(max(least, blocks // _USUAL_TURNS), _MOST_PROGRAMS, blocks)
     turns = math.ceil(blocks / programs)
     programs, length = math.ceil(blocks / turns), ((d + 1) * (d + 2) // 2) ** 2 + (d + 1) ** 2 + 2
     records = args.pose.new_empty(

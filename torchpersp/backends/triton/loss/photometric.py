@@ -28,7 +28,7 @@ from ..warp.anchors import (
     spot_at,
 )
 from ..warp.edges import cover_at, edges_of, no_tallies, pull_from_edges, pull_to_edges, seen_from
-from ..warp.pixels import TAPS, as_type, image_of, offset_of, spatial
+from ..warp.pixels import TAPS, as_type, image_of, in_plane, offset_of, spatial
 from ..warp.strips import Tiling, number_of, rows_of, store_sums, strip_of_thread, tiling_of
 from ..warp.taps import add_to_plane, blend_taps, cell_of, load_taps
 from .comparison import (
@@ -116,14 +116,14 @@ def photometric_kernel(
     first, last = rows_of(tiling)
     for row in range(first, last):
         spot, in_front = spot_at(anchor, row, D)
-        mask, down = row < end, tl.cast(row, tl.int64)
+        mask = row < end
         live = (row < shown_end) & is_finite(spot[1])
         if CLIP:
             live &= in_front
         cell = cell_of(spot[0], spot[1], extent, TAPS, PADDING, D)
         given, cover = mask.to(tl.float32), 1.0
         if weights is not None:
-            given = tl.load(weights.at + down * weights.strides[3], mask, 0.0)
+            given = tl.load(weights.at + in_plane(row, weights.strides, 1), mask, 0.0)
         if MASKED:
             found = cover_at(edges, row, CLIP, D)
             found = tl.where(row < shown_end, found[0], 0.0), found[1], found[2]
@@ -132,6 +132,7 @@ def photometric_kernel(
         gain = factors[0] * weight if BACKWARD else weight
         total, slopes = zero, (zero, zero, zero)
         for turn in range(1 if turns is None else turns):
+            results = ()  # to be written after all the turn's loads, which can then overlap
             for k in tl.static_range(TOGETHER):
                 channel, outside = tl.cast(turn * TOGETHER + k, tl.int64), None
                 if fill is not None:
@@ -142,7 +143,7 @@ def photometric_kernel(
                 )
                 value, own = blend_taps(taps, cell, WHOLE, grad_map is not None, TAPS, D)
                 value = tl.where(live, value, 0.0 if fill is None else tl.where(mask, outside, 0.0))
-                at = target.at + channel * target.strides[1] + down * target.strides[3]
+                at = target.at + channel * target.strides[1] + in_plane(row, target.strides, 1)
                 wanted = tl.load(at, mask, 0).to(tl.float32)
                 if MASKED or weights is not None:
                     counts = (weight != 0) | (tl.abs(value) + tl.abs(wanted) < LARGEST_UNUSED)
@@ -156,14 +157,25 @@ def photometric_kernel(
                 total += by_weight
                 if grad_map is not None:
                     slopes = plus(slopes, scaled(own, by_value))
+                if BACKWARD:
+                    own = (
+                        channel,
+                        gain * by_value,
+                        gain * by_wanted,
+                        0.0 if fill is None else outside,
+                    )
+                    results = results + (own,)
+            for k in tl.static_range(len(results)):
+                channel, g, of_wanted, given_fill = results[k]
                 if grad_image is not None:
-                    at, g = grad_image.at + channel * grad_image.strides[1], gain * by_value
+                    at = grad_image.at + channel * grad_image.strides[1]
+                    outside = None if fill is None else given_fill
                     add_to_plane(
                         at, grad_image.strides, extent, cell, live, outside, g, TAPS, PADDING, D
                     )
                 if grad_target is not None:
-                    at = channel * grad_target.strides[1] + down * grad_target.strides[3]
-                    tl.store(grad_target.at + at, gain * by_wanted, mask)
+                    at = grad_target.at + channel * grad_target.strides[1]
+                    tl.store(at + in_plane(row, grad_target.strides, 1), of_wanted, mask)
         totals = plus(totals, (given, weight, weight * total))
         of_weight = factors[0] * total + factors[1] if BACKWARD else total
         if grad_weights is not None:
@@ -239,7 +251,7 @@ def forward(args: PhotometricArgs, out: PhotometricOut) -> Steps:
     if out.slopes is not None and not is_zncc:
         grads["mapping"] = out.result.new_empty((*parts, math.prod(out.slopes.shape[1:])))
     yield _launch(args, grads, sums=sums)
-    yield finish(args, sums, grads.get("mapping"), out)
+    yield from finish(args, sums, grads.get("mapping"), out)
 
 
 def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: Gradients) -> Steps:

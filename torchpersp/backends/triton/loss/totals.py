@@ -1,5 +1,8 @@
 """From the sums that a photometric loss's warps leave, to each item's results."""
 
+import math
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
@@ -7,7 +10,7 @@ from torch import Tensor
 
 from ....base import constants
 from ...operators.photometric import PhotometricArgs, PhotometricOut, Statistics
-from ...steps import Step
+from ...steps import Steps
 from .. import launchers
 from ..core.common import Pointer, Strided, Value, advanced
 from ..core.constants import LEAST_VARIANCE
@@ -17,6 +20,7 @@ from .comparison import MOMENT_SUMS, over
 STATISTICS = tl.constexpr(len(Statistics._fields))
 _BLANK = tl.constexpr(constants.BLANK_ROUNDINGS * torch.finfo(torch.float32).eps)
 _AT_ONCE = tl.constexpr(launchers.THREADS)  # parts
+_MOST_PARTS = 8 * _AT_ONCE.value  # for one program; more are first merged by many programs
 
 
 @triton.jit
@@ -66,11 +70,43 @@ def _scale(variance: Value, mean: Value) -> Value:
     return tl.where(variance <= noise * noise + LEAST_VARIANCE, 0.0, 1 / tl.sqrt(variance))
 
 
+@triton.jit
+def _centred_totals(sums: Pointer, parts: Value, ZNCC: tl.constexpr) -> tl.tuple:
+    """The sums of some parts, in the form of one part. Its shifts are the means, in float32."""
+    zero = tl.zeros((), tl.float64)
+    totals = _totals(sums, parts, (zero, zero), ZNCC)
+    if ZNCC:
+        means = over(totals[2], totals[1], 0.0), over(totals[3], totals[1], 0.0)
+        shifts = means[0].to(tl.float32).to(tl.float64), means[1].to(tl.float32).to(tl.float64)
+        given, weight, x, t, xx, tt, xt = _totals(sums, parts, shifts, ZNCC)
+        totals = given, weight, shifts[0], shifts[1], x, t, xx, tt, xt
+    return totals
+
+
+@triton.jit
+def _statistics(totals: tl.tuple, ZNCC: tl.constexpr) -> tl.tuple:
+    given, weight, zero = totals[0], totals[1], tl.zeros((), tl.float64)
+    statistics = given, weight, over(totals[2], weight, 0.0), zero, zero, zero, zero
+    if ZNCC:
+        x, t = over(totals[4], weight, 0.0), over(totals[5], weight, 0.0)
+        means = totals[2] + x, totals[3] + t
+        scales = (
+            _scale(over(totals[6], weight, 0.0) - x * x, means[0]),
+            _scale(over(totals[7], weight, 0.0) - t * t, means[1]),
+        )
+        loss = 1 - (over(totals[8], weight, 0.0) - x * t) * scales[0] * scales[1]
+        statistics = (given, weight, loss) + means + scales
+    return statistics
+
+
 @launchers.kernel
 def finish_kernel(
     sums: Pointer,
     slope_sums: Pointer,
     parts: Value,
+    merged: Pointer,
+    merged_slopes: Pointer,
+    programs: Value,
     channels: Value,
     mapping: Strided,
     result: Pointer,
@@ -80,57 +116,77 @@ def finish_kernel(
     COLUMNS: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """A program for each item. With two `COLUMNS` the loss is masked."""
-    ENTRIES: tl.constexpr = (D + 1) * (D + 1)
-    item, zero = tl.program_id(0).to(tl.int64), tl.zeros((), tl.float64)
-    sums += item * parts * (MOMENT_SUMS if ZNCC else 3)
-    totals = _totals(sums, parts, (zero, zero), ZNCC)
-    given, weight = totals[0], totals[1]
-    stats = given, weight, over(totals[2], weight, 0.0), zero, zero, zero, zero
-    if ZNCC:
-        means = over(totals[2], weight, 0.0), over(totals[3], weight, 0.0)
-        _, _, _, _, xx, tt, xt = _totals(sums, parts, means, ZNCC)
-        scales = _scale(over(xx, weight, 0.0), means[0]), _scale(over(tt, weight, 0.0), means[1])
-        stats = (given, weight, 1 - over(xt, weight, 0.0) * scales[0] * scales[1]) + means + scales
-    for n in tl.static_range(STATISTICS):
-        tl.store(statistics + item * STATISTICS + n, stats[n])
-    lost = holds_nan(advanced(mapping, item * mapping.strides[0]), D)
-    tl.store(result + item * COLUMNS, tl.where(lost, float("nan"), stats[2]))
-    if COLUMNS == 2:
-        tl.store(result + item * 2 + 1, tl.where(lost, float("nan"), over(weight, given, 1.0)))
+    """Writes each item's results; or, if it has several `programs`, one `merged` part for each.
 
-    if slopes is not None:
-        WIDTH: tl.constexpr = COLUMNS * ENTRIES
-        slopes, exists = slopes + item * WIDTH + tl.arange(0, 16), tl.arange(0, 16) < ENTRIES
-        of_error, of_weight = 0.0, 0.0  # and so they stay for "zncc", which does not use them
-        if slope_sums is not None:
-            slope_sums += item * parts * WIDTH
-            of_error = _matrix_total(slope_sums, parts, WIDTH, exists) / channels
-            if COLUMNS == 2:
-                of_weight = _matrix_total(slope_sums + ENTRIES, parts, WIDTH, exists)
-                of_error -= stats[2] * of_weight
-        tl.store(slopes, over(of_error, weight, 0.0), exists)
+    With two `COLUMNS` the loss is masked.
+    """
+    ENTRIES: tl.constexpr = (D + 1) * (D + 1)
+    SUMS: tl.constexpr = MOMENT_SUMS if ZNCC else 3
+    WIDTH: tl.constexpr = COLUMNS * ENTRIES
+    program, share = tl.program_id(0).to(tl.int64), tl.cdiv(parts, programs)
+    item, first = program // programs, program % programs * share
+    count, first = tl.minimum(share, parts - first), item * parts + first
+    totals = _centred_totals(sums + first * SUMS, count, ZNCC)
+    entries, exists = tl.arange(0, 16), tl.arange(0, 16) < ENTRIES
+    of_error, of_weight = 0.0, 0.0  # and so they stay for "zncc", which does not use them
+    if slope_sums is not None:
+        of_error = _matrix_total(slope_sums + first * WIDTH, count, WIDTH, exists)
         if COLUMNS == 2:
-            tl.store(slopes + ENTRIES, over(of_weight, given, 0.0), exists)
+            of_weight = _matrix_total(slope_sums + first * WIDTH + ENTRIES, count, WIDTH, exists)
+
+    if programs > 1:
+        for n in tl.static_range(SUMS):
+            tl.store(merged + program * SUMS + n, totals[n])
+        if slope_sums is not None:
+            for n in tl.static_range(COLUMNS):
+                offsets = program * WIDTH + n * ENTRIES + entries
+                tl.store(merged_slopes + offsets, of_weight if n else of_error, exists)
+    else:
+        stats = _statistics(totals, ZNCC)
+        for n in tl.static_range(STATISTICS):
+            tl.store(statistics + item * STATISTICS + n, stats[n])
+        lost = holds_nan(advanced(mapping, item * mapping.strides[0]), D)
+        tl.store(result + item * COLUMNS, tl.where(lost, float("nan"), stats[2]))
+        if COLUMNS == 2:
+            visible = over(stats[1], stats[0], 1.0)
+            tl.store(result + item * 2 + 1, tl.where(lost, float("nan"), visible))
+        if slopes is not None:
+            at, of_loss = slopes + item * WIDTH + entries, of_error / channels
+            if COLUMNS == 2 and slope_sums is not None:
+                of_loss -= stats[2] * of_weight
+            tl.store(at, over(of_loss, stats[1], 0.0), exists)
+            if COLUMNS == 2:
+                tl.store(at + ENTRIES, over(of_weight, stats[0], 0.0), exists)
 
 
 def finish(
     args: PhotometricArgs, sums: Tensor, slope_sums: Tensor | None, out: PhotometricOut
-) -> Step:
-    return launchers.launch(
+) -> Steps:
+    items, parts, _ = sums.shape
+    programs = math.ceil(parts / _AT_ONCE.value) if parts > _MOST_PARTS else 1
+    merged: Any = [
+        t if t is None or programs == 1 else t.new_empty((items, programs, t.shape[2]))
+        for t in (sums, slope_sums)
+    ]
+    yield launchers.launch(
         finish_kernel,
-        (len(sums),),
+        (items * programs,),
         sums,
         **launchers.strided(mapping=args.mapping),
         **out._asdict(),
         sums=sums,
         slope_sums=slope_sums,
-        parts=sums.shape[1],
+        parts=parts,
+        merged=merged[0],
+        merged_slopes=merged[1],
+        programs=programs,
         channels=args.image.shape[1],
         ZNCC=args.kind == "zncc",
         COLUMNS=out.result.shape[1],
         D=args.image.ndim - 2,
     )
+    if programs > 1:
+        yield from finish(args, merged[0], merged[1], out)
 
 
 def pull_to_mapping(slopes: Tensor, grad: Tensor, of_mapping: Tensor) -> None:

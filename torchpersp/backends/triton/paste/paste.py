@@ -41,7 +41,9 @@ from .placements import (
 )
 
 _TOGETHER = tl.constexpr(4)  # colours that are taken on one way down the layers
-_ROWS, _ANTIALIASED_ROWS = 8, 2  # in a strip; each takes registers for its state
+# The rows in a strip, an even number. Each takes registers for its state, and more would leave
+# part of a large GPU idle on a canvas of 50,000 pixels.
+_ROWS, _ANTIALIASED_ROWS = 6, 2
 
 
 @triton.jit

@@ -1,6 +1,7 @@
 """Pixels and images: their addresses, their types, and which image an item shows.
 
-Sizes and spatial strides are in the order x, y, z, after those of the item and the channel.
+Sizes and spatial strides are in the order x, y, z, after those of the item and the channel. An
+image's strides end with its *span*: the distance from the first pixel of a plane to the last.
 """
 
 import triton
@@ -15,12 +16,20 @@ _ROUNDER = tl.constexpr(1.5 * 2**23)
 TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
 
 
+def _with_span(image: Tensor) -> Strided:
+    span = sum(side * stride - stride for side, stride in zip(image.shape[2:], image.stride()[2:]))
+    return Strided(image, (*image.stride()[:2], *image.stride()[:1:-1], max(span, 0)))
+
+
 def spatial(**images: Tensor | None) -> launchers.Arguments:
-    """Like `strided`, with the strides in the order item, channel, x, y[, z]."""
-    return {
-        name: t if t is None else launchers.permuted(t, (0, 1, *range(t.ndim - 1, 1, -1)))
-        for name, t in images.items()
-    }
+    """Like `strided`, with the strides in the order item, channel, x, y[, z], and then the span."""
+    return {name: t if t is None else _with_span(t) for name, t in images.items()}
+
+
+@triton.jit
+def in_plane(coordinate: Value, strides: Strides, AXIS: tl.constexpr) -> Value:
+    """The offset of a coordinate along one axis. It has 64 bits only if the span needs them."""
+    return tl.cast(coordinate, strides[len(strides) - 1].dtype) * strides[2 + AXIS]
 
 
 def mapping_arguments(mapping: Tensor) -> launchers.Arguments:

@@ -33,6 +33,7 @@ from .pixels import (
     as_type,
     holds_nan,
     image_of,
+    in_plane,
     mapping_arguments,
     offset_of,
     spatial,
@@ -51,7 +52,7 @@ from .strips import (
     strip_of_thread,
     tiling_of,
 )
-from .taps import cell_of, load_nearest
+from .taps import add_to_plane, cell_of, load_nearest
 
 _ANTIALIASED_ROWS = 2  # each pixel is many probes, so threads are better spent on more pixels
 
@@ -106,6 +107,7 @@ def sample_kernel(
     """Writes `out`; or, in the backward pass, reads the output's gradient from it.
 
     A thread reads `TOGETHER` channels before it writes any, in each of its `turns`; None is one.
+    The compiler moves no load past a store or an atomic sum, so only then do the loads overlap.
     `grad_fill` gets each output value's part.
     """
     MOVES: tl.constexpr = TAPS == 1 and levels is None and not BACKWARD  # values, of any type
@@ -128,18 +130,21 @@ def sample_kernel(
     slot, sums, entries = tl.where(by_item != 0, item, number), None, no_entries(end, D)
     planes = planes_of(image, levels, number, slot)
     if grad_image is not None:
-        grad_image = Strided(
-            grad_image.at, in_each_lane(grad_image.strides, tl.program_id(0), LANES)
-        )
+        if turns is not None:  # these longer kernels would run out of AMD's scalar registers
+            strides = in_each_lane(grad_image.strides, tl.program_id(0), LANES)
+            grad_image = Strided(grad_image.at, strides)
         sums = planes_of(grad_image, grad_levels, number, slot)
     count = tl.cast(size[0], tl.int64) * size[1] * size[2]
 
     first, last = rows_of(tiling)
     for row in range(first, last):
-        mask, live, down = row < end, row < shown_end, tl.cast(row, tl.int64)
+        mask, live = row < end, row < shown_end
         place = number_of((middle[0], middle[1] + row, middle[2]), size)
         if GRID:
-            entry, none = mapping.at + down * mapping.strides[3], tl.zeros_like(end)
+            entry, none = (
+                mapping.at + tl.cast(row, tl.int64) * mapping.strides[3],
+                tl.zeros_like(end),
+            )
             position = load_vector(entry, mapping.strides[1], mask, D, tl.float32)
             spot = (none, none, none), position, position[0]
         else:
@@ -160,7 +165,7 @@ def sample_kernel(
                 channel = (turn * TOGETHER + k) * groups + group
                 here, channel = mask & (channel < channels), tl.minimum(channel, channels - 1)
                 channel, own_live, given = channel.to(tl.int64), live, None
-                at = out.at + channel * out.strides[1] + down * out.strides[3]
+                at = out.at + channel * out.strides[1] + in_plane(row, out.strides, 1)
                 if fill is not None:
                     given, own_live = _fill_of(fill, channel, live, inside, PADDING)
                 own = in_channel(planes, channel)
@@ -171,7 +176,7 @@ def sample_kernel(
                     g = tl.load(at, here, 0.0).to(tl.float32) if BACKWARD else None
                     value, more, of_fill = read(
                         own,
-                        None if sums is None else in_channel(sums, channel),
+                        None if sums is None or levels is None else in_channel(sums, channel),
                         extent,
                         spot,
                         footprint,
@@ -190,12 +195,26 @@ def sample_kernel(
                         tl.store(part, weighted(g, of_fill), here)
                 if SHOW_NAN and not GRID:
                     value = tl.where(lost, float("nan"), value)
-                results = results + ((at, value, here),)
-            for k in tl.static_range(0 if BACKWARD else TOGETHER):
+                if BACKWARD:
+                    results = results + (
+                        (channel, g, own_live, 0.0 if fill is None else given.to(tl.float32)),
+                    )
+                else:
+                    results = results + ((at, value, here),)
+            for k in tl.static_range(TOGETHER):
                 if MOVES:
                     tl.store(results[k][0], results[k][1], results[k][2])
-                else:
+                elif not BACKWARD:
                     store_blended(results[k][0], results[k][1], results[k][2])
+                elif sums is not None and levels is None:
+                    plane, strides = in_channel(sums, results[k][0])
+                    g, used, outside = (
+                        results[k][1],
+                        results[k][2],
+                        None if fill is None else results[k][3],
+                    )
+                    cell = cell_of(spot[0], spot[1], extent, TAPS, PADDING, D)
+                    add_to_plane(plane, strides, extent, cell, used, outside, g, TAPS, PADDING, D)
         if grad_map is not None:
             if GRID:
                 part = grad_map + ((item * groups + group) * count + place) * D

@@ -20,6 +20,7 @@ _WARP = tl.constexpr(32)
 WARPS = tl.constexpr(LANES.value // _WARP.value)
 MOST_ROWS = 16  # float32 offsets from the middle of so many keep a pixel's fraction to about 1e-6
 _BUSY = 1024 * launchers.THREADS  # threads that fill a large GPU
+FEWEST_PROGRAMS = 256  # about two for each multiprocessor of a large GPU; small jobs get so many
 
 
 class Tiling(NamedTuple):
@@ -36,7 +37,7 @@ class Tiling(NamedTuple):
         return self.across * self.stacked
 
     def parts(self) -> int:
-        """That `store_sums` leaves."""
+        """How many partial sums `store_sums` writes for each item: one for each warp."""
         return self.programs() * WARPS.value
 
 
@@ -51,14 +52,16 @@ def tiling_of(
     """For `groups` of channels, which may be `adjacent` in memory, and each take a thread.
 
     A pixel that is `effort` times the usual work needs no long strip to pay for its start. It gets
-    a shorter one, unless there are threads enough.
+    a shorter one, unless there are threads enough. So does every pixel of a small job, whose long
+    strips would leave multiprocessors idle.
     """
     *depth, height, width = size
     group_bits = min(groups - 1, _WARP.value - 1).bit_length() if adjacent else 0
     column_bits = min(width - 1, _WARP.value - 1, (LANES.value >> group_bits) - 1).bit_length()
     stack = LANES.value >> (group_bits + column_bits)
     planes = math.prod(depth) * math.ceil(groups / (1 << group_bits))
-    rows = max(most_rows // effort, items * groups * math.prod(size) // _BUSY)
+    work = items * groups * math.prod(size)
+    rows = min(max(most_rows // effort, work // _BUSY), work // (FEWEST_PROGRAMS * LANES.value))
     rows = max(1, min(rows, most_rows, math.ceil(height * planes / stack)))
     down = max(1, math.ceil(height / rows))
     if planes == 1:  # shorter strips, rather than idle threads

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from ..core.common import Pointer, Strides, Value, Vector, only
-from .pixels import nudged
+from .pixels import in_plane, nudged
 
 
 @triton.jit
@@ -71,8 +71,9 @@ def _tap(
             i = tl.minimum(tl.maximum(i, -1 - i), 2 * last + 1 - i)
         if CLAMPED or PADDING != "constant":
             i = tl.maximum(tl.minimum(i, last), 0)
-        offset += i.to(tl.int64) * strides[2 + a]
-    return plane + offset, live
+        if plane is not None:
+            offset += in_plane(i, strides, a)
+    return offset if plane is None else plane + offset, live
 
 
 @triton.jit
@@ -233,7 +234,7 @@ def fill_share(
 ) -> Value:
     taps = ()
     for tap in tl.static_range(TAPS**D):
-        _, within = _tap(0, (0, 0, 0, 0, 0), extent, cell, live, tap, False, TAPS, PADDING, D)
+        _, within = _tap(None, None, extent, cell, live, tap, False, TAPS, PADDING, D)
         taps = taps + (tl.where(_read(live, within, outside), 0.0, 1.0),)
     return _blend(taps, cell, "value", -1, TAPS, D)
 
