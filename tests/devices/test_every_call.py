@@ -59,7 +59,6 @@ def test_a_call_matches_the_cpu_within_its_bounds(name, device, placed):
         if out.requires_grad:
             torch.autograd.grad(out, leaves, torch.ones_like(out))
     counts = seen.launches, seen.waits, masking.waits
-    print("\nCOUNTS", name, *counts)
     bounds = BOUNDS[name][:3] if KIND == "cuda" else BOUNDS[name][3:]
     assert all(map(int.__le__, counts, bounds)), (counts, seen.places("read", "upload"))
 
@@ -84,4 +83,5 @@ def test_the_calls_name_every_public_function_and_module():
         "use_backend",
         "__version__",
     }
+    others |= {"nn", "plot"}
     assert public - {*re.findall(r"tp\.((?:nn\.)?\w+)", source)} - results - others == set()

@@ -178,8 +178,8 @@ class LearnableVertices(FixedVertices):
 
     A parameter that would take a vertex out of `within` is mirrored back, so a start that touches
     the edge still learns. A cuboid, or a narrower motion than perspective, is stretched and sheared
-    before it is turned, and must fit `within` at each of those stages. Those cases, and pinning in
-    them, take a few dozen tensor operations a parameter; the others are one kernel.
+    before it is turned, and must fit `within` at each of those stages. Except with Triton, those
+    cases, and pinning in them, take a few dozen tensor operations a parameter.
 
     Args:
         initial: quads, cuboids or hypercuboids, with any batch shape. They are copied. Lists give
