@@ -48,7 +48,7 @@ def test_a_call_matches_the_cpu_within_its_bounds(name, device, placed):
     found = value_and_gradients(function, *there)
     assert found[0].device == device
     assert_same(found, expected, 1e-3)
-    if not KIND:
+    if not KIND or "cpu" not in tp.available_backends():  # the searches borrow its kernels
         return
     leaves = [t.requires_grad_() for t in there]
     function(*leaves, on_invalid="mask")  # which makes the constants that are kept
