@@ -71,7 +71,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds pairs/ and courtyard/")
     parser.add_argument("--seed", type=int, default=100)
-    args, every, total = parser.parse_args(), [], 0.0
+    args, total = parser.parse_args(), 0.0
+    every: list[Outcome] = []
     warm_up()
     print(machine())
     print_header("Kind", "Situations", "Right answers claimed", "Wrong answers claimed", "ms")

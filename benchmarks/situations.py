@@ -54,7 +54,7 @@ def seen(scene: Array, matrix: Array, size: tuple[int, int]) -> Array:
 
 def posed(
     rng: Generator,
-    pictures: tuple[Array, Array],
+    pictures: tuple[Array, ...],
     matrix: Array,
     route: str,
     noise: float = 0.01,
@@ -82,7 +82,7 @@ def photo(number: int) -> Array:
 def texture(
     rng: Generator, size: tuple[int, int], grains: tuple[float, ...] = (1.5, 4, 8)
 ) -> Array:
-    total = sum(g * cv2.GaussianBlur(rng.normal(size=size), (0, 0), g) for g in grains)
+    total = np.sum([g * cv2.GaussianBlur(rng.normal(size=size), (0, 0), g) for g in grains], 0)
     return ((total - total.mean()) / total.std()).astype("f4")
 
 
@@ -119,14 +119,16 @@ def photographs(rng: Generator, n: int) -> Situation:
 
 
 def strangers(rng: Generator, n: int) -> Situation:
-    """Parts of two photographs, two halves of one, or two textures of one kind."""
+    """Parts of two photographs, two halves of one, two textures of one kind, or silhouettes."""
     side, first = int(rng.integers(40, 190)), int(rng.integers(9))
-    scenes = photo(first), photo(first + int(rng.integers(1, 9)))
+    scenes: tuple[Array, ...] = photo(first), photo(first + int(rng.integers(1, 9)))
     if n % 4 == 1:
         scenes = photo(first)[:, :220], photo(first)[:, 220:]
     if n % 4 == 2:
         grains = (rng.uniform(1.5, 14),)
         scenes = texture(rng, (300, 300), grains) / 6, texture(rng, (300, 300), grains) / 6
+    if n % 8 == 7:
+        scenes = tuple((texture(rng, (300, 300), (side / 8,)) > 1).astype("f4") for _ in range(2))
     matrix = shift(*rng.uniform(0, 220 - side, 2))
     pictures = seen(scenes[0], matrix, (side, side)), scenes[1]
     motion = "perspective" if n % 5 else "similarity"

@@ -9,6 +9,11 @@ def total(images: Tensor) -> Tensor:
     return images.sum((-2, -1), keepdim=True)
 
 
+def slopes_of(grey: Tensor) -> tuple[Tensor, Tensor]:
+    """Twice the gradient along x and along y, for all but the outermost pixels."""
+    return grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2], grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
+
+
 def standardised(images: Tensor, weights: Tensor) -> Tensor:
     """Mean 0 and variance 1, under weights that add up to 1."""
     images = images - total(images * weights)

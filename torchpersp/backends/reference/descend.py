@@ -30,7 +30,7 @@ from ...base.constants import (
 )
 from ...base.pixels import view_matrices
 from ...base.small_tensors import constant
-from ...base.statistics import correlation, standardised, total
+from ...base.statistics import correlation, slopes_of, standardised, total
 from ...base.tracing import widened
 from .features import blur, local_contrast
 from .sample import sample
@@ -69,12 +69,6 @@ _TABLES = _tables()
 def _inner(images: Tensor) -> Tensor:
     """The pixels that have a gradient."""
     return images[..., 1:-1, 1:-1]
-
-
-def _differences(images: Tensor) -> tuple[Tensor, Tensor]:
-    """Twice the gradient along x and along y."""
-    across = images[..., 1:-1, 2:] - images[..., 1:-1, :-2]
-    return across, images[..., 2:, 1:-1] - images[..., :-2, 1:-1]
 
 
 class _Level:
@@ -118,7 +112,7 @@ class _Level:
         misfit = blur(residuals * residuals, self.patch)
         typical = OUTLIER_MISFIT * total(misfit * weights) + LEAST_MISFIT
         weights = weights / (1 + misfit / typical).square()
-        dx, dy = _differences(self.templates + views)  # four times the mean gradient
+        dx, dy = slopes_of(self.templates + views)  # four times the mean gradient
         wx, wy = dx * weights, dy * weights
         moments = self._moments((wx, dx), (wx, dy), (wy, dy))
         hessian = chained(moments, self.to_hessian).unflatten(1, (8, 8))
@@ -131,7 +125,7 @@ class _Level:
         return F.pad(step, (0, 1)).unflatten(-1, (3, 3)), length
 
     def edge_match(self, views: Tensor) -> Tensor:
-        ours, theirs = (torch.cat(_differences(t), -1) for t in (self.templates, views))
+        ours, theirs = (torch.cat(slopes_of(t), -1) for t in (self.templates, views))
         return correlation(ours, theirs, _inner(self.weights).repeat(1, 1, 2) / 2)
 
     def uncertainty(self, views: Tensor) -> Tensor:
@@ -140,7 +134,7 @@ class _Level:
         Only gradients that both images have can pin a corner down; each one's own noise cannot.
         """
         templates, weights = self.templates, self.weights
-        (tx, ty), (vx, vy) = _differences(templates), _differences(views)
+        (tx, ty), (vx, vy) = slopes_of(templates), slopes_of(views)
         tx, ty = tx * _inner(weights) / 4, ty * _inner(weights) / 4
         xx, xy, yx, yy = self._moments((tx, vx), (tx, vy), (ty, vx), (ty, vy)).chunk(4, 1)
         hessian = chained(torch.cat([xx, (xy + yx) / 2, yy], 1), self.to_hessian).unflatten(

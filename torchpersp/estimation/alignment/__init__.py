@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,18 +21,20 @@ from ...backends.layout import blend_dtype
 from ...base.algebra import without_autocast
 from ...base.batches import Shape, broadcast, count_of, from_items, to_items
 from ...base.motions import MOTIONS, Motion
-from ...base.tracing import refuse_export
+from ...base.tracing import is_eager, refuse_export
 from ...geometry.matrices import quad_to_quad
 from ...geometry.vertices import is_valid, outline, outline_like
 from ...imaging.checks import check_channels_first, check_image, check_is_tensor
-from .finding import Finding, find, find_near
-from .grey import grey, with_presence
+from .finding import find, find_near, score_of
+from .grey import colour_mixes, grey, mixed, with_presence
 from .motions import nearest_quads
 from .pictures import Pair, Picture, sent
-from .scene import SMALLEST, Scene, level_sizes
+from .scene import SMALLEST, Pictures, Scene, level_sizes
 from .search import levels, rough_quads
+from .verdict import Judge
 
 _PIXELS_AT_ONCE = 2**20  # on a CPU, where more would only fall out of the cache
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 class Alignment(NamedTuple):
@@ -46,7 +48,15 @@ class Alignment(NamedTuple):
     """``(...)``: the correlation of the template with what the quad shows, from -1 to 1. With
     `multimodal`, that of their edges."""
     converged: Tensor
-    """Bool ``(...)``: the match is beyond chance, it pins the corners down, and they settled."""
+    """Bool ``(...)``: the match clearly beats chance and every rival, and it fixes the corners."""
+
+
+def _in_inference_mode(function: Function) -> Function:
+    """A search is hundreds of small operations, each of which costs less in that mode.
+
+    A generator leaves the mode whenever it yields, so a user's callback does not run in it.
+    """
+    return torch.inference_mode()(function) if is_eager() else function
 
 
 def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
@@ -56,7 +66,7 @@ def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
     common_device({"template": template, "mask": mask})
     mask = mask[None] if mask.ndim == 2 else mask
     if (
-        mask.shape[-3:] != template.shape[-3:]
+        mask.shape[-3:] != (1, *template.shape[-2:])
         or broadcast(template=batch, mask=mask.shape[:-3]) != batch
     ):
         raise ValueError(
@@ -72,6 +82,22 @@ def _picked(pictures: Tensor, batch: Shape) -> tuple[Tensor, Tensor]:
     own = pictures.shape[:-3]
     numbers = torch.arange(count_of(own), device=pictures.device).view(own)
     return to_items(pictures, own, 3), to_items(numbers, batch, 0)
+
+
+def _pictures(
+    template: Tensor, weights: Tensor | None, image: Tensor, batch: Shape, may_wait: bool
+) -> tuple[Pictures, Tensor, Tensor]:
+    """And for each quad, the numbers of its template and of its image."""
+    if weights is not None:
+        template = template.expand(torch.broadcast_shapes(template.shape, weights.shape))
+        weights = to_items(weights, template.shape[:-3], 3)
+    templates, own = _picked(template, batch)
+    has_colours = template.shape[-3] == image.shape[-3] > 1
+    mixes = colour_mixes(templates, weights, may_wait) if has_colours else None
+    templates = with_presence(grey(templates, mixes), weights, may_wait)
+    images = with_presence(grey(image) if mixes is None else image, None, may_wait)
+    images, index = _picked(images, batch)
+    return Pictures(templates, images, mixes, weights is not None, may_wait), own, index
 
 
 def _start(
@@ -95,7 +121,7 @@ def _by_contrast(
     scene: Scene, valid: Tensor, report: Callable[[float, Tensor], object] | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The quads, scores and flags from the scene's guesses. `report` hears of each level."""
-    for level, found in enumerate(levels(scene), 1):
+    for level, found in enumerate(_in_inference_mode(levels)(scene), 1):
         if report is None and level < len(scene.sizes):
             continue
         corners = scene.found(found.poses)
@@ -112,18 +138,28 @@ def _by_edges(
 ) -> tuple[Tensor, Tensor | float, Tensor | bool]:
     """The same for a scene of one quad, which is only a stand-in unless it `is_guessed`."""
     frame = outline_like(scene.size, pair.template.like)
-    found: Finding | None
+    found: Tensor | None
     if is_guessed:
         starts = quad_to_quad(frame, rough_quads(scene)[0], on_invalid="mask")
         found = find_near(pair, starts, scene.motion)
     else:
-        found = find(pair, scene.motion, multimodal)
-    if found is not None:
-        corners, in_front = sent(found.map, frame)
-        quad = nearest_quads(corners, scene.motion, scene.size).to(scene.quads.dtype)
-        if in_front.all() and is_valid(quad):
-            return quad, found.score, found.converged
-    return scene.quads, 0, False
+        found = find(pair, scene.motion)
+    if found is None:
+        return scene.quads, 0, False
+    corners, in_front = sent(found, frame)
+    quads = nearest_quads(corners[None], scene.motion, scene.size).to(scene.quads.dtype)
+    if not in_front.all() or not is_valid(quads):
+        return scene.quads, 0, False
+    scene = (
+        scene if is_guessed else Scene(scene.pictures, scene.own, scene.index, quads, scene.motion)
+    )
+    poses, converged = Judge(is_guessed, by_edges=True)(
+        scene, scene.poses_of(quads[:, None]), torch.zeros(1, dtype=torch.bool, device=quads.device)
+    )
+    kept = is_valid(corners := scene.found(poses))
+    quads = or_else(kept, corners, quads)
+    maps = quad_to_quad(frame, quads.to(frame.dtype), on_invalid="ignore")
+    return quads, score_of(pair, maps, multimodal), converged & kept
 
 
 def align(
@@ -143,9 +179,10 @@ def align(
     be turned by any angle, be a quarter to four times as large, and be tilted by about 60 degrees;
     it may be a small part of the image, or a second photograph that overlaps it by a third.
 
-    Brightness, contrast, uneven lighting and partial occlusion do not matter. Channels are
-    averaged, so the two images need not have the same number, nor the same dtype or range. Pixels
-    that are NaN are left out. The result has no gradient.
+    Brightness, contrast, uneven lighting and partial occlusion do not matter. The two pictures
+    need not have the same dtype, range or number of channels; with the same number, a pattern of
+    equally bright colours is seen too. Pixels that are NaN, or 1e35 or more in size, are left out.
+    The result has no gradient.
 
     The template comes first here. `photometric_loss` takes the image first, and its `weights` are
     what `mask` is here.
@@ -166,7 +203,9 @@ def align(
             score 0, not converged). ``"ignore"`` is as ``"mask"``, since the result must be valid.
 
     Returns:
-        Always look at `converged`: without it the quad is only the best guess.
+        Always look at `converged`: without it the quad is only the best guess. With it, twice each
+        corner's standard error is under 3 pixels, 1.5 of the template's, or 1% of the quad's size;
+        between different sensors, 7%. Among exact repeats the one nearest to `quad` counts.
     """
     for name, tensor in (("template", template), ("image", image)):
         check_is_tensor(name, tensor)
@@ -189,20 +228,22 @@ def align(
     frame = outline_like(size, quad)
     start, valid = _start(quad.detach(), motion, size, on_invalid)
     starts, valid = to_items(or_else(valid, start, frame), batch, 2), to_items(valid, batch, 0)
-    template, may_wait = grey(template), by_edges or on_invalid == "raise"
     weights = None if mask is None else _weights(mask, template, batch)
-    if weights is not None:
-        template = template.expand(torch.broadcast_shapes(template.shape, weights.shape))
-    templates, own = _picked(with_presence(template, weights, may_wait), batch)
-    images, index = _picked(with_presence(grey(image), None, may_wait), batch)
+    may_wait = by_edges or on_invalid == "raise"
+    with without_autocast(quad.device):
+        pictures, own, index = _pictures(template, weights, image, batch, may_wait)
 
     quads, score = starts.clone(), starts.new_zeros(len(starts))
     converged, pixels = torch.zeros_like(valid), math.prod(level_sizes(*size)[-1])
     at_once = 1 if by_edges else max(1, _PIXELS_AT_ONCE // pixels if quad.is_cpu else len(starts))
     firsts = range(0, len(starts), at_once)
     # Many quads in a row may share either picture.
-    template_at = lru_cache(1)(lambda n: Picture(templates[n]))
-    image_at = lru_cache(1)(lambda n: Picture(images[n]))
+    template_at = lru_cache(1)(lambda n: Picture(pictures.templates[n]))
+
+    @lru_cache(1)
+    def image_at(n: int, mix: int | None) -> Picture:
+        mixes = None if pictures.mixes is None else pictures.mixes[mix]
+        return Picture(mixed(pictures.images[n, None], mixes)[0])
 
     def report(part: slice, share: float, so_far: Tensor) -> None:
         quads[part] = so_far
@@ -213,16 +254,7 @@ def align(
     for first in firsts:
         part = slice(first, first + at_once)
         with without_autocast(quad.device):
-            scene = Scene(
-                templates,
-                own[part],
-                mask is not None,
-                images,
-                index[part],
-                starts[part],
-                motion,
-                may_wait,
-            )
+            scene = Scene(pictures, own[part], index[part], starts[part], motion)
             if not by_edges:
                 listener = None if progress is None else partial(report, part)
                 quads[part], score[part], converged[part] = _by_contrast(
@@ -230,8 +262,10 @@ def align(
                 )
                 continue
             if valid[first]:
-                pair = Pair(template_at(int(own[first])), image_at(int(index[first])))
-                quads[part], score[part], converged[part] = _by_edges(
+                number = int(own[first])
+                mix = None if pictures.mixes is None else number
+                pair = Pair(template_at(number), image_at(int(index[first]), mix))
+                quads[part], score[part], converged[part] = _in_inference_mode(_by_edges)(
                     scene, pair, is_guessed, multimodal
                 )
         report(part, 1, quads[part])

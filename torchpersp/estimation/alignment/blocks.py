@@ -21,7 +21,6 @@ from .windows import Windows, windows
 _TRIALS = 200
 _WILD = 4  # radii: a fit that moves a corner farther has run away
 _SAME_LOOK = 0.7  # the correlation of local contrast, of either sign
-_ROUND_ENOUGH = 0.08  # a peak's determinant over its squared trace, which is 1/4 at most
 
 
 class Level(NamedTuple):
@@ -36,21 +35,20 @@ class Level(NamedTuple):
     by_contrast: bool = False  # for those steps, where it correlates: it is finer than edges
 
 
-class Verdict(NamedTuple):
-    """On K maps."""
+class Scores(NamedTuple):
+    """How well K maps match."""
 
     maps: Tensor
     inliers: Tensor  # blocks that agree to a pixel
-    corners: Tensor  # those of them that are more than one straight edge
     likeness: Tensor  # the correlation of the edges
     evidence: Tensor  # their summed products, in deviations of a sum of random signs
 
     def merit(self) -> Tensor:
         return self.evidence + self.inliers
 
-    def best(self, count: int) -> "Verdict":
+    def best(self, count: int) -> "Scores":
         picks = self.merit().topk(min(count, len(self.maps))).indices
-        return Verdict(*(values[picks] for values in self))
+        return Scores(*(values[picks] for values in self))
 
 
 class _Matches(NamedTuple):
@@ -60,7 +58,6 @@ class _Matches(NamedTuple):
     ends: Tensor  # (K, N, 2)
     sharpness: Tensor  # (K, N)
     has_peak: Tensor
-    is_corner: Tensor
 
     def misses(self, changes: Tensor) -> Tensor:
         distances = (sent(changes, self.centres)[0] - self.ends).norm(dim=2)
@@ -75,16 +72,13 @@ def _matches(seen: Windows, radius: int) -> _Matches:
     peak, where = sums.max(2, keepdim=True)
     whole = torch.cat([where % reach, where // reach], 2)
     has_peak = ((whole > 0) & (whole < reach - 1)).all(2) & (peak[..., 0] > 0)
-    # Along x, along y and along the two diagonals.
-    lines = where.new_tensor([1, reach, reach + 1, reach - 1])
+    lines = where.new_tensor([1, reach])  # along x and along y
     before, after = (sums.gather(2, (where + s * lines).clamp(0, reach**2 - 1)) for s in (-1, 1))
     bends = (2 * peak - before - after).clamp(min=TINY)
-    xx, yy, rising, falling = bends.unbind(2)
-    is_corner = xx * yy - ((rising - falling) / 4).square() > _ROUND_ENOUGH * (xx + yy).square()
     down, across = (torch.arange(cell, n, cell, device=sums.device) - 0.5 for n in (height, width))
     centres = torch.cartesian_prod(down, across).flip(1).float()
-    ends = centres + whole - radius + ((after - before) / (2 * bends))[..., :2]
-    return _Matches(centres, ends, torch.minimum(xx, yy), has_peak, is_corner)
+    ends = centres + whole - radius + (after - before) / (2 * bends)
+    return _Matches(centres, ends, bends.amin(2), has_peak)
 
 
 def own_generator() -> torch.Generator:
@@ -119,7 +113,7 @@ def _contrasts(seen: Windows, quads: Tensor, weights: Tensor) -> tuple[Tensor, .
     return ours * (shared / (first + TINY)), theirs[:, :1], weights, likeness
 
 
-def improved(pair: Pair, maps: Tensor, level: Level, motion: Motion) -> Verdict:
+def improved(pair: Pair, maps: Tensor, level: Level, motion: Motion) -> Scores:
     """A robust fit to the blocks' best offsets, and then Gauss-Newton steps on all the edges."""
     radius = level.radius
     seen = windows(pair, maps, level.side, level.cells, radius)
@@ -158,10 +152,9 @@ def improved(pair: Pair, maps: Tensor, level: Level, motion: Motion) -> Verdict:
         values.sum((1, 2, 3))
         for values in (products, products.square(), seen.template.square(), view.square())
     )
-    return Verdict(
+    return Scores(
         seen.after(maps, changes),
         agree.sum(1),
-        (agree & found.is_corner).sum(1),
         total / (ours * theirs + TINY).sqrt(),
         total / (spread + TINY).sqrt() * seen.detail.clamp(max=1).to(total.dtype),
     )

@@ -65,25 +65,3 @@ def equally_sharp(first: Tensor, second: Tensor, weights: Tensor) -> tuple[Tenso
     return blurred_first.where(first_is_sharper, first), second.where(
         first_is_sharper, blurred_second
     )
-
-
-def weakest_edge_match(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
-    """The correlation of their gradients, along the direction in which it is least.
-
-    Two pages of print agree across their lines by chance, but not along them.
-    """
-    both = torch.stack([first, second], 1)
-    across, down = (
-        both[..., 1:-1, 2:] - both[..., 1:-1, :-2],
-        both[..., 2:, 1:-1] - both[..., :-2, 1:-1],
-    )
-    slopes = torch.stack([across, down], 2).flatten(1, 2).flatten(2)
-    products = chained(slopes * weights[:, None, 1:-1, 1:-1].flatten(2), slopes.mT)
-    shared, own = (
-        products[:, :2, 2:] + products[:, 2:, :2],
-        products[:, :2, :2] + products[:, 2:, 2:],
-    )
-    # The lesser root of det(shared - x own).
-    (a, b, _, c), (p, q, _, r) = shared.flatten(1).unbind(1), own.flatten(1).unbind(1)
-    size, middle = p * r - q * q, (a * r + c * p) / 2 - b * q
-    return (middle - (middle * middle - size * (a * c - b * b)).relu().sqrt()) / size

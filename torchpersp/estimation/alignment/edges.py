@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...base.constants import TINY
+from ...base.statistics import slopes_of
 from .pictures import Views
 
 _SPREAD = 0.6  # pixels, over which directions are averaged
@@ -15,11 +16,6 @@ _ROUNDING = 1e-5  # of a picture's brightness: so small a slope is no edge
 def blurred(images: Tensor, sigma: float) -> Tensor:
     """``(..., h, w)``."""
     return operators.features(images.flatten(0, -3), None, sigma=sigma).filtered.view(images.shape)
-
-
-def slopes_of(grey: Tensor) -> tuple[Tensor, Tensor]:
-    """Along x and along y, for all but the outermost pixels."""
-    return grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2], grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
 
 
 def edge_field(views: Views) -> Tensor:

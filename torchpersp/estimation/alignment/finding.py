@@ -6,15 +6,15 @@ ends at the first that is beyond doubt, so it reads values back as it goes.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...base.motions import Motion
 from ...base.statistics import correlation, total
 from . import turns
-from .blocks import Level, Verdict, improved
+from .blocks import Level, Scores, improved
 from .keypoints import Keypoints, guess_from, keypoints_of
 from .pictures import Pair
 from .windows import windows
@@ -28,7 +28,7 @@ _ENOUGH_PLACES, _MANY_PLACES = 14, 35  # to need no other guess: if the pictures
 _SCALES_AN_OCTAVE, _OCTAVES = 4, 2
 _THUMBNAIL, _LARGER_THUMBNAIL, _LEAST_THUMBNAIL = 40, 64, 18  # of the picture that shows less
 _FAR_APART, _MOST_APART = 5.5, 24  # the thumbnails' sides: beyond the first, both get smaller
-_TRIED, _SURVIVORS = 8, 3
+_TRIED, _SURVIVORS = 8, 3  # guesses that are matched coarsely, and then more finely
 
 # Choosing among guesses
 _FROM_AFAR = Level(40, 5, radius=7, threshold=1.5, steps=8)
@@ -50,29 +50,22 @@ _ON_AVERAGE = (
     Level(256, 16, radius=4, threshold=2, steps=12, doubt=0.1),
 )
 
-# To have converged. The best of a search over unrelated pictures reaches about 25 corners, or more
-# in a window of few pixels; but then its evidence is low.
-_JUDGE = _MIDDLE._replace(steps=0)
-_LEAST_CORNERS, _LEAST_EVIDENCE, _LEAST_EVIDENCE_IF_ALIKE = 28, 30, 15
 
-
-class Finding(NamedTuple):
-    map: Tensor
-    score: Tensor
-    converged: bool
-
-
-def _through(pair: Pair, maps: Tensor, levels: Sequence[Level], motion: Motion) -> Verdict:
+def _through(pair: Pair, maps: Tensor, levels: Sequence[Level], motion: Motion) -> Scores:
     for level in levels:
-        verdict = improved(pair, maps, level, motion)
-        maps = verdict.maps
-    return verdict
+        scores = improved(pair, maps, level, motion)
+        maps = scores.maps
+    return scores
 
 
-def _judged(pair: Pair, guesses: Tensor, motion: Motion, *first: Level) -> Verdict:
-    """The best of them. A few coarse blocks could not fix a perspective."""
-    rough: Motion = "affine" if motion == "perspective" else motion
-    coarse = _through(pair, guesses, [*first, _COARSE], rough)
+def _rough(motion: Motion) -> Motion:
+    """A few coarse blocks could not fix a perspective."""
+    return "affine" if motion == "perspective" else motion
+
+
+def _judged(pair: Pair, guesses: Tensor, motion: Motion) -> Scores:
+    """The best of them."""
+    coarse = _through(pair, guesses, [_COARSE], _rough(motion))
     return _through(pair, coarse.best(_SURVIVORS).maps, [_MIDDLE], motion).best(1)
 
 
@@ -122,36 +115,33 @@ def _guesses(pair: Pair, motion: Motion) -> Iterator[tuple[Tensor, int]]:
     yield _by_turning(pair, scales[9:], motion), 0
 
 
-def _score(pair: Pair, maps: Tensor) -> Tensor:
-    (own, weights), (other, shown) = windows(pair, maps, 256, 16, 0).greys
+def score_of(pair: Pair, maps: Tensor, multimodal: bool) -> Tensor:
+    """The correlation of the two pictures under one map, or that of their edges."""
+    seen = windows(pair, maps, 160, 16, 0)
+    (own, weights), (other, shown) = seen.greys
+    if multimodal:
+        return F.cosine_similarity(seen.template.flatten(), seen.image.flatten(), 0)
     weights = weights * shown
-    return correlation(own, other, weights / total(weights).clamp(min=1e-12))
+    return correlation(own, other, weights / total(weights).clamp(min=1e-12))[0]
 
 
-def _finished(
-    pair: Pair, maps: Tensor, motion: Motion, is_alike: bool, multimodal: bool
-) -> Finding:
-    final = _through(pair, maps, _SHARPLY if is_alike else _ON_AVERAGE, motion)
-    judged = _through(pair, final.maps, [_JUDGE], motion)
-    is_plain = bool(judged.likeness > _SURELY_ALIKE)
-    is_evident = judged.evidence > (_LEAST_EVIDENCE_IF_ALIKE if is_plain else _LEAST_EVIDENCE)
-    score = final.likeness if multimodal else _score(pair, final.maps)
-    return Finding(final.maps[0], score[0], bool(is_evident & (judged.corners >= _LEAST_CORNERS)))
+def _finished(pair: Pair, maps: Tensor, motion: Motion, is_alike: bool) -> Tensor:
+    return _through(pair, maps, _SHARPLY if is_alike else _ON_AVERAGE, motion).maps[0]
 
 
-def find(pair: Pair, motion: Motion, multimodal: bool) -> Finding | None:
-    """None if the pictures give no guess at all."""
+def find(pair: Pair, motion: Motion) -> Tensor | None:
+    """The best map; None if the pictures give no guess at all."""
     best = None
     for guesses, places in _guesses(pair, motion):
         if places >= _ENOUGH_PLACES:
             is_alike = bool(_through(pair, guesses, [_CHECK], motion).likeness > _ALIKE)
             if is_alike or places >= _MANY_PLACES:
-                return _finished(pair, guesses, motion, is_alike, multimodal)
+                return _finished(pair, guesses, motion, is_alike)
         if not len(guesses):
             continue
-        verdict = _judged(pair, guesses, motion)
-        if best is None or verdict.merit() > best.merit():
-            best = verdict
+        scores = _judged(pair, guesses, motion)
+        if best is None or scores.merit() > best.merit():
+            best = scores
         if best.inliers >= (_SURE_OF_KEYPOINTS if places else _SURE):
             break
     if best is None:
@@ -159,10 +149,11 @@ def find(pair: Pair, motion: Motion, multimodal: bool) -> Finding | None:
     if best.inliers < _SURE:  # it may be right in one part alone
         again = _through(pair, best.maps, [_WIDE, _MIDDLE], motion)
         best = again if again.merit() > best.merit() else best
-    return _finished(pair, best.maps, motion, bool(best.likeness > _SURELY_ALIKE), multimodal)
+    return _finished(pair, best.maps, motion, bool(best.likeness > _SURELY_ALIKE))
 
 
-def find_near(pair: Pair, starts: Tensor, motion: Motion) -> Finding:
+def find_near(pair: Pair, starts: Tensor, motion: Motion) -> Tensor:
     """From maps that may all be off by a quarter of the template's size."""
-    best = _judged(pair, starts, motion, _FROM_AFAR)
-    return _finished(pair, best.maps, motion, bool(best.likeness > _SURELY_ALIKE), True)
+    nearer = improved(pair, starts, _FROM_AFAR, _rough(motion))
+    best = _judged(pair, nearer.best(_TRIED).maps, motion)
+    return _finished(pair, best.maps, motion, bool(best.likeness > _SURELY_ALIKE))

@@ -1,21 +1,66 @@
-"""Grey images, some of whose pixels may be missing."""
+"""Pictures of one channel and of a moderate size of value, some of whose pixels may be missing."""
 
-import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...backends import operators
-from ...base.constants import LIGHTING
+from ...base.algebra import chained
+from ...base.constants import LIGHTING, TINY
+from ...base.statistics import slopes_of
 from ...base.tracing import can_read, is_free_to_read
 
 _ENOUGH = 0.05  # of a pixel's footprint, for its mean to stand for it
+_NO_DATA = 1e35  # rasters mark missing pixels with values near the end of float32's range
+_MODERATE = 1e-3, 1e9  # the lengths of a picture, as a vector, whose squares are safe in float32
+_THUMBNAIL = 32  # pixels a side, in which the colours are compared
+_LEAST_GREY = 0.1  # of the detail in the best mix of the channels; with less, that mix is used
 
 
-def grey(image: Tensor) -> Tensor:
-    image = image.detach()
-    return image.float() if image.shape[-3] == 1 else image.float().mean(-3, keepdim=True)
+def _real(images: Tensor) -> Tensor:
+    return images.detach() if images.dtype == torch.float64 else images.detach().float()
+
+
+def grey(images: Tensor, mixes: Tensor | None = None) -> Tensor:
+    """The mean of the channels, or their sum with the factors ``(..., C)``."""
+    images = _real(images)
+    if mixes is not None:
+        return (images * mixes[..., None, None]).sum(-3, keepdim=True)
+    return images if images.shape[-3] == 1 else images.mean(-3, keepdim=True)
+
+
+def mixed(pictures: Tensor, mixes: Tensor | None) -> Tensor:
+    """The same for pictures ``(K, C or C + 1, h, w)`` from `with_presence`, given factors."""
+    if mixes is None:
+        return pictures
+    channels = mixes.shape[-1]
+    return torch.cat([grey(pictures[:, :channels], mixes), pictures[:, channels:]], 1)
+
+
+def colour_mixes(templates: Tensor, weights: Tensor | None, may_wait: bool) -> Tensor | None:
+    """``(K, C)``: the factors that show each template's detail. None if the mean does for all.
+
+    A pattern of equally bright colours gets the first principal component of its gradients.
+    """
+    step, channels = max(1, min(templates.shape[2:]) // _THUMBNAIL), templates.shape[1]
+    small = F.avg_pool2d(_real(templates), step)
+    slopes = torch.cat(slopes_of(small.where(small.abs() < _NO_DATA / step**2, torch.nan)), 2)
+    if weights is not None:
+        slopes = slopes * (F.avg_pool2d(weights, step)[..., 1:-1, 1:-1] ** 2).repeat(1, 1, 2, 1)
+    slopes = slopes.nan_to_num(0).flatten(2)
+    slopes = (slopes / slopes.abs().amax((1, 2), keepdim=True)).float()
+    spread = chained(slopes, slopes.mT)
+    spread = spread / spread.diagonal(0, 1, 2).sum(1)[:, None, None]
+    is_hidden = spread.sum((1, 2)) < _LEAST_GREY * channels
+    if may_read(is_hidden, may_wait) and not is_hidden.any():
+        return None
+    # Each column of a high power of that matrix is a multiple of its first eigenvector.
+    power = chained(*[spread] * 8)
+    longest = power.diagonal(0, 1, 2).argmax(1)[:, None, None]
+    mixes = F.normalize(power.take_along_dim(longest, 1)[:, 0], 1, eps=TINY)
+    return mixes.where(is_hidden[:, None], 1 / channels)
 
 
 def may_read(tensor: Tensor, may_wait: bool) -> bool:
@@ -24,16 +69,21 @@ def may_read(tensor: Tensor, may_wait: bool) -> bool:
 
 
 def with_presence(images: Tensor, weights: Tensor | None, may_wait: bool) -> Tensor:
-    """``(..., 2, h, w)``: grey values times their weights, and the weights, which are 0 for NaN.
+    """float32 ``(..., C + 1, h, w)``: the values times their weights, and then the weights.
 
-    Both can be resampled without spreading NaN. Images that are seen to need no weights stay as
-    they are, in one channel.
+    Missing pixels have the weight 0, and both parts can be resampled without spreading NaN. Each
+    picture is scaled to at most 1. Those that are seen to need none of this stay as they are.
     """
-    if weights is None and may_read(images, may_wait) and math.isfinite(images.sum()):
-        return images
-    present = images.isfinite().float()
-    weights = present if weights is None else present * weights
-    return torch.cat([images.nan_to_num(0, 0, 0) * weights, weights], -3)
+    images = _real(images)
+    if weights is None and may_read(images, may_wait):
+        lengths = torch.linalg.vector_norm(images, dim=(-3, -2, -1)).flatten().tolist()
+        if all(_MODERATE[0] < length < _MODERATE[1] for length in lengths):
+            return images.float()
+    present = (images.abs() < _NO_DATA).all(-3, keepdim=True)
+    weights = present.float() if weights is None else present * weights
+    images = images.where(weights > 0, 0)
+    peaks = images.abs().amax((-3, -2, -1), keepdim=True)
+    return torch.cat([(images / peaks.where(peaks > 0, 1)).float() * weights, weights], -3)
 
 
 class Resampled(NamedTuple):

@@ -14,11 +14,12 @@ from ...backends import operators
 from ...base.algebra import identity, times, translation
 from ...base.constants import TINY
 from ...base.motions import Motion
+from ...base.statistics import slopes_of
 from ...geometry.matrices import inverse
 from ...geometry.vertices import outline_like
 from ..robust import robust_fit
 from .blocks import own_generator
-from .edges import blurred, slopes_of
+from .edges import blurred
 from .pictures import Picture, scaling, sent
 
 # Lengths are in a level's pixels.

@@ -9,12 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...backends import operators
-from ...base.algebra import times, with_ones
+from ...base.algebra import chained, times, with_ones
 from ...base.tracing import widened
 
 _SMALLEST_LEVEL = 32
 _BLACK = 0.02  # of the brightest value; a border that was saved as JPEG is not quite 0
 _STRAIGHT_ENOUGH = 0.6  # of a border's boundary
+_PLAIN_ENOUGH = 0.8  # of the pixels inside it, which then have nearly one value
 
 
 def scaling(factor: float, like: Tensor) -> Tensor:
@@ -25,7 +26,7 @@ def scaling(factor: float, like: Tensor) -> Tensor:
 
 def sent(matrices: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """Points ``(..., N, 2)`` through matrices ``(..., 3, 3)``, and whether they lie in front."""
-    images = times(with_ones(points), matrices.mT)
+    images = chained(with_ones(points), matrices.mT)
     return images[..., :2] / images[..., 2:], images[..., 2] > 0
 
 
@@ -45,7 +46,8 @@ def _between_black_ends(lit: Tensor) -> tuple[Tensor, Tensor]:
 def _within_border(grey: Tensor) -> Tensor | None:
     """None unless black round the edge of ``(h, w)`` has straight sides, as a warp leaves it.
 
-    The black round a head or a retina has not, and their outlines are worth matching.
+    The black round a head or a retina has not, and their outlines are worth matching. So is the
+    outline of a plain shape, which has nothing else.
     """
     if min(grey.shape) < 3 or not (grey[[0, -1]] == 0).any() | (grey[:, [0, -1]] == 0).any():
         return None
@@ -53,7 +55,12 @@ def _within_border(grey: Tensor) -> Tensor | None:
     lit = (grey > black) | (grey < -black)
     (across, bends), (down, more) = _between_black_ends(lit), _between_black_ends(lit.mT)
     is_straight = torch.cat([bends, more]).abs() <= 1
-    return across & down.mT if is_straight.float().mean() > _STRAIGHT_ENOUGH else None
+    if not is_straight.float().mean() > _STRAIGHT_ENOUGH:
+        return None
+    inside = across & down.mT
+    values = grey[::5, ::5][inside[::5, ::5]]
+    is_plain = ((values - values.median()).abs() <= black / 4).float().mean() > _PLAIN_ENOUGH
+    return None if is_plain else inside
 
 
 class Views(NamedTuple):

@@ -1,7 +1,8 @@
 """Templates and images, as each level of the search sees them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,8 +16,8 @@ from ...base.pixels import from_pixels, view_matrices
 from ...base.small_tensors import constant
 from ...base.statistics import total
 from ...geometry.matrices import quad_to_quad
-from ...geometry.points import transform_points
-from .grey import Resampled, separated
+from ...geometry.points import map_points, transform_points
+from .grey import Resampled, may_read, mixed, separated
 from .motions import free_unknowns, nearest_parallelogram, nearest_quads
 
 _THUMBNAIL, _FINEST, _LONGEST = 16, 512, 4096  # pixels: geometric mean sides, and the longest side
@@ -48,32 +49,29 @@ def _each(images: Tensor, poses: Tensor) -> Tensor:
 
 
 def middles(images: Tensor, size: Sequence[int]) -> Tensor:
-    top, left = ((outer - side) // 2 for outer, side in zip(images.shape[1:], size))
-    return images[:, top : top + size[0], left : left + size[1]]
+    top, left = ((outer - side) // 2 for outer, side in zip(images.shape[-2:], size))
+    return images[..., top : top + size[0], left : left + size[1]]
+
+
+class Pictures(NamedTuple):
+    """All the templates and images of a call, as from `with_presence`."""
+
+    templates: Tensor
+    images: Tensor  # grey, unless there are `mixes`
+    mixes: Tensor | None  # for each template, the factors on an image's channels
+    masked: bool  # the user gave the templates' weights
+    may_wait: bool  # for a device, so that work which no quad needs can be left out
 
 
 class Scene:
-    """B quads, each with the template that `own` gives it and the image that `index` does.
-
-    Both kinds of picture are as from `with_presence`.
-    `masked` says that the user gave the templates' weights. The quads are of the kind of `motion`.
-    If it `may_wait` for a device, work that no quad needs is left out.
-    """
+    """B quads of one kind of `motion`. `own` gives each its template, and `index` its image."""
 
     def __init__(
-        self,
-        templates: Tensor,
-        own: Tensor,
-        masked: bool,
-        images: Tensor,
-        index: Tensor,
-        quads: Tensor,
-        motion: Motion,
-        may_wait: bool,
+        self, pictures: Pictures, own: Tensor, index: Tensor, quads: Tensor, motion: Motion
     ) -> None:
-        self.templates, self.masked, self.size = templates, masked, tuple(templates.shape[2:])
-        self.images, self.index, self.quads, self.motion = images, index, quads, motion
-        self.own, self.sizes, self.may_wait = own, level_sizes(*self.size), may_wait
+        self.pictures, self.own, self.index = pictures, own, index
+        self.quads, self.motion, self.size = quads, motion, tuple(pictures.templates.shape[2:])
+        self.sizes = level_sizes(*self.size)
         self.free = free_unknowns(motion, self.size, quads.device)
         self.square = 2 * unit_vertices(4, 2, quads) - 1
         # Poses are relative to the nearest parallelogram: the perspective of a rough quad is
@@ -82,13 +80,42 @@ class Scene:
         self.frame = quad_to_quad(self.square, self.flat, on_invalid="ignore")
         self.radius = self.flat.var(2, correction=0).sum(-1).sqrt()
 
-    def part(self, wanted: Tensor) -> "Scene":
-        shared = self.templates, self.own[wanted], self.masked, self.images
-        return Scene(*shared, self.index[wanted], self.quads[wanted], self.motion, self.may_wait)
+    @cached_property
+    def sides(self) -> Tensor:
+        """``(B,)``: the geometric mean of each quad's sides, were it as oblong as the template."""
+        return self.radius[:, 0] * (2 * math.sqrt(math.prod(self.size)) / math.hypot(*self.size))
+
+    def where(
+        self,
+        wanted: Tensor,
+        work: Callable[..., Sequence[Tensor]],
+        given: Sequence[Tensor],
+        *others: Tensor,
+    ) -> Sequence[Tensor]:
+        """`given`, with ``work(scene, *given, *others)`` in its place for the wanted quads.
+
+        Where the flags may be read, the work is done only for those.
+        """
+        if not may_read(wanted, self.pictures.may_wait):
+            pairs = zip(work(self, *given, *others), given)
+            return [a.where(wanted.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs]
+        if not (count := int(wanted.sum())):
+            return given
+        if count == len(wanted):
+            return work(self, *given, *others)
+        own, index, quads = self.own[wanted], self.index[wanted], self.quads[wanted]
+        part = Scene(self.pictures, own, index, quads, self.motion)
+        results = work(part, *(t[wanted] for t in (*given, *others)))
+        return [b.index_put((wanted,), a) for a, b in zip(results, given)]
+
+    def poses_of(self, quads: Tensor) -> Tensor:
+        """For quads ``(B, M, 4, 2)``."""
+        corners = map_points(quads, self.flat, self.square, on_invalid="ignore")
+        return quad_to_quad(self.square, corners, on_invalid="mask").float()
 
     def gap(self, n: int, corners: Tensor, others: Tensor) -> Tensor:
-        """The most that a corner differs, in a level's pixels."""
-        apart = (corners - others).norm(dim=-1).amax(-1) / self.radius[:, 0]
+        """``(B, M)``: the most that a corner differs, in a level's pixels."""
+        apart = (corners - others).norm(dim=-1).amax(-1) / self.radius
         return apart * (math.hypot(*self.sizes[n]) / 2)
 
     def corners(self, poses: Tensor) -> Tensor:
@@ -98,7 +125,7 @@ class Scene:
         """The quads of one pose a template."""
         return nearest_quads(self.corners(poses)[:, 0], self.motion, self.size)
 
-    def _surrounds(self, poses: Tensor, size: tuple[int, int], margin: float) -> Resampled:
+    def surrounds(self, poses: Tensor, size: tuple[int, int], margin: float) -> Resampled:
         """The image round each pose at a level's resolution, and where that exists."""
         padded = tuple(side + 2 * math.ceil(side * margin) for side in size)
         matrices = times(
@@ -106,7 +133,7 @@ class Scene:
         )
         index = _each(self.index, poses)
         cut, inside = operators.sample(
-            self.images,
+            self.pictures.images,
             matrices.flatten(0, 1),
             index,
             None,
@@ -119,26 +146,35 @@ class Scene:
             masked=True,
         )
         assert inside is not None
+        if self.pictures.mixes is not None:
+            cut = mixed(cut, _each(self.pictures.mixes[self.own], poses))
         values, present = separated(cut, patch_holes=True)
         return Resampled(
             values, inside[:, 0].float() if present is None else inside[:, 0] * present
         )
 
-    def _template(self, size: tuple[int, int]) -> Resampled:
+    def template(self, size: tuple[int, int]) -> Resampled:
         if size == self.size:
-            both = self.templates[self.own]
+            both = self.pictures.templates[self.own]
         else:
             y, x = (whole / side for whole, side in zip(self.size, size))
             rows = (x, 0, (x - 1) / 2), (0, y, (y - 1) / 2), (0, 0, 1)
             matrix = constant(rows, self.frame.dtype, self.own.device)
-            given = self.templates, matrix.expand(len(self.own), 3, 3), self.own, None, None, None
+            given = (
+                self.pictures.templates,
+                matrix.expand(len(self.own), 3, 3),
+                self.own,
+                None,
+                None,
+                None,
+            )
             both = operators.sample(*given, size, padding="border", antialias=True).out
-        return separated(both, patch_holes=not self.masked)
+        return separated(both, patch_holes=not self.pictures.masked)
 
     def views(self, poses: Tensor, local: Tensor, size: tuple[int, int], margin: float) -> Views:
         """Round `poses`, for a descent from `local` poses. Many of those may share one surround."""
-        grey, mask = self._template(size)
-        cut, present = self._surrounds(poses, size, margin)
+        grey, mask = self.template(size)
+        cut, present = self.surrounds(poses, size, margin)
         assert present is not None
         which = None
         if local.shape[1] == poses.shape[1]:  # each starts from the middle of its own

@@ -1,6 +1,7 @@
 """Coarse to fine: many starts on a thumbnail, of which fewer go on to each finer level."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,13 +14,12 @@ from ...base.algebra import times
 from ...base.constants import NOISE, SETTLED
 from ...base.small_tensors import constant
 from ...base.statistics import correlation, standardised
-from ...geometry.matrices import inverse, quad_to_quad
-from ...geometry.points import map_points
+from ...geometry.matrices import inverse
 from ...geometry.vertices import is_valid
-from .blurs import equally_sharp, weakest_edge_match
-from .grey import may_read
+from .blurs import equally_sharp
 from .motions import nearest_quads
 from .scene import Scene, Views, middles
+from .verdict import Judge, is_beyond_doubt
 
 
 class _Stage(NamedTuple):
@@ -32,16 +32,19 @@ class _Stage(NamedTuple):
 
 _STAGES = (
     _Stage(steps=8, damping=0.3, decay=0.6, margin=0.6),
-    _Stage(steps=7, damping=0.003, decay=1.0, margin=0.15),
+    _Stage(steps=5, damping=0.003, decay=1.0, margin=0.15, spare_steps=2),
     _Stage(steps=5, damping=0.001, decay=1.0, margin=0.06),
     _Stage(steps=2, damping=0.001, decay=1.0, margin=0.03, spare_steps=3),
 )
 _SURVIVORS = 3  # of the thumbnail's poses
 _GOOD_START = 0.5  # of the best match at the next level: a start with this much may be right
+_REPEAT = 0.8  # and a pose elsewhere with this much may be on a repeat of the pattern
 _BASIN, _FINEST_REPEAT = 3, 8  # in a level's pixels: a pose so far from the start is another answer
-_LEAST_MATCH, _LEAST_OVERLAP, _MOST_UNCERTAINTY = 0.5, 0.3, 0.35  # to have converged
-_CLEAR_MATCH = 0.65  # below this the fine detail may mislead, and a second opinion is asked for,
-_LEAST_EDGE_MATCH, _MOST_LINEAR_UNCERTAINTY = 0.6, 0.15  # which has converged with these
+# With a lower match or a greater uncertainty the fine detail may mislead, so a second opinion is
+# asked for, if enough overlaps. That replaces the first if it keeps to the last two.
+_CLEAR_MATCH, _MOST_UNCERTAINTY, _LEAST_OVERLAP = 0.65, 0.35, 0.3
+_LEAST_EDGE_MATCH, _MOST_LINEAR_UNCERTAINTY = 0.6, 0.15
+_REFIT = 0.5  # pixels; if the second opinion moves so far, it is formed once more
 # Evenly spread over [-1, 1]^6: a shift, and a linear map, for each extra start.
 _SPREAD = tuple(tuple(2 * (k * p**0.5 % 1) - 1 for p in (2, 3, 5, 7, 11, 13)) for k in range(1, 15))
 
@@ -60,7 +63,7 @@ class _Trial(NamedTuple):
     poses: Tensor  # (B, M, 3, 3)
     match: Tensor  # (B, M)
     overlap: Tensor
-    fixed: Tensor  # whether the corners are pinned down, and have settled
+    uncertainty: Tensor  # of the corners, in a level's pixels; infinite if they have not settled
 
 
 def _correlation(templates: Tensor, weights: Tensor, surrounds: Tensor, poses: Tensor) -> Tensor:
@@ -92,13 +95,8 @@ def rough_quads(scene: Scene) -> Tensor:
     return torch.cat([scene.quads[:, None], others], 1)
 
 
-def _starts(scene: Scene) -> Tensor:
-    corners = map_points(rough_quads(scene), scene.flat, scene.square, on_invalid="ignore")
-    return quad_to_quad(scene.square, corners, on_invalid="mask").float()
-
-
 def _descend(scene: Scene, n: int, stage: _Stage, views: Views, local: Tensor) -> DescendOut:
-    grey, known = views.template.values, views.template.weights if scene.masked else None
+    grey, known = views.template.values, views.template.weights if scene.pictures.masked else None
     describe: Describe = "plain"
     if n == 0:  # a thumbnail's broad shapes are what can be matched from afar
         smooth = operators.features(grey, known, sigma=NOISE).filtered
@@ -108,7 +106,7 @@ def _descend(scene: Scene, n: int, stage: _Stage, views: Views, local: Tensor) -
         templates = operators.features(grey, known).filtered
         # Features of the whole surround serve every step. But they differ from the template's
         # near its edge, which biases the result if edge is much of what it has.
-        if n >= 2 and (scene.masked or min(grey.shape[1:]) < 48):
+        if n >= 2 and (scene.pictures.masked or min(grey.shape[1:]) < 48):
             surrounds, describe = views.surrounds, "contrast"
         else:
             surrounds = operators.features(views.surrounds, None).filtered
@@ -149,26 +147,6 @@ def _best(scene: Scene, trial: _Trial, count: int) -> _Trial:
     return _Trial(poses, *(values.gather(1, chosen) for values in trial[1:]))
 
 
-def _where(
-    scene: Scene,
-    wanted: Tensor,
-    work: Callable[..., Sequence[Tensor]],
-    given: Sequence[Tensor],
-    *others: Tensor,
-) -> Sequence[Tensor]:
-    """`given`, with ``work(scene, *given, *others)`` in its place for the wanted quads.
-
-    Where it may look, the work is done only for those.
-    """
-    if not may_read(wanted, scene.may_wait):
-        pairs = zip(work(scene, *given, *others), given)
-        return [a.where(wanted.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs]
-    if not wanted.any():
-        return given
-    results = work(scene.part(wanted), *(t[wanted] for t in (*given, *others)))
-    return [b.index_put((wanted,), a) for a, b in zip(results, given)]
-
-
 def _level(
     scene: Scene, n: int, poses: Tensor, local: Tensor | None = None
 ) -> tuple[_Trial, Views]:
@@ -178,37 +156,44 @@ def _level(
     out = _descend(scene, n, stage, views, local)
     # In a thumbnail broad shading matches too easily; edges must agree as well.
     match = (out.match + out.edge_match) / 2 if n == 0 else out.match
-    fixed = (out.uncertainty < _MOST_UNCERTAINTY) & (out.length < SETTLED)
+    uncertainty = out.uncertainty.where(out.length < SETTLED, torch.inf)
     poses, each = times(poses, out.moved.view(local.shape)), local.shape[:2]
-    return _Trial(poses, match.view(each), views.overlap, fixed.view(each)), views
+    return _Trial(poses, match.view(each), views.overlap, uncertainty.view(each)), views
 
 
 def _against_start(scene: Scene, *state: Tensor, level: int) -> Sequence[Tensor]:
     """A trial, or the descent from the start if that is better; and whether those differ."""
     *fields, _, start = state
     both = _Trial(*(torch.cat(pair, 1) for pair in zip(fields, _level(scene, level, start)[0])))
-    return *_best(scene, both, 1), scene.gap(level, *scene.corners(both.poses).unbind(1)) > 1
+    return *_best(scene, both, 1), scene.gap(level, *scene.corners(both.poses).split(1, 1))[
+        :, 0
+    ] > 1
 
 
-def _second_opinion(scene: Scene, *fields: Tensor) -> _Trial:
+def _second_opinion(scene: Scene, given: Tensor, _: Tensor, rounds: int = 2) -> Sequence[Tensor]:
     """For a pair whose fine detail differs, by noise or by blur. It stands if it is sure."""
-    first, size = _Trial(*fields), scene.sizes[-2]
-    poses, still = first.poses, _still(first.poses)
-    for _ in range(2):
-        views = scene.views(poses, still, size, 0)
-        templates, seen = equally_sharp(views.template.values, views.surrounds, views.weights)
-        given = templates, views.weights, None, seen, None, still[:, 0], scene.free
-        out = operators.descend(
-            *given, steps=3, damping=0.001, describe="standardised", spare_steps=2
-        )
-        poses = times(poses, out.moved[:, None])
-    match = weakest_edge_match(templates, seen, views.weights)
+    still = _still(given)
+    views = scene.views(given, still, scene.sizes[-2], 0)
+    templates, seen = equally_sharp(views.template.values, views.surrounds, views.weights)
+    inputs = templates, views.weights, None, seen, None, still[:, 0], scene.free
+    out = operators.descend(*inputs, steps=3, damping=0.001, describe="standardised", spare_steps=2)
     # The filter may have any sign, and would match stripes that are half a period out.
     alike = correlation(views.template.values, views.surrounds, views.weights) > 0
-    sure = alike & (match > _LEAST_EDGE_MATCH) & (out.length < SETTLED)
-    sure = (sure & (out.uncertainty < _MOST_LINEAR_UNCERTAINTY))[:, None]
-    poses = poses.where(sure[..., None, None], first.poses)
-    return _Trial(poses, match[:, None].where(sure, first.match), first.overlap, first.fixed | sure)
+    sure = alike & (out.edge_match > _LEAST_EDGE_MATCH) & (out.length < SETTLED)
+    sure &= out.uncertainty < _MOST_LINEAR_UNCERTAINTY
+    poses = times(given, out.moved[:, None])
+    if rounds > 1:  # the filter was fitted where the first opinion put the two
+        is_far = (out.moved - still[:, 0]).abs().amax((1, 2)) * max(scene.sizes[-2]) > _REFIT
+        again = alike & is_far & (out.uncertainty < _MOST_UNCERTAINTY)
+        poses, sure = scene.where(again, partial(_second_opinion, rounds=1), (poses, sure))
+    return poses.where(sure.view(-1, 1, 1, 1), given), sure
+
+
+def _is_alone(scene: Scene, early: _Trial, corners: Tensor) -> Tensor:
+    """Whether the starts that matched on the second level all led here, as no repeat lets them."""
+    is_here = scene.gap(1, scene.corners(early.poses), corners) < _BASIN
+    here, elsewhere = (early.match.where(where, 0).amax(1) for where in (is_here, ~is_here))
+    return _REPEAT * here > elsewhere.clamp(min=_REPEAT * _GOOD_START)
 
 
 def _score(scene: Scene, poses: Tensor) -> Tensor:
@@ -218,7 +203,7 @@ def _score(scene: Scene, poses: Tensor) -> Tensor:
 
 def levels(scene: Scene) -> Iterator[Found]:
     """Work through the levels, and yield after each."""
-    starts = _starts(scene)
+    starts = scene.poses_of(rough_quads(scene))
     still = _still(starts[:, :1])
     poses = _best(scene, _level(scene, 0, still, starts)[0], _SURVIVORS).poses
     yield Found(poses[:, :1])
@@ -237,10 +222,10 @@ def levels(scene: Scene) -> Iterator[Found]:
         descended = best.poses
         # Coarse levels cannot tell the lines of a form apart, and may have left a good start
         # for the wrong one. So that start has another chance at each finer level.
-        gap = scene.gap(n, scene.corners(best.poses)[:, 0], scene.quads)
+        corners = scene.corners(best.poses)
+        gap = scene.gap(n, corners, scene.quads[:, None])[:, 0]
         left = gap > (_FINEST_REPEAT if n == len(scene.sizes) - 1 else _BASIN)
-        *fields, good = _where(
-            scene,
+        *fields, good = scene.where(
             good & left,
             partial(_against_start, level=n),
             (*best, good),
@@ -248,11 +233,19 @@ def levels(scene: Scene) -> Iterator[Found]:
         )
         best = _Trial(*fields)
 
-    doubtful = ((best.match < _CLEAR_MATCH) | ~best.fixed) & (best.overlap > _LEAST_OVERLAP)
-    best = _Trial(*_where(scene, doubtful[:, 0], _second_opinion, best))
-    converged = (best.match > _LEAST_MATCH) & (best.overlap > _LEAST_OVERLAP) & best.fixed
+    match, overlap, uncertainty = (values[:, 0] for values in best[1:])
+    doubtful = (match < _CLEAR_MATCH) | (uncertainty > _MOST_UNCERTAINTY)
+    doubtful &= overlap > _LEAST_OVERLAP
+    poses, _ = scene.where(doubtful, _second_opinion, (best.poses, doubtful))
+    # The mean square of local contrast is nearly 1 where there is detail, and 0 elsewhere.
+    contrast = operators.features(*views.template).filtered
+    share = overlap * (contrast.square() * views.weights).sum((1, 2))
+    is_sure = _is_alone(scene, trial, corners) & is_beyond_doubt(
+        match, share, math.prod(scene.sizes[-1]), uncertainty
+    )
+    poses, converged = Judge(is_guessed=True, by_edges=False)(scene, poses, is_sure)
     local = times(inverse(before), descended)[:, 0]
     score = _correlation(views.template.values, views.weights, views.surrounds, local)
-    changed = (best.poses != descended).flatten(1).any(1)
-    (score,) = _where(scene, changed, lambda s, _, poses: [_score(s, poses)], [score], best.poses)
-    yield Found(best.poses, score, converged[:, 0])
+    changed = (poses != descended).flatten(1).any(1)
+    (score,) = scene.where(changed, lambda s, _, poses: [_score(s, poses)], [score], poses)
+    yield Found(poses, score, converged)

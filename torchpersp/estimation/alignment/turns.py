@@ -11,6 +11,7 @@ from ...base.constants import TINY
 from ...geometry.matrices import inverse
 from .edges import blurred, edge_field
 from .pictures import Pair, Picture, scaling
+from .rivals import quick_length
 
 _PIXELS_A_TURN = 4.5  # of the thumbnail's side, for each turn in a quarter
 _BROAD = 4.0  # pixels: a direction that prevails over so many would match almost anywhere
@@ -24,11 +25,6 @@ def _field(picture: Picture, matrices: Tensor, size: Sequence[int], shrink: floa
     views = picture.views(matrices, (size[0] + 2, size[1] + 2), shrink)
     field = edge_field(views)
     return field - blurred(field, _BROAD) * views.weights[:, None, 1:-1, 1:-1]
-
-
-def _quick_length(least: int) -> int:
-    """For a Fourier transform."""
-    return min(k << max(0, math.ceil(math.log2(least / k))) for k in (8, 9, 10, 12, 14))
 
 
 def _turned(picture: Picture, shrink: float, count: int, may_turn: bool) -> tuple[Tensor, Tensor]:
@@ -59,7 +55,7 @@ def guesses_at(pair: Pair, scale: float, side: int, may_turn: bool) -> tuple[Ten
     size, to_large = [math.ceil(length / shrink) for length in large.size], scaling(shrink, like)
     wide, side = _field(large, to_large[None], size, shrink), fields.shape[-1]
 
-    lengths = [_quick_length(max(side, length + round(_OVERHANG * side))) for length in size]
+    lengths = [quick_length(max(side, length + round(_OVERHANG * side))) for length in size]
     ours, theirs = torch.fft.rfft2(fields, lengths).conj(), torch.fft.rfft2(wide, lengths)
     sums = torch.fft.irfft2((ours[:, 0] * theirs[:, 0]).addcmul(ours[:, 1], theirs[:, 1]), lengths)
     peaks, rows = sums.amax(2).max(1)

@@ -1,0 +1,107 @@
+"""How well a template matches at every shift from its place. The other peaks are its rivals."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.constants import TINY
+from .fields import Kind
+
+_OWN_PEAK = 2  # pixels from no shift, within which a peak is the match itself
+_LEAST_ENERGY = 0.5  # of that in the match: a shift that overlaps less detail counts for less
+_NOTHING = 1e-4  # a smaller correlation is the rounding at a shift where nothing overlaps
+_REPEAT = 0.85  # a correlation so high that a rival which equals it is a true repeat
+_NEARER, _BETTER = 1.25, 1.25  # the ratios of distances and of correlations that are clear
+# Between whole pixels, the height of a peak is known only so well.
+_HEIGHT_ERROR = {"directions": 0.25, "edges": 0.25, "gradients": 0.05}
+
+
+class Surface(NamedTuple):
+    """The correlations of K templates at N shifts."""
+
+    shifts: Tensor  # (N, 2), as x and y
+    rivals: Tensor  # (K, N): the height of a peak at each shift, or 0
+    own: Tensor  # (K,): the correlation with no shift
+    deviation: Tensor  # (K,): the root mean square of all of them
+
+
+class Contest(NamedTuple):
+    """Between K matches and their rivals. Both flags are off if it is too close to call."""
+
+    wins: Tensor
+    loses: Tensor
+    best: Tensor  # the correlation of the best rival
+    shift: Tensor  # (K, 2): to the rival that it loses to
+
+
+def quick_length(least: int) -> int:
+    """For a Fourier transform."""
+    return min(k << max(0, math.ceil(math.log2(least / k))) for k in (8, 9, 10, 12, 14))
+
+
+def _peaks(values: Tensor) -> Tensor:
+    """For all but the outermost places: 0, or a local maximum's height between the pixels."""
+    across = torch.maximum(torch.maximum(values[..., 2:], values[..., :-2]), values[..., 1:-1])
+    most = torch.maximum(torch.maximum(across[:, 2:], across[:, :-2]), across[:, 1:-1])
+    centre = values[:, 1:-1, 1:-1]
+    before = centre - torch.stack([values[:, 1:-1, :-2], values[:, :-2, 1:-1]])
+    after = centre - torch.stack([values[:, 1:-1, 2:], values[:, 2:, 1:-1]])
+    rise = ((before - after).square() / (before + after + TINY)).sum(0)  # of parabolas, times 8
+    return centre.add(rise, alpha=1 / 8).where(centre >= most, 0)
+
+
+def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surface:
+    """Of fields that match the middles of larger or equal ones, by normalised cross-correlation.
+
+    The template may overhang by half its size. With a `half_turn` of 1 or -1 it is upside down,
+    its vectors have that sign, and even its peak at no shift is a rival.
+    """
+    sides, outer = template.shape[2:], surround.shape[2:]
+    if half_turn:
+        template = torch.cat([half_turn * template[:, :2], template[:, 2:]], 1).flip(2, 3)
+    # Each one's energy is summed under the other's weights.
+    energies = [field[:, :2].square().sum(1, keepdim=True) for field in (template, surround)]
+    lengths = [quick_length(m + n // 2) for n, m in zip(sides, outer)]
+    ours = torch.fft.rfft2(torch.cat([template, energies[0]], 1), lengths)
+    theirs = torch.fft.rfft2(torch.cat([surround[:, :2], energies[1], surround[:, 2:]], 1), lengths)
+    products = theirs.mul_(ours.conj())
+    products[:, 1] += products[:, 0]
+
+    down, across = (m // 2 for m in outer)  # the longest shifts, and so the place of no shift
+    first = [reach - (m - n) // 2 for reach, n, m in zip((down, across), sides, outer)]
+    sums = torch.fft.irfft2(products[:, 1:], lengths).roll(first, (2, 3))
+    sums = sums[..., : 2 * down + 1, : 2 * across + 1]
+    least = _LEAST_ENERGY * sums[:, 1:, down, across, None, None].clamp(min=TINY**0.5)
+    values = sums[:, 0] * torch.maximum(sums[:, 1:], least).prod(1).rsqrt_()
+    overlapping = (values.abs() > _NOTHING).sum((1, 2)).clamp(min=1)
+    deviation = (values.square().sum((1, 2)) / overlapping).sqrt()
+    rivals = _peaks(values)
+    if not half_turn:
+        rows, columns = (slice(max(n - 1 - _OWN_PEAK, 0), n + _OWN_PEAK) for n in (down, across))
+        rivals[:, rows, columns] = 0
+    steps = (torch.arange(1 - n, n, dtype=sums.dtype, device=sums.device) for n in (down, across))
+    shifts = torch.cartesian_prod(*steps).flip(1)
+    return Surface(shifts, rivals.flatten(1), values[:, down, across], deviation)
+
+
+def as_good(fit: Tensor, kind: Kind) -> Tensor:
+    """The least correlation that is not clearly worse: half of `fit`, or three times its misfit."""
+    return torch.maximum(fit / 2, 3 * fit - (2 + _HEIGHT_ERROR[kind]))
+
+
+def contest(surface: Surface, guess: Tensor | None, kind: Kind) -> Contest:
+    """Among true repeats, the one that is nearest to the shifts `guess` ``(K, 2)`` wins."""
+    fit, (best, winner) = surface.own, surface.rivals.max(1)
+    bar = as_good(torch.maximum(fit, best), kind)
+    wins, loses = best < bar, best > fit
+    if guess is not None:
+        x, y = surface.shifts.unbind(1)
+        distances = (x - guess[:, :1]).square_() + (y - guess[:, 1:]).square_()
+        distance, nearest = distances.where(surface.rivals > bar[:, None], torch.inf).min(1)
+        own, is_tied = guess.square().sum(1), (fit > _REPEAT) & (fit > bar)
+        wins |= is_tied & (distance > _NEARER**2 * own)
+        loses = (distance < own).where(is_tied, best > _BETTER * fit)
+        winner = nearest.where(fit > _REPEAT, winner)
+    return Contest(wins, loses & ~wins, best, surface.shifts[winner])

@@ -1,0 +1,195 @@
+"""Whether a match has converged. Every route to a match ends here.
+
+A match must beat chance, beat its rivals, and fix the corners. It can show that in two ways:
+
+- By the directions of its gradients. Every pixel then has one vote, so a strong frame that stands
+  still cannot outvote a faint scene.
+- By the gradients themselves, where a few details would be outvoted by noise. These cannot
+  overrule a rival that the directions have found.
+
+A match that is good but unsettled, or that has a better rival, is moved and judged again. Poses are
+``(K, 1, 3, 3)``, as in scene.py.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...base.algebra import identity, times
+from ...base.small_tensors import constant
+from ...geometry.matrices import inverse
+from .accuracy import accuracy_of
+from .fields import Kind, field_of
+from .rivals import as_good, contest, surface_of
+from .scene import SMALLEST, Scene, middles
+
+# The sides of the fields, as geometric means in pixels.
+_LEAST_SIDE, _MOST_SURROUND = 64, 448
+_MOST_SIDE = {"directions": 128, "edges": 160, "gradients": 256}
+
+# Correlations: of a rival that matters; of the gradients of two pictures from one kind of sensor;
+# of a close match; and of gradients that can be believed where the directions are in doubt.
+_NOTABLE, _ALIKE, _CLOSE, _VERY_CLOSE = 0.15, 0.5, 0.7, 0.85
+
+# To beat chance, many cells of pixels must agree; or a few, closely enough for this log-likelihood.
+_MANY_CELLS, _LEAST_EVIDENCE = 40, 20
+_UNKNOWNS = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "perspective": 8}
+_REAL_RIVAL = 9  # standard deviations of all the shifts, for a rival to be beyond chance itself
+
+# Twice a corner's standard error may be so many of the image's pixels, so many of the template's,
+# or a share of the quad's size; and a larger share between two kinds of sensor.
+_PIXELS, _TEMPLATE_PIXELS, _SHARE, _SHARE_IF_UNLIKE = 3.0, 1.5, 0.01, 0.07
+_SETTLED, _SETTLED_ERRORS = 0.2, 3  # the distance to the top of the peak: pixels plus such errors
+_MOVES = 3
+
+# Of a descent that is beyond doubt: its match, the share and the count of the pixels with detail
+# that it rests on, and its uncertainty in the template's pixels.
+_SURE_MATCH, _SURE_SHARE, _SURE_PIXELS, _SURE_UNCERTAINTY = 0.65, 0.35, 1000, 0.15
+
+
+class _Look(NamedTuple):
+    """What one kind of field says of K matches."""
+
+    converged: Tensor
+    onward: Tensor  # poses: of a rival that wins, or else of the top of the match's own peak
+    moves: Tensor  # whether to go there
+    fit: Tensor  # the correlation
+    rival: Tensor  # that of the best rival, if it is beyond chance; or else 0
+    deviation: Tensor  # the corners' standard error; infinite unless it beats chance and its rivals
+
+
+def is_beyond_doubt(match: Tensor, share: Tensor, pixels: int, uncertainty: Tensor) -> Tensor:
+    """Whether a descent from a guess has passed the tests so well that they need not be made.
+
+    Its local contrast matches closely, over a large `share` of the template, so no rival can be
+    much better. The search itself must rule out equal ones.
+    """
+    is_broad = share > max(_SURE_SHARE, _SURE_PIXELS / pixels)
+    return (match > _SURE_MATCH) & is_broad & (uncertainty < _SURE_UNCERTAINTY)
+
+
+def _either(first: Tensor, poses: Tensor, others: Tensor) -> Tensor:
+    return poses.where(first.view(-1, 1, 1, 1), others)
+
+
+@dataclass(frozen=True)
+class Judge:
+    is_guessed: bool  # the scene's quads are the user's guesses
+    by_edges: bool  # the contrast may be inverted; the scene has one quad, and may be read
+
+    def __call__(self, scene: Scene, poses: Tensor, converged: Tensor) -> Sequence[Tensor]:
+        """The poses, some of which have been improved, and their flags. `converged` ones stay."""
+        first = partial(self._judged, moves_left=_MOVES)
+        return scene.where(~converged, first, (poses, converged), poses[:, 0, 0, 0], poses)
+
+    def _judged(
+        self,
+        scene: Scene,
+        best: Tensor,
+        _: Tensor,
+        best_fit: Tensor,
+        poses: Tensor,
+        moves_left: int,
+    ) -> Sequence[Tensor]:
+        """After a move, the `poses` replace the `best` only if they converge or match better."""
+        votes = self._votes(scene, poses)
+        state = scene.where(~votes.converged, self._by_gradients, votes[:3], *votes[3:], poses)
+        if moves_left == _MOVES and self.is_guessed:
+            is_poor = ~votes.converged & (votes.fit < _CLOSE)
+            state = scene.where(is_poor, self._against_guess, state, votes.fit)
+        (converged, onward, moves), fit = state, votes.fit
+        if moves_left < _MOVES:
+            best = _either(converged, onward, _either(fit > best_fit, poses, best))
+            fit = torch.maximum(fit, best_fit)
+        if not moves_left:
+            return best, converged
+        again = partial(self._judged, moves_left=moves_left - 1)
+        return scene.where(~converged & moves, again, (best, converged), fit, onward)
+
+    def _votes(self, scene: Scene, poses: Tensor) -> _Look:
+        if not self.by_edges:
+            return self._look(scene, poses, "directions")
+        ours, theirs = self._fields(scene, poses, "gradients", _MOST_SIDE["directions"])
+        both = (ours[:, :2] * theirs[:, 2:]).flatten(), (theirs[:, :2] * ours[:, 2:]).flatten()
+        return self._look(scene, poses, "edges", bool(F.cosine_similarity(*both, 0) < _ALIKE))
+
+    def _by_gradients(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
+        votes, look = _Look(*state[:-1]), self._look(scene, state[-1], "gradients")
+        # A rival that the directions see and the gradients do not is a second, fainter motion.
+        usual = (look.rival / look.fit + 0.3).clamp(min=0.5) * votes.fit
+        is_alone = votes.rival <= usual.clamp(min=_NOTABLE)
+        is_believed = (look.fit > _VERY_CLOSE) & is_alone | (look.fit > _ALIKE) & (
+            votes.fit > _CLOSE
+        )
+        leads = is_believed & (look.converged | (look.deviation <= votes.deviation))
+        onward = _either(leads, look.onward, votes.onward)
+        return is_believed & look.converged, onward, look.moves.where(leads, votes.moves)
+
+    def _against_guess(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
+        """A search may bend its quad to fit two things in part, and then no shift of it is good."""
+        converged, onward, moves, fit = state
+        start = self._votes(scene, scene.poses_of(scene.quads[:, None]))
+        is_better = start.moves & (start.rival > (1.1 * fit).clamp(min=_NOTABLE))
+        return converged & ~is_better, _either(is_better, start.onward, onward), moves | is_better
+
+    def _fields(
+        self, scene: Scene, poses: Tensor, kind: Kind, most: int, is_wide: bool = False
+    ) -> Sequence[Tensor]:
+        """The template's and the image's. A wide one shows what it can of the whole image."""
+        side, margin = math.sqrt(math.prod(scene.size)), 0.0
+        if self.by_edges:  # no finer than the image
+            wanted = min(side, float(scene.sides))
+        else:
+            wanted = side if scene.pictures.masked and kind == "gradients" else side / 2
+        wanted = min(side, max(_LEAST_SIDE, min(wanted, most)))
+        height, width = (max(SMALLEST, round(wanted / side * length)) for length in scene.size)
+        if is_wide:
+            reach = max(scene.pictures.images.shape[2:]) / float(scene.sides) - 1.25
+            margin = max(0, min(reach, (_MOST_SURROUND / wanted - 1) / 2))
+        views = scene.template((height, width)), scene.surrounds(poses, (height, width), margin)
+        return [field_of(view, kind, wanted) for view in views]
+
+    def _look(self, scene: Scene, poses: Tensor, kind: Kind, is_unlike: bool = False) -> _Look:
+        ours, theirs = self._fields(
+            scene, poses, kind, _MOST_SIDE[kind], is_wide=not self.is_guessed
+        )
+        view, (height, width) = middles(theirs, ours.shape[2:]), (n + 2 for n in ours.shape[2:])
+        halves, guess = constant((width / 2, height / 2), poses.dtype, poses.device), None
+        if self.is_guessed:
+            centre = inverse(poses[:, 0])[..., 2]
+            guess = centre[:, :2] / centre[:, 2:] * halves
+        surface = surface_of(ours, theirs)
+        fit, (wins, loses, best, shift) = surface.own, contest(surface, guess, kind)
+        if not self.is_guessed and scene.motion != "translation" and wins & (fit > _ALIKE):
+            upside_down = surface_of(ours, view, half_turn=1 if kind == "edges" else -1)
+            wins = upside_down.rivals.amax(1) < as_good(fit, kind)
+
+        accuracy = accuracy_of(ours, view, scene.free, is_unlike)
+        samples = torch.minimum(accuracy.cells, surface.deviation**-2)
+        evidence = (_UNKNOWNS[scene.motion] - 2 * samples) * (1.01 - fit * fit).log()
+        beats_chance = (accuracy.cells > _MANY_CELLS) | (fit > _CLOSE) & (
+            evidence > _LEAST_EVIDENCE
+        )
+
+        pixel = scene.sides / math.sqrt(height * width)
+        share = _TEMPLATE_PIXELS / math.sqrt(math.prod(scene.size))
+        allowed = (scene.sides * max(share, _SHARE_IF_UNLIKE if is_unlike else _SHARE)).clamp(
+            min=_PIXELS
+        )
+        bias, deviation = accuracy.bias * pixel, accuracy.deviation * pixel
+        deviation = deviation.where(wins & beats_chance, torch.inf)
+        is_settled = bias < (_SETTLED + _SETTLED_ERRORS * pixel * accuracy.scatter).minimum(allowed)
+
+        rival = best * (best > (_REAL_RIVAL * surface.deviation).clamp(max=_CLOSE))
+        jumps, climbs = loses & (rival > 0), 2 * deviation < torch.maximum(allowed, bias)
+        jump = F.pad((shift / halves)[..., None], (2, 0, 0, 1))  # the last column of a matrix
+        climb = F.pad(accuracy.change.where(climbs[:, None], 0), (0, 1)).view(-1, 3, 3)
+        onward = times(poses, identity(3, poses) + _either(jumps, jump[:, None], climb[:, None]))
+        converged = is_settled & (2 * deviation < allowed)
+        return _Look(converged, onward, jumps | climbs, fit, rival, deviation)
