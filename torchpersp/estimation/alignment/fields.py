@@ -3,6 +3,7 @@
 from typing import Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...backends import operators
@@ -41,10 +42,13 @@ def field_of(pictures: Resampled, kind: Kind, side: float) -> Tensor:
     they stay the same where the contrast is inverted. `side` is the template's, in pixels.
     """
     fineness = min(1, max(0.5, side / _SMALL))
-    grey = operators.features(*pictures, sigma=_NOISE[kind] * fineness).filtered
+    sigma = _NOISE[kind] * fineness
+    grey = operators.features(*pictures, sigma=sigma).filtered
     weights = torch.ones_like(grey) if pictures.weights is None else pictures.weights
     weights = weights[:, None, 1:-1, 1:-1]
     if kind == "gradients":
+        # Near where a picture ends the blur has flattened them, and the other's may not be so.
+        weights = weights * blurred(F.pad(weights, (1, 1, 1, 1)), sigma)[..., 1:-1, 1:-1] ** 8
         vectors = torch.stack(slopes_of(grey), 1)
         vectors = vectors / (vectors.abs().amax((1, 2, 3), keepdim=True) + TINY)
     else:

@@ -61,8 +61,11 @@ def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surfac
     sides, outer = template.shape[2:], surround.shape[2:]
     if half_turn:
         template = torch.cat([half_turn * template[:, :2], template[:, 2:]], 1).flip(2, 3)
-    # Each one's energy is summed under the other's weights.
-    energies = [field[:, :2].square().sum(1, keepdim=True) for field in (template, surround)]
+    # Each one's energy has its own weights once, like the products, and is summed under the other's.
+    energies = [
+        field[:, :2].square().sum(1, keepdim=True) / (field[:, 2:] + TINY)
+        for field in (template, surround)
+    ]
     lengths = [quick_length(m + n // 2) for n, m in zip(sides, outer)]
     ours = torch.fft.rfft2(torch.cat([template, energies[0]], 1), lengths)
     theirs = torch.fft.rfft2(torch.cat([surround[:, :2], energies[1], surround[:, 2:]], 1), lengths)
@@ -88,20 +91,20 @@ def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surfac
 
 def as_good(fit: Tensor, kind: Kind) -> Tensor:
     """The least correlation that is not clearly worse: half of `fit`, or three times its misfit."""
-    return torch.maximum(fit / 2, 3 * fit - (2 + _HEIGHT_ERROR[kind]))
+    return torch.maximum(fit / 2, 3 * fit.clamp(max=1) - (2 + _HEIGHT_ERROR[kind]))
 
 
 def contest(surface: Surface, guess: Tensor | None, kind: Kind) -> Contest:
     """Among true repeats, the one that is nearest to the shifts `guess` ``(K, 2)`` wins."""
     fit, (best, winner) = surface.own, surface.rivals.max(1)
     bar = as_good(torch.maximum(fit, best), kind)
-    wins, loses = best < bar, best > fit
+    wins, loses = best < bar, (fit < bar) | (best > _BETTER * fit)
     if guess is not None:
         x, y = surface.shifts.unbind(1)
         distances = (x - guess[:, :1]).square_() + (y - guess[:, 1:]).square_()
         distance, nearest = distances.where(surface.rivals > bar[:, None], torch.inf).min(1)
         own, is_tied = guess.square().sum(1), (fit > _REPEAT) & (fit > bar)
         wins |= is_tied & (distance > _NEARER**2 * own)
-        loses = (distance < own).where(is_tied, best > _BETTER * fit)
+        loses = (distance < own).where(is_tied, loses)
         winner = nearest.where(fit > _REPEAT, winner)
     return Contest(wins, loses & ~wins, best, surface.shifts[winner])

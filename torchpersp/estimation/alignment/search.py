@@ -14,7 +14,6 @@ from ...base.algebra import times
 from ...base.constants import NOISE, SETTLED
 from ...base.small_tensors import constant
 from ...base.statistics import correlation, standardised
-from ...geometry.matrices import inverse
 from ...geometry.vertices import is_valid
 from .blurs import equally_sharp
 from .motions import nearest_quads
@@ -32,7 +31,7 @@ class _Stage(NamedTuple):
 
 _STAGES = (
     _Stage(steps=8, damping=0.3, decay=0.6, margin=0.6),
-    _Stage(steps=5, damping=0.003, decay=1.0, margin=0.15, spare_steps=2),
+    _Stage(steps=7, damping=0.003, decay=1.0, margin=0.15),
     _Stage(steps=5, damping=0.001, decay=1.0, margin=0.06),
     _Stage(steps=2, damping=0.001, decay=1.0, margin=0.03, spare_steps=3),
 )
@@ -45,6 +44,7 @@ _BASIN, _FINEST_REPEAT = 3, 8  # in a level's pixels: a pose so far from the sta
 _CLEAR_MATCH, _MOST_UNCERTAINTY, _LEAST_OVERLAP = 0.65, 0.35, 0.3
 _LEAST_EDGE_MATCH, _MOST_LINEAR_UNCERTAINTY = 0.6, 0.15
 _REFIT = 0.5  # pixels; if the second opinion moves so far, it is formed once more
+_SAME, _WORST = 0.8, 18  # a gap within which two of a thumbnail's poses are one; and a demerit
 # Evenly spread over [-1, 1]^6: a shift, and a linear map, for each extra start.
 _SPREAD = tuple(tuple(2 * (k * p**0.5 % 1) - 1 for p in (2, 3, 5, 7, 11, 13)) for k in range(1, 15))
 
@@ -63,7 +63,9 @@ class _Trial(NamedTuple):
     poses: Tensor  # (B, M, 3, 3)
     match: Tensor  # (B, M)
     overlap: Tensor
-    uncertainty: Tensor  # of the corners, in a level's pixels; infinite if they have not settled
+    uncertainty: Tensor  # of the corners, in the level's pixels
+    length: Tensor  # of the last step, likewise
+    moved: Tensor  # (B, M, 3, 3): the poses relative to the level's surrounds
 
 
 def _correlation(templates: Tensor, weights: Tensor, surrounds: Tensor, poses: Tensor) -> Tensor:
@@ -126,25 +128,24 @@ def _descend(scene: Scene, n: int, stage: _Stage, views: Views, local: Tensor) -
     )
 
 
-def _merit(scene: Scene, trial: _Trial, corners: Tensor) -> Tensor:
-    """Of equal matches, that nearest the given quad is best."""
+def _best(scene: Scene, trial: _Trial, corners: Tensor, count: int = 1) -> Tensor:
+    """``(B, count)``: the numbers of the best poses that differ.
+
+    Of equal matches, that nearest the given quad is best.
+    """
     moved = (corners - scene.quads[:, None]).norm(dim=-1).mean(-1) / scene.radius
-    merit = (-(1.02 - trial.match).log() * trial.overlap.sqrt() - moved / 2).nan_to_num(-9)
-    return merit.where(is_valid(corners), -9)
-
-
-def _best(scene: Scene, trial: _Trial, count: int) -> _Trial:
-    """The best few poses that differ."""
-    corners = scene.corners(trial.poses)
-    merit = _merit(scene, trial, corners)
-    picks = [merit.argmax(1, keepdim=True)]
+    demerit = torch.addcmul(moved, (1.02 - trial.match).log(), trial.overlap.sqrt(), value=2)
+    demerit = demerit.nan_to_num(_WORST).masked_fill(~is_valid(corners), _WORST)
+    picks = [demerit.argmin(1, keepdim=True)]
     while len(picks) < count:
-        taken = corners.take_along_dim(picks[-1][..., None, None], 1)
-        merit = merit - 100 * ((corners - taken).abs().amax((2, 3)) / scene.radius < 0.07)
-        picks.append(merit.argmax(1, keepdim=True))
-    chosen = torch.cat(picks, 1)
-    poses = trial.poses.take_along_dim(chosen[..., None, None], 1)
-    return _Trial(poses, *(values.gather(1, chosen) for values in trial[1:]))
+        is_same = scene.gap(0, corners, _picked(corners, picks[-1])) < _SAME
+        demerit = demerit.add(is_same, alpha=10 * _WORST)
+        picks.append(demerit.argmin(1, keepdim=True))
+    return torch.cat(picks, 1) if count > 1 else picks[0]
+
+
+def _picked(values: Tensor, picks: Tensor) -> Tensor:
+    return values.take_along_dim(picks.view(*picks.shape, *[1] * (values.ndim - 2)), 1)
 
 
 def _level(
@@ -156,18 +157,18 @@ def _level(
     out = _descend(scene, n, stage, views, local)
     # In a thumbnail broad shading matches too easily; edges must agree as well.
     match = (out.match + out.edge_match) / 2 if n == 0 else out.match
-    uncertainty = out.uncertainty.where(out.length < SETTLED, torch.inf)
-    poses, each = times(poses, out.moved.view(local.shape)), local.shape[:2]
-    return _Trial(poses, match.view(each), views.overlap, uncertainty.view(each)), views
+    moved, each = out.moved.view(local.shape), local.shape[:2]
+    measures = match.view(each), views.overlap, out.uncertainty.view(each), out.length.view(each)
+    return _Trial(times(poses, moved), *measures, moved), views
 
 
 def _against_start(scene: Scene, *state: Tensor, level: int) -> Sequence[Tensor]:
     """A trial, or the descent from the start if that is better; and whether those differ."""
     *fields, _, start = state
     both = _Trial(*(torch.cat(pair, 1) for pair in zip(fields, _level(scene, level, start)[0])))
-    return *_best(scene, both, 1), scene.gap(level, *scene.corners(both.poses).split(1, 1))[
-        :, 0
-    ] > 1
+    corners = scene.corners(both.poses)
+    pick, differ = _best(scene, both, corners), scene.gap(level, *corners.split(1, 1))[:, 0] > 1
+    return *(_picked(values, pick) for values in both), differ
 
 
 def _second_opinion(scene: Scene, given: Tensor, _: Tensor, rounds: int = 2) -> Sequence[Tensor]:
@@ -189,11 +190,10 @@ def _second_opinion(scene: Scene, given: Tensor, _: Tensor, rounds: int = 2) -> 
     return poses.where(sure.view(-1, 1, 1, 1), given), sure
 
 
-def _is_alone(scene: Scene, early: _Trial, corners: Tensor) -> Tensor:
-    """Whether the starts that matched on the second level all led here, as no repeat lets them."""
-    is_here = scene.gap(1, scene.corners(early.poses), corners) < _BASIN
-    here, elsewhere = (early.match.where(where, 0).amax(1) for where in (is_here, ~is_here))
-    return _REPEAT * here > elsewhere.clamp(min=_REPEAT * _GOOD_START)
+def _is_alone(scene: Scene, matches: Tensor, starts: Tensor, corners: Tensor) -> Tensor:
+    """Whether the second level's poses that matched all led here, which on a repeat they do not."""
+    here = matches * (scene.gap(1, starts, corners) < _BASIN)
+    return _REPEAT * here.amax(1) > (matches - here).amax(1).clamp(min=_REPEAT * _GOOD_START)
 
 
 def _score(scene: Scene, poses: Tensor) -> Tensor:
@@ -205,7 +205,8 @@ def levels(scene: Scene) -> Iterator[Found]:
     """Work through the levels, and yield after each."""
     starts = scene.poses_of(rough_quads(scene))
     still = _still(starts[:, :1])
-    poses = _best(scene, _level(scene, 0, still, starts)[0], _SURVIVORS).poses
+    trial, _ = _level(scene, 0, still, starts)
+    poses = _picked(trial.poses, _best(scene, trial, scene.corners(trial.poses), _SURVIVORS))
     yield Found(poses[:, :1])
 
     # A thumbnail can be misled, as by an occluder, so start afresh too.
@@ -215,37 +216,39 @@ def levels(scene: Scene) -> Iterator[Found]:
         views.template.values[own], views.surrounds[own], views.weights[own], still[:, 0]
     )
     good = good > _GOOD_START * trial.match.amax(1)
-    best = _best(scene, trial, 1)
+    early = scene.corners(trial.poses)
+    poses = _picked(trial.poses, _best(scene, trial, early))
     for n in range(2, len(scene.sizes)):
-        yield Found(best.poses)
-        before, (best, views) = best.poses, _level(scene, n, best.poses)
-        descended = best.poses
+        yield Found(poses)
+        descended, views = _level(scene, n, poses)
         # Coarse levels cannot tell the lines of a form apart, and may have left a good start
         # for the wrong one. So that start has another chance at each finer level.
-        corners = scene.corners(best.poses)
+        corners = scene.corners(descended.poses)
         gap = scene.gap(n, corners, scene.quads[:, None])[:, 0]
         left = gap > (_FINEST_REPEAT if n == len(scene.sizes) - 1 else _BASIN)
         *fields, good = scene.where(
             good & left,
             partial(_against_start, level=n),
-            (*best, good),
+            (*descended, good),
             starts[:, :1],
         )
-        best = _Trial(*fields)
+        poses = fields[0]
 
-    match, overlap, uncertainty = (values[:, 0] for values in best[1:])
+    match, overlap, uncertainty, length = (values[:, 0] for values in fields[1:5])
+    uncertainty = uncertainty.masked_fill(length >= SETTLED, torch.inf)
     doubtful = (match < _CLEAR_MATCH) | (uncertainty > _MOST_UNCERTAINTY)
     doubtful &= overlap > _LEAST_OVERLAP
-    poses, _ = scene.where(doubtful, _second_opinion, (best.poses, doubtful))
+    poses, _ = scene.where(doubtful, _second_opinion, (poses, doubtful))
     # The mean square of local contrast is nearly 1 where there is detail, and 0 elsewhere.
     contrast = operators.features(*views.template).filtered
     share = overlap * (contrast.square() * views.weights).sum((1, 2))
-    is_sure = _is_alone(scene, trial, corners) & is_beyond_doubt(
-        match, share, math.prod(scene.sizes[-1]), uncertainty
-    )
+    is_sure = is_beyond_doubt(match, share, math.prod(scene.sizes[-1]), uncertainty)
+    is_sure &= _is_alone(scene, trial.match, early, corners)
     poses, converged = Judge(is_guessed=True, by_edges=False)(scene, poses, is_sure)
-    local = times(inverse(before), descended)[:, 0]
-    score = _correlation(views.template.values, views.weights, views.surrounds, local)
-    changed = (poses != descended).flatten(1).any(1)
+
+    score = _correlation(
+        views.template.values, views.weights, views.surrounds, descended.moved[:, 0]
+    )
+    changed = (poses != descended.poses).flatten(1).any(1)
     (score,) = scene.where(changed, lambda s, _, poses: [_score(s, poses)], [score], poses)
     yield Found(poses, score, converged)

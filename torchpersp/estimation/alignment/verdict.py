@@ -24,6 +24,7 @@ from torch import Tensor
 from ...base.algebra import identity, times
 from ...base.small_tensors import constant
 from ...geometry.matrices import inverse
+from ...geometry.vertices import outline_like
 from .accuracy import accuracy_of
 from .fields import Kind, field_of
 from .rivals import as_good, contest, surface_of
@@ -40,7 +41,7 @@ _NOTABLE, _ALIKE, _CLOSE, _VERY_CLOSE = 0.15, 0.5, 0.7, 0.85
 # To beat chance, many cells of pixels must agree; or a few, closely enough for this log-likelihood.
 _MANY_CELLS, _LEAST_EVIDENCE = 40, 20
 _UNKNOWNS = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "perspective": 8}
-_REAL_RIVAL = 9  # standard deviations of all the shifts, for a rival to be beyond chance itself
+_LEAST_Z, _REAL_RIVAL = 7.5, 9  # in deviations of all the shifts: for many cells, and for a rival
 
 # Twice a corner's standard error may be so many of the image's pixels, so many of the template's,
 # or a share of the quad's size; and a larger share between two kinds of sensor.
@@ -62,6 +63,7 @@ class _Look(NamedTuple):
     fit: Tensor  # the correlation
     rival: Tensor  # that of the best rival, if it is beyond chance; or else 0
     deviation: Tensor  # the corners' standard error; infinite unless it beats chance and its rivals
+    is_unlike: Tensor  # the pictures are taken to come from two kinds of sensor
 
 
 def is_beyond_doubt(match: Tensor, share: Tensor, pixels: int, uncertainty: Tensor) -> Tensor:
@@ -100,9 +102,11 @@ class Judge:
         """After a move, the `poses` replace the `best` only if they converge or match better."""
         votes = self._votes(scene, poses)
         state = scene.where(~votes.converged, self._by_gradients, votes[:3], *votes[3:], poses)
-        if moves_left == _MOVES and self.is_guessed:
-            is_poor = ~votes.converged & (votes.fit < _CLOSE)
-            state = scene.where(is_poor, self._against_guess, state, votes.fit)
+        if moves_left == _MOVES and (
+            self.is_guessed or scene.size == scene.pictures.images.shape[2:]
+        ):
+            is_poor = (votes.fit < _CLOSE) & ~(votes.converged & votes.is_unlike)
+            state = scene.where(is_poor, self._against_start, state, votes.fit)
         (converged, onward, moves), fit = state, votes.fit
         if moves_left < _MOVES:
             best = _either(converged, onward, _either(fit > best_fit, poses, best))
@@ -131,10 +135,14 @@ class Judge:
         onward = _either(leads, look.onward, votes.onward)
         return is_believed & look.converged, onward, look.moves.where(leads, votes.moves)
 
-    def _against_guess(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
-        """A search may bend its quad to fit two things in part, and then no shift of it is good."""
+    def _against_start(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
+        """A search may bend its quad to fit two things in part, and then no shift of it is good.
+
+        So shifts of the guess are rivals too; or with no guess, those of the template as it lies.
+        """
         converged, onward, moves, fit = state
-        start = self._votes(scene, scene.poses_of(scene.quads[:, None]))
+        quads = scene.quads if self.is_guessed else outline_like(scene.size, scene.quads)[None]
+        start = self._votes(scene, scene.poses_of(quads[:, None]))
         is_better = start.moves & (start.rival > (1.1 * fit).clamp(min=_NOTABLE))
         return converged & ~is_better, _either(is_better, start.onward, onward), moves | is_better
 
@@ -173,9 +181,10 @@ class Judge:
         accuracy = accuracy_of(ours, view, scene.free, is_unlike)
         samples = torch.minimum(accuracy.cells, surface.deviation**-2)
         evidence = (_UNKNOWNS[scene.motion] - 2 * samples) * (1.01 - fit * fit).log()
-        beats_chance = (accuracy.cells > _MANY_CELLS) | (fit > _CLOSE) & (
-            evidence > _LEAST_EVIDENCE
+        is_broad = (accuracy.cells > _MANY_CELLS) & (
+            fit > (_LEAST_Z * surface.deviation).clamp(max=_ALIKE)
         )
+        beats_chance = is_broad | (fit > _CLOSE) & (evidence > _LEAST_EVIDENCE)
 
         pixel = scene.sides / math.sqrt(height * width)
         share = _TEMPLATE_PIXELS / math.sqrt(math.prod(scene.size))
@@ -184,12 +193,20 @@ class Judge:
         )
         bias, deviation = accuracy.bias * pixel, accuracy.deviation * pixel
         deviation = deviation.where(wins & beats_chance, torch.inf)
-        is_settled = bias < (_SETTLED + _SETTLED_ERRORS * pixel * accuracy.scatter).minimum(allowed)
+        is_settled = bias < _SETTLED + _SETTLED_ERRORS * pixel * accuracy.scatter
 
         rival = best * (best > (_REAL_RIVAL * surface.deviation).clamp(max=_CLOSE))
         jumps, climbs = loses & (rival > 0), 2 * deviation < torch.maximum(allowed, bias)
         jump = F.pad((shift / halves)[..., None], (2, 0, 0, 1))  # the last column of a matrix
         climb = F.pad(accuracy.change.where(climbs[:, None], 0), (0, 1)).view(-1, 3, 3)
         onward = times(poses, identity(3, poses) + _either(jumps, jump[:, None], climb[:, None]))
-        converged = is_settled & (2 * deviation < allowed)
-        return _Look(converged, onward, jumps | climbs, fit, rival, deviation)
+        converged = is_settled & (torch.hypot(bias, 2 * deviation) < allowed)
+        return _Look(
+            converged,
+            onward,
+            jumps | climbs,
+            fit,
+            rival,
+            deviation,
+            torch.full_like(wins, is_unlike),
+        )
