@@ -17,7 +17,7 @@ from ...base.statistics import standardised
 
 _FINEST, _COARSEST = 1.0, 5.0  # standard deviations of the detail that is kept, in pixels
 _REACHES = 2, 4, 8  # of the filter's taps
-_MOST_PIXELS = 2**13  # that it is fitted to
+_MOST_PIXELS = 2**11  # that it is fitted to
 _RIDGE = 1e-6
 
 

@@ -61,7 +61,7 @@ def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surfac
     sides, outer = template.shape[2:], surround.shape[2:]
     if half_turn:
         template = torch.cat([half_turn * template[:, :2], template[:, 2:]], 1).flip(2, 3)
-    # Each one's energy has its own weights once, like the products, and is summed under the other's.
+    # A field's energy has its weights once, like the products, and is summed under the other's.
     energies = [
         field[:, :2].square().sum(1, keepdim=True) / (field[:, 2:] + TINY)
         for field in (template, surround)

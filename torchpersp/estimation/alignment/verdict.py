@@ -51,7 +51,7 @@ _MOVES = 3
 
 # Of a descent that is beyond doubt: its match, the share and the count of the pixels with detail
 # that it rests on, and its uncertainty in the template's pixels.
-_SURE_MATCH, _SURE_SHARE, _SURE_PIXELS, _SURE_UNCERTAINTY = 0.65, 0.35, 1000, 0.15
+_SURE_MATCH, _SURE_SHARE, _SURE_PIXELS, _SURE_UNCERTAINTY = 0.55, 0.3, 1000, 0.15
 
 
 class _Look(NamedTuple):
