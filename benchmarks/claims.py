@@ -70,7 +70,7 @@ def report(name: str, outcomes: list[Outcome], seconds: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds pairs/ and courtyard/")
-    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=200)
     args, total = parser.parse_args(), 0.0
     every: list[Outcome] = []
     warm_up()

@@ -49,6 +49,11 @@ def test_a_passage_is_found_on_its_own_page_alone(rng, quad, multimodal):
     close(found.quad[0], box(100, 100, 128), 0.3)
 
 
+def test_fine_print_is_not_taken_for_a_repeat_by_its_lines_alone(rng):
+    pages = torch.stack([picture(situations.page(rng, 12)) for _ in range(5)])
+    assert not tp.align(pages[1:, :, 40:340, 30:330], pages[0], box(30, 40, 300)).converged.any()
+
+
 def test_views_of_a_courtyard_that_share_nothing():
     assert not tp.align(*(read_image(shared_data(f"courtyard/{n}.jpg")) for n in "ab")).converged
 

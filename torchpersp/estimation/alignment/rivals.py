@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.algebra import chained
 from ...base.constants import TINY
 from .fields import Kind
 
 _OWN_PEAK = 2  # pixels from no shift, within which a peak is the match itself
 _LEAST_ENERGY = 0.5  # of that in the match: a shift that overlaps less detail counts for less
 _NOTHING = 1e-4  # a smaller correlation is the rounding at a shift where nothing overlaps
-_REPEAT = 0.85  # a correlation so high that a rival which equals it is a true repeat
+_REPEAT = 0.8  # a correlation so high that a rival which equals it is a true repeat
 _NEARER, _BETTER = 1.25, 1.25  # the ratios of distances and of correlations that are clear
 # Between whole pixels, the height of a peak is known only so well.
 _HEIGHT_ERROR = {"directions": 0.25, "edges": 0.25, "gradients": 0.05}
@@ -94,17 +95,37 @@ def as_good(fit: Tensor, kind: Kind) -> Tensor:
     return torch.maximum(fit / 2, 3 * fit.clamp(max=1) - (2 + _HEIGHT_ERROR[kind]))
 
 
-def contest(surface: Surface, guess: Tensor | None, kind: Kind) -> Contest:
-    """Among true repeats, the one that is nearest to the shifts `guess` ``(K, 2)`` wins."""
+def is_repeat(template: Tensor, view: Tensor) -> Tensor:
+    """Whether two fields are so alike that a rival which equals this match is a true repeat.
+
+    Their vectors must correlate along every direction. Two pages of print do so across their lines
+    by chance, but not along them.
+    """
+    both = torch.cat([template[:, :2] * view[:, 2:], view[:, :2] * template[:, 2:]], 1).flatten(2)
+    both = (
+        both
+        * (both.square().sum(2).view(-1, 2, 2).sum(2) + TINY)
+        .rsqrt()
+        .repeat_interleave(2, 1)[..., None]
+    )
+    products = chained(both, both.mT)
+    excess = products[:, :2, 2:] + products[:, 2:, :2]
+    excess = excess - _REPEAT * (products[:, :2, :2] + products[:, 2:, 2:])
+    xx, xy, _, yy = excess.flatten(1).unbind(1)
+    return (xx > 0) & (xx * yy > xy * xy)  # that is, positive definite
+
+
+def contest(surface: Surface, guess: Tensor | None, repeats: Tensor | None, kind: Kind) -> Contest:
+    """Among true `repeats`, the one that is nearest to the shift `guess` ``(K, 2)`` wins."""
     fit, (best, winner) = surface.own, surface.rivals.max(1)
     bar = as_good(torch.maximum(fit, best), kind)
     wins, loses = best < bar, (fit < bar) | (best > _BETTER * fit)
-    if guess is not None:
+    if guess is not None and repeats is not None:
         x, y = surface.shifts.unbind(1)
         distances = (x - guess[:, :1]).square_() + (y - guess[:, 1:]).square_()
         distance, nearest = distances.where(surface.rivals > bar[:, None], torch.inf).min(1)
-        own, is_tied = guess.square().sum(1), (fit > _REPEAT) & (fit > bar)
+        own, is_tied = guess.square().sum(1), repeats & (fit > bar)
         wins |= is_tied & (distance > _NEARER**2 * own)
         loses = (distance < own).where(is_tied, loses)
-        winner = nearest.where(fit > _REPEAT, winner)
+        winner = nearest.where(repeats, winner)
     return Contest(wins, loses & ~wins, best, surface.shifts[winner])

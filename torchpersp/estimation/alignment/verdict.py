@@ -27,16 +27,17 @@ from ...geometry.matrices import inverse
 from ...geometry.vertices import outline_like
 from .accuracy import accuracy_of
 from .fields import Kind, field_of
-from .rivals import as_good, contest, surface_of
+from .rivals import as_good, contest, is_repeat, surface_of
 from .scene import SMALLEST, Scene, middles
 
 # The sides of the fields, as geometric means in pixels.
 _LEAST_SIDE, _MOST_SURROUND = 64, 448
 _MOST_SIDE = {"directions": 128, "edges": 160, "gradients": 256}
 
-# Correlations: of a rival that matters; of the gradients of two pictures from one kind of sensor;
+# Correlations: of a rival that matters; of two pictures from one kind of sensor;
 # of a close match; and of gradients that can be believed where the directions are in doubt.
 _NOTABLE, _ALIKE, _CLOSE, _VERY_CLOSE = 0.15, 0.5, 0.7, 0.85
+_SIGNED: tuple[Kind, ...] = "gradients", "directions"
 
 # To beat chance, many cells of pixels must agree; or a few, closely enough for this log-likelihood.
 _MANY_CELLS, _LEAST_EVIDENCE = 40, 20
@@ -119,9 +120,13 @@ class Judge:
     def _votes(self, scene: Scene, poses: Tensor) -> _Look:
         if not self.by_edges:
             return self._look(scene, poses, "directions")
-        ours, theirs = self._fields(scene, poses, "gradients", _MOST_SIDE["directions"])
-        both = (ours[:, :2] * theirs[:, 2:]).flatten(), (theirs[:, :2] * ours[:, 2:]).flatten()
-        return self._look(scene, poses, "edges", bool(F.cosine_similarity(*both, 0) < _ALIKE))
+        is_alike = any(self._fit(scene, poses, kind) > _ALIKE for kind in _SIGNED)
+        return self._look(scene, poses, "edges", not is_alike)
+
+    def _fit(self, scene: Scene, poses: Tensor, kind: Kind) -> Tensor:
+        ours, theirs = self._fields(scene, poses, kind, _MOST_SIDE["directions"])
+        both = ours[:, :2] * theirs[:, 2:], theirs[:, :2] * ours[:, 2:]
+        return F.cosine_similarity(both[0].flatten(), both[1].flatten(), 0)
 
     def _by_gradients(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
         votes, look = _Look(*state[:-1]), self._look(scene, state[-1], "gradients")
@@ -168,12 +173,13 @@ class Judge:
             scene, poses, kind, _MOST_SIDE[kind], is_wide=not self.is_guessed
         )
         view, (height, width) = middles(theirs, ours.shape[2:]), (n + 2 for n in ours.shape[2:])
-        halves, guess = constant((width / 2, height / 2), poses.dtype, poses.device), None
+        halves = constant((width / 2, height / 2), poses.dtype, poses.device)
+        guess = repeats = None
         if self.is_guessed:
             centre = inverse(poses[:, 0])[..., 2]
-            guess = centre[:, :2] / centre[:, 2:] * halves
+            guess, repeats = centre[:, :2] / centre[:, 2:] * halves, is_repeat(ours, view)
         surface = surface_of(ours, theirs)
-        fit, (wins, loses, best, shift) = surface.own, contest(surface, guess, kind)
+        fit, (wins, loses, best, shift) = surface.own, contest(surface, guess, repeats, kind)
         if not self.is_guessed and scene.motion != "translation" and wins & (fit > _ALIKE):
             upside_down = surface_of(ours, view, half_turn=1 if kind == "edges" else -1)
             wins = upside_down.rivals.amax(1) < as_good(fit, kind)
