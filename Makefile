@@ -18,7 +18,7 @@ RUNNER := cmake -DTORCHPERSP_PYTHON=OFF --log-level=WARNING -S .
 
 .PHONY: demo test test-compiled quick spoil lint format docs bench bench-align bench-matches bench-learning sanitize neon check-install
 .PHONY: .sanitize-runner .neon-runner compat .oldest-torch .newest-torch .macos $(WHEELS) gpu
-.PHONY: gpu-emulated gpu-costs bench-pairs windows old-processor workflows devices
+.PHONY: gpu-emulated gpu-costs bench-pairs bench-claims windows old-processor workflows devices
 
 demo: $(VENV)/.package  ## the main job; pass your own images with ARGS="..."
 	$(BIN)/python examples/learn_corners.py $(ARGS)
@@ -72,6 +72,9 @@ bench-align: $(VENV)/.dev  ## DATA is a folder that holds the Oxford sequences g
 
 bench-pairs: $(VENV)/.dev  ## DATA is a folder of pairs of pictures; benchmarks/pairs.py has the format
 	$(BIN)/python -m benchmarks.pairs $(or $(DATA),../shared/data/pairs)
+
+bench-claims: $(VENV)/.dev  ## DATA is a folder that holds pairs/ and courtyard/
+	$(BIN)/python -m benchmarks.claims $(or $(DATA),../shared/data)
 
 bench-matches: $(VENV)/.dev  ## DATA is a folder of sets of matches; benchmarks/matches.py has the format
 	$(BIN)/python -m benchmarks.matches $(or $(DATA),../shared/data/matches)

@@ -75,8 +75,8 @@ def one_at_a_time(folder: Path, count: int = 20) -> None:
         for t, s in zip(templates, starts)
     ]
     ours, theirs = 1e3 * np.mean(times, 0)
-    print_header("One template, 16 px off, in 1000x700", "ECC-1, ms", "Target", "Measured")
-    print_row(f"{ours:.1f} ms", f"{theirs:.1f}", "1x", f"{theirs / ours:.2f}x")
+    print_header("One template, 16 px off, in 1000x700", "ECC-1, ms", "Ratio")
+    print_row(f"{ours:.1f} ms", f"{theirs:.1f}", f"{theirs / ours:.2f}x")
 
 
 def main() -> None:
@@ -89,9 +89,9 @@ def main() -> None:
         parser.error(f"{args.data} holds no graf folder")
     warm_up()
     print(machine())
-    columns = "ECC, 1 level", "ECC, 4 levels", "align", "Target", "Converged", "Of those, right"
+    columns = "ECC, 1 level", "ECC, 4 levels", "align", "Converged", "Of those, right"
     print_header("Start off by up to", *columns, "ECC-4, ms", "align, ms")
-    for offset, target in ((8, "98%"), (16, "95%"), (32, "85%"), (64, "none")):
+    for offset in (8, 16, 32, 64):
         rows, seconds = [], np.zeros(2)
         for scene, view in (("graf", 2), ("graf", 3), ("boat", 2), ("boat", 3)):
             templates, image, truths, starts = problems(
@@ -107,7 +107,7 @@ def main() -> None:
         table = torch.cat(rows)
         rates = [f"{r:.1%}" for r in (*table.float().mean(0), table[table[:, 3], 2].float().mean())]
         times = [f"{1e3 * s / len(table):.1f}" for s in seconds]
-        print_row(f"{offset} px", *rates[:3], target, *rates[3:], *times)
+        print_row(f"{offset} px", *rates, *times)
     one_at_a_time(args.data / "graf")
 
 

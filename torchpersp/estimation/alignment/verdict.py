@@ -48,7 +48,7 @@ _LEAST_Z, _REAL_RIVAL = 7.5, 9  # in deviations of all the shifts: for many cell
 # or a share of the quad's size; and a larger share between two kinds of sensor.
 _PIXELS, _TEMPLATE_PIXELS, _SHARE, _SHARE_IF_UNLIKE = 3.0, 1.5, 0.01, 0.07
 _SETTLED, _SETTLED_ERRORS = 0.2, 3  # the distance to the top of the peak: pixels plus such errors
-_MOVES = 3
+_MOVES, _GAIN = 3, 1.1  # and the factor by which a match must improve to replace another
 
 # Of a descent that is beyond doubt: its match, the share and the count of the pixels with detail
 # that it rests on, and its uncertainty in the template's pixels.
@@ -110,7 +110,7 @@ class Judge:
             state = scene.where(is_poor, self._against_start, state, votes.fit)
         (converged, onward, moves), fit = state, votes.fit
         if moves_left < _MOVES:
-            best = _either(converged, onward, _either(fit > best_fit, poses, best))
+            best = _either(converged, onward, _either(fit > _GAIN * best_fit, poses, best))
             fit = torch.maximum(fit, best_fit)
         if not moves_left:
             return best, converged
@@ -148,7 +148,7 @@ class Judge:
         converged, onward, moves, fit = state
         quads = scene.quads if self.is_guessed else outline_like(scene.size, scene.quads)[None]
         start = self._votes(scene, scene.poses_of(quads[:, None]))
-        is_better = start.moves & (start.rival > (1.1 * fit).clamp(min=_NOTABLE))
+        is_better = start.moves & (start.rival > (_GAIN * fit).clamp(min=_NOTABLE))
         return converged & ~is_better, _either(is_better, start.onward, onward), moves | is_better
 
     def _fields(
@@ -199,7 +199,9 @@ class Judge:
         )
         bias, deviation = accuracy.bias * pixel, accuracy.deviation * pixel
         deviation = deviation.where(wins & beats_chance, torch.inf)
-        is_settled = bias < _SETTLED + _SETTLED_ERRORS * pixel * accuracy.scatter
+        # No map fits a large real picture exactly, so a search may rightly stop off the top.
+        slack = allowed - _PIXELS if self.by_edges else 0
+        is_settled = bias < _SETTLED + _SETTLED_ERRORS * pixel * accuracy.scatter + slack
 
         rival = best * (best > (_REAL_RIVAL * surface.deviation).clamp(max=_CLOSE))
         jumps, climbs = loses & (rival > 0), 2 * deviation < torch.maximum(allowed, bias)
