@@ -22,7 +22,7 @@ from .declaration import Args, Declaration, Gradients, Out, P
 from .passes import Batching, backward_pass, forward_pass, has_kernel
 from .preparing import Described, cached, describe
 from .registration import Registered
-from .selection import choose
+from .selection import choose, forced_backend
 from .steps import Pass, Tensors
 
 OPERATORS: dict[str, "Operator"] = {}
@@ -191,7 +191,9 @@ class Call(NamedTuple):
         if batch is not None:
             return [t if t is None else from_items(t, batch) for t in operator(*args)]
         backend = self._backend(tensors)
-        if not has_kernel(operator, backend, args) or needs_plain_torch():
+        if not has_kernel(operator, backend, args) or needs_plain_torch(
+            forced_backend() is not None
+        ):
             return operator.by_reference(args)
         return operator.registered.forward(backend, args)
 

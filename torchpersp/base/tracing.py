@@ -95,15 +95,25 @@ def refuse_export(name: str) -> None:
         )
 
 
-def needs_plain_torch() -> bool:
-    """Whether a registered operator would give a wrong derivative, or could not be exported."""
-    if is_recording_for_export() or not _KNOWS_DUAL_LEVEL or forward_ad._current_level >= 0:
+def needs_plain_torch(may_export: bool = False) -> bool:
+    """Whether a registered operator would give a wrong derivative, or could not be exported.
+
+    `may_export` allows one in a program of `torch.export`, but not in ONNX or in a trace.
+    """
+    if not _KNOWS_DUAL_LEVEL or forward_ad._current_level >= 0:
         return True
+    if is_recording_for_export():
+        return not may_export or not is_compiling() or torch.onnx.is_in_onnx_export()
     if not _in_transform():
         return False
     if is_compiling() or _transforms is None:
         return True
     return any(level.key().name != "Vmap" for level in _transforms())
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode autograd is at work."""
+    return _in_transform() or not _KNOWS_DUAL_LEVEL or forward_ad._current_level >= 0
 
 
 def is_batched(grad: Tensor) -> bool:

@@ -36,15 +36,17 @@ def _overflow(lengths: Tensor, spacing: Tensor, budget: int) -> Tensor:
     return torch.where((part > 0) & (part < 1), part, part.detach().clamp(0, 1))
 
 
-def _probes(spans: Tensor, numbers: Tensor) -> tuple[list[Tensor], Tensor]:
+def probes_of(spans: Tensor, numbers: Tensor) -> tuple[list[Tensor], Tensor]:
     """The numbered probes' shifts along each side, as fractions of it, and their weights."""
     shifts, weight = [], torch.ones_like(spans[0])
     for span in spans:
         # Rounding must not cost a further probe when the span is a whole number.
         count = (span.detach() * (1 - 8 * torch.finfo(span.dtype).eps)).ceil()
         span = torch.minimum(span.detach(), count) + (span - span.detach())
-        n, numbers = numbers % count, (numbers / count).floor()
-        reach, is_left = span / 2 - (n / 2).floor(), n % 2 == 1
+        later = (numbers / count).floor()
+        n, numbers = numbers - later * count, later
+        cell = (n / 2).floor()
+        reach, is_left = span / 2 - cell, n > 2 * cell
         shift = torch.where(reach > 0.5, reach - 0.5, 0) / span
         shifts.append(torch.where(is_left, -shift, shift))
         both_halves = ~is_left & (n == count - 1)  # they meet at the centre
@@ -85,15 +87,17 @@ class _Pyramid:
         return fetch, sides
 
 
-def _finer_level(lengths: Tensor, budget: int) -> Tensor:
-    """The first that does not overflow altogether."""
-    lengths, finer = lengths.detach(), torch.zeros_like(lengths[0], dtype=torch.int64)
-    for level in range(_LEVELS):
-        full = _overflow(lengths, lengths.new_full((), 2**level), budget) >= 1
-        if is_free_to_read(full) and not full.any():
-            break
-        finer = finer + full
-    return finer
+def levels_of(sides: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The sides' lengths, the first level that has a share in a pixel, and the next's share."""
+    budget = PROBES_IN_IMAGE if len(sides) == 2 else PROBES_IN_VOLUME
+    # Below one pixel a length does not matter, and the root has no derivative at zero.
+    lengths = sides.square().sum(1).clamp(0.25, float(LONGEST_SIDE) ** 2).sqrt()
+    spacings = constant(tuple(2**n for n in range(_LEVELS)), lengths.dtype, lengths.device)
+    if is_free_to_read(lengths) and lengths.numel():
+        spacings = spacings[spacings < lengths.detach().nan_to_num(0).max()]
+    full = _overflow(lengths.detach()[..., None], spacings, budget) >= 1
+    finer = full.sum(-1)
+    return lengths, finer, _overflow(lengths, finer.to(lengths.dtype).exp2(), budget)
 
 
 def filtered(
@@ -111,10 +115,7 @@ def filtered(
     """
     d, real, channels = len(positions), sides.dtype, image.shape[1]
     budget = PROBES_IN_IMAGE if d == 2 else PROBES_IN_VOLUME
-    # Below one pixel a length does not matter, and the root has no derivative at zero.
-    lengths = sides.square().sum(1).clamp(0.25, float(LONGEST_SIDE) ** 2).sqrt()
-    finer = _finer_level(lengths, budget)
-    passed_on = _overflow(lengths, finer.to(real).exp2(), budget)
+    lengths, finer, passed_on = levels_of(sides)
     # Where it is free to look, leave out the levels and the probes that no pixel has.
     sparing, top = is_free_to_read(live) and live.numel() > 0, _LEVELS + 1
     if sparing:
@@ -132,7 +133,7 @@ def filtered(
         total = torch.zeros_like(share)
         for first in range(0, max(slots, 1), chunk):
             numbers = torch.arange(first, first + chunk, dtype=real, device=level.device)
-            shifts, weight = _probes(spans[..., None], numbers)
+            shifts, weight = probes_of(spans[..., None], numbers)
             probes = []
             for a, x in enumerate(positions.unbind()):
                 x = x[..., None] + sum(s * side[a, ..., None] for s, side in zip(shifts, sides))

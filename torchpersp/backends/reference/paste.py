@@ -26,7 +26,7 @@ class _Patches(NamedTuple):
     """K placed patches."""
 
     images: Tensor
-    source: Tensor
+    source: Tensor | None  # each item's image; None if they pair off
     opacity: Tensor | None
     matrices: Tensor
     origins: Tensor  # (K, 2)
@@ -41,11 +41,19 @@ class _Patches(NamedTuple):
         shifts = (corners - self.origins[which]).to(linear.dtype)[:, None]
         return torch.cat([linear, constants + (linear * shifts).sum(2, keepdim=True)], 2)
 
-    def layers(self, which: Tensor, corners: Tensor, size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The chosen patches' values in such windows, and their weights."""
-        matrices, picks = self.seen_from(which, corners), self.source[which]
+    def layers(
+        self, which: Tensor, corners: Tensor, size: Sequence[int], is_whole: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The chosen patches' values in such windows, and their weights.
+
+        Beside a whole canvas a copy of its patch costs little, and lets `grid_sample` serve.
+        """
+        matrices, images = self.seen_from(which, corners), self.images
+        picks: Tensor | None = which if self.source is None else self.source[which]
+        if is_whole and images.shape[0] != 1:
+            images, picks = images[picks], None
         values, _ = sample(
-            self.images,
+            images,
             matrices,
             picks,
             None,
@@ -98,15 +106,17 @@ class _Patches(NamedTuple):
 
 def _paste_whole(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Tensor:
     """With shapes that do not depend on values: each patch is warped to the canvas's size."""
-    every = torch.arange(patches.source.shape[0], device=canvas.device)
+    every = torch.arange(patches.matrices.shape[0], device=canvas.device)
     corners, size = torch.zeros_like(patches.origins), canvas.shape[2:]
     state = patches.nothing(canvas.shape[0], size)
     if index is None:
-        return patches.on(canvas, *patches.under(state, *patches.layers(every, corners, size)))
+        return patches.on(
+            canvas, *patches.under(state, *patches.layers(every, corners, size, True))
+        )
     for k in reversed(range(index.shape[0])):
         one = slice(k, k + 1)
         above = [t.index_select(0, index[one]) for t in state]
-        total, through = patches.under(above, *patches.layers(every[one], corners[one], size))
+        total, through = patches.under(above, *patches.layers(every[one], corners[one], size, True))
         state = state[0].index_put((index[one],), total), state[1].index_put((index[one],), through)
     return patches.on(canvas, *state)
 
@@ -196,7 +206,7 @@ def paste(
     visible = visible if valid is None else visible & valid[:, None]
     patches = _Patches(
         patch.to(real),
-        torch.arange(quads.shape[0], device=quads.device) if source is None else source,
+        source,
         opacity,
         mapping,
         quads[:, 0].where(visible, 0),

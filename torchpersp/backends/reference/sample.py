@@ -4,30 +4,46 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from ...base.algebra import power_of_two_near
 from ...base.pixels import pixel_coordinates
 from ...base.weighting import is_surely_finite
 from ..layout import blend_dtype, in_layout, memory_format, stored
-from . import grid_sample
+from . import fused, fused_antialias
 from .antialias import filtered
+from .fused import LEAST_WEIGHT
 from .interpolate import Edges, gather_and_blend, nudged
 from .project import all_finite, homogeneous
 
 _FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
 
 
+def _tamed(matrix: Tensor) -> Tensor:
+    """With weights of about 1. A matrix that is not finite becomes 0, and sees nothing."""
+    matrix = matrix.where(
+        (matrix.detach().abs() < torch.inf).all(2, keepdim=True).all(1, keepdim=True), 0
+    )
+    largest = matrix.detach()[:, -1:].abs().amax(2, keepdim=True)
+    largest = largest.clamp(min=torch.finfo(matrix.dtype).tiny)
+    return (matrix / power_of_two_near(largest)).clamp(-_FARTHEST, _FARTHEST)
+
+
 def _locate(
-    matrix: Tensor, size: Sequence[int], clip: bool
-) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
-    """Each pixel's position and weight, whether it sees anything, and the matrix as scaled."""
-    matrix = matrix.where(matrix.isfinite().all(2, keepdim=True).all(1, keepdim=True), 0)
-    largest = matrix[:, -1:].abs().amax(2, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
-    matrix = (matrix / power_of_two_near(largest)).clamp(-_FARTHEST, _FARTHEST)
-    *tops, w = homogeneous(matrix, pixel_coordinates(size, matrix))
-    live = (w if clip else w.detach().abs()) > 2**-32
+    mapping: Tensor, size: Sequence[int], clip: bool
+) -> tuple[list[Tensor], Tensor, Tensor]:
+    """Each pixel's position, its weight, and whether it sees anything."""
+    if mapping.ndim > 3:
+        live = all_finite(mapping.unbind(-1))
+        return (
+            [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in mapping.unbind(-1)],
+            live,
+            live,
+        )
+    *tops, w = homogeneous(mapping, pixel_coordinates(size, mapping))
+    live = (w if clip else w.detach().abs()) > LEAST_WEIGHT
     w = w.where(live, torch.inf)
-    return [top / w for top in tops], w, live, matrix
+    return [top / w for top in tops], w, live
 
 
 def _edges(fill: Tensor, padding: str, given: bool) -> Edges:
@@ -83,11 +99,13 @@ def sample(
 
     if image.dtype == torch.float64:
         mapping = mapping.double()
-    if mapping.ndim == 3:
-        positions, w, live, mapping = _locate(mapping, size, clip)
-    else:
-        live = all_finite(mapping.unbind(-1))
-        positions = [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in mapping.unbind(-1)]
+    mapping = _tamed(mapping) if mapping.ndim == 3 else mapping
+    is_fused = fused.serves(image, index, mapping, size, mode, padding, fill)
+    is_plain = padding == "constant" and fill is None
+    if is_fused and is_plain and mapping.ndim == 3 and not (antialias or masked) and widths is None:
+        grid = fused.grid_of_matrices(mapping, valid, size, sides, clip)
+        return finished(stored(fused.sample(image, grid, mode, "zeros"), dtype)), None
+    positions, w, live = _locate(mapping, size, clip)
     if valid is not None:
         live = live & valid.view(-1, *[1] * d)
     if widths is not None:
@@ -101,8 +119,9 @@ def sample(
         return mask
 
     mask = inside()[:, None] if masked else None
-    if not antialias and grid_sample.serves(image, index, fill, live, mode, padding):
-        return finished(grid_sample.sample(image, positions, live)), mask
+    if is_fused and not antialias:
+        out = fused.with_edges(image, positions, live, inside, mode, padding, fill)
+        return finished(stored(out, dtype)), mask
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.flatten(1)[:, None]
@@ -127,7 +146,13 @@ def sample(
             for b in range(d)
         ]
         footprint = torch.stack(steps).clamp(-_FARTHEST, _FARTHEST)
-        out = filtered(image, index, torch.stack(flat_positions), footprint, shown, mode, edges)
+        places, is_exported = torch.stack(flat_positions), is_compiling() and is_fused
+        if is_exported and mode == "bilinear" and (is_plain or padding in ("border", "outline")):
+            given = places[:, :, 0], footprint[:, :, :, 0], shown[:, 0]
+            out = fused_antialias.filtered(image, *given, "zeros" if is_plain else "border")
+            out = out if fill is None else out.where(shown, edges.fill)
+        else:
+            out = filtered(image, index, places, footprint, shown, mode, edges)
     else:
         out = gather_and_blend(image, index, flat_positions, shown, mode, edges)
     if padding == "outline":

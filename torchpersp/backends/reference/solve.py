@@ -1,5 +1,7 @@
 """Vertices to matrices (Eberly, sections 2 to 5)."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -51,13 +53,17 @@ def solve(
     """
     given = [vertices for vertices in (src, dst) if vertices is not None]
     shapes = [_unit(given[0]) if vertices is None else vertices for vertices in (src, dst)]
-    if shapes[0].shape[1] == shapes[1].shape[1]:
-        both = defining_of(torch.stack(shapes))
+    stacked = torch.stack(shapes) if shapes[0].shape[1] == shapes[1].shape[1] else None
+    if stacked is not None:
+        both = defining_of(stacked)
     else:
         both = torch.stack([defining_of(vertices) for vertices in shapes], 2)
     valid = None
     if check:
-        valid = are_valid(given[0]) & are_valid(given[1]) if given[1:] else are_valid(given[0])
+        if stacked is not None and given[1:]:  # one pass over both takes half the operations
+            valid = are_valid(stacked.flatten(0, 1)).unflatten(0, stacked.shape[:2]).all(0)
+        else:
+            valid = reduce(torch.logical_and, map(are_valid, given))
         both = torch.where(valid, both, defining_of(_unit(given[0])[None]))
     if relative:
         both = both - both[:, :1].detach()

@@ -1,0 +1,198 @@
+"""Warps through `grid_sample`, torch's own fused sampler, which exporters know as GridSample.
+
+That is several times as fast as gathering pixels. But its coordinates run from -1 to 1, which costs
+digits, so small jobs on a CPU keep to gathering: they are the oracle of the tests.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.compiler import is_compiling
+
+from ...base.derivative import pull_back
+from ...base.pixels import pixel_coordinates
+from ...base.small_tensors import constant
+from ...base.tracing import (
+    PLAIN_TYPES,
+    is_eager,
+    is_free_to_read,
+    is_recording_for_export,
+    is_transformed,
+)
+from ...base.weighting import is_surely_finite
+from .interpolate import Edges, gather_and_blend
+
+Sampler = Callable[[Tensor, Tensor, str, str], Tensor]  # of an image, a grid, a mode and a padding
+
+LEAST_WEIGHT = 2.0**-32  # of a pixel that sees anything, under a matrix whose weights are about 1
+_WORTH_IT = 2**19  # output values
+_OUTSIDE = 9.0  # a coordinate from which no tap reaches even an image of one pixel
+_SLIGHT = 2.0**-22  # times the longest side: a tap has up to so much weight by rounding alone
+_MPS_HAS_ALL = torch.__version__ >= (2, 13)  # earlier, it lacked a backward pass and some modes
+_MODES, _PADDINGS = ("bilinear", "nearest", "bicubic"), ("zeros", "border", "reflection")
+
+
+def serves(
+    image: Tensor,
+    index: Tensor | None,
+    mapping: Tensor,
+    size: Sequence[int],
+    mode: str,
+    padding: str,
+    fill: Tensor | None,
+) -> bool:
+    """Not if it would copy an image for each item, lose float64's digits, or lack a derivative."""
+    if mode == "nearest" or torch.float64 in (image.dtype, mapping.dtype) or is_transformed():
+        return False
+    if mode == "bicubic" and (padding != "constant" or fill is not None):
+        return False  # runtimes differ in how they pad its taps
+    if index is not None and image.shape[0] != 1:
+        return False
+    if is_recording_for_export():
+        return len(size) == 2  # GridSample takes volumes only from opset 20, and not in TensorRT
+    if not is_eager() or type(image) not in PLAIN_TYPES or 0 in (*image.shape, *mapping.shape):
+        return False
+    if image.is_cpu:
+        return len(mapping) * math.prod(size) * image.shape[1] >= _WORTH_IT
+    return not torch.are_deterministic_algorithms_enabled() and (_MPS_HAS_ALL or not image.is_mps)
+
+
+def grid_of_positions(
+    positions: Sequence[Tensor], sides: Sequence[int], limit: float = _OUTSIDE
+) -> Tensor:
+    axes = [x * (2 / side) + (1 / side - 1) for x, side in zip(positions, sides)]
+    return torch.stack(axes, -1).clamp(-limit, limit)
+
+
+def grid_of_matrices(
+    matrix: Tensor, valid: Tensor | None, size: Sequence[int], sides: Sequence[int], clip: bool
+) -> Tensor:
+    """For padding with zeros: a pixel that sees nothing is sent outside the image."""
+    d = len(size)
+    matrix = matrix if valid is None else matrix.where(valid[:, None, None], 0)
+    tops, last = matrix.split([d, 1], 1)
+    if is_eager():
+        lengths = constant(tuple((side,) for side in sides), matrix.dtype, matrix.device)
+    else:  # they may be symbols
+        lengths = torch.stack([matrix.new_full((1,), side) for side in sides])
+    rows = torch.cat([torch.add(last, tops, alpha=2) / lengths - last, last], 1)
+    *factors, total = rows[(..., *[None] * d)].unbind(2)
+    for factor, coordinate in zip(factors[::-1], pixel_coordinates(size, matrix)[::-1]):
+        total = total + factor * coordinate
+    tops, w = total.split([d, 1], 1)
+    live = (w if clip else w.detach().abs()) > LEAST_WEIGHT
+    grid = (tops / w.where(live, 1)).where(live, _OUTSIDE)
+    return F.hardtanh(grid, -_OUTSIDE, _OUTSIDE).movedim(1, -1)
+
+
+def with_edges(
+    image: Tensor,
+    positions: Sequence[Tensor],
+    live: Tensor,
+    inside: Callable[[], Tensor],
+    mode: str,
+    padding: str,
+    fill: Tensor | None,
+) -> Tensor:
+    """At d coordinates ``(K, *size)`` in pixels, with the operator's `padding` and `fill`."""
+    sides = image.shape[:1:-1]
+    grid = grid_of_positions(positions, sides, 2.0**30 if padding == "reflection" else _OUTSIDE)
+    if padding == "constant" and fill is None:
+        return sample(image, grid.where(live[..., None], _OUTSIDE), mode, "zeros")
+    out = sample(image, grid, mode, "reflection" if padding == "reflection" else "border")
+    outside = out.new_zeros(()) if fill is None else fill.float().view(-1, *[1] * len(sides))
+    if padding != "constant":
+        return out.where((inside() if padding == "outline" else live)[:, None], outside)
+    # Within a pixel of the border, a bilinear blend with the fill is one with the border's value.
+    ramps = [
+        torch.where(x < 0, x + 1, torch.where(x >= side - 1, side - x, 1)).relu()
+        for x, side in zip(positions, sides)
+    ]
+    share, is_finite = (reduce(torch.mul, ramps) * live)[:, None], outside.abs() < torch.inf
+    if not is_surely_finite(outside):
+        share = share.where(is_finite, inside()[:, None].to(share.dtype))
+    is_tame = out.detach().abs() < torch.inf
+    blend = out.where(is_tame, 0) * share + outside.where(is_finite, 0) * (1 - share)
+    return blend.where(is_tame, out).where(share > 0, outside)
+
+
+def at_grid(sampler: Sampler, image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+    """In float32, at a grid ``(K, *size, d)``, from K images or from one."""
+    if image.shape[0] != 1:
+        return sampler(image.float(), grid.float(), mode, padding)
+    tall = sampler(image.float(), grid.float().flatten(0, 1)[None], mode, padding)
+    return tall[0].unflatten(1, grid.shape[:2]).transpose(0, 1)
+
+
+def carefully(work: Callable[..., Tensor], image: Tensor, *others: Tensor) -> Tensor:
+    """``work(sampler, image, *others)``, with a sampler that is right for any pixels.
+
+    `grid_sample` spreads NaN from taps of weight zero, but a finite result shows that it met none.
+    A device is not asked, and always takes the careful way.
+    """
+    if not image.is_floating_point():
+        return work(plain, image, *others)
+    if not is_compiling() and not is_free_to_read(image):
+        return work(past_missing, image, *others)
+    out = work(plain, image, *others)
+    if not is_compiling():
+        return out if is_surely_finite(out) else work(past_missing, image, *others)
+    return torch.cond(
+        out.detach().sum().abs() < torch.inf,
+        lambda out, *_: out.clone(memory_format=torch.contiguous_format),
+        lambda _, *given: work(past_missing, *given).contiguous(),
+        (out, image, *others),
+    )
+
+
+def sample(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+    return carefully(lambda sampler, *both: at_grid(sampler, *both, mode, padding), image, grid)
+
+
+def plain(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+    if is_eager():
+        return _GridSample.apply(image, grid, mode, padding)
+    return F.grid_sample(image, grid, mode, padding, align_corners=False)
+
+
+def past_missing(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+    """NaN or infinity spoils only the values that it has weight in, and gives no gradient."""
+    is_tame = image.detach().abs() < torch.inf
+    both = torch.cat([image.detach(), (~is_tame).float()], 1)
+    raw, reach = F.grid_sample(both, grid.detach(), mode, padding, align_corners=False).chunk(2, 1)
+    is_spoiled = reach.abs() > _SLIGHT * reduce(torch.sym_max, image.shape[2:])
+    return raw.where(is_spoiled, plain(image.where(is_tame, 0), grid, mode, padding))
+
+
+def _by_gathering(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+    axes = grid.flatten(1, -2)[:, None].unbind(-1)
+    positions = [((x + 1) * side - 1) / 2 for x, side in zip(axes, image.shape[:1:-1])]
+    index, live = torch.arange(len(image), device=image.device), torch.ones_like(axes[0]).bool()
+    edges = Edges("constant" if padding == "zeros" else padding, image.new_zeros(()))
+    return gather_and_blend(image, index, positions, live, mode, edges).unflatten(
+        2, grid.shape[1:-1]
+    )
+
+
+class _GridSample(torch.autograd.Function):
+    """With higher derivatives, which `grid_sample` lacks on some versions of torch."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+        ctx.save_for_backward(image, grid)
+        ctx.options = {"mode": mode, "padding": padding}
+        ctx.codes = _MODES.index(mode), _PADDINGS.index(padding)
+        return F.grid_sample(image, grid, mode, padding, align_corners=False)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[:2]
+        if torch.is_grad_enabled() or not is_eager():
+            return *pull_back(partial(_by_gathering, **ctx.options), inputs, grad), None, None
+        kernel = getattr(torch.ops.aten, f"grid_sampler_{grad.ndim - 2}d_backward")
+        return *kernel(grad, *inputs, *ctx.codes, False, needs), None, None
