@@ -106,9 +106,13 @@ EXPORTED = {
     "bytes": lambda images, quads: crop((200 * images.nan_to_num(0, 0, 0).relu()).byte(), quads),
     "paste": lambda images, quads: tp.paste(images, images.flip(0), quads / 2, on_invalid="mask"),
     "antialiased": partial(crop, size=(7, 6), antialias=True),
+    "antialiased, one image": lambda images, quads: crop(images[0], quads, (7, 6), antialias=True),
+    "antialiased, one quad": lambda images, quads: crop(
+        images[0], quads[0], (7, 6), antialias=True
+    ),
     "antialiased, border": partial(crop, size=(2, 9), antialias=True, padding="border"),
 }
-USUAL = "{}", "paste", "antialiased"
+USUAL = "{}", "one image", "paste", "antialiased, one image"
 
 
 @pytest.mark.compiled
@@ -119,7 +123,7 @@ def test_onnxruntime_samples_with_gridsample(name):
     import onnxruntime
 
     function, (images, quads) = EXPORTED[name], scene()
-    model = torch.onnx.export(Model(function).eval(), (images, quads), opset_version=18).model_proto
+    model = torch.onnx.export(Model(function).eval(), (images, quads)).model_proto
     assert "GridSample" in {node.op_type for node in model.graph.node}
     session = onnxruntime.InferenceSession(model.SerializeToString())
     for given in (images, quads), (images, quads / 4 + 9), (with_holes(images), quads):
@@ -135,3 +139,16 @@ def test_a_program_can_keep_the_kernels():
     program = torch.export.load(io.BytesIO(file.getvalue()))
     assert torch.ops.torchpersp.sample.default in {node.target for node in program.graph.nodes}
     assert torch.equal(program.module()(*inputs), crop(*inputs))
+
+
+@pytest.mark.compiled
+def test_the_batch_may_vary_in_onnxruntime():
+    import onnxruntime
+
+    batch = {0: torch.export.Dim("batch")}
+    options = {"dynamic_shapes": (batch, batch), "opset_version": 18}
+    program = torch.onnx.export(Model(crop).eval(), scene(), **options)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    for images, quads in scene(5), scene(1), (with_holes(scene(2)[0]), scene(2)[1]):
+        (found,) = session.run(None, {"images": images.numpy(), "quads": quads.numpy()})
+        assert_matches(torch.from_numpy(found), crop(images, quads), 5e-5)

@@ -81,13 +81,19 @@ def grid_of_matrices(
     else:  # they may be symbols
         lengths = torch.stack([matrix.new_full((1,), side) for side in sides])
     rows = torch.cat([torch.add(last, tops, alpha=2) / lengths - last, last], 1)
-    *factors, total = rows[(..., *[None] * d)].unbind(2)
-    for factor, coordinate in zip(factors[::-1], pixel_coordinates(size, matrix)[::-1]):
-        total = total + factor * coordinate
-    tops, w = total.split([d, 1], 1)
-    live = (w if clip else w.detach().abs()) > LEAST_WEIGHT
-    grid = (tops / w.where(live, 1)).where(live, _OUTSIDE)
-    return F.hardtanh(grid, -_OUTSIDE, _OUTSIDE).movedim(1, -1)
+    *factors, rest = rows[(..., *[None] * d)].unbind(2)
+    x, *others = pixel_coordinates(size, matrix)
+    for factor, coordinate in zip(factors[1:], others):
+        rest = rest + factor * coordinate
+    # Only these sums have the output's size; so few operations of that size are the whole cost.
+    tops, w = (a + b for a, b in zip((factors[0] * x).split(d, 1), rest.split(d, 1)))
+    is_dead = (w.detach() if clip else w.detach().abs()) <= LEAST_WEIGHT
+    grid = tops * w.masked_fill(is_dead, torch.inf).reciprocal()
+    # A place outside the image has no gradient, so autograd need not know that it was moved.
+    if not is_eager():
+        return grid.masked_fill(is_dead, _OUTSIDE).clamp(-_OUTSIDE, _OUTSIDE).movedim(1, -1)
+    grid.detach().clamp_(-_OUTSIDE, _OUTSIDE)[:, :1].masked_fill_(is_dead, _OUTSIDE)
+    return grid.movedim(1, -1)
 
 
 def with_edges(
@@ -142,16 +148,20 @@ def carefully(work: Callable[..., Tensor], image: Tensor, *others: Tensor) -> Te
     out = work(plain, image, *others)
     if not is_compiling():
         return out if is_surely_finite(out) else work(past_missing, image, *others)
+    # The branch gathers, since ONNX's converter leaves a GridSample in a branch at the wrong opset.
     return torch.cond(
         out.detach().sum().abs() < torch.inf,
         lambda out, *_: out.clone(memory_format=torch.contiguous_format),
-        lambda _, *given: work(past_missing, *given).contiguous(),
+        lambda _, *given: work(_by_gathering, *given).contiguous(),
         (out, image, *others),
     )
 
 
 def sample(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
-    return carefully(lambda sampler, *both: at_grid(sampler, *both, mode, padding), image, grid)
+    def careful(floats: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+        return carefully(lambda sampler, *both: sampler(*both, mode, padding), floats, grid)
+
+    return at_grid(careful if image.is_floating_point() else plain, image, grid, mode, padding)
 
 
 def plain(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
@@ -171,7 +181,11 @@ def past_missing(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor
 
 def _by_gathering(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
     axes = grid.flatten(1, -2)[:, None].unbind(-1)
-    positions = [((x + 1) * side - 1) / 2 for x, side in zip(axes, image.shape[:1:-1])]
+    positions = []
+    for axis, side in zip(axes, image.shape[:1:-1]):
+        x = ((axis + 1) * side - 1) / 2
+        rounding = (x.round() - x).detach()  # It would give the next pixel a weight.
+        positions.append(x + rounding.where(rounding.abs() <= _SLIGHT * side, 0))
     index, live = torch.arange(len(image), device=image.device), torch.ones_like(axes[0]).bool()
     edges = Edges("constant" if padding == "zeros" else padding, image.new_zeros(()))
     return gather_and_blend(image, index, positions, live, mode, edges).unflatten(

@@ -48,9 +48,7 @@ def _averaged(
 ) -> Tensor:
     """One level's part of the result. `bounds` are the least and the greatest coordinates."""
     spans, count = spans.clamp(min=1), PROBES_IN_IMAGE
-    if (
-        sampler is fused.plain
-    ):  # the other runs in a branch of `torch.cond`, which needs fixed sizes
+    if sampler is fused.plain:  # The other runs inside `torch.cond`, which needs fixed sizes.
         across, down = spans.detach().ceil()
         count = (across * down).where(share > 0, 0).max().clamp(2, count).long().item()
         assume(count >= 2)
@@ -62,7 +60,7 @@ def _averaged(
     if bounds is not None:
         places = places.maximum(bounds[0, ..., None]).minimum(bounds[1, ..., None])
     grid = fused.grid_of_positions(places.unbind(), image.shape[:1:-1])
-    values = fused.at_grid(sampler, image, grid, "bilinear", padding)
+    values = sampler(image.float(), grid.float(), "bilinear", padding)
     weights = (weights * share[..., None])[:, None]
     return (values * weights).where(weights > 0, 0).sum(3)
 
@@ -72,6 +70,9 @@ def filtered(image: Tensor, positions: Tensor, sides: Tensor, live: Tensor, padd
 
     `positions` is ``(2, K, P)`` and `sides` is ``(2, 2, K, P)``: output axis, then image axis.
     """
+    if image.shape[0] == 1 and live.shape[0] != 1:  # All items' pixels are read as one item's.
+        long = positions.flatten(1)[:, None], sides.flatten(2)[:, :, None], live.flatten()[None]
+        return filtered(image, *long, padding)[0].unflatten(1, live.shape).transpose(0, 1)
     lengths, finer, passed_on = levels_of(sides)
     kept, passed_on = (1 - passed_on) * live, passed_on * live
     total = fused.carefully(
