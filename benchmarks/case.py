@@ -33,4 +33,4 @@ def on_reference(case: Case) -> Case:
         with tp.use_backend("reference"):
             return case.ours[0]()
 
-    return case._replace(target=0.9 if case.peer == "kornia" else 0, ours=[run])
+    return case._replace(target=1.2 if case.peer == "kornia" else 0, ours=[run])

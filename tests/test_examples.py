@@ -114,6 +114,14 @@ def test_flatten_page_finds_the_proportions_and_the_print(example):
     assert (page - printed).abs().mean() < 0.03
 
 
+@pytest.mark.compiled
+def test_the_exported_flattener_takes_a_photograph_of_another_size(example, tmp_path):
+    page = example("export_flattener")
+    photo, corners = importlib.import_module("scenes").page_on_desk()
+    close(page, tp.rectify(photo, corners, page.shape[1:]), 2e-4)
+    assert (tmp_path / "out.onnx").exists()
+
+
 def test_track_poster(example):
     quads = example("track_poster")
     close(quads, importlib.import_module("scenes").walk_past_poster(len(quads))[1], 0.3)

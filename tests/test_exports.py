@@ -102,7 +102,7 @@ def test_volumes_bytes_and_second_derivatives():
 
 EXPORTED = {
     **{str(options): partial(crop, **options) for options in OPTIONS[:5]},
-    "one image": lambda images, quads: crop(images[0], quads),
+    "one image": lambda images, quads: crop(images[0], quads[:2], (16, 8)),
     "bytes": lambda images, quads: crop((200 * images.nan_to_num(0, 0, 0).relu()).byte(), quads),
     "paste": lambda images, quads: tp.paste(images, images.flip(0), quads / 2, on_invalid="mask"),
     "antialiased": partial(crop, size=(7, 6), antialias=True),

@@ -32,8 +32,8 @@ Sampler = Callable[[Tensor, Tensor, str, str], Tensor]  # of an image, a grid, a
 LEAST_WEIGHT = 2.0**-32  # of a pixel that sees anything, under a matrix whose weights are about 1
 _WORTH_IT = 2**19  # output values
 _OUTSIDE = 9.0  # a coordinate from which no tap reaches even an image of one pixel
-_SLIGHT = 2.0**-22  # times the longest side: a tap has up to so much weight by rounding alone
-_MPS_HAS_ALL = torch.__version__ >= (2, 13)  # earlier, it lacked a backward pass and some modes
+_SLIGHT = 2.0**-22  # times the image's side: a tap has up to so much weight by rounding alone
+_MPS_HAS_ALL = torch.__version__ >= "2.13"  # earlier, it lacked a backward pass and some modes
 _MODES, _PADDINGS = ("bilinear", "nearest", "bicubic"), ("zeros", "border", "reflection")
 
 
@@ -149,12 +149,14 @@ def carefully(work: Callable[..., Tensor], image: Tensor, *others: Tensor) -> Te
     if not is_compiling():
         return out if is_surely_finite(out) else work(past_missing, image, *others)
     # The branch gathers, since ONNX's converter leaves a GridSample in a branch at the wrong opset.
+    # Both results are flat, since `torch.cond` cannot match the strides of two square images.
+    gathering = partial(_by_gathering, slight=_SLIGHT)
     return torch.cond(
         out.detach().sum().abs() < torch.inf,
-        lambda out, *_: out.clone(memory_format=torch.contiguous_format),
-        lambda _, *given: work(_by_gathering, *given).contiguous(),
-        (out, image, *others),
-    )
+        lambda flat, *_: flat.clone(),
+        lambda flat, *given: work(gathering, *given).reshape(flat.shape),
+        (out.flatten(), image, *others),
+    ).view(out.shape)
 
 
 def sample(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
@@ -175,17 +177,20 @@ def past_missing(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor
     is_tame = image.detach().abs() < torch.inf
     both = torch.cat([image.detach(), (~is_tame).float()], 1)
     raw, reach = F.grid_sample(both, grid.detach(), mode, padding, align_corners=False).chunk(2, 1)
-    is_spoiled = reach.abs() > _SLIGHT * reduce(torch.sym_max, image.shape[2:])
+    is_spoiled = reach.abs() > _SLIGHT * sum(image.shape[2:])
     return raw.where(is_spoiled, plain(image.where(is_tame, 0), grid, mode, padding))
 
 
-def _by_gathering(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
+def _by_gathering(
+    image: Tensor, grid: Tensor, mode: str, padding: str, slight: float = 0
+) -> Tensor:
+    """A position within `slight` times the image's side of a pixel counts as on that pixel."""
     axes = grid.flatten(1, -2)[:, None].unbind(-1)
     positions = []
     for axis, side in zip(axes, image.shape[:1:-1]):
         x = ((axis + 1) * side - 1) / 2
-        rounding = (x.round() - x).detach()  # It would give the next pixel a weight.
-        positions.append(x + rounding.where(rounding.abs() <= _SLIGHT * side, 0))
+        rounding = (x.round() - x).detach()
+        positions.append(x + rounding.where(rounding.abs() <= slight * side, 0))
     index, live = torch.arange(len(image), device=image.device), torch.ones_like(axes[0]).bool()
     edges = Edges("constant" if padding == "zeros" else padding, image.new_zeros(()))
     return gather_and_blend(image, index, positions, live, mode, edges).unflatten(
