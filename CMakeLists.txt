@@ -60,9 +60,10 @@ list(TRANSFORM instruction_sets PREPEND HAS_ OUTPUT_VARIABLE built_sets)
 string(TOUPPER "${built_sets}" built_sets)
 
 # The kernels over pixels are most of the build. They are compiled apart for float and for double.
-file(GLOB on_pixels CONFIGURE_DEPENDS ${source}/warp/sample_*.cpp ${source}/warp/window.cpp
-  ${source}/loss/photometric.cpp ${source}/align/refine.cpp ${source}/align/assess.cpp)
-file(GLOB kernels CONFIGURE_DEPENDS ${source}/*/*.cpp)
+file(GLOB on_pixels CONFIGURE_DEPENDS ${source}/warp/consumers/sample_*.cpp
+  ${source}/warp/consumers/photometric.cpp ${source}/warp/window.cpp ${source}/align/refine.cpp
+  ${source}/align/assess.cpp)
+file(GLOB kernels CONFIGURE_DEPENDS ${source}/*/*.cpp ${source}/*/*/*.cpp)
 
 # Further arguments are the compiler's flags.
 function(add_kernels name set sources)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
-CSRC := $(wildcard torchpersp/backends/cpu/csrc/*.* torchpersp/backends/cpu/csrc/*/*.*)
+CSRC := $(wildcard $(addprefix torchpersp/backends/cpu/csrc/,*.* */*.* */*/*.*))
 TEST_CSRC := tests/backends/runner.cpp $(wildcard tests/emulator/*.h tests/emulator/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard cmake/*) $(CSRC) torchpersp/_version.py \
 	torchpersp/base/constants.py torchpersp/base/motions.py $(wildcard torchpersp/backends/operators/*.py)

@@ -15,7 +15,6 @@ from .harness import Call
 class Case(NamedTuple):
     name: str  # "work: size"
     peer: str
-    target: float  # how many times as fast as the peer; 0 for none
     ours: list[Call]  # in torch's usual layout, and maybe with channels last
     theirs: Call
     data: Tensor  # whose plain copy is the yardstick
@@ -33,4 +32,4 @@ def on_reference(case: Case) -> Case:
         with tp.use_backend("reference"):
             return case.ours[0]()
 
-    return case._replace(target=1.2 if case.peer == "kornia" else 0, ours=[run])
+    return case._replace(ours=[run])

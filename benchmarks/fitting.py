@@ -17,7 +17,7 @@ from .harness import random_vertices, with_gradient
 from .matches import magsac, seeded
 
 
-def fits(items: int, count: int, peer: str, target: float, junk: int = 0) -> Case:
+def fits(items: int, count: int, peer: str, junk: int = 0) -> Case:
     """The points have half a pixel of noise; in `junk` of the items they are unrelated."""
     src = 512 * torch.rand(items, count, 2)
     dst = tp.map_points(src, *random_vertices(items, (512, 512))) + torch.randn_like(src) / 2
@@ -38,7 +38,6 @@ def fits(items: int, count: int, peer: str, target: float, junk: int = 0) -> Cas
     return Case(
         f"`fit`{f', {junk} set unrelated' * (junk > 0)}: {items}x{count} pairs",
         peer,
-        target,
         [(lambda: tp.fit(*given, on_invalid="mask")[:sound]) if junk else lambda: tp.fit(*given)],
         theirs,
         src,
@@ -54,7 +53,6 @@ def with_outliers(items: int, count: int) -> Case:
     return Case(
         f"`robust_fit`, half outliers: {items}x{count} matches",
         "OpenCV's MAGSAC",
-        1,
         [lambda: seeded(src, dst).matrix],
         lambda: [magsac(*pair) for pair in zip(src.numpy(), dst.numpy())],
         src,
@@ -79,7 +77,6 @@ def poses(count: int) -> Case:
     return Case(
         f"`plane_pose`: {count:,} quad{'s' * (count > 1)}",
         "OpenCV's IPPE",
-        0,
         [lambda: tp.plane_pose(quads, (1, 1), camera).translation],
         lambda: [
             cv2.solvePnP(model, quad, arrays, None, flags=cv2.SOLVEPNP_IPPE)[2]
@@ -99,7 +96,7 @@ def pose_gradients(count: int) -> Case:
 
     step = with_gradient(place, (quads.clone().requires_grad_(),), torch.rand(count, 3))
     name = f"`plane_pose`, with its gradient: {count:,} quad{'s' * (count > 1)}"
-    return Case(name, "our call without", 0, [lambda: step()[0]], lambda: place(quads), quads)
+    return Case(name, "our call without", [lambda: step()[0]], lambda: place(quads), quads)
 
 
 def alignment(count: int) -> Case:
@@ -110,7 +107,6 @@ def alignment(count: int) -> Case:
     return Case(
         f"`align`, from 4 px off: {count} template{'s' * (count > 1)} of 128x128",
         "OpenCV's ECC",
-        0,
         [lambda: tp.align(templates, image, starts).quad],
         lambda: ecc(templates, image, starts, 1),
         templates,
@@ -118,9 +114,9 @@ def alignment(count: int) -> Case:
 
 
 def rows() -> Iterator[Case]:
-    yield fits(1, 100, "OpenCV", 1)
-    yield fits(64, 500, "OpenCV", 5)
-    yield fits(64, 500, "kornia", 1)
+    yield fits(1, 100, "OpenCV")
+    yield fits(64, 500, "OpenCV")
+    yield fits(64, 500, "kornia")
     for items in (1, 64):
         yield with_outliers(items, 1000)
     for count in (1, 1000):
@@ -130,6 +126,6 @@ def rows() -> Iterator[Case]:
 
 
 def own_costs() -> Iterator[Case]:
-    yield fits(64, 500, "our clean batch", 0.5, junk=1)
+    yield fits(64, 500, "our clean batch", junk=1)
     for count in (1, 1000):
         yield pose_gradients(count)

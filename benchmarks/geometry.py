@@ -17,7 +17,7 @@ def _unit_scale(matrices: Tensor) -> Tensor:
     return matrices / matrices[..., -1:, -1:]
 
 
-def solve(count: int, target: float) -> Case:
+def solve(count: int) -> Case:
     src, dst = (v.requires_grad_() for v in random_vertices(count, (256, 256)))
     # Our matrix has another scale, so ask for the gradient of something that ignores the scale.
     grad = torch.rand(count, 3, 3)
@@ -27,7 +27,6 @@ def solve(count: int, target: float) -> Case:
     return Case(
         f"`quad_to_quad`, with gradients: {count:,} quads",
         "kornia",
-        target,
         [with_gradient(tp.quad_to_quad, (src, dst), grad)],
         with_gradient(K.get_perspective_transform, (src, dst), grad),
         ours,
@@ -42,7 +41,6 @@ def points() -> Case:
     return Case(
         "`transform_points`, with gradients: 64x16384 points",
         "kornia",
-        20,
         [with_gradient(tp.transform_points, inputs, grad)],
         with_gradient(K.transform_points, inputs, grad),
         grad,
@@ -55,7 +53,6 @@ def one_solve() -> Case:
     return Case(
         "`quad_to_quad`: one quad",
         "OpenCV",
-        0,
         [lambda: tp.quad_to_quad(src, dst)],
         lambda: cv2.getPerspectiveTransform(*arrays),
         src,
@@ -69,7 +66,6 @@ def cuboids(count: int) -> Case:
     return Case(
         f"`cuboid_to_cuboid`, float64: {count:,} cuboids",
         "kornia",
-        1,
         [lambda: tp.cuboid_to_cuboid(src, dst)],
         lambda: K.get_perspective_transform3d(src, dst),
         src,
@@ -82,7 +78,6 @@ def inverses(count: int) -> Case:
     return Case(
         f"`invert`: {count:,} matrices",
         "torch.linalg.inv",
-        1,
         [lambda: tp.invert(matrices)],
         lambda: torch.linalg.inv(matrices),
         matrices,
@@ -94,7 +89,6 @@ def mapped_points() -> Case:
     return Case(
         "`map_points`: 64x16384 points",
         "kornia",
-        1,
         [lambda: tp.map_points(given, src, dst)],
         lambda: K.transform_points(K.get_perspective_transform(src, dst), given),
         given,
@@ -107,7 +101,6 @@ def plain_points(count: int) -> Case:
     return Case(
         f"`transform_points`: {count:,} points",
         "OpenCV",
-        0,
         [lambda: tp.transform_points(matrix, given)],
         lambda: cv2.perspectiveTransform(*arrays),
         given,
@@ -116,8 +109,8 @@ def plain_points(count: int) -> Case:
 
 
 def with_gradients() -> Iterator[Case]:
-    yield solve(64, 8)
-    yield solve(262144, 20)
+    yield solve(64)
+    yield solve(262144)
     yield points()
 
 

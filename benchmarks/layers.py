@@ -26,7 +26,6 @@ def refining(shape: tuple[int, ...], backward: bool) -> Case:
     return Case(
         f"`refine`, 5 steps{', with all gradients' * backward}: {label(shape)}",
         PEER,
-        3 if backward else 6,
         [ours],
         theirs,
         inputs[0].detach(),
@@ -43,7 +42,6 @@ def correlating(shape: tuple[int, ...]) -> Case:
     return Case(
         f"`correlate`, radius 4, with all gradients: {label(shape)}",
         PEER,
-        5,
         [with_gradient(lambda t, x, q: tp.correlate(t, x, q, 4), inputs, grad)],
         peers[times.index(min(times))],
         grad,

@@ -15,7 +15,7 @@ from .harness import Call, label, random_vertices, smooth_images
 from .warps import kornia_warp
 
 
-def _step(loss: Callable[[], Tensor], parameter: Tensor) -> Call:
+def step(loss: Callable[[], Tensor], parameter: Tensor) -> Call:
     def run() -> tuple[Tensor, Tensor | None]:
         parameter.grad = None
         value = loss()
@@ -32,7 +32,7 @@ def _through(
     return lambda found: (found[0], *torch.autograd.grad(vertices(), parameter, found[1]))
 
 
-def module_step(shape: tuple[int, ...], target: float) -> Case:
+def module_step(shape: tuple[int, ...]) -> Case:
     """kornia is given raw corners, which cost it nothing to decode."""
     image, wanted = smooth_images(shape), smooth_images(shape)
     src, dst = random_vertices(shape[0], shape[2:])
@@ -41,15 +41,14 @@ def module_step(shape: tuple[int, ...], target: float) -> Case:
     return Case(
         f"`nn.QuadToQuad`, its warp and `mse_loss`: {label(shape)}",
         "kornia",
-        target,
-        [_step(lambda: F.mse_loss(module.warp(image), wanted), params)],
-        _step(lambda: F.mse_loss(kornia_warp(image, corners, dst), wanted), corners),
+        [step(lambda: F.mse_loss(module.warp(image), wanted), params)],
+        step(lambda: F.mse_loss(kornia_warp(image, corners, dst), wanted), corners),
         image,
         as_ours=_through(lambda: module.src, params),
     )
 
 
-def head_step(shape: tuple[int, ...], head: str, target: float) -> Case:
+def head_step(shape: tuple[int, ...], head: str) -> Case:
     """A spatial transformer, from its head's output on."""
     image, wanted = smooth_images(shape), smooth_images(shape)
     src, frames = random_vertices(shape[0], shape[2:])
@@ -63,9 +62,8 @@ def head_step(shape: tuple[int, ...], head: str, target: float) -> Case:
     return Case(
         f"`{head}`, `rectify` and `mse_loss`: {label(shape)}",
         "kornia",
-        target,
-        [_step(lambda: F.mse_loss(tp.rectify(image, quads(), shape[2:]), wanted), output)],
-        _step(lambda: F.mse_loss(kornia_warp(image, base + offsets, frames), wanted), offsets),
+        [step(lambda: F.mse_loss(tp.rectify(image, quads(), shape[2:]), wanted), output)],
+        step(lambda: F.mse_loss(kornia_warp(image, base + offsets, frames), wanted), offsets),
         image,
         as_ours=_through(quads, output),
     )
@@ -76,7 +74,7 @@ def _zncc(seen: Tensor, wanted: Tensor) -> Tensor:
     return 1 - ((seen * wanted).sum(1) / (seen.norm(dim=1) * wanted.norm(dim=1))).mean()
 
 
-def loss_step(shape: tuple[int, ...], kind: Literal["mse", "l1", "zncc"], target: float) -> Case:
+def loss_step(shape: tuple[int, ...], kind: Literal["mse", "l1", "zncc"]) -> Case:
     """With "l1" it is masked, for which kornia warps an image of ones."""
     image, wanted = smooth_images(shape), smooth_images(shape)
     src, dst = random_vertices(shape[0], shape[2:])
@@ -98,9 +96,8 @@ def loss_step(shape: tuple[int, ...], kind: Literal["mse", "l1", "zncc"], target
     return Case(
         f"`photometric_loss` of learnable corners, {'masked ' * masked}{kind}: {label(shape)}",
         "kornia",
-        target,
-        [_step(ours, module.params)],
-        _step(theirs, corners),
+        [step(ours, module.params)],
+        step(theirs, corners),
         image,
         # Its mask is one pixel of the image soft, and ours of the output: only the losses agree.
         as_ours=(lambda found: found[:1]) if masked else _through(module, module.params),
@@ -121,24 +118,23 @@ def corner_step() -> Case:
     return Case(
         "`photometric_loss` of learnable corners, mse: 3x64x96 in 3x480x640",
         "kornia",
-        12,
-        [_step(lambda: tp.photometric_loss(image, target, module()), module.params)],
-        _step(theirs, corners),
+        [step(lambda: tp.photometric_loss(image, target, module()), module.params)],
+        step(theirs, corners),
         wanted,
         as_ours=_through(module, module.params),
     )
 
 
 def steps() -> Iterator[Case]:
-    yield module_step((1, 3, 64, 64), 8)
-    yield module_step((1, 3, 256, 256), 9)
-    yield module_step((64, 1, 128, 128), 9)
-    yield head_step((64, 1, 28, 28), "decode_vertices", 7)
-    yield head_step((64, 1, 28, 28), "keep_valid", 5)
-    yield head_step((32, 3, 256, 256), "keep_valid", 0)
+    yield module_step((1, 3, 64, 64))
+    yield module_step((1, 3, 256, 256))
+    yield module_step((64, 1, 128, 128))
+    yield head_step((64, 1, 28, 28), "decode_vertices")
+    yield head_step((64, 1, 28, 28), "keep_valid")
+    yield head_step((32, 3, 256, 256), "keep_valid")
     yield corner_step()
-    yield loss_step((32, 3, 256, 256), "mse", 15)
-    yield loss_step((1, 3, 1080, 1920), "mse", 15)
-    yield loss_step((64, 1, 128, 128), "mse", 20)
-    yield loss_step((32, 3, 256, 256), "l1", 20)
-    yield loss_step((32, 3, 256, 256), "zncc", 15)
+    yield loss_step((32, 3, 256, 256), "mse")
+    yield loss_step((1, 3, 1080, 1920), "mse")
+    yield loss_step((64, 1, 128, 128), "mse")
+    yield loss_step((32, 3, 256, 256), "l1")
+    yield loss_step((32, 3, 256, 256), "zncc")

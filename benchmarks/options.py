@@ -31,7 +31,7 @@ SHAPE = SHAPES[0]
 FLAGS = {"nearest": cv2.INTER_NEAREST, "bilinear": cv2.INTER_LINEAR, "bicubic": cv2.INTER_CUBIC}
 
 
-def in_mode(mode: Mode, dtype: torch.dtype, last: bool, target: float) -> Case:
+def in_mode(mode: Mode, dtype: torch.dtype, last: bool) -> Case:
     arrays = (255 * torch.rand(SHAPE)).to(dtype).permute(0, 2, 3, 1).contiguous()
     image = arrays.permute(0, 3, 1, 2) if last else arrays.permute(0, 3, 1, 2).contiguous()
     src, dst = random_vertices(SHAPE[0], SHAPE[2:])
@@ -39,7 +39,6 @@ def in_mode(mode: Mode, dtype: torch.dtype, last: bool, target: float) -> Case:
     return Case(
         f"`warp`, {mode}, channels {'last' if last else 'first'}: {label(SHAPE)} {str(dtype)[6:]}",
         "OpenCV",
-        target,
         [lambda: tp.warp(image, src, dst, mode=mode)],
         lambda: [cv2.warpPerspective(a, m, SHAPE[:1:-1], flags=FLAGS[mode]) for a, m in pairs],
         image,
@@ -63,7 +62,6 @@ def augmentation() -> Case:
     return Case(
         "`nn.RandomPerspective`, uint8, on one thread: 3x256x256",
         "OpenCV",
-        1,
         [lambda x=x: ours(x) for x in (image.contiguous(), image)],  # type: ignore[misc]
         lambda: cv2.warpPerspective(array, cv2.getPerspectiveTransform(src, dst), SHAPE[:1:-1]),
         image,
@@ -95,7 +93,6 @@ def lines(count: int = 15, height: int = 48) -> Case:
     return Case(
         f"`rectify_lines`, uint8: {count} words from 3x720x1280, {height} high",
         "OpenCV",
-        1,
         [lambda x=x: tp.rectify_lines(x, quads, height)[0] for x in layouts],  # type: ignore[misc]
         by_opencv,
         padded(by_opencv()),
@@ -120,7 +117,6 @@ def pasting() -> Case:
     return Case(
         f"`paste`, gradient to vertices: 64x64 on each of {label(SHAPE)}",
         "kornia",
-        12,
         [with_gradient(lambda q: tp.paste(patch, canvas, q), inputs, grad)],
         with_gradient(by_kornia, inputs, grad),
         canvas,
@@ -137,7 +133,6 @@ def beside_plain(name: str, times: float, **options: Any) -> Case:
     return Case(
         f"`warp`, {name}: {label(SHAPE)}",
         "our plain warp",
-        round(1 / times, 2),
         [ours],
         lambda: tp.warp(image, src, dst),
         image,
@@ -150,7 +145,6 @@ def antialias() -> Case:
     return Case(
         "`rectify` to a quarter, antialiased: 1x3x1080x1920",
         "our plain warp, then pooling",
-        1,
         [lambda: tp.rectify(image, src, (270, 480), antialias=True)],
         lambda: F.avg_pool2d(tp.warp(image, src, dst), 4),
         image,
@@ -169,7 +163,6 @@ def random_views(peer: str, ours: Module, theirs: Module, image: Tensor) -> Case
     return Case(
         f"`{module}.RandomPerspective`, {str(image.dtype)[6:]}: {label(image.shape)}",
         peer,
-        1,
         [lambda: ours(image)],
         lambda: theirs(image),
         image,
@@ -184,7 +177,6 @@ def random_volumes(shape: tuple[int, ...] = (4, 1, 64, 128, 128)) -> Case:
     return Case(
         f"`nn.RandomPerspective`, volumes: {label(shape)}",
         "kornia",
-        8,
         [lambda: ours(volumes)],
         lambda: theirs(volumes),
         volumes,
@@ -203,12 +195,11 @@ def sampling() -> Iterator[Case]:
         return K.transform_points(matrices, pixels.expand(count, -1, -1)).view(grid.shape)
 
     name, ours = f"`sampling_grid`: {label(grid.shape)}", lambda: tp.sampling_grid(src, dst, size)
-    yield Case(name, "kornia", 1, [ours], by_kornia, grid)
+    yield Case(name, "kornia", [ours], by_kornia, grid)
     scaled = (2 * grid + 1) / size[0] - 1
     yield Case(
         f"`sample`: {label(SHAPE)}",
         "grid_sample",
-        1,
         [lambda: tp.sample(image, grid)],
         lambda: F.grid_sample(image, scaled, align_corners=False),
         image,
@@ -216,18 +207,18 @@ def sampling() -> Iterator[Case]:
 
 
 def beyond_bilinear() -> Iterator[Case]:
-    yield in_mode("nearest", torch.float32, True, 1.2)
-    yield in_mode("nearest", torch.uint8, True, 1)
-    yield in_mode("bicubic", torch.float32, True, 1.3)
-    yield in_mode("bicubic", torch.uint8, True, 1.3)
+    yield in_mode("nearest", torch.float32, True)
+    yield in_mode("nearest", torch.uint8, True)
+    yield in_mode("bicubic", torch.float32, True)
+    yield in_mode("bicubic", torch.uint8, True)
     yield lines()
     yield pasting()
 
 
 def rows() -> Iterator[Case]:
     yield from beyond_bilinear()
-    yield in_mode("bilinear", torch.uint8, False, 1.3)
-    yield in_mode("bilinear", torch.uint8, True, 1.8)
+    yield in_mode("bilinear", torch.uint8, False)
+    yield in_mode("bilinear", torch.uint8, True)
     with one_thread():  # as in a DataLoader's worker
         yield augmentation()
         if find_spec("torchvision"):

@@ -47,7 +47,6 @@ def paired(count: int, gradient: bool) -> Case:
     return Case(
         f"`quad_iou`{', with our gradient' * gradient}: {count:,} overlapping pairs",
         "OpenCV",
-        12 if gradient else 30,
         [(lambda: step()[0]) if gradient else lambda: tp.quad_iou(a, b)],
         by_opencv,
         a,
@@ -70,7 +69,7 @@ def all_pairs(count: int) -> Case:
         f"`quad_iou`: all pairs of {count} scattered quads",
         lambda: tp.quad_iou(quads[:, None], quads[None]),
     )
-    return Case(name, "shapely", 20, [ours], by_shapely, ours())
+    return Case(name, "shapely", [ours], by_shapely, ours())
 
 
 def detections(count: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +88,7 @@ def suppression(count: int) -> Case:
         return ours() if agree else torch.tensor(kept)
 
     theirs = partial(cv2.dnn.NMSBoxesRotated, boxes, scores.tolist(), 0, 0.3)
-    return Case(f"`quad_nms`: {count:,} quads", "OpenCV", 30, [ours], theirs, quads, 0, as_ours)
+    return Case(f"`quad_nms`: {count:,} quads", "OpenCV", [ours], theirs, quads, 0, as_ours)
 
 
 def measures(count: int) -> Iterator[Case]:
@@ -102,7 +101,7 @@ def measures(count: int) -> Iterator[Case]:
     ):
         call, peer = partial(ours, given), partial(theirs, shapely.polygons(given.numpy()))
         yield Case(
-            f"`{name}`: {count:,} quads", "shapely", 1, [call], peer, given, as_ours=torch.tensor
+            f"`{name}`: {count:,} quads", "shapely", [call], peer, given, as_ours=torch.tensor
         )
 
 
@@ -129,7 +128,6 @@ def solids(count: int, gradient: bool) -> Case:
     return Case(
         f"`cuboid_iou`{', with our gradient' * gradient}: {count:,} overlapping pairs",
         "SciPy",
-        0,
         [(lambda: step()[0]) if gradient else lambda: tp.cuboid_iou(a, b)],
         lambda: torch.tensor(list(map(by_scipy, a.numpy(), b.numpy()))).float(),
         a,
@@ -144,12 +142,12 @@ def beside_quads(count: int = 50_000) -> Iterator[Case]:
         partial(tp.cuboid_iou, a, b),
         with_gradient(tp.cuboid_iou, leaves, torch.ones(count)),
     )
-    for work, peer, target, ours, theirs in (
-        ("`cuboid_iou`", "our `quad_iou`", 1 / 30, forward, partial(tp.quad_iou, *quads)),
-        ("`cuboid_iou`, with its gradient", "without", 1 / 4, lambda: step()[0], forward),
+    for work, peer, ours, theirs in (
+        ("`cuboid_iou`", "our `quad_iou`", forward, partial(tp.quad_iou, *quads)),
+        ("`cuboid_iou`, with its gradient", "without", lambda: step()[0], forward),
     ):
         name = f"{work}: {count:,} overlapping pairs"
-        yield Case(name, peer, target, [ours], theirs, a, compared=lambda iou: (iou > 0).sum())
+        yield Case(name, peer, [ours], theirs, a, compared=lambda iou: (iou > 0).sum())
 
 
 def by_pairs() -> Iterator[Case]:

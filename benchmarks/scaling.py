@@ -86,13 +86,11 @@ def main() -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler chatters between the rows
     warm_up()
     shape = (32, 3, 256, 256)
-    print_header("Peak memory over the output's size", "Target", "Ours", "kornia")
+    print_header("Peak memory over the output's size", "Ours", "kornia")
     peaks = [
         peak_bytes(step(shape, warp)) / torch.empty(shape).nbytes for warp in (tp.warp, kornia_warp)
     ]
-    print_row(
-        "Warp 32x3x256x256, gradient to vertices", "at most 1.1x", *(f"{p:.2f}x" for p in peaks)
-    )
+    print_row("Warp 32x3x256x256, gradient to vertices", *(f"{p:.2f}x" for p in peaks))
 
     print_header("Many items that share an input", "Peak memory, MB")
     for name, peak in shared_input_peaks().items():

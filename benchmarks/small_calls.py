@@ -14,13 +14,12 @@ from .case import Case, stacked
 from .harness import Call, random_vertices
 
 
-def one_warp(side: int, target: float) -> Case:
+def one_warp(side: int) -> Case:
     image, (src, dst) = torch.rand(1, 3, side, side), random_vertices(1, (side, side))
     array, ends = image[0].permute(1, 2, 0).contiguous().numpy(), (src[0].numpy(), dst[0].numpy())
     return Case(
         f"`warp` of one image, with its solve: 1x3x{side}x{side}",
         "OpenCV",
-        target,
         [lambda: tp.warp(image, src, dst)],
         lambda: cv2.warpPerspective(array, cv2.getPerspectiveTransform(*ends), (side, side)),
         image,
@@ -49,7 +48,6 @@ def beside_steady() -> Iterator[Case]:
         yield Case(
             f"`warp` with {name}: 1x3x64x64, 100 calls",
             "steady tensors",
-            0,
             [hundred(call)],
             steady,
             image,
@@ -65,7 +63,7 @@ def one_overlap() -> Case:
         return shared / (cv2.contourArea(arrays[0]) + cv2.contourArea(arrays[1]) - shared)
 
     ours = [lambda: tp.quad_iou(a, b)]
-    return Case("`quad_iou`: one pair", "OpenCV", 0, ours, theirs, a, as_ours=torch.tensor)
+    return Case("`quad_iou`: one pair", "OpenCV", ours, theirs, a, as_ours=torch.tensor)
 
 
 def few_points() -> Case:
@@ -74,7 +72,6 @@ def few_points() -> Case:
     return Case(
         "`transform_points`: 16 points",
         "OpenCV",
-        0,
         [lambda: tp.transform_points(matrix, points)],
         lambda: cv2.perspectiveTransform(*arrays),
         points,
@@ -83,6 +80,6 @@ def few_points() -> Case:
 
 
 def rows() -> Iterator[Case]:
-    yield from map(one_warp, (2, 64, 128, 256), (0.3, 0.6, 0, 1.1))
+    yield from map(one_warp, (2, 64, 128, 256))
     yield one_overlap()
     yield few_points()

@@ -1,4 +1,4 @@
-"""Time the CPU backends beside their peers, and print each case beside its target."""
+"""Time the CPU backends beside their peers."""
 
 import argparse
 import statistics
@@ -7,7 +7,18 @@ from itertools import chain
 
 import torch
 
-from . import fitting, geometry, layers, learning, options, overlap, report, small_calls, warps
+from . import (
+    fitting,
+    geometry,
+    layers,
+    learning,
+    meshes,
+    options,
+    overlap,
+    report,
+    small_calls,
+    warps,
+)
 from .case import Case, on_reference
 from .harness import best_times, check_agreement, machine, print_header, print_row, warm_up
 
@@ -21,6 +32,7 @@ def sections() -> dict[str, Iterator[Case]]:
     return {
         "Whole steps of learning": learning.steps(),
         "Warps with gradients": chain(warps.gradients(), warps.harder_gradients()),
+        "Meshes": meshes.rows(),
         "Alignment as a layer": layers.rows(),
         "Bilinear warps and crops": warps.warps(),
         "One small job a call": small_calls.rows(),
@@ -31,6 +43,7 @@ def sections() -> dict[str, Iterator[Case]]:
         report.PLAIN_TORCH: map(on_reference, on_plain_torch),
         report.OWN_COSTS: chain(
             options.own_costs(),
+            meshes.own_costs(),
             fitting.own_costs(),
             overlap.beside_quads(),
             small_calls.beside_steady(),
@@ -49,10 +62,8 @@ def measure(section: str, case: Case) -> report.Timing:
     last = layouts[1] if layouts[1:] else None
     timing = report.Timing(section, work, size, case.peer, layouts[0], theirs, last)
     verdict = f"{timing.ratio:.2f}x" + (f", {theirs / last:.2f}x channels last" if last else "")
-    verdict += "" if theirs / min(layouts) >= case.target else " (missed)"
     times = f"{timing.ours * 1e3:.3g}", f"{theirs * 1e3:.3g}"
-    target = f"{case.target:g}x" if case.target else ""
-    print_row(case.name, case.peer, *times, target, verdict, f"{timing.ours / copy:.1f}")
+    print_row(case.name, case.peer, *times, verdict, f"{timing.ours / copy:.1f}")
     return timing
 
 
@@ -64,7 +75,7 @@ def main() -> None:
     args = parser.parse_args()
     warm_up()
     print(machine())
-    columns = "Peer", "Ours, ms", "Peer's, ms", "Target", "Measured", "Plain copies"
+    columns = "Peer", "Ours, ms", "Peer's, ms", "Times as fast", "Plain copies"
     timings = []
     for section, cases in sections().items():
         torch.manual_seed(0)
@@ -74,7 +85,7 @@ def main() -> None:
         ]
     if not args.only:
         mean = statistics.geometric_mean(t.ratio for t in timings if t.work in PLAIN_WARPS)
-        print(f"\nGeometric mean of the plain warps: {mean:.2f}x (target 1.5x)")
+        print(f"\nGeometric mean of the plain warps: {mean:.2f}x")
     if args.publish:
         report.publish(timings)
 

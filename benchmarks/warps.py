@@ -34,7 +34,6 @@ def forward(shape: tuple[int, ...], dtype: torch.dtype, degrees: int = 0) -> Cas
         if degrees
         else f"`warp`, {kind}: {label(shape)}",
         "OpenCV",
-        1,
         [lambda x=x: tp.warp(x, src, dst) for x in layouts],  # type: ignore[misc]
         lambda: [cv2.warpPerspective(a, m, shape[:1:-1]) for a, m in zip(arrays, matrices)],
         image,
@@ -63,11 +62,9 @@ def gradient(
         return run
 
     turned = f", turned by {degrees}°" if degrees else ""
-    target = (3 if to_image else 5) if shape[1] == 64 else (6 if to_image else 12)
     return Case(
         f"`warp`{turned}, gradient to vertices{' and image' if to_image else ''}: {label(shape)}",
         "compiled kornia" if compiled else "kornia",
-        1 if degrees or compiled else target,
         [step(tp.warp)],
         step(torch.compile(kornia_warp, dynamic=False) if compiled else kornia_warp),
         image.detach(),
@@ -83,7 +80,6 @@ def crops() -> Case:
     return Case(
         "`rectify`, uint8: 512 crops of 32x128 from 3x720x1280",
         "OpenCV",
-        2,
         [lambda x=x: tp.rectify(x, quads, (32, 128)) for x in layouts],  # type: ignore[misc]
         lambda: [
             cv2.warpPerspective(array, cv2.getPerspectiveTransform(q, frame), (128, 32))
@@ -102,7 +98,6 @@ def volume() -> Case:
     return Case(
         "`warp_perspective` of volumes, gradient to matrix: 2x1x128x128x128",
         "kornia",
-        12,
         [with_gradient(lambda m: tp.warp_perspective(data, m), matrix, grad)],
         with_gradient(
             lambda m: K.warp_perspective3d(data, m, size, align_corners=True), matrix, grad
@@ -117,7 +112,6 @@ def by_matrix() -> Case:
     return Case(
         f"`warp_perspective`, float32: {label(shape)}",
         "kornia",
-        1,
         [lambda: tp.warp_perspective(image, matrices)],
         lambda: K.warp_perspective(image, matrices, shape[2:]),
         image,
@@ -130,7 +124,6 @@ def crop_each() -> Case:
     return Case(
         f"`rectify`, float32: a crop of 64x64 from each of {label(shape)}",
         "kornia",
-        1,
         [lambda: tp.rectify(image, quads, size, align_corners=True)],
         lambda: K.crop_and_resize(image, quads, size),
         image,

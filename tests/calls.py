@@ -1,7 +1,7 @@
 """A call of every public function and module that takes batches, with its inputs."""
 
 import torch
-from helpers import CUBE, rand, shapes, shapes_in
+from helpers import CUBE, meshes_in, rand, shapes, shapes_in
 
 import torchpersp as tp
 
@@ -15,6 +15,9 @@ CUBE_MAP = tp.nn.CuboidToCube(CUBOIDS[0].float())
 PINNED = tp.nn.LearnableVertices(QUADS[0] + 1, pinned=[1], within=(4, 4))
 RIGID = tp.nn.LearnableVertices(QUADS[1] + 1, motion="rigid", within=(4, 4))
 RECTIFY, AUGMENT = tp.nn.Rectify((3, 4)), tp.nn.RandomPerspective(size=(4, 3)).eval()
+MESHES, BENT = meshes_in((5, 6), (2, 3), B), tp.nn.LearnableMesh(tp.lattice((5, 6), (2, 3)))
+BENT.params.data.normal_(std=0.3, generator=torch.Generator().manual_seed(0))
+CAMERAS = torch.eye(3) + rand(B, 3, 3).triu() / 20
 
 # Each takes the on_invalid option, and inputs with a leading batch dimension.
 CALLS = {
@@ -108,6 +111,42 @@ CALLS = {
         IMAGES,
         IN_IMAGE,
     ),
+    "warp_mesh": (lambda x, m, **kw: tp.warp_mesh(x, m, size=(3, 4), **kw), IMAGES, MESHES),
+    "onto_mesh": (lambda x, m, **kw: tp.warp_mesh(x, dst=m, **kw), IMAGES, MESHES),
+    "map_mesh": (
+        lambda p, *m, **kw: tp.map_mesh(p + 1, *m, **kw),
+        POINTS,
+        MESHES,
+        rand(B, 3, 4, 2),
+    ),
+    "mesh_loss": (
+        lambda a, b, m, **kw: tp.photometric_loss(
+            a, b, mesh=m, masked=True, reduction="none", **kw
+        ),
+        IMAGES,
+        rand(B, 2, 3, 4),
+        MESHES,
+    ),
+    "polygons": (
+        lambda x, m, **kw: tp.rectify_lines(
+            x, torch.cat([m[..., 0, :, :], m[..., 1, :, :].flip(-2)], -2), 3, max_width=9, **kw
+        )[0],
+        IMAGES,
+        MESHES,
+    ),
+    "project_rays": (
+        lambda r, k, d, **_: tp.project_rays(r, k, d),
+        rand(B, 9, 3) + 1,
+        CAMERAS,
+        rand(B, 5) / 30,
+    ),
+    "cast_rays": (
+        lambda *given, **kw: tp.cast_rays(*given, model="fisheye", **kw),
+        POINTS,
+        CAMERAS,
+        rand(B, 4) / 300,
+    ),
+    "LearnableMesh": (lambda p, **_: p[..., :3, None, :] * BENT(), POINTS),
     "paste": (tp.paste, rand(B, 2, 3, 4), IMAGES, IN_IMAGE),
     "QuadToQuad": (lambda p, **_: QUAD_MAP(p), POINTS),
     "CuboidToCube": (lambda p, **_: CUBE_MAP(p), rand(B, 2, 3)),

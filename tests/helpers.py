@@ -75,6 +75,12 @@ def shapes_in(size, *batch, strength=0.2):
     return shapes(*batch, d=len(size), strength=strength) * torch.tensor(size[::-1]) - 0.5
 
 
+def meshes_in(size, cells, *batch):
+    """Meshes of convex cells, near the lattice of an image."""
+    lattice = tp.lattice(size, cells, dtype=torch.float64)
+    return lattice + 0.4 * (lattice[1, 1] - lattice[0, 0]) * (rand(*batch, *lattice.shape) - 0.5)
+
+
 def shaping_cases(count, dtype):
     """Functions that make a shape from a base, with inputs; some of the bases are invalid."""
     for d in (2, 3):

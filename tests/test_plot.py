@@ -30,3 +30,10 @@ def test_cuboids_get_twelve_edges_on_3d_axes():
 def test_an_invalid_quad_is_drawn_without_a_grid():
     edges, _, grid = tp.plot.vertices(INVALID_QUADS["crosses"], grid=3).lines
     assert len(edges.get_xydata()) == 12 and len(grid.get_xydata()) == 0
+
+
+def test_a_mesh_is_drawn_edge_by_edge():
+    mesh = tp.lattice((8, 8), (2, 4))
+    segments = torch.tensor(tp.plot.vertices(mesh).lines[0].get_xydata()).view(-1, 3, 2)
+    assert (segments[:, 1] - segments[:, 0]).tolist() == [[2, 0]] * 12 + [[0, 4]] * 10
+    assert len(tp.plot.vertices(mesh[:, :4], mesh=True).lines[-2].get_xydata()) == 3 * 17

@@ -27,6 +27,7 @@ from .geometry.frustum import (
     frustum_to_cube,
     frustum_vertices,
 )
+from .geometry.lenses import cast_rays, project_rays
 from .geometry.matrices import (
     cube_to_cuboid,
     cuboid_to_cube,
@@ -40,6 +41,7 @@ from .geometry.matrices import (
     resize_matrix,
     square_to_quad,
 )
+from .geometry.meshes import lattice, map_mesh
 from .geometry.overlap import corner_distance, cuboid_iou, cuboid_volume, quad_area, quad_iou
 from .geometry.points import map_points, transform_hyperplanes, transform_points, transform_quadrics
 from .geometry.suppression import cuboid_nms, quad_nms
@@ -47,9 +49,12 @@ from .geometry.vertices import is_valid, natural_size, order_quad, outline
 from .imaging.canvas import enclosing_canvas
 from .imaging.compositing import paste
 from .imaging.correlation import correlate
-from .imaging.cropping import rectify, rectify_lines
+from .imaging.cropping import rectify
+from .imaging.grids import sample, sampling_grid
 from .imaging.losses import photometric_loss
-from .imaging.warping import sample, sampling_grid, warp, warp_perspective
+from .imaging.mesh_warping import warp_mesh
+from .imaging.text_lines import rectify_lines
+from .imaging.warping import warp, warp_perspective
 from .learning.keep_valid import keep_valid
 from .learning.parameters import decode_vertices, encode_vertices
 
@@ -67,6 +72,7 @@ __all__ = [
     "available_backends",
     "box_from_quad",
     "camera_viewport",
+    "cast_rays",
     "corner_distance",
     "correlate",
     "cube_to_cuboid",
@@ -92,6 +98,8 @@ __all__ = [
     "invert",
     "is_valid",
     "keep_valid",
+    "lattice",
+    "map_mesh",
     "map_points",
     "natural_size",
     "nn",
@@ -102,6 +110,7 @@ __all__ = [
     "plane_pose",
     "plane_to_image",
     "plot",
+    "project_rays",
     "quad_area",
     "quad_from_box",
     "quad_iou",
@@ -121,6 +130,7 @@ __all__ = [
     "transform_quadrics",
     "use_backend",
     "warp",
+    "warp_mesh",
     "warp_perspective",
 ]
 

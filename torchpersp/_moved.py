@@ -8,7 +8,7 @@ from collections import namedtuple
 
 from .estimation import alignment, cameras, fitting, robust
 from .geometry import eyepoint, overlap, suppression
-from .imaging import pairing
+from .imaging import cropping, grids, pairing, text_lines, warping
 from .learning import keep_valid, parameters
 
 _FORMER_NAMES = {
@@ -29,4 +29,6 @@ def keep_former_names() -> None:
     for result in (alignment.Alignment, cameras.Pose, eyepoint.Eyepoint, robust.RobustFit):
         result.__module__ = f"{__package__}.{_FORMER_NAMES[sys.modules[result.__module__]]}"
     vars(overlap)["quad_nms"] = suppression.quad_nms
+    vars(cropping)["rectify_lines"] = text_lines.rectify_lines
+    vars(warping).update(sample=grids.sample, sampling_grid=grids.sampling_grid)
     vars(pairing)["Maps"] = namedtuple("Maps", "items valid batch name widths")  # inside a `Draw`

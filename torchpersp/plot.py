@@ -4,7 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .arguments.conversion import TensorLike, as_geometry, check_vertices, unit_vertices
+from .arguments.conversion import (
+    TensorLike,
+    as_geometry,
+    check_meshes,
+    check_vertices,
+    unit_vertices,
+)
 from .geometry.points import map_points
 from .geometry.vertices import is_valid
 
@@ -30,25 +36,37 @@ def _joined(segments: torch.Tensor) -> Any:
 
 
 def vertices(
-    vertices: TensorLike, *, ax: "Axes | None" = None, grid: int = 0, **style: Any
+    vertices: TensorLike,
+    *,
+    ax: "Axes | None" = None,
+    grid: int = 0,
+    mesh: bool = False,
+    **style: Any,
 ) -> "Axes":
-    """Draw quads or cuboids, with a dot on the first vertex of each.
+    """Draw quads, cuboids or meshes, with a dot on the first vertex of each.
 
     An invalid shape is drawn too, without a grid, so that you can see what is wrong with it.
 
     Args:
-        vertices: ``(..., 4, 2)`` or ``(..., 8, 3)``, on any device.
+        vertices: ``(..., 4, 2)`` or ``(..., 8, 3)``, or ``(..., rows + 1, columns + 1, 2)``; on any
+            device.
         ax: where to draw; 3-D axes for cuboids. By default the current axes, or new 3-D ones.
-        grid: also draw the perspective grid, with this many cells along each side.
+        grid: also draw the perspective grid, with this many cells along each side; not
+            for meshes.
+        mesh: they are meshes. That need only be said of one with three columns of cells, whose
+            rows look like quads.
         style: for matplotlib's ``plot``, such as `color` and `label`.
 
     Returns:
         The axes.
     """
     (shapes,) = as_geometry(vertices=vertices)
-    d = check_vertices("vertices", shapes)
-    if shapes.shape[-2:] not in ((4, 2), (8, 3)):
-        raise ValueError(f"only quads and cuboids can be drawn, not shape {tuple(shapes.shape)}")
+    mesh = mesh or (shapes.ndim > 2 and shapes.shape[-1] == 2 and shapes.shape[-2] != 4)
+    if mesh:
+        check_meshes(vertices=shapes)
+    elif check_vertices("vertices", shapes) > 3 or shapes.shape[-2:] == (5, 3):
+        raise ValueError(f"only quads, cuboids and meshes can be drawn, not {tuple(shapes.shape)}")
+    d = shapes.shape[-1]
     if grid < 0:
         raise ValueError(f"grid is a number of cells, and cannot be {grid}")
     try:
@@ -60,7 +78,15 @@ def vertices(
     if (ax.name == "3d") != (d == 3):
         raise ValueError('quads need 2-D axes, and cuboids need axes made with projection="3d"')
 
-    shapes = shapes.detach().cpu().double().reshape(-1, 2**d, d)
+    shapes = shapes.detach().cpu().double()
+    if mesh:
+        across, down = shapes.unfold(-2, 2, 1).mT, shapes.unfold(-3, 2, 1).mT
+        (line,) = ax.plot(
+            *_joined(torch.cat([t.reshape(-1, 2, 2) for t in (across, down)])), **style
+        )
+        ax.plot(*shapes[..., 0, 0, :].reshape(-1, 2).T.numpy(), "o", color=line.get_color())
+        return ax
+    shapes = shapes.reshape(-1, 2**d, d)
     unit = unit_vertices(2**d, d, shapes)
     edges = (torch.cdist(unit, unit, p=1) == 1).triu().nonzero()
     (line,) = ax.plot(*_joined(shapes[:, edges].flatten(0, 1)), **style)

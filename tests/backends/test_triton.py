@@ -338,7 +338,7 @@ def test_constrained_vertices(compare, d, motion, pinned):
 
 @pytest.mark.parametrize("kind", ["mse", "zncc"])
 def test_a_loss_of_many_parts_is_added_up_in_stages(compare, launches, monkeypatch, kind):
-    from torchpersp.backends.triton.loss import totals
+    from torchpersp.backends.triton.warp.consumers import totals
 
     monkeypatch.setattr(totals, "_MOST_PARTS", 100)
     image, target = (

@@ -133,7 +133,7 @@ CALLS = {
 @pytest.mark.parametrize("name", ["sample", "paste"])
 def test_the_trial_notices_a_wrong_pyramid(monkeypatch, fresh_guard, launches, name, level):
     """Even if the call that asks for the trial would read none of it."""
-    from torchpersp.backends.triton.warp.pyramid import Pyramid
+    from torchpersp.backends.triton.warp.sampler.pyramid import Pyramid
 
     def build(self, build=Pyramid.build):
         yield from build(self)

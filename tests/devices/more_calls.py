@@ -13,7 +13,7 @@ SPOT = shapes_in((40, 44), strength=0.1) + 15
 MATCHES = 500 * rand(60, 2)
 CAMERA = torch.tensor([[80, 0, 3], [0, 80, 2], [0, 0, 1]]).double()
 MODULES = {
-    **{name: getattr(calls, name) for name in ("QUAD_MAP", "CUBE_MAP", "PINNED", "RIGID")},
+    **{name: getattr(calls, name) for name in ("QUAD_MAP", "CUBE_MAP", "PINNED", "RIGID", "BENT")},
     "BOXED": tp.nn.LearnableVertices(CUBOIDS[0] + 1, within=(4, 4, 4)),
     "VOLUME_MAP": tp.nn.CuboidToCuboid(IN_VOLUME[0], tp.outline((3, 5, 6)), learn="both"),
 }

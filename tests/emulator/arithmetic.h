@@ -87,6 +87,7 @@ void define_logic() {
   define<T, T, T>("and" + t, [](T a, T b) { return a & b; });
   define<T, T, T>("or" + t, [](T a, T b) { return a | b; });
   define<T, T, T>("xor" + t, [](T a, T b) { return a ^ b; });
+  define<uint32_t, T>("popc" + t, [](T a) { return uint32_t(__builtin_popcountll(a)); });
   define<T, T>("not" + t, [](T a) { return a ^ T(-1); });
 }
 

@@ -176,3 +176,13 @@ def test_a_draw_pickled_by_the_third_release_still_moves_images_and_points(name)
     ]
     for own in (draw, pickle.loads(pickle.dumps(draw))):
         torch.testing.assert_close((own.image(image), *own.points(points), own.matrix), expected)
+
+
+@pytest.mark.parametrize(
+    "name", ["warping.sample", "warping.sampling_grid", "cropping.rectify_lines"]
+)
+def test_a_function_pickled_by_the_third_release_is_found(name):
+    module, function = name.split(".")
+    assert pickle.loads(f"ctorchpersp.imaging.{module}\n{function}\n.".encode()) is getattr(
+        tp, function
+    )

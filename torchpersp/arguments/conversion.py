@@ -181,6 +181,30 @@ def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
     return operator.index(d)  # a compiler must not treat it as dynamic
 
 
+def check_meshes(**meshes: Tensor) -> None:
+    """That each is a mesh, and that they all have the same cells."""
+    for name, mesh in meshes.items():
+        if mesh.ndim < 3 or mesh.shape[-1] != 2:
+            hint = "; a quad goes to the functions without mesh in their name"
+            raise ValueError(
+                f"{name} must be a mesh (..., rows + 1, columns + 1, 2), but has shape "
+                f"{tuple(mesh.shape)}{hint if mesh.shape[-2:] == (4, 2) else ''}"
+            )
+        if mesh.shape[-3] < 2 or mesh.shape[-2] < 2:
+            raise ValueError(
+                f"{name} has too few vertices: one cell needs 2 by 2, but it has shape "
+                f"{tuple(mesh.shape)}. tp.lattice makes a mesh"
+            )
+    (name, first), *others = meshes.items()
+    for other, mesh in others:
+        if mesh.shape[-3:] != first.shape[-3:]:
+            cells = [f"{m.shape[-3] - 1} by {m.shape[-2] - 1}" for m in (first, mesh)]
+            raise ValueError(
+                f"{name} has {cells[0]} cells and {other} has {cells[1]}, but they need the same "
+                "number, since each cell of one goes to the same cell of the other"
+            )
+
+
 def check_matrix(name: str, matrix: Tensor) -> int:
     """The dimension of the space that the matrix maps."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < 2:

@@ -34,7 +34,8 @@ class Kernel(NamedTuple):
     """That a backend implements an operator, in its module of the operator's name."""
 
     when: Callable[[Any], bool] = lambda args: True  # other calls go to the reference
-    unordered: tuple[str, ...] = ()  # inputs whose gradients it adds up in no fixed order
+    unordered: Callable[[Any], tuple[str, ...]] = lambda args: ()
+    """The inputs whose gradients it adds up in no fixed order."""
 
 
 @dataclass(eq=False, repr=False)

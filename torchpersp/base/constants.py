@@ -155,6 +155,10 @@ NATURAL = 0.7  # a finer threshold keeps this share of the inliers, or is finer 
 MEANINGFUL_SPREAD = 2.0  # a threshold that leaves the destination less says nothing of inliers:
 NOISE_REACH = 2.0  # they are then those within so many of the finest that is not below the noise
 
+# A cell of a mesh also holds the points that lie within so many epsilons, times its largest
+# coordinate, of its edges. Rounding then leaves no cracks, and its vertices and edges belong to it.
+CELL_SLACK = 4
+
 POSE_STEPS = 40  # at most, from each start of `plane_pose`
 
 # "nearest" sends a position halfway between two pixels to the later one. So that rounding cannot

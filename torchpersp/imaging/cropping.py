@@ -2,32 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, cast, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
-import torch
 from torch import Tensor
 
 from ..arguments.conversion import MaybeMasked, TensorLike, check_vertices
 from ..arguments.precision import as_exact
-from ..arguments.sizes import Size, as_side, as_size, frozen_size
-from ..arguments.validation import OnInvalid, one_wait, or_else
-from ..backends import operators
-from ..backends.operator import Call
+from ..arguments.sizes import Size, as_size, frozen_size
+from ..arguments.validation import OnInvalid
 from ..backends.preparing import prepared
 from ..base.small_tensors import constant
-from ..base.specs import UNKNOWN
-from ..base.tracing import assume, is_free_to_read
-from ..geometry.matrices import Solve, prepare_solve
+from ..geometry.matrices import prepare_solve
 from ..geometry.vertices import outline_spec, shared_outline
 from .checks import check_image, check_is_tensor
 from .options import Fill, Mode, Options, Padding, RectifyOptions, ReturnMask
 from .pairing import as_index, prepare_pairing
-from .resampling import Warp, prepare_resampling, prepare_warp, resample
+from .resampling import Warp, prepare_resampling, prepare_warp
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-_NO_CAP = 2**30  # on the width of a line
 
 
 def as_scales(scale: Any, d: int) -> tuple[float, ...] | None:
@@ -43,11 +36,11 @@ def as_scales(scale: Any, d: int) -> tuple[float, ...] | None:
     return tuple(map(float, factors))
 
 
-def rescaled(vertices: Tensor, scale: Any) -> Tensor:
-    """Vertices at another resolution of the same image."""
+def rescaled(vertices: Tensor, scale: Any, d: int | None = None) -> Tensor:
+    """Vertices at another resolution of the same image. With `d`, any points will do."""
     if type(scale) is int and scale == 1:
         return vertices
-    factors = as_scales(scale, check_vertices("vertices", vertices))
+    factors = as_scales(scale, d or check_vertices("vertices", vertices))
     if factors is None:
         return vertices
     return (vertices + 0.5) * constant(factors, vertices.dtype, vertices.device) - 0.5
@@ -167,97 +160,3 @@ def rectify_with(
     call = _prepare_crop((image, vertices, index), sides, settings, on_invalid)
     frame = shared_outline(sides, bool(align_corners), vertices.dtype, vertices.device)
     return call.run(image, frame, vertices, options.fill, index)
-
-
-@prepared
-def _prepare_lines(
-    tensors: tuple[Tensor, Tensor],
-    height: int,
-    cap: int,
-    margin: float,
-    turn: float,
-    on_invalid: OnInvalid,
-) -> tuple[Call, Solve]:
-    image, quads = tensors
-    check_vertices("quads", quads, "quad")
-    check_image("image", image, 2)
-    solve = prepare_solve(UNKNOWN, quads, on_invalid, ("", "quads"), wide=True)
-    lines = operators.lines.prepare(
-        solve.batch, (2,), height=height, max_width=cap, margin=margin, turn=turn
-    )
-    return lines, solve
-
-
-def rectify_lines(
-    image: Tensor,
-    quads: TensorLike,
-    height: int,
-    *,
-    index: TensorLike | None = None,
-    max_width: int | None = None,
-    margin: float = 0,
-    turn: float | None = None,
-    trim: bool = False,
-    spatial_scale: float | Sequence[float] = 1,
-    mode: Mode = "bilinear",
-    padding: Padding = "constant",
-    fill: Fill = 0,
-    antialias: bool = False,
-    on_invalid: OnInvalid = "raise",
-) -> tuple[Tensor, Tensor]:
-    """Cut out lines of text at one height, each as wide as its shape asks, padded on the right.
-
-    Args:
-        image: ``(..., C, H, W)``.
-        quads: ``(..., 4, 2)``, each from the top left of its text.
-        height: of the crops.
-        index: ``(K,)``: which of B images each of K quads lies in. Without it, batches broadcast.
-        max_width: the width of the result; a longer line is squeezed to fit. Without it the width
-            is the longest line's, which has to be read back, as vmap and meta tensors cannot.
-        margin: also show this share of a line's height, on each of its four sides.
-        turn: a line at least this many times as tall as wide is turned a quarter anticlockwise,
-            so that its top is on the left. OCR pipelines use 1.5.
-        trim: `max_width` is only a cap: the result is as wide as the longest line, as without it.
-        spatial_scale: the image's resolution over that in which the quads are given, such as 1/16
-            for a feature map; one number, or one for the height and one for the width.
-        mode: ``"bilinear"``, ``"nearest"`` or, for images, ``"bicubic"``.
-        padding: what lies outside the image: ``"constant"`` `fill`, its ``"border"``, or its
-            ``"reflection"``.
-        fill: what pads the crops, and the image: a number, or one for each channel.
-        antialias: average over each output pixel's footprint, where the image shrinks.
-        on_invalid: ``"raise"``, ``"mask"`` (all `fill`, width 0) or ``"ignore"``.
-
-    Returns:
-        The crops ``(..., C, height, width)``, and their widths, int64 ``(...)``.
-    """
-    check_is_tensor("image", image)
-    (quads,), _ = as_exact(image, quads=quads)
-    height = as_side("height", height)
-    cap = _NO_CAP if max_width is None else as_side("max_width", max_width)
-    if not 0 <= margin < math.inf:
-        raise ValueError(f"margin must be a share of a line's height, 0 or more, not {margin!r}")
-    if turn is not None and (isinstance(turn, bool) or not turn > 0):
-        raise ValueError(
-            f"turn must be a ratio of height to width, such as 1.5, or None, not {turn!r}"
-        )
-    settings = height, cap, float(margin), float(turn or 0), on_invalid
-    lines, solve = _prepare_lines((image, quads), *settings)
-    frames, widths = lines.run(quads if margin else quads.detach())
-    with one_wait(image):
-        matrices, valid = solve.run(frames, rescaled(quads, spatial_scale))
-        widths = or_else(valid, widths, 0, rank=0)
-        size = height, _longest(widths.flatten()) if max_width is None or trim else cap
-        options, index = Options(mode, padding, fill, antialias), as_index(index, image)
-        crops = cast(
-            Tensor,
-            resample(image, matrices, valid, "quads", size, options, index, on_invalid, widths),
-        )
-    return crops, widths.expand(crops.shape[:-3]).clone()
-
-
-def _longest(widths: Tensor) -> int:
-    if is_free_to_read(widths):
-        return max([1, *widths.tolist()])
-    width = torch.cat([widths, widths.new_ones(1)]).max().item()
-    assume(width >= 1)
-    return cast(int, width)

@@ -9,15 +9,17 @@ from torch import Tensor
 from ..arguments.conversion import (
     TensorLike,
     check_choice,
+    check_meshes,
     check_vertices,
 )
 from ..arguments.precision import as_exact
-from ..arguments.validation import OnInvalid, holds, one_wait
+from ..arguments.validation import POLICIES, OnInvalid, holds, one_wait
 from ..backends import operators
 from ..backends.chain import Chain
 from ..backends.layout import blend_dtype
 from ..backends.operator import Call, Prepared
 from ..backends.operators.photometric import Kind
+from ..backends.operators.sample import Map
 from ..backends.preparing import prepared
 from ..base.batches import Shape, broadcast, count_of, from_items, to_items
 from ..base.comparison import compare
@@ -41,7 +43,7 @@ Reduction = Literal["mean", "sum", "none"]
 
 
 class _Loss(NamedTuple):
-    solve: Solve
+    solve: Solve | None  # None for a mesh
     pairing: Pairing
     compare: Prepared
     chain: Chain | None  # of the solve and the comparison
@@ -49,6 +51,7 @@ class _Loss(NamedTuple):
     options: Options
     size: Shape
     shape_of_weights: Shape
+    map: Map
 
     def in_one_node(
         self, chain: Chain, image: Tensor, target: Tensor, src: Tensor, dst: Tensor
@@ -56,7 +59,7 @@ class _Loss(NamedTuple):
         """The operator's result, and each item's image; for no weights, index or fill."""
         picks = self.pairing.run(image, None, None)[0]
         result, _, _, valid = chain.run(dst, src, image, None, target, None, picks, None, None)
-        if self.solve.raises and not holds(valid):
+        if self.solve is not None and self.solve.raises and not holds(valid):
             self.solve.enforce(valid, dst, src)
         return result, picks
 
@@ -73,7 +76,7 @@ class _Loss(NamedTuple):
         delta: float,
     ) -> tuple[Tensor, Tensor | None]:
         """The same, for any arguments."""
-        matrix, valid = self.solve.run(dst, src)
+        mapping, valid = (src, None) if self.solve is None else self.solve.run(dst, src)
         picks, valid = self.pairing.run(image, index, valid)
         real, masked = blend_dtype(image), self.shortfall is not None
         target = target.to(real) if target.dtype == torch.float64 else target
@@ -83,14 +86,20 @@ class _Loss(NamedTuple):
         )
         wild_fill = self.options.padding == "constant" and not (finite is not None and all(finite))
         if not self.options.antialias and not wild_fill:
-            return self.compare.run(image, matrix, target, weights, picks, valid, values)[0], picks
+            return self.compare.run(image, mapping, target, weights, picks, valid, values)[0], picks
         options = self.options._replace(fill=fill, return_mask="soft" if masked else False)
-        matrix, safe = matrix.expand(*self.pairing.batch, -1, -1), None if index is None else picks
+        mapping = mapping.expand(*self.pairing.batch, *[-1] * (2 if self.solve else 3))
+        safe = None if index is None else picks
         seen: Any = resample(
-            image.to(real), matrix, valid, "src", self.size, options, safe, "ignore"
+            image.to(real), mapping, valid, "src", self.size, options, safe, "ignore", map=self.map
         )
         warped, cover = seen if masked else (seen, None)
-        return _of_stored_warp(warped, cover, matrix, target, weights, kind, delta), picks
+        result = _of_stored_warp(warped, cover, target, weights, len(self.size), kind, delta)
+        if self.solve is not None:
+            result = result.masked_fill(
+                mapping.isnan().flatten(-2).any(-1, keepdim=True), torch.nan
+            )
+        return result, picks
 
 
 @prepared
@@ -103,74 +112,85 @@ def _prepare(
     with_slopes: bool,
     reduction: Reduction,
     on_invalid: OnInvalid,
+    map: Map,
 ) -> _Loss:
     image, target, src, dst, weights, index = tensors
     check_choice("kind", kind, ("mse", "l1", "huber", "zncc"))
     check_choice("reduction", reduction, ("mean", "sum", "none"))
-    d = check_vertices("src", src)
+    if map == "mesh":
+        check_meshes(mesh=src)
+        check_choice("on_invalid", on_invalid, POLICIES)
+        d, source, solve, own_batch = 2, "mesh", None, src.shape[:-3]
+    else:
+        d, source = check_vertices("src", src), "src"
+        if dst is not None:
+            check_vertices("dst", dst)
+        frame, name = (outline_spec(d, src), "") if dst is None else (dst, "dst")
+        solve = prepare_solve(frame, src, on_invalid, (name, "src"), wide=True)
+        own_batch = solve.batch
     check_comparable({"image": image, "target": target}, d, same_range=kind != "zncc")
     check_options(image, d, options)
     if masked and options.padding == "constant":  # or pixels at the image's edge would be part fill
         options = options._replace(padding="border")
-    if dst is not None:
-        check_vertices("dst", dst)
-    frame, name = (outline_spec(d, src), "") if dst is None else (dst, "dst")
-    solve = prepare_solve(frame, src, on_invalid, (name, "src"), wide=True)
 
     size = tuple(target.shape[-d:])
     of_weights = () if weights is None else shape_of_weights(weights, size)
     batch = broadcast(
-        src=solve.batch,
+        **{source: own_batch},
         target=target.shape[: -d - 1],
         image=image.shape[: -d - 1] if index is None else (),
         weights=of_weights[: -d - 1],
     )
-    pairing = prepare_pairing(image, d, index, "src", batch, on_invalid)
+    pairing = prepare_pairing(image, d, index, source, batch, on_invalid)
     compare: Any = operators.photometric.prepare(
         batch,
-        (d + 1, 2, d + 1, d + 1),
+        (d + 1, 2 if solve else 3, d + 1, d + 1),
         kind=kind,
         delta=delta,
         masked=masked,
         mode=options.mode,
         padding=options.padding,
         clip=bool(options.clip_horizon),
-        with_slopes=with_slopes,
+        with_slopes=with_slopes and (map == "matrix" or kind != "zncc"),
+        map=map,
     )
     if weights is None and options.fill is not UNKNOWN and target.dtype != torch.float64:
-        (matrix, valid), picks = solve.maps, pairing.index_spec
-        compare = compare.bound_to(image, matrix, target, None, picks, valid, None)
+        (mapping, valid), picks = solve.maps if solve else (src, None), pairing.index_spec
+        compare = compare.bound_to(image, mapping, target, None, picks, valid, None)
     is_scalar = not masked and count_of(batch) == 1 and (reduction != "none" or len(batch) == 0)
-    chain, shortfall = None if options.antialias else solve.then(compare, is_scalar), None
+    chain, shortfall = (
+        None if options.antialias or solve is None else solve.then(compare, is_scalar),
+        None,
+    )
     if masked:
         ranks = 1, d + 1, d + 1, 0, 2
         shortfall = operators.shortfall.prepare(batch, ranks, kind=kind, delta=delta)
-    return _Loss(solve, pairing, compare, chain, shortfall, options, size, of_weights)
+    return _Loss(solve, pairing, compare, chain, shortfall, options, size, of_weights, map)
 
 
 def _of_stored_warp(
     warped: Tensor,
     cover: Tensor | None,
-    matrix: Tensor,
     target: Tensor,
     weights: Tensor | None,
+    d: int,
     kind: Kind,
     delta: float,
 ) -> Tensor:
     """The operator's result, for options that only a stored warp has."""
-    rank = matrix.shape[-1]
+    rank = d + 1
     batch, tensors = warped.shape[:-rank], (warped, target, weights, cover)
     items: list[Any] = [t if t is None else to_items(t, batch, rank) for t in tensors]
-    result = from_items(compare(items[0], items[1], items[2], items[3], kind, delta), batch)
-    return result.masked_fill(matrix.isnan().flatten(-2).any(-1, keepdim=True), torch.nan)
+    return from_items(compare(items[0], items[1], items[2], items[3], kind, delta), batch)
 
 
 def photometric_loss(
     image: Tensor,
     target: Tensor,
-    src: TensorLike,
+    src: TensorLike | None = None,
     dst: TensorLike | None = None,
     *,
+    mesh: TensorLike | None = None,
     kind: Kind = "mse",
     weights: TensorLike | None = None,
     masked: bool = False,
@@ -197,6 +217,8 @@ def photometric_loss(
         target: likewise, of any size.
         src: quads ``(..., 4, 2)`` or cuboids ``(..., 8, 3)``, in the image's pixels.
         dst: likewise, in the target's pixels; by default its outline.
+        mesh: in place of those, ``(..., rows + 1, columns + 1, 2)`` in the image's pixels. The
+            warp is then ``warp_mesh(image, mesh, size=target's size)``.
         kind: the mean of the squared (``"mse"``), absolute (``"l1"``) or ``"huber"`` error; or
             ``"zncc"``, one minus the correlation over all of an item's pixels and channels, which
             ignores brightness and contrast, and is 1 if either side is blank.
@@ -227,8 +249,13 @@ def photometric_loss(
     check_is_tensor("target", target)
     if not 0 < delta < math.inf:
         raise ValueError(f"delta must be a positive number, not {delta!r}")
+    if (mesh is None) == (src is None) or (mesh is not None and dst is not None):
+        raise ValueError(
+            "photometric_loss takes either src, with or without dst, or else a mesh alone; to "
+            "compare a warp onto a mesh, call warp_mesh and then a loss"
+        )
     if dst is None:
-        (src,), _ = as_exact(image, src=src)
+        (src,), _ = as_exact(image, src=src) if mesh is None else as_exact(image, mesh=mesh)
     else:
         (src, dst), _ = as_exact(image, src=src, dst=dst)
     weights, index = None if weights is None else as_weights(weights, image), as_index(index, image)
@@ -242,6 +269,7 @@ def photometric_loss(
         learns and torch.is_grad_enabled(),
         reduction,
         on_invalid,
+        "matrix" if mesh is None else "mesh",
     )
     d = len(loss.size)
     check_channels_first("target", target, d)

@@ -42,17 +42,16 @@ class SampleOptions(TypedDict, total=False):
     mode: Mode
     padding: Padding
     fill: Fill
+    antialias: bool
 
 
 class PerspectiveOptions(SampleOptions, total=False):
     inverse: bool
-    antialias: bool
     clip_horizon: bool | None
     on_invalid: OnInvalid
 
 
 class WarpOptions(SampleOptions, total=False):
-    antialias: bool
     clip_horizon: bool
     on_invalid: OnInvalid
 
@@ -61,5 +60,9 @@ class RectifyOptions(SampleOptions, total=False):
     index: TensorLike | None
     spatial_scale: float | Sequence[float]
     align_corners: bool
-    antialias: bool
+    on_invalid: OnInvalid
+
+
+class MeshOptions(SampleOptions, total=False):
+    index: TensorLike | None
     on_invalid: OnInvalid

@@ -12,6 +12,7 @@ from ..backends import operators
 from ..backends.chain import Chain
 from ..backends.operator import Call, Prepared
 from ..backends.operators.coverage import Real
+from ..backends.operators.sample import Map
 from ..backends.preparing import prepared
 from ..base.batches import Shape
 from ..base.specs import UNKNOWN
@@ -30,6 +31,7 @@ class Resampling(NamedTuple):
     channels: int
     carrier: torch.dtype | None  # whose bits stand in for labels that the kernels do not know
     fill_name: str
+    positions: slice | None  # of a grid's numbers, if sides follow them
 
     def run(
         self,
@@ -45,7 +47,7 @@ class Resampling(NamedTuple):
         `mapping` goes from the output's pixels to the image's. An item shows only the fill if it
         is not `valid`, and from the column that `widths` gives it.
         """
-        pairing, sample, coverage, channels, carrier, fill_name = self
+        pairing, sample, coverage, channels, carrier, fill_name, positions = self
         index, valid = pairing.run(image, index, valid)
         pixels, values = image, as_fill(fill, image, channels, pairing.on_invalid, fill_name)[0]
         if carrier is not None:
@@ -54,7 +56,7 @@ class Resampling(NamedTuple):
         if carrier is not None:
             out = out.view(image.dtype)
         if coverage is not None:
-            (mask,) = coverage.run(mapping, valid)
+            (mask,) = coverage.run(mapping if positions is None else mapping[..., positions], valid)
         return out if mask is None else (out, mask)
 
 
@@ -64,12 +66,12 @@ def prepare_resampling(
     maps: tuple[Any, Any],
     size: Shape,
     options: Options,
-    by_grid: bool = False,
+    map: Map = "matrix",
 ) -> Resampling:
-    """`maps` is the specs of the matrices or grids and of their flags; with `widths`, unknown."""
+    """`maps` holds the specs of the maps and of their flags; with `widths`, they are unknown."""
     d, size = len(size), tuple(size)
     check_options(image, d, options)
-    channels, rank = image.shape[-d - 1], d + 1 if by_grid else 2
+    channels, rank = image.shape[-d - 1], 2 if map == "matrix" else d + 1
     check_fits((*pairing.batch, channels, *size), image)
     soft, clip = options.return_mask == "soft", bool(options.clip_horizon)
     sharp = options.sharp_edge and options.padding == "constant"
@@ -84,20 +86,22 @@ def prepare_resampling(
         masked=bool(options.return_mask) and not soft,
         show_nan=options.show_nan and image.is_floating_point(),
         unrounded=options.unrounded,
+        map=map,
     )
     coverage = None
     if soft:
         extent, dtype = tuple(image.shape[-d:]), _REAL_NAMES.get(image.dtype, "float32")
         coverage = operators.coverage.prepare(
-            pairing.batch, (rank,), extent=extent, size=size, clip=clip, dtype=dtype
+            pairing.batch, (rank,), extent=extent, size=size, clip=clip, dtype=dtype, map=map
         )
     moves = options.mode == "nearest" and not options.antialias
     carrier = LABEL_CARRIERS.get(image.dtype, image.dtype) if moves else image.dtype
+    last = options.fill_name, slice(d) if map == "grid" and options.antialias else None
     if carrier != image.dtype:
-        return Resampling(pairing, sample, coverage, channels, carrier, options.fill_name)
+        return Resampling(pairing, sample, coverage, channels, carrier, *last)
     picks, fill = pairing.index_spec, UNKNOWN if options.fill is UNKNOWN else None
     bound = sample.bound_to(image, maps[0], picks, maps[1], fill, None)
-    return Resampling(pairing, bound, coverage, channels, None, options.fill_name)
+    return Resampling(pairing, bound, coverage, channels, None, *last)
 
 
 class Warp(NamedTuple):
@@ -134,15 +138,16 @@ def _prepare(
     size: Shape,
     options: Options,
     on_invalid: OnInvalid,
+    map: Map,
 ) -> Resampling:
     image, index = tensors
     pairing = prepare_pairing(image, len(size), index, maps, batch, on_invalid)
-    return prepare_resampling(image, pairing, (UNKNOWN, UNKNOWN), size, options)
+    return prepare_resampling(image, pairing, (UNKNOWN, UNKNOWN), size, options, map)
 
 
 def resample(
     image: Tensor,
-    matrix: Tensor,
+    mapping: Tensor,
     valid: Tensor | None,
     maps: str,
     size: Shape,
@@ -150,8 +155,9 @@ def resample(
     index: Tensor | None = None,
     on_invalid: OnInvalid = "raise",
     widths: Tensor | None = None,
+    map: Map = "matrix",
 ) -> MaybeMasked:
-    """Both halves, for a caller that has its matrices already."""
-    batch, settings = matrix.shape[:-2], options.without_fill()
-    resampling = _prepare((image, index), maps, batch, tuple(size), settings, on_invalid)
-    return resampling.run(image, matrix, valid, options.fill, index, widths)
+    """Both halves, for a caller that has its matrices or meshes already."""
+    batch, settings = mapping.shape[: -2 if map == "matrix" else -3], options.without_fill()
+    resampling = _prepare((image, index), maps, batch, tuple(size), settings, on_invalid, map)
+    return resampling.run(image, mapping, valid, options.fill, index, widths)

@@ -3,6 +3,7 @@
 from .augmentation import Augmented, RandomPerspective
 from .draw import Draw
 from .maps import CuboidToCube, CuboidToCuboid, QuadToQuad
+from .mesh import LearnableMesh
 from .rectification import Rectify
 from .vertices import LearnableVertices
 
@@ -11,6 +12,7 @@ __all__ = [
     "CuboidToCube",
     "CuboidToCuboid",
     "Draw",
+    "LearnableMesh",
     "LearnableVertices",
     "QuadToQuad",
     "RandomPerspective",

@@ -58,12 +58,15 @@ class FixedVertices(nn.Module):
     def __init__(self, vertices: TensorLike, name: str) -> None:
         super().__init__()
         ((base,), device) = as_kept(**{name: vertices})
-        check_vertices(name, base)
-        enforce(is_valid(base), "", False, **{name: base})
+        self._check(name, base)
         self._remember(base)
         base = base.detach().to(device, copy=True, memory_format=torch.contiguous_format)
         self.register_buffer("base", base)
         self.register_buffer("format_version", torch.tensor(PLAIN_FORMAT, device=base.device))
+
+    def _check(self, name: str, base: Tensor) -> None:
+        check_vertices(name, base)
+        enforce(is_valid(base), "", False, **{name: base})
 
     def _description(self) -> dict[str, Tensor]:
         """The buffers that say what the others mean."""
@@ -114,7 +117,7 @@ class FixedVertices(nn.Module):
         return super()._apply(at_least_float32, recurse)
 
     def _loadable(self, name: str, base: Tensor) -> Tensor:
-        enforce(is_valid(base), "", False, **{name: base})
+        self._check(name, base)
         return base
 
     def _check_description(self, state_dict: dict[str, Any], prefix: str) -> None:

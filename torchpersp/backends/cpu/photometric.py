@@ -1,7 +1,7 @@
 """Photometric losses on the C++ backend.
 
-The forward pass finds the derivatives by the matrices too, so that their backward pass reads no
-pixel. Only the gradients of the image, the target and the weights take a second pass.
+The forward pass finds the derivatives by the map too, if asked, so that their backward pass reads
+no pixel. The other gradients take a second pass.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..declaration import Gradients
 from ..layout import image_like
-from ..operators.photometric import PhotometricArgs, PhotometricOut, photometric
+from ..operators.photometric import PhotometricArgs, PhotometricOut
 from ..operators.sample import SampleArgs
 from ..steps import Staging, Steps
 from . import sample
@@ -20,7 +20,7 @@ from .extension import job
 def _compare(
     args: PhotometricArgs, out: PhotometricOut, grad: Tensor | None, **named: Any
 ) -> Steps:
-    staging, real = Staging(), sample.real_type(args.image, args.mapping)
+    staging, real = Staging(), sample.real_type(args.image, args.mapping, args.map)
     named |= sample.inputs_of(args, real, staging)
     named["weights"], named["grad"] = staging.read(args.weights, real), staging.read(grad, real)
     named["result"] = staging.written(out.result, real)
@@ -32,20 +32,18 @@ def forward(args: PhotometricArgs, out: PhotometricOut) -> Steps:
 
 
 def backward(args: PhotometricArgs, saved: PhotometricOut, grad: Tensor, grads: Gradients) -> Steps:
-    if "mapping" in grads:
-        slopes = saved.slopes
-        if slopes is None:  # vmap hides that the gradient will be wanted
-            again = photometric.allocate(args._replace(with_slopes=True))
-            slopes = again.slopes
-            yield from forward(args, again)
-        yield job("chain", slopes=slopes, grad=grad, grad_mapping=grads["mapping"])
-    if grads.keys() == {"mapping"}:
+    if "mapping" in grads and saved.slopes is not None:
+        yield job("chain", slopes=saved.slopes, grad=grad, grad_mapping=grads["mapping"])
+        grads = {name: tensor for name, tensor in grads.items() if name != "mapping"}
+    if not grads:
         return
-    target, real = args.target, sample.real_type(args.image, args.mapping)
+    target, real = args.target, sample.real_type(args.image, args.mapping, args.map)
     of_warped = image_like(target, target.shape, real) if "image" in grads else None
-    of_pixels = {"grad_target": grads.get("target"), "grad_weights": grads.get("weights")}
-    yield from _compare(args, saved, grad, grad_warped=of_warped, **of_pixels)
+    others = {f"grad_{name}": grads.get(name) for name in ("mapping", "target", "weights")}
+    yield from _compare(args, saved, grad, grad_warped=of_warped, **others)
     if of_warped is not None:
         inputs = args.image, args.mapping, args.index, args.valid, args.fill, None
-        warp = SampleArgs(*inputs, target.shape[2:], args.mode, args.padding, args.clip)
+        warp = SampleArgs(
+            *inputs, target.shape[2:], args.mode, args.padding, args.clip, map=args.map
+        )
         yield from sample.gradients(warp, of_warped, {"image": grads["image"]})

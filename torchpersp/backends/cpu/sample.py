@@ -10,7 +10,7 @@ from ...base.small_tensors import constant
 from ...base.specs import Constant, Spec, is_dense
 from ..declaration import Gradients
 from ..operators.photometric import PhotometricArgs
-from ..operators.sample import SampleArgs, SampleOut, sample
+from ..operators.sample import Map, SampleArgs, SampleOut, sample
 from ..preparing import cached
 from ..steps import Staging, Step, Steps, in_order, in_torch, run_once, specs_in
 from .extension import job
@@ -20,9 +20,9 @@ _BYTES = (torch.bool, torch.int8)  # which the kernels move as uint8
 
 
 @cached
-def real_type(image: Tensor, mapping: Tensor) -> torch.dtype:
+def real_type(image: Tensor, mapping: Tensor, map: Map = "matrix") -> torch.dtype:
     """float32, unless the inputs ask for more, or its offsets or coordinates would run out."""
-    if image.dtype in _WIDE or (mapping.ndim > 3 and mapping.dtype == torch.float64):
+    if image.dtype in _WIDE or (map == "grid" and mapping.dtype == torch.float64):
         return torch.float64
     _, channels, *sides = image.shape
     extent, values = 0, channels
@@ -47,14 +47,14 @@ def inputs_of(
     args: SampleArgs | PhotometricArgs, real: torch.dtype, staging: Staging
 ) -> dict[str, Any]:
     """What the job takes in place of the arguments as they came, or besides them."""
-    mapping = staging.read(args.mapping, real if args.mapping.ndim > 3 else None)
+    mapping = staging.read(args.mapping, real if args.map == "grid" else None)
     fill = _fill_as(args, real, staging)
     return {"mapping": mapping, "fill": fill, "extent": args.image.shape[2:]}
 
 
 def _warp(args: SampleArgs, out: SampleOut) -> Steps:
     image, staging = args.image, Staging()
-    named = inputs_of(args, real_type(image, args.mapping), staging)
+    named = inputs_of(args, real_type(image, args.mapping, args.map), staging)
     if args.mode != "nearest" or args.antialias or out.out.is_floating_point():
         return staging.around(job("sample", args, out, **named))
     labels: dict[str, Any] = {"image": image, "out": out.out}
@@ -69,11 +69,11 @@ def _warp(args: SampleArgs, out: SampleOut) -> Steps:
 
 def gradients(args: SampleArgs, grad: Tensor, grads: Gradients) -> Steps:
     """For a fill that is finite."""
-    staging, real = Staging(), real_type(args.image, args.mapping)
+    staging, real = Staging(), real_type(args.image, args.mapping, args.map)
     named = inputs_of(args, real, staging)
     for name, tensor in grads.items():
-        is_matrix = name == "mapping" and not args.has_grid()
-        named["grad_" + name] = tensor if is_matrix else staging.written(tensor, real)
+        takes_any_type = name == "mapping" and args.map != "grid"
+        named["grad_" + name] = tensor if takes_any_type else staging.written(tensor, real)
     return staging.around(job("sample", args, grad=grad, **named))
 
 

@@ -25,6 +25,7 @@ from .sample import sample
 from .shortfall import shortfall
 from .solve import solve
 from .suppress import suppress
+from .transfer import transfer
 from .visible import visible
 
 __all__ = [
@@ -53,5 +54,6 @@ __all__ = [
     "shortfall",
     "solve",
     "suppress",
+    "transfer",
     "visible",
 ]

@@ -10,7 +10,8 @@ from ..declaration import Kernel
 from ..layout import dense_like
 from ..operator import Operator
 from ..reference.coverage import coverage as reference
-from .examples import ITEMS, flags, matrices, scattered
+from .examples import ITEMS, flags, matrices, meshes, scattered
+from .sample import Map, fits_triton, unordered
 
 Real = Literal["float16", "bfloat16", "float32", "float64"]
 
@@ -22,6 +23,7 @@ class CoverageArgs(NamedTuple):
     size: Sequence[int]
     clip: bool = True
     dtype: Real = "float32"
+    map: Map = "matrix"
 
 
 class CoverageOut(NamedTuple):
@@ -42,13 +44,12 @@ def _examples() -> Iterator[CoverageArgs]:
         yield CoverageArgs(
             -matrices(d), None, extent, size, False, "float16" if d == 2 else "float64"
         )
-        yield CoverageArgs(grid, flags(), extent, size)
+        yield CoverageArgs(grid, flags(), extent, size, map="grid")
+    yield CoverageArgs(meshes((4, 6)).float(), flags(), (4, 6), (5, 7), map="mesh")
 
 
 def _suits_triton(args: CoverageArgs) -> bool:
-    return args.dtype != "float64" and (
-        args.mapping.ndim == 3 or args.mapping.dtype != torch.float64
-    )
+    return args.dtype != "float64" and fits_triton(args, args.size)
 
 
 coverage = Operator(
@@ -58,6 +59,7 @@ coverage = Operator(
     reference=reference,
     allocate=_allocate,
     differentiable={"mapping": dense_like},
-    kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton)},
+    kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=unordered)},
     examples=_examples,
+    tried_with=("map",),
 )

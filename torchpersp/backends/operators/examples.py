@@ -40,6 +40,14 @@ def shrinking(d: int) -> Tensor:
     return result
 
 
+def meshes(size: tuple[int, int], seed: int = 0) -> Tensor:
+    """Of 2 by 3 convex cells, near the outline of an image. The last has a vertex that is NaN."""
+    y, x = torch.meshgrid(torch.arange(3.0) / 2, torch.arange(4.0) / 3, indexing="ij")
+    unit = torch.stack([x, y], 2) + (scattered(ITEMS, 3, 4, 2, seed=seed) - 0.5) / 7
+    unit[-1, 0, 1, 0] = torch.nan
+    return unit * torch.tensor(size[::-1]) - 0.5
+
+
 def shapes(kind: tuple[int, int], seed: int = 0, spoiled: bool = False) -> Tensor:
     """Near the unit cube, and valid; but the second is concave if they are `spoiled`."""
     maps = matrices(kind[1], seed)

@@ -101,7 +101,7 @@ paste = Operator(
         "cpu": Kernel(),
         "triton": Kernel(
             when=_fits_a_gpu,
-            unordered=("mapping", "patch", "opacity"),
+            unordered=lambda args: ("mapping", "patch", "opacity"),
         ),
     },
     examples=_examples,

@@ -6,12 +6,13 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.batches import count_of
 from ..declaration import Kernel
 from ..layout import blend_dtype, dense_like, image_gradient
 from ..operator import Operator
 from ..reference.photometric import photometric as reference
-from .examples import ITEMS, flags, matrices, scattered, with_channels
-from .sample import CHANNELS_TOGETHER, Mode, Padding
+from .examples import ITEMS, flags, matrices, meshes, scattered, with_channels
+from .sample import CHANNELS_TOGETHER, Map, Mode, Padding, fits_triton, unordered
 
 Kind = Literal["mse", "l1", "huber", "zncc"]
 
@@ -43,6 +44,7 @@ class PhotometricArgs(NamedTuple):
     padding: Padding = "constant"
     clip: bool = True
     with_slopes: bool = False
+    map: Map = "matrix"
 
     def channels_together(self) -> int | None:
         """All of them, if a GPU's thread reads them at once."""
@@ -55,17 +57,17 @@ class PhotometricArgs(NamedTuple):
 class PhotometricOut(NamedTuple):
     result: Tensor
     statistics: Tensor | None
-    slopes: Tensor | None  # (K, 1 or 2, d + 1, d + 1): the result's derivatives by the matrix
+    slopes: Tensor | None  # (K, 1 or 2, n): the result's derivatives by the map's n numbers
 
 
 def _allocate(args: PhotometricArgs) -> PhotometricOut:
     mapping, columns = args.mapping, 2 if args.masked else 1
-    count, side, _ = mapping.shape
+    count, numbers = mapping.shape[0], count_of(mapping.shape[1:])
     real = blend_dtype(args.image)
     return PhotometricOut(
         mapping.new_empty((count, columns), dtype=real),
         mapping.new_empty((count, len(Statistics._fields)), dtype=torch.float64),
-        mapping.new_empty((count, columns, side, side)) if args.with_slopes else None,
+        mapping.new_empty((count, columns, numbers)) if args.with_slopes else None,
     )
 
 
@@ -90,6 +92,10 @@ def _examples() -> Iterator[PhotometricArgs]:
         yield PhotometricArgs(holed, still, image.flip(0), none_there, None, None, None)
         wide = plain._replace(image=image.double(), target=target.double(), weights=weights)
         yield wide._replace(kind="zncc", mode="bicubic" if d == 2 else "bilinear")
+        if d == 2:
+            by_mesh = full._replace(mapping=meshes((4, 5)).float(), map="mesh")
+            yield by_mesh._replace(masked=True, padding="border", with_slopes=True)
+            yield by_mesh._replace(kind="zncc", masked=True, weights=None)
 
 
 def _as_variant(example: PhotometricArgs, together: Any) -> PhotometricArgs:
@@ -100,7 +106,7 @@ def _as_variant(example: PhotometricArgs, together: Any) -> PhotometricArgs:
 
 
 def _suits_triton(args: PhotometricArgs) -> bool:
-    return args.image.dtype != torch.float64
+    return args.image.dtype != torch.float64 and fits_triton(args, args.target.shape[2:])
 
 
 photometric = Operator(
@@ -115,9 +121,10 @@ photometric = Operator(
         "target": image_gradient,
         "weights": dense_like,
     },
-    kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=("image",))},
+    kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=unordered)},
     examples=_examples,
     saves_outputs=True,
+    tried_with=("map",),
     variant=PhotometricArgs.channels_together,
     as_variant=_as_variant,
     shared=("fill",),

@@ -80,7 +80,7 @@ KERNELS = {
     "cpu": Kernel(when=suits_kernels),
     "triton": Kernel(
         when=lambda args: args.template.dtype == torch.float32 and suits_kernels(args),
-        unordered=("template", "image"),
+        unordered=lambda args: ("template", "image"),
     ),
 }
 

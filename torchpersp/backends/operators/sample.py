@@ -1,4 +1,4 @@
-"""Images at the positions that matrices or a grid give, and which of those are inside."""
+"""Images at the positions that a map gives, and which of those are inside."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -10,10 +10,11 @@ from ..declaration import Kernel
 from ..layout import blend_dtype, dense_like, image_gradient, image_like
 from ..operator import Operator
 from ..reference.sample import sample as reference
-from .examples import ITEMS, flags, matrices, scattered, shrinking, textured, with_channels
+from .examples import ITEMS, flags, matrices, meshes, scattered, shrinking, textured, with_channels
 
 Mode = Literal["bilinear", "nearest", "bicubic"]
 Padding = Literal["constant", "border", "reflection", "outline"]
+Map = Literal["matrix", "grid", "mesh"]
 CHANNELS_TOGETHER = 4  # at most
 
 
@@ -32,9 +33,7 @@ class SampleArgs(NamedTuple):
     masked: bool = False
     show_nan: bool = False
     unrounded: bool = False
-
-    def has_grid(self) -> bool:
-        return self.mapping.ndim > 3
+    map: Map = "matrix"
 
     def channels_together(self) -> int | None:
         """How many a GPU's thread reads at once to hide the wait, unless one has taps enough."""
@@ -69,7 +68,7 @@ def _examples() -> Iterator[SampleArgs]:
         by_matrix = SampleArgs(
             image, matrices(d).float(), index, flags(), fill, widths, size, clip=True
         )
-        by_grid = by_matrix._replace(mapping=9 * scattered(ITEMS, *size, d).float() - 2)
+        by_grid = by_matrix._replace(mapping=9 * scattered(ITEMS, *size, d).float() - 2, map="grid")
         lost = matrices(d)
         lost[2, 0, 1] = torch.nan
         last = image.movedim(1, -1).contiguous().movedim(-1, 1).half()
@@ -89,7 +88,12 @@ def _examples() -> Iterator[SampleArgs]:
         shrunk = SampleArgs(large, shrinking(d), picks, picks >= 0, fill[:2], picks + 1, small)
         yield shrunk._replace(antialias=True, padding="constant" if d == 2 else "border")
         yield shrunk._replace(antialias=True, image=large.double(), padding="reflection")
+        spots = torch.cat([9 * scattered(2, *small, d), 14 * scattered(2, *small, d * d) - 7], -1)
+        yield shrunk._replace(mapping=spots.float(), map="grid", antialias=True)
         if d == 2:
+            yield by_matrix._replace(image=holed, mapping=meshes((4, 5)).float(), map="mesh")
+            wide = meshes((37, 42))[-2:]
+            yield shrunk._replace(mapping=wide, map="mesh", size=(3, 5), antialias=True)
             yield by_matrix._replace(image=holed, mode="bicubic")
             yield by_grid._replace(image=image.long() << 40, fill=fill.long(), mode="nearest")
             yield plain._replace(image=last.byte(), unrounded=True)
@@ -107,9 +111,14 @@ def _as_variant(example: SampleArgs, variant: Any) -> SampleArgs:
     return example._replace(image=with_channels(example.image, together), fill=fill)
 
 
-def _suits_triton(args: SampleArgs) -> bool:
-    wide_grid = args.has_grid() and args.mapping.dtype == torch.float64
-    return args.image.dtype != torch.float64 and not wide_grid
+def fits_triton(args: Any, size: Sequence[int]) -> bool:
+    """The kernels find a mesh's cells with 32-bit integers."""
+    cells = args.mapping.shape[1:3] if args.map == "mesh" else ()
+    return all((side + 64) * count < 2**30 for side, count in zip(size, cells))
+
+
+def unordered(args: Any) -> tuple[str, ...]:
+    return ("image", "mapping") if args.map == "mesh" else ("image",)
 
 
 sample = Operator(
@@ -119,9 +128,15 @@ sample = Operator(
     reference=reference,
     allocate=_allocate,
     differentiable={"image": image_gradient, "mapping": dense_like, "fill": dense_like},
-    kernels={"cpu": Kernel(), "triton": Kernel(when=_suits_triton, unordered=("image",))},
+    kernels={
+        "cpu": Kernel(),
+        "triton": Kernel(
+            when=lambda args: args.image.dtype != torch.float64 and fits_triton(args, args.size),
+            unordered=unordered,
+        ),
+    },
     examples=_examples,
-    tried_with=("antialias",),
+    tried_with=("antialias", "map"),
     variant=lambda args: (args.channels_together(), args.has_pyramid_by_item()),
     as_variant=_as_variant,
     shared=("fill",),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...base.constants import LABEL_SLACK
 from ...base.pixels import pixel_coordinates
+from .mesh import grid_of_mesh
 from .project import homogeneous
 
 
@@ -71,13 +72,14 @@ def coverage(
     size: Sequence[int],
     clip: bool,
     dtype: str,
+    map: str,
 ) -> tuple[Tensor]:
     """The soft masks ``(K, 1, *size)`` of `sample`, in the dtype named, for images of `extent`."""
-    if mapping.ndim == 3:
+    if map == "matrix":
         real = torch.float64 if dtype == "float64" else torch.float32
         cover = matrix_coverage(mapping, extent, size, clip, real)
     else:
-        cover = grid_coverage(mapping, extent)
+        cover = grid_coverage(mapping if map == "grid" else grid_of_mesh(mapping, size), extent)
     if valid is not None:
         cover = cover.where(valid.view(-1, *[1] * (len(size) + 1)), 0)
     return (cover.to(getattr(torch, dtype)),)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.comparison import compare
 from ..layout import blend_dtype
-from .coverage import matrix_coverage
+from .coverage import coverage
 from .sample import sample
 
 
@@ -26,6 +26,7 @@ def photometric(
     padding: str,
     clip: bool,
     with_slopes: bool,
+    map: str,
 ) -> tuple[Tensor, None, None]:
     """``(K, 1)``: each item's loss. If `masked`, ``(K, 2)``: that, and its visible share of weight.
 
@@ -33,25 +34,24 @@ def photometric(
     kernels' own. Arguments that are not listed are as for `sample`.
 
     Args:
-        mapping: matrices. One that holds NaN gives NaN.
+        mapping: matrices or meshes. A matrix that holds NaN gives NaN.
         target: ``(K, C, *size)``.
         weights: ``(K, 1, *size)``, in the result's dtype; None for ones.
         kind: "mse", "l1", "huber" or "zncc".
         delta: where "huber" turns from square to linear.
         masked: also weigh each pixel by how much of it the image covers.
         with_slopes: the gradient of `mapping` will be wanted, so a kernel may find it at once.
+            That is not for "zncc" with a mesh.
     """
     size: Sequence[int] = target.shape[2:]
     real = blend_dtype(image)
 
-    warped, _ = sample(image.to(real), mapping, index, valid, fill, None, size, mode, padding, clip)
-    cover = None
+    given = image.to(real), mapping, index, valid, fill, None, size, mode, padding, clip
+    warped, cover = sample(*given, map=map)[0], None
     if masked:
-        cover = matrix_coverage(mapping, image.shape[2:], size, clip, real)
-        cover = cover if valid is None else cover.where(valid.view(-1, *[1] * (cover.ndim - 1)), 0)
+        name = "float64" if real == torch.float64 else "float32"
+        (cover,) = coverage(mapping, valid, image.shape[2:], size, clip, name, map)
     result = compare(warped, target, weights, cover, kind, delta)
-    return (
-        result.masked_fill(mapping.isnan().flatten(1).any(1, keepdim=True), torch.nan),
-        None,
-        None,
-    )
+    if map == "matrix":
+        result = result.masked_fill(mapping.isnan().flatten(1).any(1, keepdim=True), torch.nan)
+    return result, None, None

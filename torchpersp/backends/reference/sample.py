@@ -1,4 +1,4 @@
-"""Images and volumes at the positions that matrices or a grid give."""
+"""Images and volumes at the positions that a map gives."""
 
 from collections.abc import Sequence
 
@@ -14,6 +14,7 @@ from . import fused, fused_antialias
 from .antialias import filtered
 from .fused import LEAST_WEIGHT
 from .interpolate import Edges, gather_and_blend, nudged
+from .mesh import grid_of_mesh
 from .project import all_finite, homogeneous
 
 _FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
@@ -34,16 +35,25 @@ def _locate(
 ) -> tuple[list[Tensor], Tensor, Tensor]:
     """Each pixel's position, its weight, and whether it sees anything."""
     if mapping.ndim > 3:
-        live = all_finite(mapping.unbind(-1))
-        return (
-            [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in mapping.unbind(-1)],
-            live,
-            live,
-        )
+        live = all_finite(axes := mapping.unbind(-1)[: len(size)])
+        return [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in axes], live, live
     *tops, w = homogeneous(mapping, pixel_coordinates(size, mapping))
     live = (w if clip else w.detach().abs()) > LEAST_WEIGHT
     w = w.where(live, torch.inf)
     return [top / w for top in tops], w, live
+
+
+def _sides(mapping: Tensor, positions: Sequence[Tensor], w: Tensor) -> Tensor:
+    """The map's Jacobian ``(d, d, K, *size)``: the output's axis, then the image's."""
+    d = len(positions)
+    if mapping.ndim > 3:
+        sides = mapping[..., d:].movedim(-1, 0)
+        sides = sides.where(w & (sides.detach().abs() < torch.inf), 0)
+    else:
+        m = mapping[(..., *[None] * d)]
+        tops = [m[:, a, b] - positions[a] * m[:, d, b] for b in range(d) for a in range(d)]
+        sides = torch.stack(tops) / w
+    return sides.unflatten(0, (d, d)).clamp(-_FARTHEST, _FARTHEST)
 
 
 def _edges(fill: Tensor, padding: str, given: bool) -> Edges:
@@ -70,12 +80,13 @@ def sample(
     masked: bool = False,
     show_nan: bool = False,
     unrounded: bool = False,
+    map: str = "matrix",
 ) -> tuple[Tensor, Tensor | None]:
     """The warped images ``(K, C, *size)``, in the input's dtype and memory format.
 
     Args:
         image: ``(B, C, H, W)`` or ``(B, C, D, H, W)``.
-        mapping: output pixel to image pixel: ``(K, d + 1, d + 1)``, or a grid ``(K, *size, d)``.
+        mapping: output pixel to image pixel, as `map` says.
         index: ``(K,)`` int64, each item's image; None if K is B and they pair off.
         valid: ``(K,)``; other items are all `fill`.
         fill: ``(C,)`` or None for zeros.
@@ -85,10 +96,13 @@ def sample(
         padding: "constant", "border", "reflection" or "outline": "border" up to the outline
             and `fill` beyond it. That replaces "constant" in a channel whose fill is not finite.
         clip: pixels whose weight is not positive are `fill`.
-        antialias: filter over each pixel's footprint; only with matrices.
+        antialias: filter over each pixel's footprint.
         masked: also return ``(K, 1, *size)``: inside the outline, valid, and not clipped.
         show_nan: a matrix that holds NaN gives NaN instead of `fill`; for floating-point images.
         unrounded: the result has the dtype that the image is blended in; not for labels.
+        map: a "matrix" ``(K, d + 1, d + 1)``; a "mesh" ``(K, rows + 1, columns + 1, 2)`` that fills
+            the output; or a "grid" ``(K, *size, d)``. To antialias, each position in a grid is
+            followed by its derivatives along the output's axes, x first: d + d * d numbers in all.
     """
     d, layout, sides = len(size), memory_format(image), image.shape[:1:-1]
     dtype = blend_dtype(image) if unrounded else image.dtype
@@ -99,7 +113,8 @@ def sample(
 
     if image.dtype == torch.float64:
         mapping = mapping.double()
-    mapping = _tamed(mapping) if mapping.ndim == 3 else mapping
+    if map != "grid":
+        mapping = _tamed(mapping) if map == "matrix" else grid_of_mesh(mapping, size, antialias)
     is_fused = fused.serves(image, index, mapping, size, mode, padding, fill)
     is_plain = padding == "constant" and fill is None
     if is_fused and is_plain and mapping.ndim == 3 and not (antialias or masked) and widths is None:
@@ -135,17 +150,7 @@ def sample(
         index = torch.arange(image.shape[0], device=image.device)
     flat_positions, shown = [flat(x) for x in positions], flat(live)
     if antialias:
-        entries = mapping[(..., *[None] * d)]
-        steps = [
-            torch.stack(
-                [
-                    flat((entries[:, a, b] - x * entries[:, d, b]) / w)
-                    for a, x in enumerate(positions)
-                ]
-            )
-            for b in range(d)
-        ]
-        footprint = torch.stack(steps).clamp(-_FARTHEST, _FARTHEST)
+        footprint = _sides(mapping, positions, w).flatten(3)[:, :, :, None]
         places, is_exported = torch.stack(flat_positions), is_compiling() and is_fused
         if is_exported and mode == "bilinear" and (is_plain or padding in ("border", "outline")):
             given = places[:, :, 0], footprint[:, :, :, 0], shown[:, 0]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 INSTALLED = find_spec("triton") is not None
+_HERE = Path(__file__).parent
 _LEAST_CAPABILITY = (7, 0)
 
 
@@ -37,8 +38,8 @@ def why_unsuited(device: torch.device) -> str | None:
 
 
 def module_of(operator: str) -> ModuleType:
-    (path,) = Path(__file__).parent.glob(f"*/{operator}.py")
-    return import_module(f".{path.parent.name}.{operator}", __name__)
+    (path,) = _HERE.rglob(f"{operator}.py")
+    return import_module("." + ".".join(path.with_suffix("").relative_to(_HERE).parts), __name__)
 
 
 def serves(tensor: Tensor) -> bool:

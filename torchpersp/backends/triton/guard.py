@@ -161,7 +161,7 @@ class Guarded:
             expected = operator.reference_gradients(example, seed.to(grad.dtype), needs)
             return _agree(found.values(), expected.values())
 
-        is_unordered = not grads.keys().isdisjoint(operator.kernels["triton"].unordered)
+        is_unordered = not grads.keys().isdisjoint(operator.kernels["triton"].unordered(args))
         forward_key = self._key(operator.name, device, args)
         key = self._key(f"{operator.name}_backward", device, args, needs)
         reference = in_torch(self._fill_gradients, args, saved, grad, grads)

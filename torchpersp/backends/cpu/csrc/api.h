@@ -135,7 +135,7 @@ struct PasteJob : PasteFields {
   void run(Threads) const;
 };
 
-// Its backward pass gives the gradient of the warped image, and not of the image or the matrices.
+// Its backward pass gives the gradient of the warped image, and not of the image.
 struct PhotometricJob : PhotometricFields {
   Extent extent;  // of the image
   Output grad_warped;
@@ -150,17 +150,19 @@ struct PhotometricJob : PhotometricFields {
     PhotometricJob job = *this;
     SampleJob& w = job.warp;
     w.image = image, w.mapping = mapping, w.index = index, w.valid = valid, w.fill = fill;
-    w.mode = mode, w.padding = padding, w.clip = clip, w.extent = extent;
+    w.mode = mode, w.padding = padding, w.clip = clip, w.extent = extent, w.map = map;
+    w.grad_mapping = grad_mapping;
+    for (int a = 0; a < target.rank - 2; ++a) w.size.side[a] = target.size[target.rank - 1 - a];
     fill.type == Type::f64 ? job.run_in<Set, double>(threads) : job.run_in<Set, float>(threads);
   }
   template <InstructionSet, class R>
   void run_in(Threads) const;
 };
 
-// The gradient of a photometric loss's matrices, from the slopes that it found.
+// The gradient of a photometric loss's map, from the slopes that it found.
 struct ChainJob {
   static constexpr const char* kName = "chain";
-  Array slopes, grad;  // (K, r, d+1, d+1), (K, r)
+  Array slopes, grad;  // (K, r, the map's numbers), (K, r)
   Output grad_mapping;
 
   template <class Visit>

@@ -83,6 +83,15 @@ class Contract {
 // The one real type that an array has, or none.
 inline Types real_like(const Array& array) { return only(array.type) & kReal; }
 
+// From this axis on.
+inline bool is_dense(const Array& array, int first) {
+  int64_t stride = 1;
+  for (int a = array.rank - 1; a >= first; stride *= array.size[a--]) {
+    if (array.size[a] > 1 && array.stride[a] != stride) return !array.size[0] || !array.size[1];
+  }
+  return true;
+}
+
 inline void check(Contract& c, const SolveJob& job) {
   const Array& given = job.src ? job.src : job.dst;
   const int d = c.dimension("vertices", given.size[2]);
@@ -113,9 +122,19 @@ inline void check(Contract& c, const KeepValidJob& job) {
   EXPECT(base, "K42", kReal), EXPECT(vertices, "K42", real_like(job.base));
 }
 
+inline void check_cells(Contract& c) {
+  c.need(std::min(c['u'], c['v']) > 1 && std::max(c['u'], c['v']) < 1 << 30, "mesh",
+         "has no cell, or too many");
+}
+
+// A grid has g numbers for each pixel.
 template <class Job>
 void check_mapping(Contract& c, const Job& job, int d) {
-  EXPECT(mapping, job.mapping.rank == 3 ? "Kee" : d == 2 ? "KYXd" : "KZYXd", kReal);
+  if (job.map == Map::matrix) EXPECT(mapping, "Kee", kReal);
+  if (job.map == Map::grid) EXPECT(mapping, d == 2 ? "KYXg" : "KZYXg", kReal);
+  if (job.map == Map::mesh)
+    EXPECT(mapping, "Kuv2", kReal), check_cells(c),
+        c.need(d == 2, "mapping", "cannot be a mesh in a volume");
   EXPECT(valid, "K", kFlag);
   for (int a = 0; a < d; ++a) c["xyz"[a]] = job.extent[a];
 }
@@ -127,7 +146,7 @@ const char* check_warp(Contract& c, const Job& job, Types types) {
   check_mapping(c, job, d);
   EXPECT(image, d == 2 ? "BCyx" : "BCzyx", types), c.picks("index", job.index, 'B');
   EXPECT(fill, "C", job.image.type == Type::f64 ? kDouble : kReal);
-  c.need(job.mapping.rank == 3 || job.mapping.type == job.fill.type, "mapping", "is not like fill");
+  c.need(job.map != Map::grid || job.mapping.type == job.fill.type, "mapping", "is not like fill");
   c.need(d == 2 || job.mode != Mode::bicubic, "image", "cannot be a volume in this mode");
   return d == 2 ? "KCYX" : "KCZYX";
 }
@@ -139,13 +158,19 @@ inline void check(Contract& c, const SampleJob& job) {
       EXPECT(label, "C", pixel);
   EXPECT(grad_image, c['d'] == 2 ? "BCyx" : "BCzyx", real), EXPECT(grad_fill, "C", real);
   EXPECT(widths, "K", kIndex);
-  c.need(!job.antialias || job.mapping.rank == 3, "mapping", "cannot be a grid, to antialias");
+  c.need(job.map != Map::grid || c['g'] == c['d'] * (job.antialias ? c['e'] : 1), "mapping",
+         "has other numbers than a grid needs");
+  c.need(job.map != Map::mesh || (c['X'] == job.size[0] && c['Y'] == job.size[1]), "size",
+         "is not the output's");
 }
 
 inline void check(Contract& c, const PhotometricJob& job) {
   const char* shape = check_warp(c, job, kPixel);
   const Types real = only(job.fill.type);
-  c.need(c['C'] > 0, "image", "has no channel"), EXPECT(mapping, "Kee", kReal);
+  c.need(c['C'] > 0, "image", "has no channel"),
+      c.need(job.map != Map::grid, "mapping", "cannot be a grid");
+  c.need(!job.slopes || job.map == Map::matrix || job.kind != Kind::zncc, "slopes",
+         "cannot be found");
   EXPECT(target, shape, job.target.type == Type::f64 ? real & kDouble : kPixel);
   EXPECT(weights, c['d'] == 2 ? "K1YX" : "K1ZYX", real), EXPECT(grad_warped, shape, real);
   EXPECT(grad_weights, c['d'] == 2 ? "K1YX" : "K1ZYX", kReal);
@@ -155,7 +180,20 @@ inline void check(Contract& c, const PhotometricJob& job) {
 inline void check(Contract& c, const CoverageJob& job) {
   const Array& cover = job.grad ? job.grad : job.cover;
   const int d = c.dimension("cover", cover.rank - 2);
+  c['g'] = d;
   check_mapping(c, job, d), c.expect("cover", cover, d == 2 ? "K1YX" : "K1ZYX", kFloating);
+  c.need(c['X'] == job.size[0] && c['Y'] == job.size[1], "size", "is not the output's");
+  c.need(job.map != Map::grid || cover.type != Type::f64 || job.mapping.type == Type::f64,
+         "mapping", "is not like cover");
+}
+
+inline void check(Contract& c, const TransferJob& job) {
+  const Types real = real_like(job.src);
+  EXPECT(src, "Kuv2", real), EXPECT(dst, "Kuv2", real), EXPECT(points, "KN2", real);
+  check_cells(c), c.need(c['u'] * c['v'] < INT32_MAX, "mesh", "has too many cells");
+  c.need(bool(job.points) != bool(job.size), "points", "or a size must be given, but not both");
+  c.need(!job.points || !job.with_sides, "points", "have no sides");
+  c.need(is_dense(job.cell, 1), "cell", "must be dense");
 }
 
 inline void check(Contract& c, const PasteJob& job) {
@@ -173,17 +211,10 @@ inline void check(Contract& c, const JitterJob& job) { EXPECT(draws, "K9", kReal
 inline void check(Contract& c, const LinesJob& job) { EXPECT(quads, "K42", kReal); }
 
 inline void check(Contract& c, const ChainJob& job) {
-  c.dimension("slopes", job.slopes.size[2] - 1);
-  EXPECT(slopes, "Kree", kReal), EXPECT(grad, "Kr", kReal), EXPECT(grad_mapping, "Kee", kReal);
-}
-
-// From this axis on.
-inline bool is_dense(const Array& array, int first) {
-  int64_t stride = 1;
-  for (int a = array.rank - 1; a >= first; stride *= array.size[a--]) {
-    if (array.size[a] > 1 && array.stride[a] != stride) return !array.size[0] || !array.size[1];
-  }
-  return true;
+  EXPECT(slopes, "Krn", kReal), EXPECT(grad, "Kr", kReal);
+  const Array& out = job.grad_mapping;
+  c.expect("grad_mapping", out, out.rank == 3 ? "Kuv" : "Kuv2", kReal);
+  c.need(c['n'] == c['u'] * c['v'] * (out.rank - 2), "slopes", "are of another map");
 }
 
 template <class Job>

@@ -83,7 +83,7 @@ def declarations() -> Iterator[str]:
         for name, node in module.items():
             if isinstance(node, ast.Subscript) and ast.unparse(node.value) == "Literal":
                 yield _enumeration(name, _strings(node))
-    names = sorted(modules.keys() & {path.stem for path in SOURCE.glob("*/*.cpp")})
+    names = sorted(modules.keys() & {path.stem for path in SOURCE.rglob("*.cpp")})
     for name in names:
         operator = modules[name][name]
         assert isinstance(operator, ast.Call)

@@ -32,14 +32,6 @@ def in_plane(coordinate: Value, strides: Strides, AXIS: tl.constexpr) -> Value:
     return tl.cast(coordinate, strides[len(strides) - 1].dtype) * strides[2 + AXIS]
 
 
-def mapping_arguments(mapping: Tensor) -> launchers.Arguments:
-    """Matrices; or a grid, whose coordinates stand where an image's channels do."""
-    if mapping.ndim == 3:
-        return launchers.strided(mapping=mapping) | {"GRID": False}
-    axes = 0, *range(mapping.ndim - 1, 0, -1)
-    return {"mapping": launchers.permuted(mapping, axes), "GRID": True}
-
-
 @triton.jit
 def round_to_even(x: Value) -> Value:
     """To the nearest whole number, ties to even."""

@@ -24,6 +24,14 @@ INLINE double real_at(const Array& array, int64_t offset) {
   return array.type == Type::f64 ? array.item<double>(0)[offset] : array.item<float>(0)[offset];
 }
 
+// Sets the run of that number, of `count` entries, in a dense array of float or double.
+INLINE void store_reals(const Array& array, int64_t number, int64_t count, const double* values) {
+  for (int64_t n = 0; n < count; ++n) {
+    if (array.type == Type::f64) array.item<double>(0)[number * count + n] = values[n];
+    if (array.type == Type::f32) array.item<float>(0)[number * count + n] = float(values[n]);
+  }
+}
+
 INLINE bool is_set(const Array& flags, int64_t item) {
   return !flags || *flags.item<std::uint8_t>(item);
 }

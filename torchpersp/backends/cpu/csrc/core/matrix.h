@@ -38,13 +38,7 @@ Matrix<N> load_matrix(const Array& array, int64_t item) {
 // As matrix number `number` of a contiguous array.
 template <int N>
 void store_matrix(const Array& out, int64_t number, const Matrix<N>& m) {
-  for (int e = 0; e < N * N; ++e) {
-    if (out.type == Type::f64) {
-      static_cast<double*>(out.data)[number * N * N + e] = m.at[e / N][e % N];
-    } else {
-      static_cast<float*>(out.data)[number * N * N + e] = float(m.at[e / N][e % N]);
-    }
-  }
+  store_reals(out, number, N * N, &m.at[0][0]);
 }
 
 // Adds up each item's partial matrices, in order, into the contiguous array `out`.

@@ -1,0 +1,282 @@
+// Takes points, or all the pixels of an image, from the cells of one mesh to those of another.
+// reference/transfer.py has the formulas. The work is in double, on stretches of points in one
+// cell.
+#include "mesh/cells.h"
+
+namespace torchpersp {
+namespace {
+
+constexpr int kWidth = kLanes<double>;
+
+INLINE Doubles cross(const Doubles* a, const Doubles* b) { return a[0] * b[1] - a[1] * b[0]; }
+INLINE Doubles dot(const Doubles* a, const Doubles* b) { return fma(a[0], b[0], a[1] * b[1]); }
+
+// A cell's map of the unit square, corner + u * right + v * down + u * v * twist; or its gradient.
+struct Bilinear {
+  Doubles corner[2] = {}, right[2] = {}, down[2] = {}, twist[2] = {};
+
+  Bilinear() = default;
+  explicit Bilinear(const Corners& c) {
+    for (int a = 0; a < 2; ++a) {
+      corner[a] = splat(c.at[0][a]), right[a] = splat(c.edge(0, a)), down[a] = splat(-c.edge(3, a));
+      twist[a] = splat(-c.edge(2, a) - c.edge(0, a));
+    }
+  }
+
+  // From the gradients of the map's value at (u, v), and of its derivatives by u and by v.
+  INLINE void add(int a, Doubles u, Doubles v, Doubles value, Doubles by_u, Doubles by_v) {
+    const Doubles of_right = fma(u, value, by_u);
+    corner[a] += value, right[a] += of_right, down[a] += fma(v, value, by_v);
+    twist[a] += fma(v, of_right, u * by_v);
+  }
+
+  // Adds such a gradient to the sums of a mesh's vertices.
+  void add_to(double* sums, CellNumber cell, int64_t per_row) const {
+    double* top = sums + 2 * (cell + cell / (per_row - 1));
+    for (int a = 0; a < 2; ++a) {
+      const double both = sum_of_lanes(twist[a]), u = sum_of_lanes(right[a]) - both;
+      const double v = sum_of_lanes(down[a]) - both;
+      top[a] += sum_of_lanes(corner[a]) - u - v - both, top[2 + a] += u;
+      top[2 * per_row + a] += v, top[2 * per_row + 2 + a] += both;
+    }
+  }
+};
+
+// Some points in one cell, on their way through the unit square.
+struct Passage {
+  Doubles u, v;
+  Doubles u_by[2], v_by[2];    // their derivatives by the point's x and y
+  Doubles out_u[2], out_v[2];  // those of the mapped point, by u and by v
+
+  INLINE Passage(const Bilinear& from, const Bilinear& to, double sense,
+                 const Doubles (&point)[2]) {
+    const Doubles h[] = {point[0] - from.corner[0], point[1] - from.corner[1]};
+    const Doubles area = cross(from.right, from.down), skew = cross(h, from.twist);
+    const Doubles lead = cross(h, from.right), linear = area + skew;
+    const Doubles square = linear * linear - 4 * lead * cross(from.twist, from.down);
+    const Doubles jacobian = sense * sqrt(max(square, splat(std::numeric_limits<double>::min())));
+    u = 2 * cross(h, from.down) / (area - skew + jacobian), v = -2 * lead / (linear + jacobian);
+    const Doubles over = 1 / jacobian;
+    UNROLL for (int a = 0; a < 2; ++a) {
+      u_by[a] = fma(u, from.twist[1 - a], from.down[1 - a]) * (a ? -over : over);
+      v_by[a] = fma(v, from.twist[1 - a], from.right[1 - a]) * (a ? over : -over);
+      out_u[a] = fma(v, to.twist[a], to.right[a]), out_v[a] = fma(u, to.twist[a], to.down[a]);
+    }
+  }
+
+  // The derivative of the mapped point's coordinate a by the point's coordinate b.
+  INLINE Doubles side(int b, int a) const { return fma(out_u[a], u_by[b], out_v[a] * v_by[b]); }
+};
+
+// The points [begin, end) of an item, which are in one cell and, as pixels, in one row.
+struct Stretch {
+  int64_t item, begin, end;
+  CellNumber cell;
+  int64_t column, row;  // of the first
+};
+
+template <class R>
+class Transfer {
+ public:
+  Transfer(const TransferJob& job, Threads threads)
+      : job_(job),
+        threads_(threads),
+        items_(job.src.size[0]),
+        width_(job.points ? job.points.size[1] : job.size[0]),
+        count_(job.points ? width_ : width_ * job.size[1]),
+        cells_((job.src.size[1] - 1) * (job.src.size[2] - 1)) {}
+
+  void forward() const {
+    Scratch<std::vector<Region>> regions(items_);
+    Scratch<Bins> bins(job_.points ? items_ : 0);
+    run_tasks(threads_, items_, 60 * items_ * cells_, [&](int64_t item) {
+      find_regions(item, regions[item]);
+      if (job_.points) bins[item].build(regions[item]);
+    });
+    for_each_part([&](int64_t item, int64_t, int64_t begin, int64_t end) {
+      CellNumber* cells = job_.cell.item<CellNumber>(item);
+      for (int64_t n = begin; n < end; ++n)
+        cells[n] =
+            job_.points ? bins[item].cell_of({point(item, n, 0), point(item, n, 1)}) : kNoCell;
+      if (!job_.points) {
+        for (const Region& region : regions[item])
+          region.draw(begin / width_, end / width_, width_, cells);
+      }
+      for_each_stretch(item, begin, end, [&](const Stretch& stretch) {
+        job_.with_sides ? write<6>(stretch) : write<2>(stretch);
+      });
+    });
+  }
+
+  void backward() const {
+    const int64_t numbers = job_.src.size[1] * job_.src.size[2] * 2, per_item = parts();
+    Scratch<double> sums(items_ * per_item * 2 * numbers);
+    for_each_part([&](int64_t item, int64_t part, int64_t begin, int64_t end) {
+      double* own = &sums[(item * per_item + part) * 2 * numbers];
+      for_each_stretch(item, begin, end, [&](const Stretch& stretch) {
+        job_.with_sides ? pull<6>(stretch, own, own + numbers)
+                        : pull<2>(stretch, own, own + numbers);
+      });
+    });
+    for (int64_t item = 0; item < items_; ++item) {
+      double* total = &sums[item * per_item * 2 * numbers];
+      for (int64_t part = 1; part < per_item; ++part) {
+        for (int64_t n = 0; n < 2 * numbers; ++n) total[n] += total[part * 2 * numbers + n];
+      }
+      if (job_.grad_src) store_reals(job_.grad_src, item, numbers, total);
+      if (job_.grad_dst) store_reals(job_.grad_dst, item, numbers, total + numbers);
+    }
+  }
+
+ private:
+  const TransferJob& job_;
+  Threads threads_;
+  int64_t items_, width_, count_, cells_;  // points count as one row
+
+  // Each part of an item visits all of its cells, so a fine mesh gets few.
+  int64_t parts() const { return clamp<int64_t>(count_ / max<int64_t>(8 * cells_, 4096), 1, 64); }
+
+  // Calls use(item, part, first point, end) as tasks. Pixels come in whole rows.
+  template <class Use>
+  void for_each_part(Use use) const {
+    const int64_t per_item = parts(), unit = job_.points ? 1 : width_;
+    auto start = [&](int64_t part) { return part * (count_ / unit) / per_item * unit; };
+    run_tasks(threads_, items_ * per_item, 5 * items_ * count_, [&](int64_t task) {
+      const int64_t part = task % per_item;
+      use(task / per_item, part, start(part), start(part + 1));
+    });
+  }
+
+  template <class Use>
+  void for_each_stretch(int64_t item, int64_t begin, int64_t end, Use use) const {
+    const CellNumber* cells = job_.cell.item<CellNumber>(item);
+    for (int64_t first = begin, next; first < end; first = next) {
+      const int64_t row = first / width_, limit = min(end, (row + 1) * width_);
+      for (next = first + 1; next < limit && cells[next] == cells[first];) ++next;
+      // A number that was changed since the forward pass must not lead outside the mesh.
+      const CellNumber cell = cells[first] >= 0 && cells[first] < cells_ ? cells[first] : kNoCell;
+      use(Stretch{item, first, next, cell, first - row * width_, row});
+    }
+  }
+
+  void find_regions(int64_t item, std::vector<Region>& regions) const {
+    for (CellNumber cell = 0; cell < cells_; ++cell) {
+      const Corners corners(job_.src, item, cell);
+      const bool finite = corners.is_finite(), convex = finite && corners.sense();
+      job_.sound.item<std::uint8_t>(item)[cell] = convex || !finite;
+      if (convex && Corners(job_.dst, item, cell).is_finite())
+        regions.emplace_back(corners, cell, kEpsilon<R>);
+    }
+  }
+
+  INLINE double point(int64_t item, int64_t n, int a) const {
+    return job_.points.item<R>(item)[n * job_.points.stride[1] + a * job_.points.stride[2]];
+  }
+
+  // Calls use(first point, number of points, passage). Spare lanes repeat the last point.
+  template <class Use>
+  INLINE void for_each_vector(const Stretch& stretch, const Bilinear& from, const Bilinear& to,
+                              Use use) const {
+    const double sense = cross(from.right, from.down)[0] > 0 ? 1 : -1;
+    const Doubles last = splat(double(stretch.column + stretch.end - stretch.begin - 1));
+    Doubles columns = lane_numbers<double>() + double(stretch.column);
+    for (int64_t n = stretch.begin; n < stretch.end; n += kWidth, columns += kWidth) {
+      const int count = int(min<int64_t>(kWidth, stretch.end - n));
+      Doubles at[] = {min(columns, last), splat(double(stretch.row))};
+      for (int l = 0; job_.points && l < kWidth; ++l) {
+        for (int a = 0; a < 2; ++a) at[a][l] = point(stretch.item, n + min(l, count - 1), a);
+      }
+      use(n, count, Passage(from, to, sense, at));
+    }
+  }
+
+  // A point has kNumbers: its position, and maybe its sides.
+  template <int kNumbers>
+  void write(const Stretch& stretch) const {
+    R* out = job_.mapped.item<R>(stretch.item);
+    if (stretch.cell == kNoCell) {
+      for (int64_t n = stretch.begin * kNumbers; n < stretch.end * kNumbers; ++n) out[n] = kNaN<R>;
+      return;
+    }
+    const Bilinear from(Corners(job_.src, stretch.item, stretch.cell)),
+        to(Corners(job_.dst, stretch.item, stretch.cell));
+    for_each_vector(stretch, from, to,
+                    [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
+                      Doubles values[kNumbers];
+                      UNROLL for (int n = 0; n < kNumbers; ++n) {
+                        values[n] = n < 2 ? fma(p.u, p.out_u[n], fma(p.v, to.down[n], to.corner[n]))
+                                          : p.side(n / 2 - 1, n % 2);
+                      }
+                      UNROLL for (int l = 0; l < kWidth; ++l) {
+                        if (l == count) break;
+                        UNROLL for (int n = 0; n < kNumbers; ++n) out[(first + l) * kNumbers + n] =
+                            R(values[n][l]);
+                      }
+                    });
+  }
+
+  // The mapped point is to(u, v), where from(u, v) is the point. So moving `from` at (u, v) acts
+  // as moving the point the other way. The sides are the product of the Jacobian of `to` with the
+  // inverse of that of `from`, and both of those change with u and v through the twist.
+  template <int kNumbers>
+  void pull(const Stretch& stretch, double* of_src, double* of_dst) const {
+    R* of_points = job_.grad_points ? job_.grad_points.item<R>(stretch.item) : nullptr;
+    if (stretch.cell == kNoCell) {
+      for (int64_t n = 2 * stretch.begin; of_points && n < 2 * stretch.end; ++n) of_points[n] = 0;
+      return;
+    }
+    const Bilinear from(Corners(job_.src, stretch.item, stretch.cell)),
+        to(Corners(job_.dst, stretch.item, stretch.cell));
+    const Array& grad = job_.grad;
+    const int64_t step = grad.stride[grad.rank - 2], next = grad.stride[grad.rank - 1];
+    const R* row =
+        grad.item<R>(stretch.item) + stretch.row * grad.stride[1] + stretch.column * step;
+    Bilinear of_from, of_to;
+    for_each_vector(stretch, from, to,
+                    [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
+                      Doubles g[kNumbers] = {};
+                      UNROLL for (int n = 0; n < kNumbers; ++n) {
+                        UNROLL for (int l = 0; l < kWidth; ++l) g[n][l] =
+                            row[(first - stretch.begin + min(l, count - 1)) * step + n * next];
+                        g[n] = zero_unless(lane_numbers<double>() < count, g[n]);
+                      }
+                      Doubles g_u = dot(g, p.out_u), g_v = dot(g, p.out_v);
+                      Doubles to_u[2] = {}, to_v[2] = {}, from_u[2] = {}, from_v[2] = {};
+                      if constexpr (kNumbers > 2) {
+                        UNROLL for (int a = 0; a < 2; ++a) {
+                          const Doubles of_sides[] = {g[2 + a], g[4 + a]};
+                          to_u[a] = dot(of_sides, p.u_by), to_v[a] = dot(of_sides, p.v_by);
+                        }
+                        UNROLL for (int b = 0; b < 2; ++b) {
+                          const Doubles side[] = {p.side(b, 0), p.side(b, 1)};
+                          from_u[b] = -dot(side, to_u), from_v[b] = -dot(side, to_v);
+                        }
+                        g_u += dot(to_v, to.twist) + dot(from_v, from.twist);
+                        g_v += dot(to_u, to.twist) + dot(from_u, from.twist);
+                      }
+                      UNROLL for (int a = 0; a < 2; ++a) {
+                        const Doubles of_point = fma(g_u, p.u_by[a], g_v * p.v_by[a]);
+                        of_to.add(a, p.u, p.v, g[a], to_u[a], to_v[a]);
+                        of_from.add(a, p.u, p.v, -of_point, from_u[a], from_v[a]);
+                        for (int l = 0; of_points && l < count; ++l)
+                          of_points[2 * (first + l) + a] = R(of_point[l]);
+                      }
+                    });
+    if (job_.grad_src) of_from.add_to(of_src, stretch.cell, job_.src.size[2]);
+    if (job_.grad_dst) of_to.add_to(of_dst, stretch.cell, job_.src.size[2]);
+  }
+};
+
+}  // namespace
+
+template <InstructionSet>
+void TransferJob::run(Threads threads) const {
+  auto run_in = [&](auto real) {
+    const Transfer<decltype(real)> transfer(*this, threads);
+    grad ? transfer.backward() : transfer.forward();
+  };
+  src.type == Type::f64 ? run_in(0.0) : run_in(0.0f);
+}
+template void TransferJob::run<kThisSet>(Threads) const;
+
+}  // namespace torchpersp

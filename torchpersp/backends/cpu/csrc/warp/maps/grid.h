@@ -1,0 +1,79 @@
+// The map of a stored grid. Each pixel has its position there; to antialias, its sides follow that.
+#pragma once
+
+#include "warp/maps/points.h"
+
+namespace torchpersp {
+namespace {
+
+template <class R, int D>
+class GridMap : public AnyMap<D> {
+ public:
+  explicit GridMap(const SampleJob& job) : job_(job) {}
+
+  // The stored numbers have no more digits to keep.
+  void find_origin(const Tile<D>&, int64_t (&origin)[D]) const {
+    for (int64_t& coordinate : origin) coordinate = 0;
+  }
+
+  void locate(const Tile<D>& tile, Points<R, D>& points) const { read(tile, 0, points.at[0], D); }
+
+  void find_sides(const Tile<D>& tile, const Points<R, D>&, Sides<R, D>& sides) const {
+    for (int b = 0; b < D; ++b) read(tile, 1 + b, sides.at[0][b], D * D);
+  }
+
+  void pull(const Tile<D>& tile, const Points<R, D>&, const Slopes<R, D>& slopes,
+            const Sides<R, D>* of_sides, MapSums<R, D>&) const {
+    const Vec<R> none[D] = {};
+    write(tile, 0, slopes.at[0], D + 1);
+    for (int b = 0; job_.antialias && b < D; ++b) {
+      of_sides ? write(tile, 1 + b, of_sides->at[0][b], D * D) : write(tile, 1 + b, none, 0);
+    }
+  }
+
+ private:
+  const SampleJob& job_;
+
+  // Where each pixel's vector of that number starts, in one row of a tile.
+  static R* row_of(const Array& grid, const Tile<D>& tile, int y, int number) {
+    R* row = grid.item<R>(tile.item) + y * grid.stride[D - 1] + number * D * grid.stride[D + 1];
+    for (int a = 0; a < D; ++a) row += tile.corner[a] * grid.stride[D - a];
+    return row;
+  }
+
+  // One vector of each pixel, to packets that lie `pitch` apart. Spare lanes repeat the last pixel.
+  void read(const Tile<D>& tile, int number, Vec<R>* to, int pitch) const {
+    const Array& grid = job_.mapping;
+    for (int y = 0; y < tile.rows; ++y) {
+      R planes[D][kTileWidth];
+      read_row<kTileWidth>(row_of(grid, tile, y, number), D, grid.stride[D + 1], grid.stride[D],
+                           tile.width, planes[0]);
+      for (int a = 0; a < D; ++a) {
+        for (int x = tile.width; x % kLanes<R>; ++x) planes[a][x] = planes[a][x - 1];
+      }
+      for (int x = 0; x < tile.width; x += kLanes<R>, to += pitch) {
+        for (int a = 0; a < D; ++a) to[a] = load<Vec<R>>(&planes[a][x]);
+      }
+    }
+  }
+
+  // The reverse, to the grid's gradient, which is dense.
+  void write(const Tile<D>& tile, int number, const Vec<R>* from, int pitch) const {
+    const int64_t step = job_.grad_mapping.stride[D];
+    for (int y = 0; y < tile.rows; ++y) {
+      R* pixel = row_of(job_.grad_mapping, tile, y, number);
+      for (int x = 0; x < tile.width; x += kLanes<R>, from += pitch, pixel += kLanes<R> * step) {
+        if (step == 2 && x + kLanes<R> <= tile.width) {
+          store_interleaved(pixel, from[0], from[1]);
+          continue;
+        }
+        for (int l = 0; l < min(kLanes<R>, tile.width - x); ++l) {
+          for (int a = 0; a < D; ++a) pixel[l * step + a] = from[a][l];
+        }
+      }
+    }
+  }
+};
+
+}  // namespace
+}  // namespace torchpersp

@@ -1,1 +1,0 @@
-"""Photometric losses."""

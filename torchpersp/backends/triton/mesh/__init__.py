@@ -1,0 +1,1 @@
+"""Finding points in the cells of a mesh."""

@@ -1,1 +1,0 @@
-"""Laying patches on canvases."""
