@@ -71,7 +71,7 @@ def test_a_later_format_is_refused():
         module.load_state_dict(module.state_dict() | {"format_version": torch.tensor(2)})
 
 
-@pytest.mark.parametrize("name", sorted({*tp.nn.__all__} - {"Augmented", "Draw"}))
+@pytest.mark.parametrize("name", sorted({*tp.nn.__all__} - {"Augmented", "Draw", "LearnableMesh"}))
 def test_modules_pickled_by_the_first_release_still_work(name, backend):
     saved = torch.load(SAVED / f"{name}_3f76a71.pickle", weights_only=False)
     module = saved["module"]

@@ -23,11 +23,15 @@ struct Bilinear {
     }
   }
 
-  // From the gradients of the map's value at (u, v), and of its derivatives by u and by v.
-  INLINE void add(int a, Doubles u, Doubles v, Doubles value, Doubles by_u, Doubles by_v) {
-    const Doubles of_right = fma(u, value, by_u);
-    corner[a] += value, right[a] += of_right, down[a] += fma(v, value, by_v);
-    twist[a] += fma(v, of_right, u * by_v);
+  // From the gradient of one coordinate of the map's value at (u, v).
+  INLINE void add(int a, Doubles u, Doubles v, Doubles value) {
+    corner[a] += value, right[a] = fma(u, value, right[a]), down[a] = fma(v, value, down[a]);
+    twist[a] = fma(u * v, value, twist[a]);
+  }
+
+  // From those of its derivatives by u and by v.
+  INLINE void add_slopes(int a, Doubles u, Doubles v, Doubles by_u, Doubles by_v) {
+    right[a] += by_u, down[a] += by_v, twist[a] += fma(v, by_u, u * by_v);
   }
 
   // Adds such a gradient to the sums of a mesh's vertices.
@@ -42,21 +46,27 @@ struct Bilinear {
   }
 };
 
-// Some points in one cell, on their way through the unit square.
-struct Passage {
-  Doubles u, v;
-  Doubles u_by[2], v_by[2];    // their derivatives by the point's x and y
+// Where in the unit square some points of one cell lie, and one over the Jacobian's determinant.
+struct Place {
+  Doubles u, v, over;
+
+  static INLINE Place of(const Bilinear& cell, double sense, const Doubles (&point)[2]) {
+    const Doubles h[] = {point[0] - cell.corner[0], point[1] - cell.corner[1]};
+    const Doubles area = cross(cell.right, cell.down), skew = cross(h, cell.twist);
+    const Doubles lead = cross(h, cell.right), linear = area + skew;
+    const Doubles square = fma(linear, linear, lead * (-4 * cross(cell.twist, cell.down)));
+    const Doubles jacobian = sense * sqrt(max(square, splat(std::numeric_limits<double>::min())));
+    return {2 * cross(h, cell.down) / (area - skew + jacobian), -2 * lead / (linear + jacobian),
+            1 / jacobian};
+  }
+};
+
+// Such points on their way from one mesh to the other.
+struct Passage : Place {
+  Doubles u_by[2], v_by[2];    // the derivatives of u and v by the point's x and y
   Doubles out_u[2], out_v[2];  // those of the mapped point, by u and by v
 
-  INLINE Passage(const Bilinear& from, const Bilinear& to, double sense,
-                 const Doubles (&point)[2]) {
-    const Doubles h[] = {point[0] - from.corner[0], point[1] - from.corner[1]};
-    const Doubles area = cross(from.right, from.down), skew = cross(h, from.twist);
-    const Doubles lead = cross(h, from.right), linear = area + skew;
-    const Doubles square = linear * linear - 4 * lead * cross(from.twist, from.down);
-    const Doubles jacobian = sense * sqrt(max(square, splat(std::numeric_limits<double>::min())));
-    u = 2 * cross(h, from.down) / (area - skew + jacobian), v = -2 * lead / (linear + jacobian);
-    const Doubles over = 1 / jacobian;
+  INLINE Passage(const Place& place, const Bilinear& from, const Bilinear& to) : Place(place) {
     UNROLL for (int a = 0; a < 2; ++a) {
       u_by[a] = fma(u, from.twist[1 - a], from.down[1 - a]) * (a ? -over : over);
       v_by[a] = fma(v, from.twist[1 - a], from.right[1 - a]) * (a ? over : -over);
@@ -173,20 +183,44 @@ class Transfer {
     return job_.points.item<R>(item)[n * job_.points.stride[1] + a * job_.points.stride[2]];
   }
 
-  // Calls use(first point, number of points, passage). Spare lanes repeat the last point.
+  // Calls use(first point, number of points from there on, passage). Spare lanes repeat the last
+  // point.
   template <class Use>
   INLINE void for_each_vector(const Stretch& stretch, const Bilinear& from, const Bilinear& to,
                               Use use) const {
     const double sense = cross(from.right, from.down)[0] > 0 ? 1 : -1;
     const Doubles last = splat(double(stretch.column + stretch.end - stretch.begin - 1));
     Doubles columns = lane_numbers<double>() + double(stretch.column);
-    for (int64_t n = stretch.begin; n < stretch.end; n += kWidth, columns += kWidth) {
-      const int count = int(min<int64_t>(kWidth, stretch.end - n));
-      Doubles at[] = {min(columns, last), splat(double(stretch.row))};
-      for (int l = 0; job_.points && l < kWidth; ++l) {
-        for (int a = 0; a < 2; ++a) at[a][l] = point(stretch.item, n + min(l, count - 1), a);
+    // A root and a quotient take long. In a loop of their own, several are under way at once.
+    constexpr int kAhead = 16;
+    for (int64_t first = stretch.begin; first < stretch.end; first += kAhead * kWidth) {
+      Place places[kAhead];
+      const int count = int(min<int64_t>(kAhead * kWidth, stretch.end - first));
+      for (int n = 0; n < count; n += kWidth, columns += kWidth) {
+        Doubles at[] = {min(columns, last), splat(double(stretch.row))};
+        if (job_.points)
+          load_points(job_.points,
+                      stretch.item * job_.points.stride[0] + (first + n) * job_.points.stride[1],
+                      count - n, at);
+        places[n / kWidth] = Place::of(from, sense, at);
       }
-      use(n, count, Passage(from, to, sense, at));
+      for (int n = 0; n < count; n += kWidth)
+        use(first + n, count - n, Passage(places[n / kWidth], from, to));
+    }
+  }
+
+  // The numbers of up to `count` points, from an offset in an array on. Spare lanes repeat the
+  // last.
+  template <int kNumbers>
+  static INLINE void load_points(const Array& array, int64_t offset, int count,
+                                 Doubles (&to)[kNumbers]) {
+    const int64_t step = array.stride[array.rank - 2], next = array.stride[array.rank - 1];
+    const R* from = array.item<R>(0) + offset;
+    UNROLL for (int n = 0; n < kNumbers; ++n) {
+      typedef R Lanes __attribute__((vector_size(kWidth * sizeof(R))));
+      Lanes lanes{};
+      UNROLL for (int l = 0; l < kWidth; ++l) lanes[l] = from[min(l, count - 1) * step + n * next];
+      to[n] = __builtin_convertvector(lanes, Doubles);
     }
   }
 
@@ -200,19 +234,18 @@ class Transfer {
     }
     const Bilinear from(Corners(job_.src, stretch.item, stretch.cell)),
         to(Corners(job_.dst, stretch.item, stretch.cell));
-    for_each_vector(stretch, from, to,
-                    [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
-                      Doubles values[kNumbers];
-                      UNROLL for (int n = 0; n < kNumbers; ++n) {
-                        values[n] = n < 2 ? fma(p.u, p.out_u[n], fma(p.v, to.down[n], to.corner[n]))
-                                          : p.side(n / 2 - 1, n % 2);
-                      }
-                      UNROLL for (int l = 0; l < kWidth; ++l) {
-                        if (l == count) break;
-                        UNROLL for (int n = 0; n < kNumbers; ++n) out[(first + l) * kNumbers + n] =
-                            R(values[n][l]);
-                      }
-                    });
+    auto use = [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
+      R values[kWidth][kNumbers];
+      UNROLL for (int n = 0; n < kNumbers; ++n) {
+        const Doubles x = n < 2 ? fma(p.u, p.out_u[n], fma(p.v, to.down[n], to.corner[n]))
+                                : p.side(n / 2 - 1, n % 2);
+        UNROLL for (int l = 0; l < kWidth; ++l) values[l][n] = R(x[l]);
+      }
+      UNROLL for (int l = 0; l < kWidth; ++l) {
+        if (l < count) std::memcpy(out + (first + l) * kNumbers, values[l], sizeof values[l]);
+      }
+    };
+    for_each_vector(stretch, from, to, use);
   }
 
   // The mapped point is to(u, v), where from(u, v) is the point. So moving `from` at (u, v) acts
@@ -228,40 +261,43 @@ class Transfer {
     const Bilinear from(Corners(job_.src, stretch.item, stretch.cell)),
         to(Corners(job_.dst, stretch.item, stretch.cell));
     const Array& grad = job_.grad;
-    const int64_t step = grad.stride[grad.rank - 2], next = grad.stride[grad.rank - 1];
-    const R* row =
-        grad.item<R>(stretch.item) + stretch.row * grad.stride[1] + stretch.column * step;
+    const int64_t step = grad.stride[grad.rank - 2];
+    const int64_t start =
+        stretch.item * grad.stride[0] + stretch.row * grad.stride[1] + stretch.column * step;
     Bilinear of_from, of_to;
-    for_each_vector(stretch, from, to,
-                    [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
-                      Doubles g[kNumbers] = {};
-                      UNROLL for (int n = 0; n < kNumbers; ++n) {
-                        UNROLL for (int l = 0; l < kWidth; ++l) g[n][l] =
-                            row[(first - stretch.begin + min(l, count - 1)) * step + n * next];
-                        g[n] = zero_unless(lane_numbers<double>() < count, g[n]);
-                      }
-                      Doubles g_u = dot(g, p.out_u), g_v = dot(g, p.out_v);
-                      Doubles to_u[2] = {}, to_v[2] = {}, from_u[2] = {}, from_v[2] = {};
-                      if constexpr (kNumbers > 2) {
-                        UNROLL for (int a = 0; a < 2; ++a) {
-                          const Doubles of_sides[] = {g[2 + a], g[4 + a]};
-                          to_u[a] = dot(of_sides, p.u_by), to_v[a] = dot(of_sides, p.v_by);
-                        }
-                        UNROLL for (int b = 0; b < 2; ++b) {
-                          const Doubles side[] = {p.side(b, 0), p.side(b, 1)};
-                          from_u[b] = -dot(side, to_u), from_v[b] = -dot(side, to_v);
-                        }
-                        g_u += dot(to_v, to.twist) + dot(from_v, from.twist);
-                        g_v += dot(to_u, to.twist) + dot(from_u, from.twist);
-                      }
-                      UNROLL for (int a = 0; a < 2; ++a) {
-                        const Doubles of_point = fma(g_u, p.u_by[a], g_v * p.v_by[a]);
-                        of_to.add(a, p.u, p.v, g[a], to_u[a], to_v[a]);
-                        of_from.add(a, p.u, p.v, -of_point, from_u[a], from_v[a]);
-                        for (int l = 0; of_points && l < count; ++l)
-                          of_points[2 * (first + l) + a] = R(of_point[l]);
-                      }
-                    });
+    auto use = [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
+      Doubles g[kNumbers];
+      if (count >= kWidth) {
+        load_points(grad, start + (first - stretch.begin) * step, kWidth, g);
+      } else {
+        load_points(grad, start + (first - stretch.begin) * step, count, g);
+        UNROLL for (Doubles& x : g) x = zero_unless(lane_numbers<double>() < count, x);
+      }
+      Doubles g_u = dot(g, p.out_u), g_v = dot(g, p.out_v);
+      if constexpr (kNumbers > 2) {
+        Doubles to_u[2], to_v[2], from_u[2], from_v[2];
+        UNROLL for (int a = 0; a < 2; ++a) {
+          const Doubles of_sides[] = {g[2 + a], g[4 + a]};
+          to_u[a] = dot(of_sides, p.u_by), to_v[a] = dot(of_sides, p.v_by);
+        }
+        UNROLL for (int b = 0; b < 2; ++b) {
+          const Doubles side[] = {p.side(b, 0), p.side(b, 1)};
+          from_u[b] = -dot(side, to_u), from_v[b] = -dot(side, to_v);
+          of_to.add_slopes(b, p.u, p.v, to_u[b], to_v[b]);
+          of_from.add_slopes(b, p.u, p.v, from_u[b], from_v[b]);
+        }
+        g_u += dot(to_v, to.twist) + dot(from_v, from.twist);
+        g_v += dot(to_u, to.twist) + dot(from_u, from.twist);
+      }
+      UNROLL for (int a = 0; a < 2; ++a) {
+        const Doubles of_point = fma(g_u, p.u_by[a], g_v * p.v_by[a]);
+        if (job_.grad_dst) of_to.add(a, p.u, p.v, g[a]);
+        of_from.add(a, p.u, p.v, -of_point);
+        for (int l = 0; of_points && l < min(count, kWidth); ++l)
+          of_points[2 * (first + l) + a] = R(of_point[l]);
+      }
+    };
+    for_each_vector(stretch, from, to, use);
     if (job_.grad_src) of_from.add_to(of_src, stretch.cell, job_.src.size[2]);
     if (job_.grad_dst) of_to.add_to(of_dst, stretch.cell, job_.src.size[2]);
   }

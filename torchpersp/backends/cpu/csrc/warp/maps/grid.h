@@ -11,12 +11,18 @@ class GridMap : public AnyMap<D> {
  public:
   explicit GridMap(const SampleJob& job) : job_(job) {}
 
-  // The stored numbers have no more digits to keep.
-  void find_origin(const Tile<D>&, int64_t (&origin)[D]) const {
-    for (int64_t& coordinate : origin) coordinate = 0;
+  void find_origin(const Tile<D>& tile, int64_t (&origin)[D]) const {
+    const Array& grid = job_.mapping;
+    const R* middle = row_of(grid, tile, tile.rows / 2, 0) + tile.width / 2 * grid.stride[D];
+    for (int a = 0; a < D; ++a)
+      origin[a] = origin_near(middle[a * grid.stride[D + 1]], job_.extent[a]);
   }
 
-  void locate(const Tile<D>& tile, Points<R, D>& points) const { read(tile, 0, points.at[0], D); }
+  // Subtracting an origin from stored numbers would add no digits, and could round some away.
+  void locate(const Tile<D>& tile, Points<R, D>& points) const {
+    for (int64_t& coordinate : points.origin) coordinate = 0;
+    read(tile, 0, points.at[0], D);
+  }
 
   void find_sides(const Tile<D>& tile, const Points<R, D>&, Sides<R, D>& sides) const {
     for (int b = 0; b < D; ++b) read(tile, 1 + b, sides.at[0][b], D * D);
@@ -46,12 +52,14 @@ class GridMap : public AnyMap<D> {
     const Array& grid = job_.mapping;
     for (int y = 0; y < tile.rows; ++y) {
       R planes[D][kTileWidth];
-      read_row<kTileWidth>(row_of(grid, tile, y, number), D, grid.stride[D + 1], grid.stride[D],
-                           tile.width, planes[0]);
+      const R* row = row_of(grid, tile, y, number);
+      read_row<kTileWidth>(row, D, grid.stride[D + 1], grid.stride[D], tile.width, planes[0]);
       for (int a = 0; a < D; ++a) {
         for (int x = tile.width; x % kLanes<R>; ++x) planes[a][x] = planes[a][x - 1];
       }
       for (int x = 0; x < tile.width; x += kLanes<R>, to += pitch) {
+        prefetch(address_of(row) +
+                 (x + tile.width) * grid.stride[D] * sizeof(R));  // the next tile's
         for (int a = 0; a < D; ++a) to[a] = load<Vec<R>>(&planes[a][x]);
       }
     }
@@ -63,6 +71,7 @@ class GridMap : public AnyMap<D> {
     for (int y = 0; y < tile.rows; ++y) {
       R* pixel = row_of(job_.grad_mapping, tile, y, number);
       for (int x = 0; x < tile.width; x += kLanes<R>, from += pitch, pixel += kLanes<R> * step) {
+        prefetch(address_of(pixel) + tile.width * step * sizeof(R));
         if (step == 2 && x + kLanes<R> <= tile.width) {
           store_interleaved(pixel, from[0], from[1]);
           continue;

@@ -30,6 +30,7 @@ class Locator {
 
  public:
   Points<R, D> points;
+  int64_t middle[D];          // a pixel of the image near them
   MatrixMap<R, D> by_matrix;  // for consumers that have a quicker way with one
 
   Locator(const SampleJob& job, int64_t item)
@@ -60,7 +61,8 @@ class Locator {
   }
 
   void locate(const Tile<D>& tile) {
-    find_origin(tile, points.origin);
+    find_origin(tile, middle);
+    for (int a = 0; a < D; ++a) points.origin[a] = middle[a];
     points.packets = {~std::uint64_t(0) >> (kPackets - tile.packets())};
     with_map(*this, [&](auto& map) { map.locate(tile, points); });
     if (tile.corner[0] + tile.width > width_ || job_.padding == Padding::outline) hide(tile);

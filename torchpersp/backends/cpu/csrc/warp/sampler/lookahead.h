@@ -37,7 +37,7 @@ struct Lookahead {
     int64_t start = tile.item * other.stride[0] + next_channel * other.stride[1];
     if (!same_tile) locator.find_origin(next, origin);
     for (int a = 0; a < D; ++a) {
-      if (!same_tile) step += (origin[a] - locator.points.origin[a]) * job.image.stride[D + 1 - a];
+      if (!same_tile) step += (origin[a] - locator.middle[a]) * job.image.stride[D + 1 - a];
       start += (same_tile ? tile : next).corner[a] * other.stride[D + 1 - a];
     }
     image_step = step * size_of(job.image.type);
