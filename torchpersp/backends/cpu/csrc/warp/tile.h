@@ -68,11 +68,13 @@ template <class R, int D>
 struct Tiling {
   Layout<D> out;
   int width, rows;
+  int stack;  // so many tiles are taken downwards before the next ones to the right
   int64_t across, down, tiles;
 
-  // Wide tiles stream best; but if rows of the output cross those of the image, tall ones do.
-  Tiling(const Array& array, bool steep) : out(array) {
-    const int widest = steep ? kTileWidth / 4 : kTileWidth;
+  // Wide tiles stream best; but if rows of the output cross those of the image, squarer ones do.
+  // Those are also stacked, so that the image too is read along its rows for a while.
+  Tiling(const Array& array, bool steep) : out(array), stack(steep ? 8 : 1) {
+    const int widest = steep ? kTileWidth / 2 : kTileWidth;
     width = int(min<int64_t>(ceil_div(out.size[0], kLanes<R>) * kLanes<R>, widest));
     rows = kPackets / (width / kLanes<R>);
     across = ceil_div(out.size[0], width);
@@ -83,16 +85,24 @@ struct Tiling {
   Tile<D> tile(int64_t item, int64_t number) const {
     Tile<D> t;
     t.item = item;
-    t.corner[0] = number % across * width;
-    t.corner[1] = number / across % down * rows;
+    const int64_t own = number % (across * down), top = own / (across * stack) * stack;
+    const int64_t high = min<int64_t>(stack, down - top), rest = own - top * across;
+    t.corner[0] = rest / high * width;
+    t.corner[1] = (top + rest % high) * rows;
     if (D == 3) t.corner[D - 1] = number / across / down;
     return measured(t);
   }
 
   // After an item's last tile comes its first.
   Tile<D> after(Tile<D> t) const {
+    if (stack > 1) {
+      const int64_t top = t.corner[1] - t.corner[1] % (stack * rows);
+      t.corner[1] += rows;
+      if (t.corner[1] < min<int64_t>(top + stack * rows, out.size[1])) return measured(t);
+      t.corner[1] = top;
+    }
     for (int a = 0; a < D; ++a) {
-      t.corner[a] += a == 0 ? width : a == 1 ? rows : 1;
+      t.corner[a] += a == 0 ? width : a == 1 ? stack * rows : 1;
       if (t.corner[a] < out.size[a]) break;
       t.corner[a] = 0;
     }

@@ -34,15 +34,26 @@ class Copier {
   void write_fill(const Tile<D>& tile) const {
     const int64_t step = out_.stride[0] * size_, down = out_.stride[1] * size_;
     for (int64_t c = 0; c < planes_; ++c) {
-      char* row = corner(tile, c);
       with_unit([&](auto unit) {
-        for (int y = 0; y < (step == unit ? 1 : tile.rows); ++y) {
-          for (int x = 0; x < tile.width; ++x)
-            std::memcpy(row + y * down + x * step, fill(c), unit);
+        // Where it can, a row is written in whole vectors, while the next tile's is fetched.
+        const int64_t length = tile.width * step;
+        const bool by_vectors =
+            step == unit && kVectorBytes % unit == 0 && length % kVectorBytes == 0;
+        char pattern[kVectorBytes], *first = corner(tile, c);
+        for (int x = 0; by_vectors && x < kVectorBytes; x += unit)
+          std::memcpy(pattern + x, fill(c), unit);
+        for (int y = 0; y < tile.rows; ++y) {
+          char* row = first + y * down;
+          for (int64_t x = 0; x < length; x += 64) prefetch(address_of(row) + length + x);
+          if (by_vectors) {
+            for (int64_t x = 0; x < length; x += kVectorBytes) store(row + x, load<Words>(pattern));
+          } else if (step == unit && y > 0) {
+            std::memcpy(row, first, length);
+          } else {
+            for (int x = 0; x < tile.width; ++x) std::memcpy(row + x * step, fill(c), unit);
+          }
         }
       });
-      for (int y = 1; step == unit_ && y < tile.rows; ++y)
-        std::memcpy(row + y * down, row, tile.width * step);
     }
   }
 
