@@ -13,6 +13,7 @@ DOCS = Path(__file__).parent
 SECTIONS = {
     "Images and volumes": "warp warp_perspective rectify rectify_lines sample sampling_grid paste "
     "enclosing_canvas",
+    "Meshes and lenses": "lattice warp_mesh map_mesh nn.LearnableMesh project_rays cast_rays",
     "Matrices": "quad_to_quad square_to_quad quad_to_square cuboid_to_cuboid cube_to_cuboid "
     "cuboid_to_cube hypercuboid_to_hypercuboid hypercube_to_hypercuboid hypercuboid_to_hypercube "
     "resize_matrix invert eyepoint Eyepoint",

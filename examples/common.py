@@ -68,14 +68,22 @@ def add_corners(parser: argparse.ArgumentParser, option: str, what: str) -> None
     parser.add_argument(option, nargs="+", metavar="X Y", help=text)
 
 
-def read_corners(words: Sequence[str], image: Tensor) -> Tensor:
-    """Eight numbers, between spaces, commas, semicolons or brackets, in that image's pixels."""
+def read_points(words: Sequence[str], count: int = -1) -> Tensor:
+    """Pairs of numbers, between spaces, commas, semicolons or brackets; so many, or any number."""
     text = " ".join(words)
     parts = [part for part in re.split(r"[\s,;()\[\]]+", text) if part]
     try:
-        corners = torch.tensor([float(part) for part in parts]).view(4, 2)
+        return torch.tensor([float(part) for part in parts]).view(count, 2)
     except (ValueError, RuntimeError):
-        raise ValueError(f"corners must be 8 numbers with decimal points, not {text!r}") from None
+        wanted = "pairs of" if count < 0 else 2 * count
+        raise ValueError(
+            f"corners must be {wanted} numbers with decimal points, not {text!r}"
+        ) from None
+
+
+def read_corners(words: Sequence[str], image: Tensor) -> Tensor:
+    """A quad in that image's pixels."""
+    corners = read_points(words, 4)
     if tp.is_valid(tp.order_quad(corners)) and not tp.is_valid(corners):
         raise ValueError("the quad crosses itself; give its corners in order, clockwise round it")
     tp.quad_to_square(corners)  # says what else is wrong with them, if anything

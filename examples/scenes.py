@@ -109,6 +109,57 @@ def brick_wall(camera: Camera) -> Tensor:
     return tp.paste(bricks, floor, camera.on_wall(1, 2.5, 8, 5), antialias=True)
 
 
+def sign(text: str, colour: str) -> Tensor:
+    font = _font("Sans:bold", 64)
+    board = Image.new("RGB", (round(font.getlength(text)) + 40, 96), colour)
+    ImageDraw.Draw(board).text((20, 48), text, "white", font, "lm")
+    return pictures.from_pillow(board) / 255
+
+
+def curved_signs() -> tuple[Tensor, Tensor]:
+    """A wall of banners, and a polygon of 14 points round each."""
+    photo, polygons = brick_wall(Camera((0.5, -3.0, 1.7), (0.5, 0, 1.7), (540, 720))), []
+    t = torch.linspace(-1, 1, 61)
+    for text, colour, x, y in (
+        ("THE OLD BAKERY", "#14452f", 360 + 270 * (1.1 * t).sin(), 340 - 270 * (1.1 * t).cos()),
+        ("Fresh every day", "#1d3c78", 360 + 200 * t, 300 + 24 * (3 * t).sin()),
+        ("since 1911", "#c0182b", 360 + 170 * t.sin(), 300 + 170 * t.cos()),
+    ):
+        middle = torch.stack([x, y], 1)
+        down = F.normalize(torch.gradient(middle, dim=0)[0]).flip(1) * torch.tensor([-32, 32])
+        mesh = torch.stack([middle - down, middle + down])
+        banner, shown = tp.warp_mesh(
+            sign(text, colour),
+            dst=mesh,
+            size=(540, 720),
+            antialias=True,
+            padding="border",
+            return_mask=True,
+        )
+        photo = banner.where(shown, photo)
+        polygons.append(torch.cat([mesh[0, ::10], mesh[1, ::10].flip(0)]))
+    return photo, torch.stack(polygons)
+
+
+def two_views_of_a_room() -> list[Tensor]:
+    """A floor and a painted wall, which move apart from one view to the other."""
+    views, mural = (
+        [],
+        torch.cat(
+            [
+                pictures.resized(photograph(n), (300, 300))
+                for n in ("chelsea", "astronaut", "coffee")
+            ],
+            2,
+        ),
+    )
+    for x, towards in (-0.08, -0.5), (0.08, 0.5):
+        camera = Camera((x, -3.0, 1.2), (towards, 0, 0.3), (420, 560))
+        floor = camera.ground(pictures.resized(photograph("gravel"), (128, 128)), 2)
+        views.append(tp.paste(mural, floor, camera.on_wall(0, 0.8, 4.8, 1.6), antialias=True))
+    return views
+
+
 def signs() -> tuple[Tensor, Tensor]:
     """A wall of signs, and their quads."""
     camera = Camera((-2.4, -2.9, 1.7), (0, 0, 1.5), (720, 960))
@@ -120,11 +171,9 @@ def signs() -> tuple[Tensor, Tensor]:
         ("SALE", "#c0182b", -0.5, 0.85, 0.4, -0.35),
         ("Way out", "#0b7a75", 1.9, 0.7, 0.45, 0),
     ):
-        font = _font("Sans:bold", 64)
-        sign = Image.new("RGB", (round(font.getlength(text)) + 40, 96), colour)
-        ImageDraw.Draw(sign).text((20, 48), text, "white", font, "lm")
-        quads.append(camera.on_wall(x, z, height * sign.width / 96, height, turn))
-        photo = tp.paste(pictures.from_pillow(sign) / 255, photo, quads[-1], antialias=True)
+        board = sign(text, colour)
+        quads.append(camera.on_wall(x, z, height * board.shape[2] / 96, height, turn))
+        photo = tp.paste(board, photo, quads[-1], antialias=True)
     return photo, torch.stack(quads)
 
 

@@ -122,6 +122,32 @@ def test_the_exported_flattener_takes_a_photograph_of_another_size(example, tmp_
     assert (tmp_path / "out.onnx").exists()
 
 
+def test_a_mesh_stitches_better_than_a_homography(example):
+    before, after = example("stitch_parallax")
+    assert after - before > 4.5
+
+
+def test_a_mesh_stitches_a_real_pair_with_parallax(example):
+    before, after = example(
+        "stitch_parallax", *(shared_data(f"parallax/carpark_{n}.jpg") for n in "ab")
+    )
+    assert after - before > 4.5
+
+
+def test_curved_text_comes_out_as_its_sign(example):
+    crops, widths = example("curved_text")
+    sign = importlib.import_module("scenes").sign("THE OLD BAKERY", "#14452f")
+    sign = importlib.import_module("pictures").resized(sign, (48, int(widths[0])))
+    assert (crops[0, ..., : widths[0]] / 255 - sign).abs().median() < 0.01
+    assert (
+        torch.corrcoef(torch.stack([crops[0, 0, :, : widths[0]], sign[0]]).flatten(1))[0, 1] > 0.7
+    )
+
+
+def test_learn_lens(example):
+    close(example("learn_lens"), [-0.3, 0.08, 0, 0], 2e-3)
+
+
 def test_track_poster(example):
     quads = example("track_poster")
     close(quads, importlib.import_module("scenes").walk_past_poster(len(quads))[1], 0.3)

@@ -155,7 +155,7 @@ def test_autocast_inference_mode_and_checkpointing(call, backend):
 
 @pytest.mark.parametrize("policy", ["mask", "ignore"])
 @pytest.mark.parametrize(
-    "name", [name for name in CALLS if not name.startswith(("Quad", "Cuboid", "Pinned"))]
+    "name", [name for name in CALLS if not name.startswith(("Quad", "Cuboid", "Pinned", "Learn"))]
 )
 def test_nothing_is_read_back_from_the_device(name, policy):
     function, *inputs = CALLS[name]

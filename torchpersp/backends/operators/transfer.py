@@ -45,6 +45,7 @@ def _examples() -> Iterator[TransferArgs]:
     yield TransferArgs(src.float(), dst.float(), points.float())
     yield TransferArgs(src.float(), dst.float(), None, (10, 11))
     yield TransferArgs(src, dst.flip(0), None, (10, 11), True)
+    yield TransferArgs(src[:2], dst[:2], points[3:, :5] / 4 + 2)  # Every point lies in a cell.
 
 
 transfer = Operator(

@@ -52,8 +52,11 @@ class MapGradient {
         footprints.add_probe(probed, slopes, of_sides);
       });
       footprints.finish_gradient(of_sides);
+      if (job_.map == Map::grid) return;  // Its gradient is written once, and not added up.
+      locator.pull(tile_, slopes, &of_sides, total_);  // The levels cancel, so they meet in double.
+      slopes = {}, of_sides = {};
     });
-    locator.pull(tile_, slopes, &of_sides, total_);
+    if (job_.map == Map::grid) locator.pull(tile_, slopes, &of_sides, total_);
   }
 
   // Sets `slopes` for the given points, over all channels.

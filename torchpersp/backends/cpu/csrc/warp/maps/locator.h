@@ -92,7 +92,7 @@ class Locator {
     return Reach<D>(points, sides);
   }
 
-  // Call it once for the tile last located. `of_sides` is null where they have no gradient.
+  // It is for the tile last located. `of_sides` is null where they have no gradient.
   void pull(const Tile<D>& tile, const Slopes<R, D>& slopes, const Sides<R, D>* of_sides,
             MapSums<R, D>& total) const {
     with_map(*this, [&](auto& map) { map.pull(tile, points, slopes, of_sides, total); });
