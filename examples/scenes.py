@@ -117,7 +117,7 @@ def sign(text: str, colour: str) -> Tensor:
 
 
 def curved_signs() -> tuple[Tensor, Tensor]:
-    """A wall of banners, and a polygon of 14 points round each."""
+    """A wall of banners, and a polygon of 26 points round each."""
     photo, polygons = brick_wall(Camera((0.5, -3.0, 1.7), (0.5, 0, 1.7), (540, 720))), []
     t = torch.linspace(-1, 1, 61)
     for text, colour, x, y in (
@@ -137,7 +137,7 @@ def curved_signs() -> tuple[Tensor, Tensor]:
             return_mask=True,
         )
         photo = banner.where(shown, photo)
-        polygons.append(torch.cat([mesh[0, ::10], mesh[1, ::10].flip(0)]))
+        polygons.append(torch.cat([mesh[0, ::5], mesh[1, ::5].flip(0)]))
     return photo, torch.stack(polygons)
 
 

@@ -139,9 +139,8 @@ def test_curved_text_comes_out_as_its_sign(example):
     sign = importlib.import_module("scenes").sign("THE OLD BAKERY", "#14452f")
     sign = importlib.import_module("pictures").resized(sign, (48, int(widths[0])))
     assert (crops[0, ..., : widths[0]] / 255 - sign).abs().median() < 0.01
-    assert (
-        torch.corrcoef(torch.stack([crops[0, 0, :, : widths[0]], sign[0]]).flatten(1))[0, 1] > 0.7
-    )
+    letters = torch.stack([crops[0, 0, 8:40, : widths[0]], sign[0, 8:40]])  # Chords cut the rim.
+    assert torch.corrcoef(letters.flatten(1))[0, 1] > 0.9
 
 
 def test_learn_lens(example):

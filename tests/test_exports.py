@@ -47,6 +47,19 @@ def crop(images, quads, size=(17, 22), **options):
     return out[0] + out[1] if options.get("return_mask") else out
 
 
+def as_mesh(quads):
+    corners = quads[:, [0, 1, 3, 2]].unflatten(1, (2, 2)).movedim(3, 1)
+    return F.interpolate(corners, (3, 3), mode="bilinear", align_corners=True).movedim(1, 3)
+
+
+def through_lens(pixels):
+    camera, lens = (
+        torch.tensor([[50.0, 0, 27], [0, 50, 20], [0, 0, 1]]),
+        torch.tensor([0.1, 0, 0, 0]),
+    )
+    return tp.project_rays(tp.cast_rays(pixels, camera, lens), camera, lens, model="fisheye")
+
+
 def with_holes(images):
     images = images.clone()
     images[:, 0, 20, 20], images[:, 1, 10, 30], images[:, 1, 0, 5] = math.nan, math.inf, -math.inf
@@ -104,6 +117,18 @@ EXPORTED = {
     **{str(options): partial(crop, **options) for options in OPTIONS[:5]},
     "one image": lambda images, quads: crop(images[0], quads[:2], (16, 8)),
     "bytes": lambda images, quads: crop((200 * images.nan_to_num(0, 0, 0).relu()).byte(), quads),
+    "mesh": lambda images, quads: tp.warp_mesh(images, as_mesh(quads), size=(17, 22)),
+    "onto a mesh": lambda images, quads: tp.warp_mesh(
+        images, dst=as_mesh(quads), on_invalid="mask"
+    ),
+    "polygons": lambda images, quads: tp.rectify_lines(
+        images,
+        as_mesh(quads)[:, [0, 0, 0, 2, 2, 2], [0, 1, 2, 2, 1, 0]],
+        8,
+        max_width=20,
+        on_invalid="mask",
+    )[0],
+    "lens": lambda images, quads: tp.warp_mesh(images, through_lens(as_mesh(quads)), size=(9, 9)),
     "paste": lambda images, quads: tp.paste(images, images.flip(0), quads / 2, on_invalid="mask"),
     "antialiased": partial(crop, size=(7, 6), antialias=True),
     "antialiased, one image": lambda images, quads: crop(images[0], quads, (7, 6), antialias=True),
@@ -112,7 +137,7 @@ EXPORTED = {
     ),
     "antialiased, border": partial(crop, size=(2, 9), antialias=True, padding="border"),
 }
-USUAL = "{}", "one image", "paste", "antialiased, one image"
+USUAL = "{}", "one image", "onto a mesh", "paste", "antialiased, one image"
 
 
 @pytest.mark.compiled

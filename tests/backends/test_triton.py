@@ -11,6 +11,7 @@ from helpers import (
     close,
     corners,
     examples_for,
+    meshes_in,
     rand,
     shapes,
     shapes_in,
@@ -358,3 +359,18 @@ def test_a_plane_that_spans_over_two_billion_bytes(launches, no_trials):
     image.copy_(255 * torch.rand(1, 5, 7))
     with tp.use_backend("triton"):
         assert torch.equal(tp.warp_perspective(image, torch.eye(3, device=DEVICE)), image)
+
+
+@pytest.mark.parametrize("side", ["src", "dst"])
+def test_a_mesh_of_more_cells_than_a_program_has_threads(compare, side):
+    def warp(image, mesh):
+        return torch.cat(tp.warp_mesh(image, size=(45, 37), return_mask="soft", **{side: mesh}), 1)
+
+    compare(warp, torch.rand(2, 5, 40, 50), meshes_in((40, 50), (10, 14), 2))
+
+
+def test_a_strip_of_pixels_crosses_cells(compare, monkeypatch):
+    monkeypatch.setattr("torchpersp.backends.triton.warp.strips.FEWEST_PROGRAMS", 1)
+    image, mesh = torch.rand(1, 1, 40, 50), meshes_in((40, 50), (9, 2)).float()
+    compare(lambda *a: tp.warp_mesh(*a, size=(64, 32), return_mask="soft")[0], image, mesh)
+    compare(lambda a, b, m: tp.photometric_loss(a, b, mesh=m), image, torch.rand(1, 64, 32), mesh)
