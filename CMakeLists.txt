@@ -62,7 +62,7 @@ string(TOUPPER "${built_sets}" built_sets)
 # The kernels over pixels are most of the build. They are compiled apart for float and for double.
 file(GLOB on_pixels CONFIGURE_DEPENDS ${source}/warp/consumers/sample_*.cpp
   ${source}/warp/consumers/photometric.cpp ${source}/warp/window.cpp ${source}/align/refine.cpp
-  ${source}/align/assess.cpp)
+  ${source}/align/assess.cpp ${source}/warp/consumers/reduce_views.cpp)
 file(GLOB kernels CONFIGURE_DEPENDS ${source}/*/*.cpp ${source}/*/*/*.cpp)
 
 # Further arguments are the compiler's flags.

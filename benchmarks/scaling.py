@@ -1,14 +1,18 @@
 """Memory, and how the cost of a warp with its gradient grows with batch, pixels and threads."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torchpersp as tp
 
+from . import views
 from .harness import (
     Call,
     best_times,
@@ -36,12 +40,26 @@ def step(
 
 
 def peak_bytes(call: Call) -> int:
-    """Of tensors made during the call. The kernels' own scratch is 72 bytes for 8,192 pixels."""
+    """The most memory that tensors made during the call held. The kernels' scratch is left out."""
     with torch.profiler.profile(profile_memory=True) as profile:
         call()
     events = profile.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
     return int(torch.tensor([size for _, size in changes]).cumsum(0).max())
+
+
+def peak_resident(call: Call) -> int:
+    """How far the process's memory rose during the call, scratch included. It needs Linux."""
+
+    def status(field: str) -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+    call()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the high-water mark.
+    before = status("VmRSS")
+    call()
+    return status("VmHWM") - before
 
 
 def image_calls(side: int) -> dict[str, Call]:
@@ -91,6 +109,12 @@ def main() -> None:
         peak_bytes(step(shape, warp)) / torch.empty(shape).nbytes for warp in (tp.warp, kornia_warp)
     ]
     print_row("Warp 32x3x256x256, gradient to vertices", *(f"{p:.2f}x" for p in peaks))
+
+    if sys.platform == "linux":
+        print_header("Rise in resident memory, MB", "Ours", "Plain torch")
+        for case in views.rows():
+            peaks = [peak_resident(call) / 1e6 for call in (case.ours[0], case.theirs)]
+            print_row(case.name, *(f"{peak:.1f}" for peak in peaks))
 
     print_header("Many items that share an input", "Peak memory, MB")
     for name, peak in shared_input_peaks().items():

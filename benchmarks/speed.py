@@ -17,6 +17,7 @@ from . import (
     overlap,
     report,
     small_calls,
+    views,
     warps,
 )
 from .case import Case, on_reference
@@ -33,6 +34,7 @@ def sections() -> dict[str, Iterator[Case]]:
         "Whole steps of learning": learning.steps(),
         "Warps with gradients": chain(warps.gradients(), warps.harder_gradients()),
         "Meshes": meshes.rows(),
+        "Camera views, with gradients to the features": views.rows(),
         "Alignment as a layer": layers.rows(),
         "Bilinear warps and crops": warps.warps(),
         "One small job a call": small_calls.rows(),

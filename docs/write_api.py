@@ -14,6 +14,7 @@ SECTIONS = {
     "Images and volumes": "warp warp_perspective rectify rectify_lines sample sampling_grid paste "
     "enclosing_canvas",
     "Meshes and lenses": "lattice warp_mesh map_mesh nn.LearnableMesh project_rays cast_rays",
+    "Camera views": "camera_to_camera sweep cost_volume lift",
     "Matrices": "quad_to_quad square_to_quad quad_to_square cuboid_to_cuboid cube_to_cuboid "
     "cuboid_to_cube hypercuboid_to_hypercuboid hypercube_to_hypercuboid hypercuboid_to_hypercube "
     "resize_matrix invert eyepoint Eyepoint",

@@ -38,11 +38,15 @@ class Camera:
         right = F.normalize(torch.stack([ahead[1], -ahead[0], torch.zeros(())]), dim=0)
         self.rotation = torch.stack([right, torch.linalg.cross(ahead, right), ahead])
 
+    def matrix(self) -> Tensor:
+        """3x4, from the world to pixels."""
+        (height, width), focal = self.size, 0.9 * self.size[1]
+        lens = torch.tensor([[focal, 0, (width - 1) / 2], [0, focal, (height - 1) / 2], [0, 0, 1]])
+        return lens @ torch.cat([self.rotation, -self.rotation @ self.eye[:, None]], 1)
+
     def pixels(self, points: Tensor) -> Tensor:
-        rays, (height, width) = (points - self.eye) @ self.rotation.T, self.size
-        return (
-            0.9 * width * rays[..., :2] / rays[..., 2:] + torch.tensor([width - 1, height - 1]) / 2
-        )
+        found = F.pad(points, (0, 1), value=1) @ self.matrix().T
+        return found[..., :2] / found[..., 2:]
 
     def on_ground(self, x: float, y: float, width: float, depth: float) -> Tensor:
         """The quad that shows a rectangle about that place."""
@@ -143,16 +147,10 @@ def curved_signs() -> tuple[Tensor, Tensor]:
 
 def two_views_of_a_room() -> list[Tensor]:
     """A floor and a painted wall, which move apart from one view to the other."""
-    views, mural = (
-        [],
-        torch.cat(
-            [
-                pictures.resized(photograph(n), (300, 300))
-                for n in ("chelsea", "astronaut", "coffee")
-            ],
-            2,
-        ),
-    )
+    parts = [
+        pictures.resized(photograph(n), (300, 300)) for n in ("chelsea", "astronaut", "coffee")
+    ]
+    views, mural = [], torch.cat(parts, 2)
     for x, towards in (-0.08, -0.5), (0.08, 0.5):
         camera = Camera((x, -3.0, 1.2), (towards, 0, 0.3), (420, 560))
         floor = camera.ground(pictures.resized(photograph("gravel"), (128, 128)), 2)
@@ -188,6 +186,25 @@ def walk_past_poster(count: int) -> tuple[list[Tensor], Tensor]:
         frame[:, :, post : post + 30] = 0.15
         frames.append(pictures.as_bytes(frame + 0.01 * torch.randn_like(frame)))
     return frames, torch.stack(quads)
+
+
+def round_a_car(ground: Tensor, side: float) -> tuple[Tensor, Tensor]:
+    """Six views from a car's roof, of a picture on a square of ground; and their cameras."""
+    views, cameras = [], []
+    for turn in np.arange(6) * np.pi / 3:
+        x, y = float(np.sin(turn)), float(np.cos(turn))
+        camera = Camera((0.3 * x, 0.3 * y, 2.0), (3.5 * x, 3.5 * y, 0), (360, 420))
+        to_ground = tp.quad_to_quad(
+            tp.outline(ground.shape[1:]), tp.outline((1, 1)) * torch.tensor([side, -side])
+        )
+        to_view = camera.matrix()[:, [0, 1, 3]] @ to_ground
+        views.append(
+            tp.warp_perspective(
+                ground, to_view, camera.size, fill=0.4, antialias=True, clip_horizon=True
+            )
+        )
+        cameras.append(camera.matrix())
+    return torch.stack(views), torch.stack(cameras)
 
 
 def football_pitch() -> tuple[Tensor, Tensor]:

@@ -18,6 +18,8 @@ RECTIFY, AUGMENT = tp.nn.Rectify((3, 4)), tp.nn.RandomPerspective(size=(4, 3)).e
 MESHES, BENT = meshes_in((5, 6), (2, 3), B), tp.nn.LearnableMesh(tp.lattice((5, 6), (2, 3)))
 BENT.params.data.normal_(std=0.3, generator=torch.Generator().manual_seed(0))
 CAMERAS = torch.eye(3) + rand(B, 3, 3).triu() / 20
+POSED = torch.eye(3, 4) + rand(B, 2, 3, 4) / 20
+VIEWS, DEPTHS = rand(B, 2, 2, 5, 6), 1 + rand(B, 3, 3, 4)
 
 # Each takes the on_invalid option, and inputs with a leading batch dimension.
 CALLS = {
@@ -146,6 +148,20 @@ CALLS = {
         CAMERAS,
         rand(B, 4) / 300,
     ),
+    "sweep": (
+        lambda x, c, d, **kw: tp.sweep(x, tp.camera_to_camera(*c.unbind(-3), **kw), d),
+        IMAGES,
+        POSED,
+        DEPTHS,
+    ),
+    "cost_volume": (
+        lambda *given, **_: tp.cost_volume(*given, kind="variance"),
+        rand(B, 2, 3, 4),
+        VIEWS,
+        POSED,
+        DEPTHS[..., :1, :1].clone(),
+    ),
+    "lift": (lambda *given, **kw: tp.lift(*given, (2, 2, 3), **kw), VIEWS, POSED, CUBOIDS + 1),
     "LearnableMesh": (lambda p, **_: p[..., :3, None, :] * BENT(), POINTS),
     "paste": (tp.paste, rand(B, 2, 3, 4), IMAGES, IN_IMAGE),
     "QuadToQuad": (lambda p, **_: QUAD_MAP(p), POINTS),

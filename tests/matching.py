@@ -16,8 +16,13 @@ class Outliers(NamedTuple):
 
 NONE = Outliers()
 # Among the operators' examples. A patch's gradient shows the error of float32 positions that lie 30
-# pixels from their origin.
-_KNOWN = {("paste", "cpu"): Outliers(0.003, 1e-5)}
+# pixels from their origin. So does a variance's gradient by a matrix, which is a sum of large terms
+# of both signs: there the reference in float32 is itself 6e-6 from float64.
+_KNOWN = {
+    ("paste", "cpu"): Outliers(0.003, 1e-5),
+    ("reduce_views", "cpu"): Outliers(0.015, 2e-5),
+    ("reduce_views", "triton"): Outliers(0.015, 2e-5),
+}
 ROUNDING_TIES = 0.002  # the share of 8-bit values that may be one level off
 
 

@@ -194,6 +194,8 @@ def test_word_crops_reads_quads_however_they_were_saved(example, tmp_path, text)
     ("name", "args", "limit"),
     [
         ("frustum_voxels", ["--voxel", 0.05], 0.04),
+        ("stereo_depth", [], 0.15),
+        ("lift_views", [], 0.02),
         ("conics", [], 1e-12),
     ],
 )

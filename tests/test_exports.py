@@ -60,6 +60,10 @@ def through_lens(pixels):
     return tp.project_rays(tp.cast_rays(pixels, camera, lens), camera, lens, model="fisheye")
 
 
+def cameras_of(quads):
+    return torch.eye(3, 4) + F.pad(quads[:, :3], (1, 1)) * torch.tensor([[1e-2], [1e-2], [1e-5]])
+
+
 def with_holes(images):
     images = images.clone()
     images[:, 0, 20, 20], images[:, 1, 10, 30], images[:, 1, 0, 5] = math.nan, math.inf, -math.inf
@@ -129,6 +133,15 @@ EXPORTED = {
         on_invalid="mask",
     )[0],
     "lens": lambda images, quads: tp.warp_mesh(images, through_lens(as_mesh(quads)), size=(9, 9)),
+    "cost volume": lambda images, quads: tp.cost_volume(
+        images[0],
+        images[1:],
+        tp.camera_to_camera(cameras_of(quads)[0], cameras_of(quads)[1:]),
+        [1, 2, 5],
+    ),
+    "lift": lambda images, quads: tp.lift(
+        images, cameras_of(quads), tp.outline((2, 40, 50)) + 1.5, (3, 8, 9)
+    ),
     "paste": lambda images, quads: tp.paste(images, images.flip(0), quads / 2, on_invalid="mask"),
     "antialiased": partial(crop, size=(7, 6), antialias=True),
     "antialiased, one image": lambda images, quads: crop(images[0], quads, (7, 6), antialias=True),
@@ -137,7 +150,7 @@ EXPORTED = {
     ),
     "antialiased, border": partial(crop, size=(2, 9), antialias=True, padding="border"),
 }
-USUAL = "{}", "one image", "onto a mesh", "paste", "antialiased, one image"
+USUAL = "{}", "one image", "onto a mesh", "cost volume", "paste", "antialiased, one image"
 
 
 @pytest.mark.compiled

@@ -44,6 +44,7 @@ from .geometry.matrices import (
 from .geometry.meshes import lattice, map_mesh
 from .geometry.overlap import corner_distance, cuboid_iou, cuboid_volume, quad_area, quad_iou
 from .geometry.points import map_points, transform_hyperplanes, transform_points, transform_quadrics
+from .geometry.projections import camera_to_camera
 from .geometry.suppression import cuboid_nms, quad_nms
 from .geometry.vertices import is_valid, natural_size, order_quad, outline
 from .imaging.canvas import enclosing_canvas
@@ -54,6 +55,7 @@ from .imaging.grids import sample, sampling_grid
 from .imaging.losses import photometric_loss
 from .imaging.mesh_warping import warp_mesh
 from .imaging.text_lines import rectify_lines
+from .imaging.views import cost_volume, lift, sweep
 from .imaging.warping import warp, warp_perspective
 from .learning.keep_valid import keep_valid
 from .learning.parameters import decode_vertices, encode_vertices
@@ -71,10 +73,12 @@ __all__ = [
     "aspect_ratio",
     "available_backends",
     "box_from_quad",
+    "camera_to_camera",
     "camera_viewport",
     "cast_rays",
     "corner_distance",
     "correlate",
+    "cost_volume",
     "cube_to_cuboid",
     "cube_to_frustum",
     "cuboid_from_box",
@@ -99,6 +103,7 @@ __all__ = [
     "is_valid",
     "keep_valid",
     "lattice",
+    "lift",
     "map_mesh",
     "map_points",
     "natural_size",
@@ -125,6 +130,7 @@ __all__ = [
     "sample",
     "sampling_grid",
     "square_to_quad",
+    "sweep",
     "transform_hyperplanes",
     "transform_points",
     "transform_quadrics",

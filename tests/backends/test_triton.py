@@ -374,3 +374,15 @@ def test_a_strip_of_pixels_crosses_cells(compare, monkeypatch):
     image, mesh = torch.rand(1, 1, 40, 50), meshes_in((40, 50), (9, 2)).float()
     compare(lambda *a: tp.warp_mesh(*a, size=(64, 32), return_mask="soft")[0], image, mesh)
     compare(lambda a, b, m: tp.photometric_loss(a, b, mesh=m), image, torch.rand(1, 64, 32), mesh)
+
+
+@pytest.mark.parametrize("kind", ["dot", "variance"])
+def test_a_sweep_over_many_programs_and_planes_in_any_order(compare, kind):
+    features = torch.nn.functional.interpolate(torch.rand(3, 6, 3, 4), (12, 25), mode="bicubic")
+    matrices = torch.eye(3, 4) + 0.01 * torch.rand(2, 3, 4)
+    matrices[:, :2, 3] = torch.tensor([[5, 2], [-3, 4]])
+    depths = 1 / torch.linspace(0.1, 1, 12)[[0, 1, 2, 3, 4, 11, 10, 9, 5, 8, 6, 7]]
+    compare(
+        lambda x, m, d: tp.cost_volume(x[0], x[1:], m, d, kind=kind, groups=2),
+        *(features, matrices, depths),
+    )

@@ -67,6 +67,13 @@ def test_what_a_pixel_costs(name, instructions, float64, waits, sectors):
     assert counts.waits <= waits and counts.sectors <= sectors and counts.divisions < 1
 
 
+@pytest.mark.skipif(DEVICE == "cuda", reason="only the emulator counts atomics")
+def test_neighbouring_planes_of_a_sweep_share_their_atomics():
+    """Without sharing, each sample would make four."""
+    case, _ = costs.sweeps((16, 40), channels=4).values()
+    assert 0.1 < costs.per_pixel(*case).atomics < 0.8
+
+
 @pytest.mark.skipif(DEVICE == "cuda", reason="only the emulator records its launches")
 def test_both_gradients_of_a_warp_leave_room_for_three_eighths_of_the_warps():
     costs.per_pixel(*costs.calls(side=32)["With the image's gradient too"])

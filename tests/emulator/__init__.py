@@ -63,7 +63,6 @@ def _library():
             os.replace(f"{scratch}/built", path)
     library = ctypes.CDLL(str(path), ctypes.RTLD_GLOBAL)
     library.find_handler.restype, library.last_fault.restype = ctypes.c_void_p, ctypes.c_char_p
-    library.sectors_touched.restype = ctypes.c_uint64
     return library, folder
 
 
@@ -142,6 +141,7 @@ class Counts(NamedTuple):
     waits: float  # barriers and shuffles
     sectors: float  # of 32 bytes, that each warp's loads and stores touch
     least_sectors: float  # the different ones among those, in each launch
+    atomics: float  # only those whose guard is true
 
 
 KINDS = (
@@ -152,14 +152,20 @@ KINDS = (
 )
 
 
+def _memory_counts():
+    counts = (ctypes.c_uint64 * 3)()
+    _library()[0].memory_counts(counts)
+    return list(counts)
+
+
 def executed(call):
     """What a call executes, once its kernels have had their trials."""
     call()
     for kernel in loaded:
         kernel.executions[:] = 0
     launched.clear()
-    before = [_library()[0].sectors_touched(once_each) for once_each in (False, True)]
+    before = _memory_counts()
     call()
     done = [(o, int(n)) for k in loaded for o, n in zip(k.opcodes, k.executions) if n]
     counts = (sum(n for opcode, n in done if re.match(kind, opcode)) for kind in KINDS)
-    return Counts(*counts, *(_library()[0].sectors_touched(n) - s for n, s in enumerate(before)))
+    return Counts(*counts, *(b - a for a, b in zip(before, _memory_counts())))

@@ -55,6 +55,29 @@ def calls(side=SIDE):
     }
 
 
+def sweeps(size=(64, 80), planes=32, channels=8):
+    """Likewise, each with its number of places, times its views and channels.
+
+    From one plane to the next, a place moves by about a quarter of a pixel in each of two views.
+    """
+    torch.manual_seed(0)
+    features, depths = (
+        torch.rand(3, channels, *size, requires_grad=True),
+        1 / torch.linspace(0.1, 1, planes),
+    )
+    matrices = torch.eye(3, 4).repeat(2, 1, 1)
+    matrices[..., 3] = torch.tensor([[8, 2, 0.01], [-7, 1, -0.01]])
+
+    def step(**options):
+        tp.cost_volume(features[0], features[1:], matrices, depths, **options).sum().backward()
+
+    samples = 2 * channels * planes * size[0] * size[1]
+    return {
+        '`cost_volume`, "dot", with the features\' gradients': (step, samples),
+        'The same for "variance"': (lambda: step(kind="variance", groups=channels), samples),
+    }
+
+
 def per_pixel(call, pixels):
     with tp.use_backend("triton"):
         return Counts(*(count / pixels for count in executed(call)))
@@ -85,15 +108,14 @@ def occupancy(launch):
 
 
 def main():
-    names = (
-        "Instructions | Of float64 | Barriers and shuffles | Sectors | Least | Programs | Occupancy"
-    )
-    print(f"| Call | {names} |\n" + "|---" * 8 + "|")
+    names = "Instructions | Of float64 | Barriers and shuffles | Sectors | Least | Atomics"
+    print(f"| Call | {names} | Programs | Occupancy |\n" + "|---" * 9 + "|")
     with emulating():
-        for name, case in calls().items():
+        for name, case in (calls() | sweeps()).items():
             c, launch = per_pixel(*case), longest_launch()
             row = f"{c.instructions:.0f} | {c.float64:.1f} | {c.waits:.1f} | {c.sectors:.1f}"
-            row += f" | {c.least_sectors:.1f} | {launch.programs} | {occupancy(launch):.0%}"
+            row += f" | {c.least_sectors:.1f} | {c.atomics:.2g}"
+            row += f" | {launch.programs} | {occupancy(launch):.0%}"
             print(f"| {name} | {row} |", flush=True)
 
 

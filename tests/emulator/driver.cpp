@@ -130,8 +130,9 @@ void prepare_launch(const Region* tensors, int count, bool in_reverse, bool with
 
 const char* last_fault() { return fault.c_str(); }
 
-uint64_t sectors_touched(bool once_each) {
-  return once_each ? memory.least_sectors : memory.sectors;
+// The last three fields of `Counts`, since the process began.
+void memory_counts(uint64_t* counts) {
+  counts[0] = memory.sectors, counts[1] = memory.least_sectors, counts[2] = memory.atomics;
 }
 
 int cuLaunchKernelEx(const Launch* launch, const Kernel* kernel, void** parameters, void**) {

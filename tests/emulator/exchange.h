@@ -43,6 +43,7 @@ void define_combination(const std::string& name, F) {
   handlers["atom.global." + name + suffix<T>()] = [](Warp& warp, const Instruction& i,
                                                      Lanes lanes) {
     const int width = i.count / 2;
+    warp.memory->atomics += __builtin_popcount(lanes);
     at_addresses<false>(warp, i, lanes, width * sizeof(T), [&](int l, char* at) {
       for (int n = 0; n < width; ++n) {
         T& cell = reinterpret_cast<T*>(at)[n];

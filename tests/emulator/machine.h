@@ -45,6 +45,7 @@ struct Region {
 struct Memory {
   std::vector<Region> tensors;
   std::vector<char> shared;
+  uint64_t atomics = 0;        // that threads have really made
   uint64_t sectors = 0;        // of 32 bytes, that warps have touched in tensors
   uint64_t least_sectors = 0;  // the same, if each launch touched each of its sectors only once
   std::unordered_set<uint64_t> touched;  // in this launch

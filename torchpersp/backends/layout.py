@@ -11,9 +11,13 @@ from ..base.specs import dense_strides
 Fields = TypeVar("Fields", bound=NamedTuple)
 
 
+def has_channels_last(images: Tensor, axis: int = 1) -> bool:
+    """Whether a pixel's channels, along that axis, are adjacent and a row's pixels are not."""
+    return images.shape[axis] > 1 and images.stride(axis) == 1 and images.stride(-1) > 1
+
+
 def memory_format(image: Tensor) -> torch.memory_format:
-    """Channels-last if a pixel's channels are adjacent and a row's pixels are not."""
-    if image.shape[1] > 1 and image.stride(1) == 1 and image.stride(-1) > 1:
+    if has_channels_last(image):
         return torch.channels_last if image.ndim == 4 else torch.channels_last_3d
     return torch.contiguous_format
 

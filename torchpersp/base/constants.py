@@ -159,6 +159,10 @@ NOISE_REACH = 2.0  # they are then those within so many of the finest that is no
 # coordinate, of its edges. Rounding then leaves no cracks, and its vertices and edges belong to it.
 CELL_SLACK = 4
 
+# A point is in front of a camera if its homogeneous weight is above this, under a matrix whose
+# weights are about 1. Nearer to the horizon, derivatives would overflow.
+LEAST_WEIGHT = 2.0**-32
+
 POSE_STEPS = 40  # at most, from each start of `plane_pose`
 
 # "nearest" sends a position halfway between two pixels to the later one. So that rounding cannot

@@ -98,9 +98,9 @@ class Transfer(NamedTuple):
 
 
 def prepare_transfer(
-    batch: Shape, name: str, on_invalid: OnInvalid, size: Shape | None = None, sides: bool = False
+    batch: Shape, name: str, on_invalid: OnInvalid, size: Shape = (1, 1), sides: bool = False
 ) -> Transfer:
-    """From the mesh that errors give this name. With a `size`, all its pixels are mapped."""
+    """From the mesh that errors give this name. Without points, it maps the pixels of `size`."""
     check_choice("on_invalid", on_invalid, POLICIES)
     call = operators.transfer.prepare(batch, (3, 3, 2), size=size, with_sides=sides)
     return Transfer(call, NOT_CONVEX.format(name) if on_invalid == "raise" else "")

@@ -20,6 +20,7 @@ from .paste import paste
 from .photometric import photometric
 from .pose import pose
 from .project import project
+from .reduce_views import reduce_views
 from .refine import refine
 from .sample import sample
 from .shortfall import shortfall
@@ -49,6 +50,7 @@ __all__ = [
     "photometric",
     "pose",
     "project",
+    "reduce_views",
     "refine",
     "sample",
     "shortfall",

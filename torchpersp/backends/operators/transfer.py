@@ -17,7 +17,7 @@ class TransferArgs(NamedTuple):
     src: Tensor
     dst: Tensor
     points: Tensor | None
-    size: Sequence[int] | None = None
+    size: Sequence[int] = (1, 1)
     with_sides: bool = False
 
 
@@ -29,7 +29,7 @@ class TransferOut(NamedTuple):
 
 def _allocate(args: TransferArgs) -> TransferOut:
     src, (count, rows, columns, _) = args.src, args.src.shape
-    shape = count, *(args.size or () if args.points is None else args.points.shape[1:2])
+    shape = count, *(args.size if args.points is None else args.points.shape[1:2])
     return TransferOut(
         src.new_empty((*shape, 6 if args.with_sides else 2)),
         src.new_empty(shape, dtype=torch.int32),

@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from ...base.constants import LEAST_WEIGHT
 from ...base.derivative import pull_back
 from ...base.pixels import pixel_coordinates
 from ...base.small_tensors import constant
@@ -29,7 +30,6 @@ from .interpolate import Edges, gather_and_blend
 
 Sampler = Callable[[Tensor, Tensor, str, str], Tensor]  # of an image, a grid, a mode and a padding
 
-LEAST_WEIGHT = 2.0**-32  # of a pixel that sees anything, under a matrix whose weights are about 1
 _WORTH_IT = 2**19  # output values
 _OUTSIDE = 9.0  # a coordinate from which no tap reaches even an image of one pixel
 _SLIGHT = 2.0**-22  # times the image's side: a tap has up to so much weight by rounding alone

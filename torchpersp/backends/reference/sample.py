@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from ...base.algebra import power_of_two_near
+from ...base.constants import LEAST_WEIGHT
 from ...base.pixels import pixel_coordinates
 from ...base.weighting import is_surely_finite
 from ..layout import blend_dtype, in_layout, memory_format, stored
 from . import fused, fused_antialias
 from .antialias import filtered
-from .fused import LEAST_WEIGHT
 from .interpolate import Edges, gather_and_blend, nudged
 from .mesh import grid_of_mesh
 from .project import all_finite, homogeneous

@@ -91,7 +91,7 @@ def _bilinear(corners: Tensor, cell: Tensor) -> Sequence[Tensor]:
 
 
 def transfer(
-    src: Tensor, dst: Tensor, points: Tensor | None, size: Sequence[int] | None, with_sides: bool
+    src: Tensor, dst: Tensor, points: Tensor | None, size: Sequence[int], with_sides: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The mapped points, each one's cell, and whether each cell of `src` is sound.
 
@@ -104,7 +104,7 @@ def transfer(
         dst: likewise.
         points: ``(K, N, 2)``, or None.
         size: without `points`, that of an image whose pixels are mapped, to ``(K, *size, 2)``.
-        with_sides: append the derivatives of each mapped pixel by its x, and then by its y.
+        with_sides: append the derivatives of each mapped point by its x, and then by its y.
     """
     here, there = corners_of(src), corners_of(dst)
     sense = sense_of(here)
@@ -112,8 +112,8 @@ def transfer(
     sense = (sense * finite_cells(there)).flatten(1)
     square, holds = constant(unit_corners(4, 2), src.dtype, src.device), sense[..., None, None] != 0
     here, there = here.flatten(1, 2).where(holds, square), there.flatten(1, 2).where(holds, square)
+    are_pixels = points is None
     if points is None:
-        assert size is not None
         labels = _labels_of_pixels(here.detach(), sense, size)
         points = torch.stack(torch.broadcast_tensors(*pixel_coordinates(size, src)), -1).flatten(
             1, 2
@@ -141,6 +141,6 @@ def transfer(
         scale = jacobian[..., None] * unit
         parts += [(by_u * y_v - by_v * y_u) / scale, (by_v * x_u - by_u * x_v) / scale]
     mapped, cell = torch.cat(parts, 2).where(found, torch.nan), (labels - 1).int()
-    if size is not None:
+    if are_pixels:
         return mapped.unflatten(1, size), cell.unflatten(1, size), sound
     return mapped, cell, sound

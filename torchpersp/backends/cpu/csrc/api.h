@@ -173,6 +173,15 @@ struct ChainJob {
   void run(Threads) const;
 };
 
+struct ReduceViewsJob : ReduceViewsFields {
+  template <InstructionSet Set>
+  void run(Threads threads) const {
+    views.type == Type::f64 ? run_in<Set, double>(threads) : run_in<Set, float>(threads);
+  }
+  template <InstructionSet, class R>
+  void run_in(Threads) const;
+};
+
 // The work of these two is in the type of their templates, whose channels must each be dense.
 struct RefineJob : RefineFields {
   template <InstructionSet Set>

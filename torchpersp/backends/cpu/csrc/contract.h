@@ -191,9 +191,21 @@ inline void check(Contract& c, const TransferJob& job) {
   const Types real = real_like(job.src);
   EXPECT(src, "Kuv2", real), EXPECT(dst, "Kuv2", real), EXPECT(points, "KN2", real);
   check_cells(c), c.need(c['u'] * c['v'] < INT32_MAX, "mesh", "has too many cells");
-  c.need(bool(job.points) != bool(job.size), "points", "or a size must be given, but not both");
-  c.need(!job.points || !job.with_sides, "points", "have no sides");
+  c.need(job.size[0] > 0 && job.size[1] > 0, "size", "must be positive");
   c.need(is_dense(job.cell, 1), "cell", "must be dense");
+}
+
+inline void check(Contract& c, const ReduceViewsJob& job) {
+  const Types real = job.views.type == Type::f64 ? kDouble : kFloat;
+  const Types pixel = real == kDouble ? kDouble : kPixel & ~kDouble;
+  c['X'] = job.size[0], c['Y'] = job.size[1], c['Z'] = job.size[2];
+  EXPECT(views, "KVCyx", pixel), EXPECT(matrices, "KV34", kReal), EXPECT(reference, "KCYX", pixel);
+  EXPECT(depths, job.depths.size[2] * job.depths.size[3] == 1 ? "KZ11" : "KZYX", real);
+  EXPECT(count, "K1ZYX", only(Type::i16)), c['G'] = job.groups, EXPECT(grad, "KGZYX", pixel);
+  c.need(job.groups > 0 && c['C'] > 0 && c['C'] % job.groups == 0, "groups",
+         "must divide the channels");
+  c.need(c['V'] <= INT16_MAX && c['C'] * c['y'] * c['x'] < INT32_MAX, "views",
+         "are too many or too large");
 }
 
 inline void check(Contract& c, const PasteJob& job) {

@@ -307,6 +307,36 @@ INLINE void store_interleaved(R* to, V a, V b) {
   for (int l = 0; l < kLanes<R>; ++l) to[2 * l] = a[l], to[2 * l + 1] = b[l];
 }
 
+// Swaps the lanes of a square of vectors with the vectors.
+template <class V, int N>
+INLINE void transpose(V (&rows)[N]) {
+#if defined(__AVX2__)
+  if constexpr (N == 8) {
+    Floats pairs[8], fours[8];
+    UNROLL for (int n = 0; n < 8; n += 2) {
+      pairs[n] = _mm256_unpacklo_ps(rows[n], rows[n + 1]),
+      pairs[n + 1] = _mm256_unpackhi_ps(rows[n], rows[n + 1]);
+    }
+    UNROLL for (int n = 0; n < 8; n += 2) {
+      const int first = n / 4 * 4 + n / 2 % 2;
+      fours[n] = _mm256_shuffle_ps(pairs[first], pairs[first + 2], 0x44);
+      fours[n + 1] = _mm256_shuffle_ps(pairs[first], pairs[first + 2], 0xEE);
+    }
+    UNROLL for (int n = 0; n < 4; ++n) {
+      rows[n] = _mm256_permute2f128_ps(fours[n], fours[n + 4], 0x20);
+      rows[n + 4] = _mm256_permute2f128_ps(fours[n], fours[n + 4], 0x31);
+    }
+    return;
+  }
+#endif
+  UNROLL for (int r = 1; r < N; ++r) {
+    UNROLL for (int c = 0; c < r; ++c) {
+      const auto kept = +rows[r][c];
+      rows[r][c] = rows[c][r], rows[c][r] = kept;
+    }
+  }
+}
+
 // Byte number `position` of each word.
 INLINE Ints32 byte_of(Words words, int position) {
 #if defined(__AVX2__)

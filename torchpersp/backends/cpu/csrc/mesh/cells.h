@@ -12,10 +12,10 @@ using CellNumber = std::int32_t;  // row by row
 constexpr CellNumber kNoCell = -1;
 
 // The corners of one cell: top left, top right, bottom right, bottom left.
-struct Corners {
+struct CellCorners {
   double at[4][2];
 
-  Corners(const Array& mesh, int64_t item, CellNumber cell) {
+  CellCorners(const Array& mesh, int64_t item, CellNumber cell) {
     const CellNumber columns = CellNumber(mesh.size[2] - 1), row = cell / columns;
     const int64_t first =
         item * mesh.stride[0] + row * mesh.stride[1] + cell % columns * mesh.stride[2];
@@ -44,11 +44,11 @@ struct Corners {
 
 // A convex cell, grown by a slack of a few roundings so that no point falls between two of them.
 struct Region {
-  Corners corners;
+  CellCorners corners;
   CellNumber number;
   double sense, slack, low[2], high[2];
 
-  Region(const Corners& corners, CellNumber number, double epsilon)
+  Region(const CellCorners& corners, CellNumber number, double epsilon)
       : corners(corners), number(number), sense(corners.sense()) {
     double largest = 0;
     for (int a = 0; a < 2; ++a) {

@@ -1,5 +1,5 @@
 // Takes points, or all the pixels of an image, from the cells of one mesh to those of another.
-// reference/transfer.py has the formulas. The work is in double, on stretches of points in one
+// reference/transfer.py has the formulas. The work is in double, on runs of points in one
 // cell.
 #include "mesh/cells.h"
 
@@ -16,7 +16,7 @@ struct Bilinear {
   Doubles corner[2] = {}, right[2] = {}, down[2] = {}, twist[2] = {};
 
   Bilinear() = default;
-  explicit Bilinear(const Corners& c) {
+  explicit Bilinear(const CellCorners& c) {
     for (int a = 0; a < 2; ++a) {
       corner[a] = splat(c.at[0][a]), right[a] = splat(c.edge(0, a)), down[a] = splat(-c.edge(3, a));
       twist[a] = splat(-c.edge(2, a) - c.edge(0, a));
@@ -79,7 +79,7 @@ struct Passage : Place {
 };
 
 // The points [begin, end) of an item, which are in one cell and, as pixels, in one row.
-struct Stretch {
+struct CellRun {
   int64_t item, begin, end;
   CellNumber cell;
   int64_t column, row;  // of the first
@@ -112,9 +112,8 @@ class Transfer {
         for (const Region& region : regions[item])
           region.draw(begin / width_, end / width_, width_, cells);
       }
-      for_each_stretch(item, begin, end, [&](const Stretch& stretch) {
-        job_.with_sides ? write<6>(stretch) : write<2>(stretch);
-      });
+      for_each_run(item, begin, end,
+                   [&](const CellRun& run) { job_.with_sides ? write<6>(run) : write<2>(run); });
     });
   }
 
@@ -123,9 +122,8 @@ class Transfer {
     Scratch<double> sums(items_ * per_item * 2 * numbers);
     for_each_part([&](int64_t item, int64_t part, int64_t begin, int64_t end) {
       double* own = &sums[(item * per_item + part) * 2 * numbers];
-      for_each_stretch(item, begin, end, [&](const Stretch& stretch) {
-        job_.with_sides ? pull<6>(stretch, own, own + numbers)
-                        : pull<2>(stretch, own, own + numbers);
+      for_each_run(item, begin, end, [&](const CellRun& run) {
+        job_.with_sides ? pull<6>(run, own, own + numbers) : pull<2>(run, own, own + numbers);
       });
     });
     for (int64_t item = 0; item < items_; ++item) {
@@ -158,23 +156,23 @@ class Transfer {
   }
 
   template <class Use>
-  void for_each_stretch(int64_t item, int64_t begin, int64_t end, Use use) const {
+  void for_each_run(int64_t item, int64_t begin, int64_t end, Use use) const {
     const CellNumber* cells = job_.cell.item<CellNumber>(item);
     for (int64_t first = begin, next; first < end; first = next) {
       const int64_t row = first / width_, limit = min(end, (row + 1) * width_);
       for (next = first + 1; next < limit && cells[next] == cells[first];) ++next;
       // A number that was changed since the forward pass must not lead outside the mesh.
       const CellNumber cell = cells[first] >= 0 && cells[first] < cells_ ? cells[first] : kNoCell;
-      use(Stretch{item, first, next, cell, first - row * width_, row});
+      use(CellRun{item, first, next, cell, first - row * width_, row});
     }
   }
 
   void find_regions(int64_t item, std::vector<Region>& regions) const {
     for (CellNumber cell = 0; cell < cells_; ++cell) {
-      const Corners corners(job_.src, item, cell);
+      const CellCorners corners(job_.src, item, cell);
       const bool finite = corners.is_finite(), convex = finite && corners.sense();
       job_.sound.item<std::uint8_t>(item)[cell] = convex || !finite;
-      if (convex && Corners(job_.dst, item, cell).is_finite())
+      if (convex && CellCorners(job_.dst, item, cell).is_finite())
         regions.emplace_back(corners, cell, kEpsilon<R>);
     }
   }
@@ -186,21 +184,21 @@ class Transfer {
   // Calls use(first point, number of points from there on, passage). Spare lanes repeat the last
   // point.
   template <class Use>
-  INLINE void for_each_vector(const Stretch& stretch, const Bilinear& from, const Bilinear& to,
+  INLINE void for_each_vector(const CellRun& run, const Bilinear& from, const Bilinear& to,
                               Use use) const {
     const double sense = cross(from.right, from.down)[0] > 0 ? 1 : -1;
-    const Doubles last = splat(double(stretch.column + stretch.end - stretch.begin - 1));
-    Doubles columns = lane_numbers<double>() + double(stretch.column);
+    const Doubles last = splat(double(run.column + run.end - run.begin - 1));
+    Doubles columns = lane_numbers<double>() + double(run.column);
     // A root and a quotient take long. In a loop of their own, several are under way at once.
     constexpr int kAhead = 16;
-    for (int64_t first = stretch.begin; first < stretch.end; first += kAhead * kWidth) {
+    for (int64_t first = run.begin; first < run.end; first += kAhead * kWidth) {
       Place places[kAhead];
-      const int count = int(min<int64_t>(kAhead * kWidth, stretch.end - first));
+      const int count = int(min<int64_t>(kAhead * kWidth, run.end - first));
       for (int n = 0; n < count; n += kWidth, columns += kWidth) {
-        Doubles at[] = {min(columns, last), splat(double(stretch.row))};
+        Doubles at[] = {min(columns, last), splat(double(run.row))};
         if (job_.points)
           load_points(job_.points,
-                      stretch.item * job_.points.stride[0] + (first + n) * job_.points.stride[1],
+                      run.item * job_.points.stride[0] + (first + n) * job_.points.stride[1],
                       count - n, at);
         places[n / kWidth] = Place::of(from, sense, at);
       }
@@ -226,14 +224,14 @@ class Transfer {
 
   // A point has kNumbers: its position, and maybe its sides.
   template <int kNumbers>
-  void write(const Stretch& stretch) const {
-    R* out = job_.mapped.item<R>(stretch.item);
-    if (stretch.cell == kNoCell) {
-      for (int64_t n = stretch.begin * kNumbers; n < stretch.end * kNumbers; ++n) out[n] = kNaN<R>;
+  void write(const CellRun& run) const {
+    R* out = job_.mapped.item<R>(run.item);
+    if (run.cell == kNoCell) {
+      for (int64_t n = run.begin * kNumbers; n < run.end * kNumbers; ++n) out[n] = kNaN<R>;
       return;
     }
-    const Bilinear from(Corners(job_.src, stretch.item, stretch.cell)),
-        to(Corners(job_.dst, stretch.item, stretch.cell));
+    const Bilinear from(CellCorners(job_.src, run.item, run.cell)),
+        to(CellCorners(job_.dst, run.item, run.cell));
     auto use = [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
       R values[kWidth][kNumbers];
       UNROLL for (int n = 0; n < kNumbers; ++n) {
@@ -245,32 +243,31 @@ class Transfer {
         if (l < count) std::memcpy(out + (first + l) * kNumbers, values[l], sizeof values[l]);
       }
     };
-    for_each_vector(stretch, from, to, use);
+    for_each_vector(run, from, to, use);
   }
 
   // The mapped point is to(u, v), where from(u, v) is the point. So moving `from` at (u, v) acts
   // as moving the point the other way. The sides are the product of the Jacobian of `to` with the
   // inverse of that of `from`, and both of those change with u and v through the twist.
   template <int kNumbers>
-  void pull(const Stretch& stretch, double* of_src, double* of_dst) const {
-    R* of_points = job_.grad_points ? job_.grad_points.item<R>(stretch.item) : nullptr;
-    if (stretch.cell == kNoCell) {
-      for (int64_t n = 2 * stretch.begin; of_points && n < 2 * stretch.end; ++n) of_points[n] = 0;
+  void pull(const CellRun& run, double* of_src, double* of_dst) const {
+    R* of_points = job_.grad_points ? job_.grad_points.item<R>(run.item) : nullptr;
+    if (run.cell == kNoCell) {
+      for (int64_t n = 2 * run.begin; of_points && n < 2 * run.end; ++n) of_points[n] = 0;
       return;
     }
-    const Bilinear from(Corners(job_.src, stretch.item, stretch.cell)),
-        to(Corners(job_.dst, stretch.item, stretch.cell));
+    const Bilinear from(CellCorners(job_.src, run.item, run.cell)),
+        to(CellCorners(job_.dst, run.item, run.cell));
     const Array& grad = job_.grad;
     const int64_t step = grad.stride[grad.rank - 2];
-    const int64_t start =
-        stretch.item * grad.stride[0] + stretch.row * grad.stride[1] + stretch.column * step;
+    const int64_t start = run.item * grad.stride[0] + run.row * grad.stride[1] + run.column * step;
     Bilinear of_from, of_to;
     auto use = [&](int64_t first, int count, const Passage& p) INLINE_LAMBDA {
       Doubles g[kNumbers];
       if (count >= kWidth) {
-        load_points(grad, start + (first - stretch.begin) * step, kWidth, g);
+        load_points(grad, start + (first - run.begin) * step, kWidth, g);
       } else {
-        load_points(grad, start + (first - stretch.begin) * step, count, g);
+        load_points(grad, start + (first - run.begin) * step, count, g);
         UNROLL for (Doubles& x : g) x = zero_unless(lane_numbers<double>() < count, x);
       }
       Doubles g_u = dot(g, p.out_u), g_v = dot(g, p.out_v);
@@ -297,9 +294,9 @@ class Transfer {
           of_points[2 * (first + l) + a] = R(of_point[l]);
       }
     };
-    for_each_vector(stretch, from, to, use);
-    if (job_.grad_src) of_from.add_to(of_src, stretch.cell, job_.src.size[2]);
-    if (job_.grad_dst) of_to.add_to(of_dst, stretch.cell, job_.src.size[2]);
+    for_each_vector(run, from, to, use);
+    if (job_.grad_src) of_from.add_to(of_src, run.cell, job_.src.size[2]);
+    if (job_.grad_dst) of_to.add_to(of_dst, run.cell, job_.src.size[2]);
   }
 };
 

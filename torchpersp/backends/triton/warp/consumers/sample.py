@@ -125,6 +125,9 @@ def sample_kernel(
             grad_image = Strided(grad_image.at, strides)
         sums = planes_of(grad_image, grad_levels, number, slot)
     count = tl.cast(size[0], tl.int64) * size[1] * size[2]
+    if grad_levels is not None:  # Again this spares AMD's scalar registers.
+        out = Strided(out.at, in_each_lane(out.strides, tl.program_id(0), LANES))
+        (count,) = in_each_lane((count,), tl.program_id(0), LANES)
 
     first, last = rows_of(tiling)
     for row in range(first, last):

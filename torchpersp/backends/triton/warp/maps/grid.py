@@ -8,13 +8,14 @@ from ...core.common import (
     Strided,
     Value,
     Vector,
+    in_each_lane,
     load_vector,
     minus,
     only,
     store_vector,
 )
 from ..pixels import as_type, offset_of
-from ..strips import number_of
+from ..strips import LANES, number_of
 from .spots import origin_near, with_lengths
 
 
@@ -32,15 +33,16 @@ def start(
     """The gradient of a grid has a `part` for each item and group of channels."""
     place = part * size[0] * size[1] * size[2] + number_of(middle, size)
     at = mapping.at + offset_of(middle, item, mapping.strides, 2, D)
-    return at, mapping.strides, place, extent, size[0]
+    steps = in_each_lane((mapping.strides[1], mapping.strides[3], size[0]), tl.program_id(0), LANES)
+    return at, steps, place, extent
 
 
 @triton.jit
 def _vector(strip: tl.tuple, row: Value, mask: Value, N: tl.constexpr, D: tl.constexpr) -> Vector:
     """A pixel's position if `N` is 0, and else one of its sides."""
-    at, strides = strip[0], strip[1]
-    at += tl.cast(row, tl.int64) * strides[3] + N * D * strides[1]
-    return load_vector(at, strides[1], mask, D, at.dtype.element_ty)
+    at, steps = strip[0], strip[1]
+    at += tl.cast(row, tl.int64) * steps[1] + N * D * steps[0]
+    return load_vector(at, steps[0], mask, D, at.dtype.element_ty)
 
 
 @triton.jit
@@ -83,7 +85,7 @@ def pull(
     D: tl.constexpr,
 ) -> tl.tuple:
     VECTORS: tl.constexpr = 1 if sides is None else 1 + D
-    grad_map += (strip[2] + tl.cast(row, tl.int64) * strip[4]) * (VECTORS * D)
+    grad_map += (strip[2] + tl.cast(row, tl.int64) * strip[1][2]) * (VECTORS * D)
     for n in tl.static_range(VECTORS):
         store_vector(grad_map + n * D, only(live, pulls[n]), mask, D)
     return sums

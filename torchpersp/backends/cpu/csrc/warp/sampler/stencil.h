@@ -86,12 +86,16 @@ struct Stencil {
   Ints<R> mirrored[D];
   Vec<R> fraction[D];
 
-  INLINE Stencil(const Points<R, D>& points, int p, const Layout<D>& image, Padding padding) {
+  INLINE Stencil(const Points<R, D>& points, int p, const Layout<D>& image, Padding padding)
+      : Stencil(points.at[p], points.origin, image, padding) {}
+
+  INLINE Stencil(const Vec<R> (&at)[D], const int64_t (&origin)[D], const Layout<D>& image,
+                 Padding padding) {
     Ints<R> along[D][Taps], inside[D][Taps];
     live = ~Ints<R>{};
     UNROLL for (int a = 0; a < D; ++a) {
-      const R size = R(image.size[a]), low = R(-points.origin[a]), high = low + size - 1;
-      Vec<R> x = points.at[p][a];
+      const R size = R(image.size[a]), low = R(-origin[a]), high = low + size - 1;
+      Vec<R> x = at[a];
       if (Taps == 1) x += R(nudge_of(image.size[a]));
       live &= padding == Padding::constant ? (x >= low - R(Taps) / 2) & (x <= high + R(Taps) / 2)
                                            : is_finite(x);
@@ -108,7 +112,7 @@ struct Stencil {
       fraction[a] = x - first;
       const Ints<R> last = Ints<R>{} + Int<R>(image.size[a] - 1);
       UNROLL for (int t = 0; t < Taps; ++t) {
-        Ints<R> i = to_ints(first) + Int<R>(points.origin[a] + t - (Taps == 4));
+        Ints<R> i = to_ints(first) + Int<R>(origin[a] + t - (Taps == 4));
         inside[a][t] = padding == Padding::constant ? (i >= 0) & (i <= last) : ~Ints<R>{};
         if (Taps == 4 && padding == Padding::reflection) {
           i = i < 0 ? -1 - i : i > last ? 2 * last + 1 - i : i;
