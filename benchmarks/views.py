@@ -33,18 +33,18 @@ def plain_look(view: Tensor, matrix: Tensor, points: Tensor) -> tuple[Tensor, Te
 
 
 def plain_lift(views: Tensor, cameras: Tensor, points: Tensor) -> Tensor:
-    total, count = 0, 0
+    total = count = torch.zeros(())
     for view, camera in zip(views, cameras):
         values, seen = plain_look(view, camera, points)
         total, count = total + values * seen, count + seen
-    return total / torch.as_tensor(count).clamp(min=1)
+    return total / count.clamp(min=1)
 
 
 def plain_costs(
     reference: Tensor, views: Tensor, matrices: Tensor, points: Tensor, kind: str, groups: int
 ) -> Tensor:
-    own = reference[:, None]
-    total, squares, count = (own, own.square(), 1) if kind == "variance" else (0, 0, 0)
+    own, zero = reference[:, None], torch.zeros(())
+    total, squares, count = (own, own.square(), zero + 1) if kind == "variance" else (zero,) * 3
     for view, matrix in zip(views, matrices):
         values, seen = plain_look(view, matrix, points)
         if kind == "variance":
@@ -54,7 +54,7 @@ def plain_costs(
             values = values * own if kind == "dot" else (values - own).abs()
             values = values.unflatten(0, (groups, -1)).mean(1) * seen
         total, count = total + values, count + seen
-    mean = total / torch.as_tensor(count).clamp(min=1)
+    mean = total / count.clamp(min=1)
     return squares / count - mean.square() if kind == "variance" else mean
 
 

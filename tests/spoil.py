@@ -20,7 +20,7 @@ from torchpersp.backends.preparing import forget_prepared
 
 
 def one_nan(tensor):
-    tensor[(-1,) * tensor.ndim] = torch.nan
+    tensor[tuple(tensor.isfinite().nonzero()[-1])] = torch.nan
 
 
 def slightly_more(tensor):
@@ -47,6 +47,7 @@ FAULTS = {
     torch.float32: (one_nan, slightly_more, all_zero),
     torch.float64: (one_nan, slightly_more, all_zero),
     torch.uint8: [one_level_low, all_zero],
+    torch.int16: [one_more],
     torch.int32: [one_more],
     torch.int64: [one_more],
     torch.bool: [one_flag],
@@ -82,8 +83,8 @@ def is_noticed(operator, args, backend, output, fault, gain, results):
         return run_spoiled
 
     def forward(*key, prepare=routing.forward_pass):
-        run, specs = prepare(*key)
-        return spoiling(run, key, operator.outputs), specs
+        found = prepare(*key)  # It is None for the reference.
+        return found and (spoiling(found[0], key, operator.outputs), found[1])
 
     def backward(*key, prepare=routing.backward_pass):
         return spoiling(prepare(*key), key, [f"grad_{name}" for name in operator.tensors])
