@@ -9,47 +9,30 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
 HEADER = "| Work | Size | Peer | Ours, ms | Times as fast | With channels last |\n"
-OWN_COSTS = "What options cost"  # against ourselves, so not in the chart
+OWN_COSTS = "What options cost"
 PLAIN_TORCH = "Without the compiled kernels"
 SUMMARY_HEADER = "| What was run | Against | Times as fast |\n"
-# Each line of the README: what it says, and a pattern for "section: work: peer" of its rows.
+# Each line of the chart and of the README's table: the work, the peer, and a pattern that picks its
+# rows by their "section: work: peer".
 SUMMARY = (
+    ("A head's corners, crops and a loss, with gradients", "kornia", "Whole.*`rectify` and"),
+    ("A step of learning corners by a photometric loss", "kornia", "Whole.*`photometric_loss`"),
+    ("Warping images and volumes, with gradients", "kornia", "Warps with.*: kornia$"),
+    ("A step of learning a mesh", "plain torch", "Meshes"),
+    ("Cost volumes and lifted voxels, with gradients", "plain torch", "Camera views"),
+    ("Alignment and correlation as layers", "kornia and torch", "Alignment as a layer"),
+    ("Plain warps of a batch, or of a 1080p image", "OpenCV", "Bilinear.*`warp`.*: OpenCV$"),
+    ("A plain warp of one image, 2x2 to 256x256", "OpenCV", "One small.*`warp`"),
     (
-        "Corners from a head's output, crops, a loss and the backward pass; 28x28 and 256x256",
-        "kornia",
-        "Whole.*`rectify` and",
+        "The IoU of one pair of quads, and of 100,000",
+        "OpenCV",
+        "(One|Overlap).*`quad_iou`: OpenCV$",
     ),
+    ("The pose of one quad, and of 1,000", "OpenCV", "Maps.*`plane_pose`"),
+    ("Without our kernels: warps with gradients", "kornia", f"{PLAIN_TORCH}: `warp.*: kornia$"),
     (
-        "A step of learning corners with `photometric_loss`; 64x96 to 1080p",
-        "kornia",
-        "Whole.*`photometric_loss`",
-    ),
-    (
-        "A warp with its gradient: images, feature maps and volumes",
-        "kornia",
-        "Warps with.*: kornia$",
-    ),
-    ("`refine` and `correlate` on feature maps", "kornia and torch", "Alignment as a layer"),
-    (
-        "A plain warp of a batch, or of one 1080p image",
-        "OpenCV, in a Python loop",
-        "Bilinear.*`warp`.*: OpenCV$",
-    ),
-    ("A plain warp of one small image; 2x2 to 256x256", "OpenCV", "One small.*`warp`"),
-    (
-        "`quad_iou` of one pair, and of 100,000",
-        "OpenCV, in a Python loop",
-        "(One small|Overlap).*`quad_iou`: OpenCV$",
-    ),
-    ("`plane_pose` of one quad, and of 1,000", "OpenCV, in a Python loop", "Maps.*`plane_pose`"),
-    (
-        "With no compiled kernels: a warp with its gradient",
-        "kornia",
-        f"{PLAIN_TORCH}: `warp.*: kornia$",
-    ),
-    (
-        "With no compiled kernels: a nearest or bicubic warp",
-        "OpenCV, in a Python loop",
+        "Without our kernels: nearest and bicubic warps",
+        "OpenCV",
         f"{PLAIN_TORCH}: `warp`.*: OpenCV$",
     ),
 )
@@ -84,41 +67,48 @@ def table(timings: Sequence[Timing]) -> str:
     return "".join(lines)
 
 
-def summary(page: str) -> str:
-    """The README's table, from the text of docs/performance.md."""
-    ratios, section = [], ""
+def _summarised(page: str) -> list[tuple[str, str, list[float]]]:
+    """Each line of the summary, with its ratios from the text of docs/performance.md."""
+    rows, section = [], ""
     for line in page.split(HEADER)[1].split("\n\n")[0].splitlines()[1:]:
         work, _, peer, _, ratio, _ = (cell.strip() for cell in line.split("|")[1:-1])
         if ratio:
-            ratios.append((f"{section}: {work}: {peer}", float(ratio)))
+            rows.append((f"{section}: {work}: {peer}", float(ratio)))
         else:
             section = work.strip("*")
-    lines = [SUMMARY_HEADER, "|---|---|---|\n"]
-    for label, peer, pattern in SUMMARY:
-        own = [ratio for name, ratio in ratios if re.match(pattern, name)]
-        lines.append(f"| {label} | {peer} | {min(own):g} to {max(own):g} |\n")
-    return "".join(lines)
+    return [
+        (work, peer, [ratio for name, ratio in rows if re.match(pattern, name)])
+        for work, peer, pattern in SUMMARY
+    ]
 
 
-def chart(timings: Sequence[Timing]) -> Figure:
-    """A line for each work and peer, with a dot for each size."""
-    rows: dict[tuple[str, str], list[float]] = {}
-    for t in timings:
-        if t.section not in (OWN_COSTS, PLAIN_TORCH):
-            rows.setdefault((t.section, ""), [])
-            name = f"{t.work.replace('`', '')}, against {t.peer}"
-            rows.setdefault((t.section, name), []).append(t.ratio)
-    figure = Figure((9.5, 0.8 + 0.17 * len(rows)), layout="constrained")
+def _range(ratios: list[float]) -> str:
+    return f"{min(ratios):g} to {max(ratios):g}"
+
+
+def summary(page: str) -> str:
+    """The README's table."""
+    lines = [
+        f"| {work} | {peer} | {_range(ratios)} |\n" for work, peer, ratios in _summarised(page)
+    ]
+    return SUMMARY_HEADER + "|---|---|---|\n" + "".join(lines)
+
+
+def chart(page: str) -> Figure:
+    """The same lines, with a dot for each case."""
+    lines = _summarised(page)
+    figure = Figure((10, 1 + 0.34 * len(lines)), layout="constrained")
     ax = figure.subplots()
-    ax.set_yticks(range(len(rows)), [name or section for section, name in rows], fontsize=8.5)
-    for y, (ratios, label) in enumerate(zip(rows.values(), ax.get_yticklabels())):
-        label.set_fontweight("normal" if ratios else "bold")
-        ax.scatter(ratios, [y] * len(ratios), 22, ["C0" if r >= 1 else "C3" for r in ratios])
+    ax.set_yticks(range(len(lines)), [f"{work} ({peer})" for work, peer, _ in lines])
+    for y, (_, _, ratios) in enumerate(lines):
+        ax.hlines(y, min(ratios), max(ratios), "0.8", linewidth=3, zorder=1)
+        ax.scatter(ratios, [y] * len(ratios), 36, ["C0" if r >= 1 else "C3" for r in ratios])
     ax.axvline(1, color="black", linewidth=1)
-    ax.set(xscale="log", ylim=(len(rows), -1), xlabel="Times as fast; each dot is one size")
+    ax.set(xscale="log", ylim=(len(lines) - 0.5, -0.5))
+    ax.set_xlabel("Times as fast as the peer, on two CPU cores; a dot for each case")
     ax.xaxis.set_major_formatter("{x:g}x")
-    ax.tick_params(labeltop=True, left=False)
-    ax.grid(alpha=0.3)
+    ax.tick_params(left=False)
+    ax.grid(axis="x", alpha=0.3)
     return figure
 
 
@@ -131,4 +121,4 @@ def _replace_table(page: Path, header: str, text: str) -> None:
 def publish(timings: Sequence[Timing]) -> None:
     _replace_table(DOCS / "performance.md", HEADER, table(timings))
     _replace_table(DOCS.parent / "README.md", SUMMARY_HEADER, summary(table(timings)))
-    chart(timings).savefig(DOCS / "images/speed.png", dpi=100)
+    chart(table(timings)).savefig(DOCS / "images/speed.png", dpi=100)

@@ -44,6 +44,15 @@ def test_the_commands_and_files_that_pages_name_exist():
         assert (ROOT / path).exists(), path
 
 
+def test_the_files_that_comments_and_pages_name_exist():
+    sources = [p for p in (ROOT / "torchpersp").rglob("*") if p.suffix in (".py", ".h", ".cpp")]
+    text = "\n".join(path.read_text("utf-8") for path in (*sources, *PAGES))
+    known = "\n".join(path.as_posix() for path in sources) + "\n"
+    folders = "reference|operators|base|geometry|imaging|cpu/csrc"
+    for name in set(re.findall(rf"\b(?:{folders})/[a-z_/]+\.(?:py|h|cpp)\b", text)):
+        assert f"/{name}\n" in known, name
+
+
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(r"^### (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
     assert sorted(listed) == sorted([*public_names(), "transforms.RandomPerspective"])

@@ -13,7 +13,7 @@ from ..base.small_tensors import constant, from_numbers
 from ..base.tracing import PLAIN_TYPES
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
-MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # as `return_mask` decides
+MaybeMasked: TypeAlias = Tensor | tuple[Tensor, Tensor]  # It is the pair if `return_mask` is true.
 
 _REALS = (torch.float32, torch.float64)
 _ARRAY_REALS = (np.dtype("f4"), np.dtype("f8"))
@@ -31,9 +31,10 @@ def leaves(value: Any) -> list[Any]:
 
 
 def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, bool]:
-    """A tensor if `value` is or holds arrays, and whether the user chose its device.
+    """Convert `value` if it is or holds arrays or tensors; and say whether the user chose its
+    device.
 
-    `wide` is whether another argument is float64.
+    `wide` says that another argument is float64.
     """
     if isinstance(value, Tensor):
         return value, True
@@ -62,7 +63,7 @@ def _from_arrays(name: str, value: Any, on_mps: bool, wide: bool) -> tuple[Any, 
 
 
 def are_ready(values: Sequence[Any], image: Tensor | None) -> bool:
-    """Whether `as_geometry` would return them as they are."""
+    """Whether the values need no conversion by `as_geometry`."""
     first = values[0]
     if type(first) not in PLAIN_TYPES:
         return False
@@ -87,7 +88,7 @@ def as_geometry(
     if are_ready(values, image):
         return values
 
-    anchors, on_mps, wide = {}, False, False  # the anchors decide the device
+    anchors, on_mps, wide = {}, False, False  # The anchors are the tensors that decide the device.
     for name, value in ((called, image), *named.items()):
         if isinstance(value, Tensor):
             anchors[name] = value
@@ -101,7 +102,7 @@ def as_geometry(
             values[position], has_tensors, wide = value, True, wide or value.dtype == torch.float64
         if placed:
             anchors[name] = value
-    if len(anchors) > 1:  # as in torch, a lone number on the CPU goes to the others' device
+    if len(anchors) > 1:  # As in torch, a 0-d tensor on the CPU follows the others to their device.
         anchors = {name: v for name, v in anchors.items() if v.ndim or not v.is_cpu} or anchors
     device = common_device(anchors) if anchors else device_or_default(None)
     if not has_tensors and (not anchors or device.type == "cpu"):
@@ -117,7 +118,7 @@ def as_geometry(
 
 
 def bool_as_numbers(value: Any) -> Any:
-    """Lets a bool mask stand for weights of 0 and 1."""
+    """Convert a bool mask to weights of 0 and 1, and leave anything else as it is."""
     if isinstance(value, Tensor) and value.dtype == torch.bool:
         return value.float()
     return value.astype("f4") if isinstance(value, np.ndarray) and value.dtype == bool else value
@@ -135,7 +136,7 @@ def _from_numbers(name: str, value: Any, dtype: torch.dtype, device: torch.devic
 
 
 def device_or_default(device: torch.device | str | None) -> torch.device:
-    """With its index, if it has one."""
+    """The device, or torch's default one, with its index filled in."""
     return torch.empty(0, device=device).device
 
 
@@ -156,7 +157,10 @@ def rows_of_eight(name: str) -> str:
 
 
 def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
-    """The dimension of a quad, cuboid or hypercuboid, which `kind` may insist on."""
+    """Check the shape of a quad, cuboid or hypercuboid, and return its dimension.
+
+    `kind` may insist on one of the three.
+    """
     shape = vertices.shape
     count, d = (shape[-2], shape[-1]) if len(shape) >= 2 else (0, 0)
     is_cuboid, is_hypercuboid = count == 8 and d == 3, d >= 2 and count == d + 2
@@ -178,11 +182,11 @@ def check_vertices(name: str, vertices: Tensor, kind: str = "vertices") -> int:
         elif shape[-1:] == (4,) and kind != "cuboid":
             hint = "; a box of four numbers must be given as its four corners"
         raise ValueError(f"{name} must be {wanted}, but has shape {tuple(shape)}{hint}")
-    return operator.index(d)  # a compiler must not treat it as dynamic
+    return operator.index(d)  # This stops a compiler from treating the dimension as dynamic.
 
 
 def check_meshes(**meshes: Tensor) -> None:
-    """That each is a mesh, and that they all have the same cells."""
+    """Check that each argument is a mesh, and that they all have the same number of cells."""
     for name, mesh in meshes.items():
         if mesh.ndim < 3 or mesh.shape[-1] != 2:
             hint = "; a quad goes to the functions without mesh in their name"
@@ -206,7 +210,7 @@ def check_meshes(**meshes: Tensor) -> None:
 
 
 def check_matrix(name: str, matrix: Tensor) -> int:
-    """The dimension of the space that the matrix maps."""
+    """Check that the matrix is square, and return the dimension of the space that it maps."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < 2:
         raise ValueError(
             f"{name} must be square, (..., d + 1, d + 1), but has shape {tuple(matrix.shape)}"
@@ -215,7 +219,7 @@ def check_matrix(name: str, matrix: Tensor) -> int:
 
 
 def as_square(matrix: Tensor) -> tuple[Tensor, int]:
-    """A map's matrix, with the last row of a 2x3 affine one added; and its dimension."""
+    """A map's square matrix and its dimension. A 2x3 affine matrix gets its last row added."""
     if matrix.shape[-2:] == (3, 4):
         raise ValueError(
             "matrix must be square or 2x3, but is 3x4. For an affine map of space, append the row "
@@ -228,7 +232,7 @@ def as_square(matrix: Tensor) -> tuple[Tensor, int]:
 
 
 def check_rows(name: str, rows: Tensor, width: int) -> None:
-    """That points, or planes, are ``(..., N, width)``."""
+    """Check that points or planes have the shape ``(..., N, width)``."""
     if rows.ndim < 2 or rows.shape[-1] != width:
         hint = f"; for a single one, pass {name}[None]" if rows.shape == (width,) else ""
         raise ValueError(
@@ -242,5 +246,5 @@ def check_choice(name: str, value: Any, choices: Sequence[object]) -> None:
 
 
 def unit_vertices(count: int, d: int, like: Tensor) -> Tensor:
-    """The unit cube as `count` vertices. Not to be written to."""
+    """The unit cube as `count` vertices. It is cached, so do not write to it."""
     return constant(unit_corners(operator.index(count), d), like.dtype, like.device)

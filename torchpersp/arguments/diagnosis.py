@@ -16,7 +16,7 @@ _FROM_BINARY_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
 
 
 def first_failure(ok: Tensor) -> tuple[tuple[int, ...], str]:
-    """The index of the first false flag, and that as a subscript."""
+    """The index of the first false flag, as a tuple and as text such as ``[2, 0]``."""
     index = tuple((~ok).nonzero()[0].tolist())
     return index, f"[{', '.join(map(str, index))}]" if index else ""
 
@@ -34,7 +34,7 @@ def describe_invalid(name: str, vertices: Tensor) -> str | None:
     if ok.all():
         return None
     index, subscript = first_failure(ok)
-    with use_backend("reference"):  # on the CPU, whichever backend was forced
+    with use_backend("reference"):  # The diagnosis runs on the CPU, whichever backend was forced.
         text = f"{name}{subscript} {_cause(vertices[index])}"
     if not index:
         return text
@@ -43,7 +43,10 @@ def describe_invalid(name: str, vertices: Tensor) -> str | None:
 
 
 def describe_both_crossed(shapes: dict[str, Tensor]) -> str | None:
-    """For two quads that one reordering mends. Ordering each by itself could change the map."""
+    """A message for two crossed quads that the same reordering would mend, or else None.
+
+    The usual advice would be wrong for them, since ordering each by itself could change the map.
+    """
     quads = [vertices.detach() for vertices in shapes.values() if vertices.shape[-2:] == (4, 2)]
     if len(quads) != 2:
         return None
@@ -143,7 +146,7 @@ def _mending_order(points: Tensor) -> list[int] | None:
     """
     orders = [(0, *rest) for rest in permutations(range(1, 8)) if rest[0] < rest[2] < rest[3]]
     candidates = points[torch.tensor(orders, device="cpu")]
-    # In the right order the vertices enclose the most.
+    # The right order is the one that encloses the most volume.
     best = int(signed_volume(candidates).abs().argmax())
     is_near = _is_valid(candidates[best, list(defining_rows(8, 3))])
     is_near = is_near & (cuboid_miss(candidates[best, None])[0] < 0.1)

@@ -40,5 +40,8 @@ def as_given() -> Iterator[None]:
 
 
 def looks_for_mistakes() -> bool:
-    """Not when checkpointing repeats a call, which has then been accepted once already."""
+    """Whether likely mistakes are refused now.
+
+    A call that checkpointing repeats has already passed.
+    """
     return not _state.as_given and (is_compiling() or node_in_backward() is None)

@@ -1,6 +1,6 @@
-"""Lists and integers that float32 would spoil are computed with in float64.
+"""Computing in float64 for lists and integers that float32 would spoil.
 
-The result then goes back to the float32 that the conventions promise, unless that would spoil it
+The result is then rounded to the float32 that the conventions promise, unless that would spoil it
 too. One rule decides: rounding must move no point by over a ten-thousandth of the points' extent.
 """
 
@@ -16,15 +16,18 @@ from ..base.tracing import can_read, is_capturing, is_free_to_read
 from .conversion import are_ready, as_geometry, leaves, unit_vertices
 
 Result = TypeVar("Result")  # a tensor, or a tuple with tensors in it
-_FAR = 16  # extents from the origin, within which float32 has digits enough to compute with
-_LARGE = 2**16  # the same, for numbers that have no extent
-_NOTICED = 1e-4  # of an extent
+# float32 is enough for points that lie within this many of their extents from the origin.
+_FAR = 16
+# It is enough for exact numbers up to this size that are not points, and so have no extent.
+_LARGE = 2**16
+_NOTICED = 1e-4  # Rounding may move a point by this fraction of the points' extent.
 _ROUNDING = 2.0**-24  # float32's greatest relative error
-_USUAL_SIDE = 1000  # of what a matrix is applied to, where that is unknown
+# This is assumed for the side of what a matrix is applied to, where that is unknown.
+_USUAL_SIDE = 1000
 
 
 def _numbers(value: Any) -> np.ndarray | None:
-    """In float64, if they can be read for free."""
+    """The value as a float64 array, or None if reading it would wait or break a graph."""
     if torch.compiler.is_dynamo_compiling():
         return None
     if isinstance(value, (list, tuple)) and leaves(value):
@@ -37,7 +40,8 @@ def _numbers(value: Any) -> np.ndarray | None:
 
 def _holds_long_integers(value: Any) -> bool:
     if isinstance(value, np.ndarray) and not torch.compiler.is_compiling():
-        return value.dtype.kind in "iu" and value.dtype.itemsize >= 4  # a dtype's name is slow
+        # This avoids the dtype's name, which is slow to get.
+        return value.dtype.kind in "iu" and value.dtype.itemsize >= 4
     return isinstance(value, (Tensor, np.ndarray)) and str(value.dtype).endswith(("int32", "int64"))
 
 
@@ -47,7 +51,7 @@ def _needs_float64(value: Any, are_pixels: bool, are_coefficients: bool) -> bool
         return False
     numbers = _numbers(value)
     if numbers is None:
-        return is_list or not are_pixels  # whole pixels are exact in float32
+        return is_list or not are_pixels  # Whole pixel coordinates are exact in float32.
     if not numbers.size:
         return False
     with np.errstate(all="ignore"):
@@ -62,7 +66,9 @@ def moved_by(matrix: Tensor, points: Tensor) -> Tensor:
 
 
 def _is_noticed(exact: Tensor, rounded: Tensor, around: Tensor | None = None) -> bool:
-    """Whether points ``(..., N, d)`` differ noticeably, beside their extent or that of `around`."""
+    """Whether rounding moved points ``(..., N, d)`` too far for their extent, or for that of
+    `around`.
+    """
     finite = (exact if around is None else around).nan_to_num(torch.nan, torch.nan, torch.nan)
     highest, lowest = finite.nan_to_num(-torch.inf), finite.nan_to_num(torch.inf)
     extent = (highest.amax(-2) - lowest.amin(-2)).amax(-1)
@@ -71,7 +77,10 @@ def _is_noticed(exact: Tensor, rounded: Tensor, around: Tensor | None = None) ->
 
 
 def _spoils_matrix(matrix: Tensor, source: Tensor | None) -> bool:
-    """Judged at `source`, or else at an image of the usual size, on either side of the map."""
+    """Whether rounding a matrix to float32 would move the images of the `source` points too far.
+
+    Without those, it is tried on an image of the usual size, as the map's input and as its output.
+    """
     if source is not None:
         return _is_noticed(moved_by(matrix, source), moved_by(matrix.float().double(), source))
     d = matrix.shape[-1] - 1
@@ -81,7 +90,7 @@ def _spoils_matrix(matrix: Tensor, source: Tensor | None) -> bool:
 
 
 def _is_far(value: Any, are_coefficients: bool) -> bool | None:
-    """Whether a result may be spoiled, going by one argument; None if that is not on the host."""
+    """Whether this argument is too large for a float32 result; None if it cannot be read."""
     if leaves(value):
         numbers = _numbers(value)
         if numbers is None:
@@ -101,13 +110,16 @@ def _is_far(value: Any, are_coefficients: bool) -> bool | None:
 
 
 class Rounding(NamedTuple):
-    """Takes results back to float32, if `as_exact` went to float64 of its own accord."""
+    """Rounds results back to float32, if `as_exact` chose float64 without being asked.
+
+    There is a method for each kind of result. Most keep float64 if rounding would spoil the result.
+    """
 
     causes: Sequence[tuple[Any, bool]]
-    """The arguments for which it did, each with whether it holds coefficients and not points."""
+    """The arguments that needed float64, each with whether it holds coefficients and not points."""
 
     def values(self, result: Result) -> Result:
-        """For those that have no origin to be far from, such as areas."""
+        """Round results that do not depend on the origin, such as areas. That is always safe."""
         if not self.causes:
             return result
         if isinstance(result, tuple):
@@ -117,7 +129,10 @@ class Rounding(NamedTuple):
         return result.float() if is_wide else result  # type: ignore[attr-defined]
 
     def points(self, result: Result, company: Callable[[], Tensor] | None = None) -> Result:
-        """For points, maybe first in a tuple. A single one is judged beside its `company`."""
+        """Round points, which may be the first entry of a tuple.
+
+        A single point has no extent, so it is judged by that of the points that `company` returns.
+        """
 
         def spoils(exact: Tensor) -> bool:
             around = company().detach() if company and exact.shape[-2] == 1 else None
@@ -126,13 +141,19 @@ class Rounding(NamedTuple):
         return self._unless(spoils, result) if self.causes else result
 
     def matrix(self, exact: Tensor, source: Callable[[], Tensor] | None = None) -> Tensor:
-        """For a map, which is judged by what it does to the points of `source`."""
+        """Round a map's matrix.
+
+        It is judged by what it does to the points that `source` returns.
+        """
         if not self.causes:
             return exact
         return self._unless(lambda m: _spoils_matrix(m, source and source().detach()), exact)
 
     def shapes(self, exact: Tensor, points_of: Callable[[Tensor], Tensor]) -> Tensor:
-        """For any other description of a place, which is judged by some of its points."""
+        """Round any other description of a place.
+
+        It is judged by the points that `points_of` gives.
+        """
         if not self.causes:
             return exact
         return self._unless(
@@ -140,11 +161,14 @@ class Rounding(NamedTuple):
         )
 
     def equations(self, exact: Tensor) -> Tensor:
-        """For planes and quadrics, which have no extent. They are as far as the arguments are."""
+        """Round planes or quadrics. They have no extent, so the arguments' sizes decide."""
         return exact if any([_is_far(*cause) for cause in self.causes]) else self.values(exact)  # noqa: C419
 
     def _unless(self, spoils: Callable[[Tensor], bool], result: Any) -> Any:
-        """Where reading the result would wait for a device, the arguments decide if they can."""
+        """Round the result unless that `spoils` it.
+
+        Where reading the result would wait for a device, the arguments decide instead if they can.
+        """
         exact = result[0] if isinstance(result, tuple) else result
         verdicts: list[bool | None] = [None]
         if not is_free_to_read(exact):

@@ -36,12 +36,16 @@ def as_size(name: str, size: Size, d: int | None = None) -> tuple[int, ...]:
 
 
 def frozen_size(name: str, size: Any) -> Any:
-    """A size, or None, as part of a cache's key. Preparing the call then checks it."""
+    """A size or None, in a form that can be a cache key.
+
+    It is checked when the call is prepared.
+    """
     if size is None:
         return None
     if isinstance(size, (tuple, list)):
         for side in size:
-            if type(side) is not int:  # True equals 1, and would find what was prepared for that
+            # True equals 1, so it would find the cache entry for 1 and escape the check.
+            if type(side) is not int:
                 return as_size(name, size)
         return tuple(size)
     return as_size(name, size)
@@ -57,7 +61,7 @@ def as_side(name: str, side: Any) -> int:
 
 
 def as_count(name: str, count: Any) -> int:
-    """A whole number that may be 0."""
+    """Check that the count is a whole number, which may be 0, and return it as an int."""
     if isinstance(count, (bool, float)) or not hasattr(count, "__index__") or count < 0:
         raise ValueError(f"{name} must be a whole number, 0 or more, not {count!r}")
     return operator.index(count)
@@ -66,7 +70,7 @@ def as_count(name: str, count: Any) -> int:
 def _host_memory() -> int:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
+    except (AttributeError, ValueError):  # Windows has no `sysconf`.
         return 2**40
 
 

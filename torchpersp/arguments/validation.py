@@ -14,7 +14,8 @@ from .diagnosis import describe_both_crossed, describe_invalid, first_failure
 
 OnInvalid = Literal["raise", "mask", "ignore"]
 POLICIES = ("raise", "mask", "ignore")
-_FEW = 128  # flags, which are quicker to read than to reduce; on a GPU that saves a launch
+# Up to this many flags are read directly, which is quicker than reducing them and saves a launch.
+_FEW = 128
 
 
 class InvalidVerticesError(ValueError):
@@ -24,14 +25,15 @@ class InvalidVerticesError(ValueError):
 
 
 class _Waiting(threading.local):
-    checks: list[tuple[Tensor, tuple[Any, ...]]] | None = None  # flags, and the rest for `_fail`
+    # Inside `one_wait`, this holds each check's flags with the other arguments of `_fail`.
+    checks: list[tuple[Tensor, tuple[Any, ...]]] | None = None
 
 
 _waiting = _Waiting()
 
 
 def holds(ok: Tensor) -> bool:
-    """Whether all the flags are true. They must be readable."""
+    """Whether all the flags are true. On a GPU this waits for the device."""
     if ok.is_cuda and is_capturing():
         raise RuntimeError(
             "this call checks its values by waiting for the GPU, which cannot be done while a CUDA "
@@ -44,7 +46,7 @@ def holds(ok: Tensor) -> bool:
 
 
 def surely_holds(ok: Tensor) -> bool:
-    """False too if the flags cannot be read now; `enforce` then sees to them."""
+    """Whether all the flags are true and can be read now. If not, pass them to `enforce`."""
     return can_read(ok) and (ok.is_cpu or _waiting.checks is None) and holds(ok)
 
 
@@ -65,7 +67,7 @@ def _checking_at_end() -> Iterator[None]:
 def one_wait(like: Tensor) -> AbstractContextManager[None]:
     """A block whose checks share one wait for the device, at its end.
 
-    The code inside then goes on after a check that will fail, so that must be harmless.
+    The code inside goes on after a check that will fail, so it must be harmless on invalid input.
     """
     if like.is_cpu or not can_read(like) or _waiting.checks is not None:
         return nullcontext()
@@ -106,7 +108,10 @@ def enforce(ok: Tensor, message: str = "", plain: bool = False, **shapes: Tensor
 def apply_policy(
     ok: Tensor, on_invalid: OnInvalid, message: str, **shapes: Tensor
 ) -> Tensor | None:
-    """The flags that the caller has to mask with, if any."""
+    """Apply `on_invalid` to the flags `ok`.
+
+    Return the flags that the caller must mask with, if any.
+    """
     check_choice("on_invalid", on_invalid, POLICIES)
     if on_invalid == "raise":
         return enforce(ok, message, False, **shapes)
@@ -114,12 +119,12 @@ def apply_policy(
 
 
 def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    """Two sets of flags together, where None is all true."""
+    """The logical and of two sets of flags, where None means all true."""
     return second if first is None else first if second is None else first & second
 
 
 def or_else(valid: Tensor | None, value: Tensor, other: Tensor | float, rank: int = 2) -> Tensor:
-    """`value` for the valid items, whose own dimensions number `rank`, and `other` for the rest."""
+    """`value` for the valid items, and `other` for the rest. Each item has `rank` dimensions."""
     return value if valid is None else value.where(valid[(..., *[None] * rank)], other)
 
 
@@ -133,7 +138,8 @@ def or_identity(valid: Tensor | None, matrix: Tensor) -> Tensor:
 def _fail(ok: Tensor, shapes: Sequence[Tensor], names: str, message: str, plain: bool) -> NoReturn:
     given = dict(zip(names.split(), shapes))
     for name, vertices in given.items():
-        if vertices.shape[:-2] == ok.shape:  # overlap passes some shapes that a map would not
+        # Overlap accepts some shapes that a map would not, so diagnose only those that failed here.
+        if vertices.shape[:-2] == ok.shape:
             unit = unit_vertices(vertices.shape[-2], vertices.shape[-1], vertices)
             given[name] = or_else(~ok, vertices.detach(), unit)
     for name, vertices in given.items():

@@ -1,4 +1,4 @@
-"""A solve and the operator that takes its matrices, as one node of autograd's graph.
+"""A solve and the operator that uses its matrices, as one node of autograd's graph.
 
 They always go together, and a node costs more than either kernel does on a small image.
 """
@@ -17,13 +17,16 @@ from .steps import Tensors
 class Chain(NamedTuple):
     solve: Bound
     consumer: Bound
-    places: tuple[int, int | None]  # of the matrices, and of any flags, among its tensors
-    squeezes: bool  # whether a result of one number loses its dimensions
+    # These are the positions of the matrices and of the validity flags among the consumer's
+    # tensors.
+    places: tuple[int, int | None]
+    squeezes: bool  # If true, a result of one number is returned with no dimensions.
 
     def run(self, *tensors: Tensor | None) -> list[Any]:
-        """The consumer's outputs, and then the solve's flags.
+        """The consumer's outputs, followed by the solve's validity flags.
 
-        It takes the solve's two tensors, and then the consumer's with None for what it is handed.
+        The arguments are the solve's two tensors and then the consumer's, with None for those that
+        the solve provides.
         """
         if not needs_node(tensors):
             return self.forward(tensors)[1]
@@ -32,7 +35,10 @@ class Chain(NamedTuple):
         return out
 
     def forward(self, tensors: Tensors) -> tuple[list[Any], list[Any]]:
-        """The consumer's tensors, and what `run` returns."""
+        """Run both kernels without autograd.
+
+        Return the consumer's tensors, and what `run` returns.
+        """
         solve, consumer, (of_matrix, of_valid), squeezes = self
         src, dst, *given = tensors
         given[of_matrix], valid = solve.forward((src, dst))
@@ -46,7 +52,10 @@ class Chain(NamedTuple):
 
 
 def chained(solve: Prepared, consumer: Prepared, masks: bool, squeezes: bool = False) -> Any:
-    """None unless both have kernels and each matrix serves one item. It may pass on the flags."""
+    """Join two prepared calls; or return None unless both have kernels and the same batch shape.
+
+    With `masks`, the consumer also gets the solve's validity flags.
+    """
     if not isinstance(solve, Bound) or not isinstance(consumer, Bound):
         return None
     if solve.call.batching.batch != consumer.call.batching.batch:  # type: ignore[union-attr]
@@ -73,7 +82,8 @@ class _Node(Function):
         src, dst, valid, *tensors = ctx.saved_tensors
         _, needs_src, needs_dst, *needs = ctx.needs_input_grad
         needs[of_matrix] = needs_src or needs_dst
-        if is_grad_enabled():  # a second derivative must know where the matrices came from
+        # A second derivative needs the graph from the vertices to the matrices.
+        if is_grad_enabled():
             tensors[of_matrix] = solve.call.run(src, dst)[0]
         if squeezes:
             grad = grad.expand(consumer.outputs[0].shape)

@@ -1,8 +1,8 @@
-"""What there is to say about an operator. Routing, registration, the guard and the tests read it.
+"""The declaration of an operator. Routing, registration, the GPU self-check and the tests read it.
 
-Its arguments and its outputs are named tuples. Tensors come first among the arguments, and have K
-items along their first axis. The first output is the result; the others have no gradient, and may
-be None.
+An operator's arguments and outputs are named tuples. Tensors come first among the arguments, and
+have K items along their first axis. The first output is the result; the others have no gradient,
+and may be None.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -18,69 +18,94 @@ from .steps import Steps
 P = ParamSpec("P")
 Args = TypeVar("Args", bound=NamedTuple)
 Out = TypeVar("Out", bound=NamedTuple)
-Gradients = dict[str, Tensor]  # by the name of the input
+Gradients = dict[str, Tensor]  # The keys are the inputs' names.
 
 
 class Launchers(Protocol):
-    """One operator on one backend. Each is given specs, and yields the steps that fill them."""
+    """One operator on one backend.
+
+    Each method is given specs, and yields the steps that fill them.
+    """
 
     def forward(self, args: Any, out: Any) -> Steps: ...
 
     def backward(self, args: Any, saved: Any, grad: Tensor, grads: Gradients) -> Steps:
-        """`saved` is the forward pass's outputs, with None for those that it does not save."""
+        """`saved` holds the forward pass's outputs, with None for those that were not saved."""
 
 
 class Kernel(NamedTuple):
-    """That a backend implements an operator, in its module of the operator's name."""
+    """Says that a backend implements the operator, in a module of the operator's name."""
 
-    when: Callable[[Any], bool] = lambda args: True  # other calls go to the reference
+    # A call for which this is false goes to the reference.
+    when: Callable[[Any], bool] = lambda args: True
     unordered: Callable[[Any], tuple[str, ...]] = lambda args: ()
-    """The inputs whose gradients it adds up in no fixed order."""
+    """The inputs whose gradients the kernel adds up in no fixed order, as with atomics."""
 
 
 @dataclass(eq=False, repr=False)
 class Declaration(Generic[P, Args, Out]):
     name: str
-    """In `torch.ops.torchpersp`, and of its C++ job and its modules."""
+    """Its name in `torch.ops.torchpersp`, which is also that of its C++ job and of its modules."""
     make_args: Callable[P, Args]
     """The type of its arguments."""
     make_out: Callable[..., Out]
     """The type of its outputs."""
     _: KW_ONLY
     reference: Callable[..., Sequence[Tensor | None]]
-    """Plain torch, from the arguments by name to a tuple of the outputs."""
+    """The plain-torch implementation. It takes the arguments by name, and returns the outputs."""
     allocate: Callable[[Args], Out]
-    """The outputs, unwritten. Given specs, it returns specs."""
+    """Allocates the outputs without writing them. Given specs, it returns specs."""
     differentiable: Mapping[str, Callable[[Tensor], Tensor]]
-    """For each input whose gradient the kernels give, how to allocate that. The reference gives the
-    gradient of any other input."""
+    """For each input whose gradient the kernels compute, a function that allocates the gradient.
+
+    The reference computes the gradient of any other input.
+    """
     kernels: Mapping[str, Kernel]
-    """By backend."""
+    """The kernels, by the name of their backend."""
     examples: Callable[[], Iterable[Args]]
-    """Small arguments. Between them they take every path through the kernels, and for any call one
-    of them has all of its tensors, with the same ranks."""
+    """Small sets of arguments, for tests and the self-check.
+
+    Together they must take every path through the kernels. For any call, one of them must have the
+    same tensors, with the same ranks.
+    """
     saves_outputs: bool = False
     """Whether the backward kernels read the outputs after the result."""
     unsaved: tuple[str, ...] = ()
-    """Those of them that they do not read, and that users get, who may change them."""
+    """Later outputs that are not saved.
+
+    The backward kernels do not read them, and users may change them.
+    """
     searches: bool = False
-    """Whether its steps depend on values. It would wait for a device, so the host runs it."""
+    """Whether its control flow depends on values.
+
+    That would wait for a device, so the host runs it.
+    """
     specialised_on: tuple[str, ...] = ()
-    """Inputs whose shape after the first axis picks the code that a kernel runs."""
+    """Inputs whose shape, after the first axis, selects the compiled variant of a kernel."""
     tried_with: tuple[str, ...] = ()
-    """Options whose code only some examples reach, so that the guard's example must have them."""
+    """Options whose code only some examples reach.
+
+    The self-check picks an example that has them.
+    """
     follow_sizes: tuple[str, ...] = ()
-    """Numbers that go with the tensors' shapes, so that the guard's example keeps its own."""
+    """Options that depend on the tensors' shapes.
+
+    The self-check's example keeps its own values of them.
+    """
     variant: Callable[[Args], Hashable] = lambda args: None
-    """Anything else about a call that picks the code that a kernel runs."""
+    """Anything else about a call that selects the compiled variant of a kernel."""
     as_variant: Callable[[Args, Hashable], Args] = lambda example, variant: example
-    """An example that has been given a call's options, made that variant."""
+    """Changes an example, which already has a call's options, so that it is of the given variant.
+    """
     shared: tuple[str, ...] = ()
-    """Inputs that serve all the items, and so have no axis for them."""
+    """Inputs that serve all the items, and so have no batch axis."""
     indexed: Mapping[str, str] = field(default_factory=dict)
-    """Inputs that the items pick from, each with the optional input that holds their picks."""
+    """Inputs from which the items pick by index, each with the name of its optional index input."""
     written: str | None = None
-    """One of those, if the result is a changed copy of it and so has its first axis."""
+    """The indexed input of which the result is a changed copy, if any.
+
+    The result has its first axis.
+    """
 
     def __post_init__(self) -> None:
         self.args_type: Callable[..., Args] = self.make_args
@@ -102,7 +127,10 @@ class Declaration(Generic[P, Args, Out]):
         return self.make_out(*self.reference(**dict(zip(self.fields, args))))
 
     def reference_gradients(self, args: Args, grad: Tensor, needs: Sequence[str]) -> Gradients:
-        """Differentiable again, in grad mode."""
+        """The reference's gradients of the named inputs.
+
+        In grad mode they are differentiable again.
+        """
 
         def result(*inputs: Tensor) -> Tensor:
             return self.by_reference(args._replace(**dict(zip(needs, inputs))))[0]
@@ -118,6 +146,8 @@ class Declaration(Generic[P, Args, Out]):
         return list(compress(out[1:], self.saved))
 
     def saved_from(self, tensors: Iterable[Tensor | None]) -> Out:
-        """What `to_save` gave, under the outputs' names. The others are None."""
+        """The outputs' tuple, with the tensors that `to_save` returned in their places and None
+        elsewhere.
+        """
         remaining = iter(tensors)
         return self.make_out(None, *[next(remaining) if saved else None for saved in self.saved])

@@ -1,4 +1,7 @@
-"""A search that would wait for its device again and again: the C++ kernel runs it on a copy."""
+"""Running a search on the host, with the C++ kernel, for tensors on another device.
+
+A search branches on values, so on the device it would synchronise again and again.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ from .steps import Steps, in_torch, run_once
 
 
 class OnHost:
-    """Launchers, for an operator that has no gradient."""
+    """Launchers that copy the arguments to the CPU and the outputs back. There is no gradient."""
 
     def __init__(self, operator: Declaration) -> None:
         self.operator = operator

@@ -30,12 +30,12 @@ def in_layout(image: Tensor, layout: torch.memory_format) -> Tensor:
 
 
 def blend_dtype(image: Tensor) -> torch.dtype:
-    """That in which the image's values are blended and compared."""
+    """The dtype in which the image's values are blended and compared."""
     return torch.float64 if image.dtype == torch.float64 else torch.float32
 
 
 def stored(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Blended values as pixels of an image."""
+    """Blended values in an image's dtype. Integers are rounded and clamped."""
     if values.is_floating_point() and not dtype.is_floating_point:
         values = values.round().clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     return values.to(dtype)
@@ -57,12 +57,15 @@ def dense_like(tensor: Tensor) -> Tensor:
 
 
 def flags_like(tensor: Tensor, wanted: bool) -> Tensor | None:
-    """One for each item."""
+    """Allocate one bool for each item, if `wanted`."""
     return tensor.new_empty((tensor.shape[0],), dtype=torch.bool) if wanted else None
 
 
 def matrices_like(like: Tensor, side: int, wide: bool) -> Tensor:
-    """One for each item. If `wide`, they only feed `sample`, whose kernels use more digits."""
+    """Allocate one square matrix for each item.
+
+    `wide` ones go only to the warp kernels, which use float64, so they are float64 where possible.
+    """
     if wide and (like.is_cpu or like.is_cuda):
         return like.new_empty((like.shape[0], side, side), dtype=torch.float64)
     return like.new_empty((like.shape[0], side, side))

@@ -30,7 +30,7 @@ OPERATORS: dict[str, "Operator"] = {}
 
 @dataclass(eq=False, repr=False)
 class Operator(Declaration[P, Args, Out]):
-    """A declaration that can be called, with the fields of its arguments."""
+    """A declaration that can be called. It takes the fields of its argument tuple."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,12 +38,13 @@ class Operator(Declaration[P, Args, Out]):
         OPERATORS[self.name] = self
 
     def __call__(self, *values: P.args, **named: P.kwargs) -> Out:
-        """For tensors that have one axis of items."""
+        """Call the operator on tensors that have exactly one batch axis."""
         call, tensors = self.call_of(self.make_args(*values, **named))
         return self.make_out(*call.run(*tensors))
 
     def prepare(self, batch: Shape, ranks: Sequence[int], **options: Any) -> "Call":
-        """For tensors whose batch dimensions broadcast to `batch`, which the outputs then have.
+        """A call for tensors whose batch dimensions broadcast to `batch`. The outputs have that
+        batch.
 
         `ranks` says how many further dimensions each tensor has; it is 0 for those left out.
         """
@@ -58,7 +59,7 @@ class Operator(Declaration[P, Args, Out]):
         return Call(self, None, tuple(options)), args[:count]
 
     def run_forward(self, backend: str, args: Args) -> Out:
-        """The kernels, unseen by autograd."""
+        """Run the forward kernels, without autograd."""
         call, tensors = self.call_of(args)
         tensors = _plain(tensors)
         return self.make_out(*_found(_bind(call, backend, describe(tensors))).forward(tensors))
@@ -76,14 +77,14 @@ class Operator(Declaration[P, Args, Out]):
 
     @staticmethod
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        """The gradients of a node that had one input, and then the operator's tensors."""
+        """The backward pass of a node whose inputs are one object, and then the tensors."""
         call, backend = ctx.call
         needs = ctx.needs_input_grad[1 : len(call.operator.tensors) + 1]
         return None, *call.gradients(backend, ctx.saved_tensors, grad, needs)
 
 
 def _plain(tensors: Tensors) -> Tensors:
-    """With their values in memory, for a registered operator that was handed other kinds."""
+    """The tensors as plain ones, since a registered operator may get other kinds."""
     return [
         t if t is None or describe((t,)) else t.resolve_neg().as_subclass(Tensor) for t in tensors
     ]
@@ -105,20 +106,20 @@ class Call(NamedTuple):
     """An operator with its options, ready for tensors."""
 
     operator: Operator
-    batching: Batching | None  # None for tensors that have one axis of items
+    batching: Batching | None  # This is None for tensors that already have exactly one batch axis.
     options: tuple[Any, ...]
 
     def run(self, *tensors: Tensor | None) -> Sequence[Any]:
-        """The outputs, from all of the operator's tensors."""
+        """Run the operator. It takes all of the operator's tensors, and returns all its outputs."""
         described = describe(tensors) if is_eager() else ()
         bound = _bind(self, self._backend(tensors), described) if described else None
         return self._by_views(tensors) if bound is None else bound.run(*tensors)
 
     def bound_to(self, *specs: Any) -> "Call | Bound":
-        """With its kernels prepared now, so that running need not look at the tensors' layouts.
+        """The call with its kernels prepared now, so that running need not look at any layout.
 
-        The caller must then run it on tensors of exactly these specs. It stays as it is if any of
-        them is `UNKNOWN`, or is a tensor because the call is not being cached.
+        The caller must then run it on tensors of exactly these specs. The call is returned
+        unchanged if any of them is `UNKNOWN`, or is a real tensor because nothing is being cached.
         """
         for spec in specs:
             if spec is not None and not isinstance(spec, Spec):
@@ -143,7 +144,10 @@ class Call(NamedTuple):
     def gradients(
         self, backend: str, tensors: Tensors, grad: Tensor, needs: tuple[bool, ...]
     ) -> list[Tensor | None]:
-        """One for each of the operator's tensors, from those that `save` kept."""
+        """A gradient or None for each of the operator's tensors.
+
+        `tensors` are those that `save` kept.
+        """
         if _is_plain_backward(grad):
             given = *tensors, in_memory(grad)
             described = describe(given)
@@ -152,7 +156,9 @@ class Call(NamedTuple):
         return self._gradients_by_views(backend, tensors, grad, needs)
 
     def _as_items(self, tensors: Tensors) -> tuple[Any, list[Shape | None], Shape | None]:
-        """The operator's arguments; the batch shapes of its inputs; and that of its outputs."""
+        """The arguments with one batch axis, the inputs' batch shapes, and the outputs' batch
+        shape.
+        """
         operator, batching, options = self
         if batching is None:
             return operator.args_type(*tensors, *options), [None] * len(tensors), None
@@ -164,9 +170,9 @@ class Call(NamedTuple):
         return operator.args_type(*items, *options), batches, batching.of_outputs(operator, batches)
 
     def _without_copies(self, tensors: Tensors) -> Tensors:
-        """Images that items pick from need no copy to get one axis, even if they are a slice.
+        """Give the indexed images one batch axis without copying them, even if they are a slice.
 
-        The axis can step over the gaps as if they were images too, and the index then skips those.
+        The axis steps over the slice's gaps as if they were images too, and the index skips those.
         """
         operator, batching, changed = self.operator, self.batching, list(tensors)
         if batching is None or operator.written or not is_eager():
@@ -186,7 +192,11 @@ class Call(NamedTuple):
         return changed
 
     def _by_views(self, tensors: Tensors) -> Sequence[Any]:
-        """The route of compilers, transforms and subclasses, and of calls that have no kernel."""
+        """Flatten the batch with torch's own views, and call the registered operator or the
+        reference.
+
+        This is the route of compilers, transforms and subclasses, and of calls that have no kernel.
+        """
         operator, (args, _, batch) = self.operator, self._as_items(self._without_copies(tensors))
         if batch is not None:
             return [t if t is None else from_items(t, batch) for t in operator(*args)]
@@ -200,7 +210,7 @@ class Call(NamedTuple):
     def _gradients_by_views(
         self, backend: str, tensors: Tensors, grad: Tensor, needs: Sequence[bool]
     ) -> list[Tensor | None]:
-        """Likewise for the backward pass, and for second derivatives."""
+        """The backward pass of `_by_views`. Second derivatives take this route too."""
         operator, count = self.operator, len(needs)
         args, batches, batch = self._as_items(tensors[:count])
         later: list[Any] = [
@@ -223,12 +233,12 @@ class Call(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """A call with the kernels for one layout of its tensors."""
+    """A call whose kernels are prepared for one layout of its tensors."""
 
     call: Call
     backend: str
     forward: Pass
-    outputs: Sequence[Any]  # their specs
+    outputs: Sequence[Any]  # These are the outputs' specs.
 
     def run(self, *tensors: Tensor | None) -> Sequence[Any]:
         if not needs_node(tensors):
@@ -248,7 +258,7 @@ def _bind(call: Call, backend: str, described: Described) -> Bound | None:
 
 
 def needs_node(tensors: Tensors) -> bool:
-    """Whether autograd wants to know of an operation on these."""
+    """Whether an operation on these tensors must be recorded by autograd."""
     for tensor in tensors:
         if tensor is not None and tensor.requires_grad:
             return is_grad_enabled() and not is_inference_mode_enabled()
@@ -256,7 +266,7 @@ def needs_node(tensors: Tensors) -> bool:
 
 
 class _Eagerly(Function):
-    """The eager route, which costs half of what a registered operator does.
+    """The autograd node of eager calls, which costs half of what a registered operator does.
 
     Only the result goes through autograd. The later outputs have no gradient, and each would cost
     more there than a small kernel, so they are handed back in a list.

@@ -23,14 +23,14 @@ from .triton.guard import Guarded
 
 
 class Batching(NamedTuple):
-    """How a call's tensors become items."""
+    """How a call's batch dimensions are flattened into one axis of items."""
 
     batch: Shape
     ranks: Sequence[int]
-    """For each tensor, how many of its last dimensions are an item's own."""
+    """For each tensor, how many of its last dimensions belong to one item."""
 
     def of_inputs(self, operator: Declaration, tensors: Sequence[Any]) -> list[Shape | None]:
-        """The batch shape that each is broadcast to, or None for one that is used as it is."""
+        """The batch shape that each input is broadcast to, or None for one used as it is."""
         batches: list[Shape | None] = [self.batch] * len(self.ranks)
         for name in operator.shared:
             batches[operator.tensors.index(name)] = None
@@ -46,11 +46,11 @@ class Batching(NamedTuple):
 
 
 class _NeedsCopy(Exception):
-    """No stride leads from each item to the next."""
+    """A tensor's batch dimensions cannot be flattened to one stride without a copy."""
 
 
 def _as_items(spec: Any, batch: Shape | None, rank: int) -> Any:
-    """What `to_items` would make of such a tensor."""
+    """The spec that `to_items` would return for such a tensor."""
     if spec is None or batch is None:
         return spec
     lead = spec.ndim - rank
@@ -83,11 +83,11 @@ def launchers(operator: Declaration, backend: str) -> Launchers:
     return Guarded(operator, may_fall_back=backend == TRITON_IF_SOUND)
 
 
-@cached  # calls that differ only in their options, such as the output's size, share this
+@cached  # Calls that differ only in their options, such as the output's size, share this result.
 def _inputs(
     operator: Declaration, batching: Batching | None, described: Described
 ) -> tuple[Sequence[Any], Sequence[Shape | None], Shape | None]:
-    """The specs of the inputs as items; the inputs' batch shapes; and that of the outputs."""
+    """The inputs' specs with one batch axis, their batch shapes, and the outputs' batch shape."""
     specs = specs_of(described)
     for name, spec in zip(operator.tensors, specs):
         if spec is None and operator.types[name] is Tensor:
@@ -106,9 +106,9 @@ def forward_pass(
     backend: str,
     described: Described,
 ) -> tuple[Pass, tuple[Any, ...]] | None:
-    """The pass, and the specs of its outputs.
+    """Prepare the forward pass. Return it with the specs of its outputs.
 
-    None if the backend has no kernel for this call, or a tensor must first be copied.
+    The result is None if the backend has no kernel for this call, or a tensor must first be copied.
     """
     try:
         inputs, _, batch = _inputs(operator, batching, described)
@@ -132,10 +132,11 @@ def backward_pass(
     described: Described,
     needs: tuple[bool, ...],
 ) -> Pass | None:
-    """From the inputs, the saved outputs and the result's gradient, to the inputs' gradients.
+    """Prepare the backward pass, which takes the inputs, the saved outputs and the result's
+    gradient.
 
-    The gradient of an input that was broadcast has the whole batch shape, and autograd sums it.
-    None if the kernels lack one of the gradients, or a tensor must first be copied.
+    The gradient of an input that was broadcast has the whole batch shape, and autograd sums it. The
+    result is None if the kernels lack one of the gradients, or a tensor must first be copied.
     """
     names = list(compress(operator.tensors, needs))
     if not operator.without_kernel.isdisjoint(names):
@@ -161,7 +162,8 @@ def backward_pass(
     for spec, items, whole in zip(specs, out, batches):
         if items is not None and whole is not None:
             own = spec.shape[: spec.ndim - items.ndim + 1]
-            whole = own if count_of(own) == len(items) else whole  # which spares autograd a sum
+            # Keeping the input's own shape spares autograd a sum.
+            whole = own if count_of(own) == len(items) else whole
         results.append((items, _from_items(items, whole)))
     return in_order(steps, [*inputs, *saved, grad], results)
 

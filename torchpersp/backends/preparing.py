@@ -16,13 +16,13 @@ from ..base.tracing import PLAIN_TYPES, is_eager
 from .selection import forced_backend
 
 Prepare = TypeVar("Prepare", bound=Callable[..., Any])
-Described = tuple[Any, ...]  # for each tensor, None or the arguments of its `Spec`
-MOST_KEPT = 1024  # results of each function
+Described = tuple[Any, ...]  # For each tensor, this holds None or the arguments of its `Spec`.
+MOST_KEPT = 1024  # Each cached function keeps this many results.
 _caches: list[Any] = []
 
 
 def cached(function: Prepare) -> Prepare:
-    """Keeps the latest results of a function of hashable arguments."""
+    """An LRU cache that `forget_prepared` can clear."""
     _caches.append(cache := lru_cache(MOST_KEPT)(function))
     return cast(Prepare, cache)
 
@@ -33,7 +33,7 @@ def forget_prepared() -> None:
 
 
 def describe(tensors: Sequence[Tensor | None]) -> Described:
-    """The key for tensors or specs. It is empty if one is unknown, or is no plain tensor."""
+    """The cache key for tensors or specs. It is empty if any is unknown, or is no plain tensor."""
     described: list[Any] = []
     for t in tensors:
         if t is None:
@@ -52,10 +52,10 @@ def specs_of(described: Described) -> tuple[Any, ...]:
 
 
 def prepared(prepare: Prepare) -> Prepare:
-    """For a function whose first argument is a tuple of tensors or Nones, and the rest options.
+    """Cache a function whose first argument is a tuple of tensors or Nones, and the rest options.
 
     In eager code on plain tensors it is given their specs, and its results are cached. Elsewhere
-    sizes may be symbols, so it runs every time, on the tensors. Options that compare equal, as 1
+    sizes may be symbolic, so it runs every time, on the tensors. Options that compare equal, as 1
     and True do, must mean the same.
     """
 
@@ -69,7 +69,9 @@ def prepared(prepare: Prepare) -> Prepare:
             try:
                 return for_specs(forced_backend(), described, *options)
             except TypeError:
-                pass  # An option has no hash, or the checks raised this and will do so again.
+                # Either an option is not hashable, or the checks raised this error and will do so
+                # again below.
+                pass
         return prepare(tensors, *options)
 
     return cast(Prepare, wrapper)

@@ -24,7 +24,7 @@ _SCHEMA_TYPES = {
 }
 # A registered operator cannot return None, so an empty tensor of this dtype stands for it.
 _ABSENT = torch.int8
-Packed = Tensor | tuple[Tensor, ...]  # the dispatcher takes a lone output out of its tuple
+Packed = Tensor | tuple[Tensor, ...]  # The dispatcher takes a lone output out of its tuple.
 
 
 def _packed(out: Sequence[Any]) -> Packed:
@@ -44,9 +44,10 @@ def _mapped(out: Sequence[Tensor | None]) -> tuple[Packed, object]:
 
 
 class Registered(Generic[Args, Out]):
-    """The two passes take the backend's name, and then the operator's arguments.
+    """An operator's forward and backward passes, registered with torch's dispatcher.
 
-    The backward pass then takes the gradient, the inputs that need one, and the saved outputs.
+    Both take the backend's name, and then the operator's arguments. The backward pass then takes
+    the gradient, the names of the inputs that need one, and the saved outputs.
     """
 
     def __init__(self, operator: "Operator[..., Args, Out]") -> None:
@@ -121,7 +122,7 @@ class Registered(Generic[Args, Out]):
             parts = zip(*(self.forward(backend, one) for one in each))
             return _mapped([None if p[0] is None else torch.stack(p) for p in parts])
 
-        # Fold the mapped dimension into the items, and repeat nothing that they can pick from.
+        # Fold the mapped dimension into the batch. An indexed input is not repeated; its index is.
         own = {name: t for name, t in spread.items() if name not in operator.shared}
         items = next(t.shape[1] for name, t in own.items() if name not in operator.indexed)
         for name, index in operator.indexed.items():

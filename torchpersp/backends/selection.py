@@ -16,19 +16,20 @@ from . import cpu, triton
 
 BackendName = Literal["reference", "cpu", "triton"]
 FAST = {"cpu": cpu, "triton": triton}
-# What `choose` gives for Triton when nobody forced it: a kernel that fails is then replaced.
+# `choose` returns this for Triton when nobody forced it. A kernel that fails is then replaced.
 TRITON_IF_SOUND = "triton if sound"
-ON_HOST = "host"  # the C++ kernels, on a copy of another device's tensors
+ON_HOST = "host"  # This runs the C++ kernels on a copy of another device's tensors.
 
 
-# Unlike a thread's own state, this can be read on the threads that run a GPU's backward passes.
+# This identifies the calling thread. Unlike thread-local state, it can be read on the threads that
+# run a GPU's backward passes.
 _identity: ContextVar[object] = ContextVar("torchpersp_thread")
 
 
 class _State(threading.local):
     def __init__(self) -> None:
         self.forced: str | None = None
-        # Autograd's own threads only ever come here from a backward pass.
+        # Autograd's own threads first come here from a backward pass, and users' threads do not.
         self.runs_forward = node_in_backward() is None
         self.identity = object()
         if self.runs_forward:
@@ -37,16 +38,17 @@ class _State(threading.local):
 
 @dataclass(eq=False)
 class _Block:
-    """A `use_backend` block, and the nodes of autograd's graph that were made in it."""
+    """A `use_backend` block, with the range of autograd's node numbers that were made in it."""
 
     backend: str
-    thread: object  # each numbers its nodes by itself
+    thread: object  # Each thread numbers its nodes separately.
     first: int
     end: float = math.inf
 
 
 _state = _State()
-# Checkpointing runs a forward pass again in the backward pass: maybe later, or on another thread.
+# Recent blocks are remembered, since checkpointing repeats a forward pass during the backward pass.
+# That may happen after the block has ended, or on another thread.
 _blocks: deque[_Block] = deque(maxlen=1024)
 
 

@@ -16,15 +16,19 @@ from ..base.specs import Spec, is_dense
 
 class Step(NamedTuple):
     run: Callable[..., object]
-    """It takes a tensor for each of `uses`. That has the spec's memory, but maybe not its shape."""
+    """Takes a tensor for each of `uses`.
+
+    Each has its spec's memory, but maybe other batch dimensions.
+    """
     uses: Sequence[Any]
-    """Specs. One that is neither an argument nor an output is scratch memory."""
+    """The specs of the tensors. One that is neither an argument nor an output is scratch memory."""
 
 
 Steps: TypeAlias = Iterator[Step]
 Tensors: TypeAlias = Sequence[Tensor | None]
-Pass: TypeAlias = Callable[[Tensors], list[Any]]  # from the inputs to the outputs
-_nothing = type(None)  # which returns None when it is called
+# A pass takes the inputs, and returns the outputs.
+Pass: TypeAlias = Callable[[Tensors], list[Any]]
+_nothing = type(None)  # Calling this returns None.
 
 
 def _picker(places: Sequence[int]) -> Callable[[Sequence[Any]], Sequence[Any]]:
@@ -36,7 +40,7 @@ def in_order(
 ) -> Pass:
     """A function of the `given` tensors that allocates, runs the steps, and returns the results.
 
-    Each result has two specs: the one that the steps know it by, and the one to allocate.
+    Each result is a pair of specs: the one that the steps refer to, and the one to allocate.
     """
     specs = [*given, *[known for known, _ in results]]
     makers = [_nothing if spec is None else spec.maker() for _, spec in results]
@@ -61,7 +65,9 @@ def in_order(
 
 
 def replaced(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
-    """With each instance of `kind` changed, also inside named tuples and dicts."""
+    """The value with `change` applied to each instance of `kind`, also inside named tuples and
+    dicts.
+    """
     if isinstance(value, kind):
         return change(value)
     if isinstance(value, dict):
@@ -115,9 +121,10 @@ def summing(parts: Tensor, axes: list[int], target: Tensor) -> Step:
 
 
 class Staging:
-    """Stand-ins for tensors that a kernel cannot read or write as they are.
+    """Temporary copies of tensors that a kernel cannot read or write as they are.
 
-    Each method returns the tensor itself if that will do. `around` adds the copies to and fro.
+    Each method returns the tensor itself if no copy is needed. `around` adds the steps that copy in
+    and out.
     """
 
     def __init__(self) -> None:
@@ -125,7 +132,10 @@ class Staging:
         self.after: list[Step] = []
 
     def read(self, tensor: Any, dtype: torch.dtype | None = None, suits: bool = True) -> Any:
-        """An input in `dtype`. Unless its strides are said to suit, it is made contiguous."""
+        """An input in `dtype`.
+
+        If `suits` is false, its strides will not do, and it is made contiguous.
+        """
         if tensor is None or (suits and dtype in (None, tensor.dtype)):
             return tensor
         copy = tensor.new_empty(tensor.shape, dtype)
@@ -133,7 +143,7 @@ class Staging:
         return copy
 
     def dense(self, tensor: Any) -> Any:
-        """An input, for a kernel that takes no strides."""
+        """A contiguous input, for a kernel that takes no strides."""
         return tensor and self.read(tensor, suits=is_dense(tensor))
 
     def written(self, tensor: Any, dtype: torch.dtype) -> Any:
@@ -145,14 +155,16 @@ class Staging:
         return copy
 
     def added_to(self, tensor: Any, dtype: torch.dtype) -> Any:
-        """An output, for a kernel that adds values of `dtype` to zeros."""
+        """A zeroed output, for a kernel that accumulates values of `dtype`."""
         sums = self.written(tensor, dtype)
         if sums is not None:
             self.before.append(zeroing(sums))
         return sums
 
     def in_parts(self, tensor: Any, parts: int) -> Any:
-        """An output, for a kernel that writes so many partial sums for each item."""
+        """An output for a kernel that writes `parts` partial sums for each item, which are then
+        added.
+        """
         if tensor is None or parts == 1:
             return tensor
         sums = tensor.new_empty((len(tensor), parts, *tensor.shape[1:]))

@@ -1,6 +1,7 @@
-"""Small matrices in closed form, by operations that autocast and TF32 leave at full precision.
+"""Algebra on small matrices, written so that autocast and TF32 cannot lower its precision.
 
-Unless said they are ``(n, n, ...)``: with the batch last, operations run along contiguous memory.
+Unless a function says otherwise, matrices are ``(n, n, ...)``, with the batch last. Operations then
+run along contiguous memory.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:
-    """The same for matrices ``(..., n, n)``, with the batch first."""
+    """The matrix product, for matrices ``(..., n, n)`` with the batch first."""
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
@@ -33,18 +34,18 @@ def with_ones(points: Tensor) -> Tensor:
 
 
 def chained(*matrices: Tensor) -> Tensor:
-    """The product of larger ones, in float64, since TF32 would cut float32's to ten bits."""
+    """The product of batch-first matrices, in float64, since TF32 would keep only ten bits."""
     return reduce(torch.matmul, map(widened, matrices)).to(matrices[0].dtype)
 
 
 def power_of_two_near(magnitude: Tensor) -> Tensor:
-    """A constant to divide by, which keeps products in range and rounds nothing."""
+    """A power of two near the magnitude. Dividing by it keeps products in range, and is exact."""
     return magnitude.detach().log2().floor().exp2()
 
 
 def _cofactors(matrix: Tensor) -> Tensor:
     n = matrix.shape[0]
-    if n == 3:  # each row is the cross product of the other two
+    if n == 3:  # Each row of cofactors is the cross product of the other two rows.
         twice = matrix.repeat(2, 2, *[1] * (matrix.ndim - 2))
         return twice[1:4, 1:4] * twice[2:5, 2:5] - twice[1:4, 2:5] * twice[2:5, 1:4]
     signs = tuple(tuple((-1) ** (r + c) for c in range(n)) for r in range(n))
@@ -85,7 +86,7 @@ def translation(shift: Tensor) -> Tensor:
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
-    """For code whose matrices are too large to multiply by `times`."""
+    """Turn autocast off, for code whose matrices are too large to multiply with `times`."""
     if device.type == "meta":
         return contextlib.nullcontext()
     return torch.autocast(device.type, enabled=False)

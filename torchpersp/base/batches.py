@@ -1,4 +1,7 @@
-"""Broadcasting batch shapes, and flattening them to the one axis of items that operators take."""
+"""Broadcasting batch shapes, and flattening them to the single batch axis that operators take.
+
+One element of that axis is called an *item*.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,11 +13,12 @@ from torch import Tensor
 from .tracing import can_read
 
 Shape: TypeAlias = Sequence[int]
-_MOST_GAPS = 1024  # for each item, that a view may step over; items further apart are copied
+# `along_one_axis` copies a tensor if a view would span more than this many slots for each item.
+_MOST_GAPS = 1024
 
 
 def broadcast(**batches: Shape) -> Shape:
-    """The common batch shape. Each has the same number of dimensions, or none."""
+    """The common shape of the named batch shapes. Each must have the same rank, or be empty."""
     result: Shape = ()
     owner = ""
     for name, batch in batches.items():
@@ -35,10 +39,10 @@ def broadcast(**batches: Shape) -> Shape:
 
 
 def to_items(tensor: Tensor, batch: Shape, rank: int) -> Tensor:
-    """Broadcast to `batch` and make that one dimension, before the last `rank`."""
+    """Broadcast the dimensions before the last `rank` to `batch`, and flatten them into one."""
     lead = tensor.ndim - rank
     if lead == 0:
-        # The backward pass of an expansion is a sum, even over one item.
+        # Avoid `expand` for a single item, since its backward pass would still launch a sum.
         return tensor.expand(count_of(batch), *tensor.shape) if batch else tensor[None]
     if tensor.shape[:lead] != batch:
         tensor = tensor.expand(*batch, *tensor.shape[lead:])
@@ -53,7 +57,10 @@ def from_items(tensor: Tensor, batch: Shape) -> Tensor:
 
 
 def along_one_axis(tensor: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """A view with one batch dimension that reaches all its items, and the index of each."""
+    """A view with one batch dimension that contains all the items, and each item's index in it.
+
+    If the batch is a slice, the view also covers the gaps between its items.
+    """
     batch = tensor.shape[:-rank]
     strides = [stride if side > 1 else 0 for side, stride in zip(batch, tensor.stride())]
     step = math.gcd(*strides) or 1
@@ -67,9 +74,9 @@ def along_one_axis(tensor: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 
 def unexpanded(tensor: Tensor, rank: int) -> Tensor:
-    """With one item along each batch dimension that `expand` has made, so that it is cheap to copy.
+    """Undo `expand` along the batch dimensions, so that the tensor is cheap to copy.
 
-    One that learns stays as it is, since each of its items needs a gradient of its own.
+    A tensor that requires a gradient stays as it is, since each of its items needs its own.
     """
     if not tensor.requires_grad and can_read(tensor):
         for axis in range(tensor.ndim - rank):

@@ -1,7 +1,7 @@
 """The paper's closed form: the perspective map between two shapes (Eberly, sections 2 to 5).
 
 A shape is described by its *frame*: its first vertex, the edges from there to its d neighbours, and
-the weights that the map from the unit cube gives those neighbours. Tensors here have their batch
+the denominator that the map from the unit cube has at each neighbour. Tensors here have their batch
 dimensions last, so that each line reads as the paper's equation for one shape.
 """
 
@@ -20,11 +20,11 @@ class Frame(NamedTuple):
     """A shape in the paper's terms, with the batch last."""
 
     origin: Tensor  # (d, ...)
-    scale: Tensor  # (...): the unit in which the rest is measured
+    scale: Tensor  # (...): the unit of length in which the edges are measured
     edges: Tensor  # (d, d, ...): M, whose columns lead from the origin to its neighbours
-    adjugate: Tensor  # of M
+    adjugate: Tensor  # (d, d, ...): the adjugate of M
     determinant: Tensor
-    weights: Tensor  # (d, ...): t at the neighbours
+    denominators: Tensor  # (d, ...): the paper's t, one for each neighbour
 
 
 def defining_of(vertices: Tensor) -> Tensor:
@@ -42,10 +42,10 @@ def frame_from(defining: Tensor) -> Frame:
     edges, opposite = (others / scale).split([d, 1], 1)
     adjugate, determinant = inverse_as_fraction(edges)
     a = product(adjugate, opposite).squeeze(1)  # eq. 48, times the determinant
-    weights = a / (a.sum(0) - determinant)  # eq. 24
+    denominators = a / (a.sum(0) - determinant)  # eq. 24
     if d > 2:
-        weights = weights * (d - 1)  # eq. 38 and 55
-    return Frame(origin.squeeze(1), scale, edges, adjugate, determinant, weights)
+        denominators = denominators * (d - 1)  # eq. 38 and 55
+    return Frame(origin.squeeze(1), scale, edges, adjugate, determinant, denominators)
 
 
 def frame_of(vertices: Tensor) -> Frame:
@@ -55,8 +55,8 @@ def frame_of(vertices: Tensor) -> Frame:
 
 def matrix_between(p: Frame, q: Frame) -> Tensor:
     """``(d + 1, d + 1, ...)``: the matrix that takes shape p to shape q."""
-    # Eq. 10 and 12, over their lambda. It acts on a point minus p's origin.
-    ratio = q.weights / p.weights
+    # This is eq. 10 and 12, divided by their lambda. At first it acts on a point minus p's origin.
+    ratio = q.denominators / p.denominators
     factors = torch.cat([q.edges * (ratio * q.scale), ratio[None] - 1])
     local, slope = (product(factors, p.adjugate) / p.determinant / p.scale).split([len(ratio), 1])
     linear = torch.cat([local + q.origin[:, None] * slope, slope])
@@ -66,25 +66,25 @@ def matrix_between(p: Frame, q: Frame) -> Tensor:
 
 
 def is_convex(frame: Frame, eps: float) -> Tensor:
-    """Whether the weight is positive, beyond rounding, at all 2^d corners of the cube.
+    """Whether the denominator is positive, beyond rounding, at all 2^d corners of the cube.
 
     It is linear in the corner (eq. 51), so its extremes take d steps to find.
     """
-    d, steps = frame.weights.shape[0], frame.weights - 1
+    d, steps = frame.denominators.shape[0], frame.denominators - 1
     least, most = 1 + steps.clamp(max=0).sum(0), 1 + steps.clamp(min=0).sum(0)
     terms = (frame.adjugate * frame.edges.transpose(0, 1)).abs().sum((0, 1))
     rounding = eps / d * terms
-    if d == 3:  # the cofactors may be nothing but rounding; `invert` explains
+    if d == 3:  # The cofactors may be pure rounding error; see "Singular matrices" in the manual.
         rounding = rounding + torch.finfo(steps.dtype).eps * permanent(frame.edges)
     return least * frame.determinant.abs() > ROUNDINGS * rounding * most
 
 
 def map_miss(cuboid: Tensor) -> Tensor:
-    """How far the closed form sends vertices 2, 7 and 5 from their places, over the diameter."""
+    """How far the closed form puts vertices 2, 7 and 5 from their places, over the diameter."""
     frame = frame_of(cuboid)
     points = (cuboid - cuboid[:, :1]).permute(2, 1, 0) / frame.scale
-    tops, weights = frame.edges * frame.weights, frame.weights
-    images = (tops + tops.roll(-1, 1)) / (weights + weights.roll(-1, 0) - 1)
+    tops, denominators = frame.edges * frame.denominators, frame.denominators
+    images = (tops + tops.roll(-1, 1)) / (denominators + denominators.roll(-1, 0) - 1)
     implied = points.index_select(1, constant((2, 7, 5), torch.int64, cuboid.device))
     diameter2 = (points[:, None] - points[:, :, None]).square().sum(0).amax((0, 1))
     return ((images - implied).square().sum(0).amax(0) / diameter2).sqrt()

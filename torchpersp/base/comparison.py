@@ -15,7 +15,7 @@ def _over(top: Tensor, bottom: Tensor, otherwise: float) -> Tensor:
 
 
 def _standardised(values: Tensor, shares: Tensor) -> Tensor:
-    """Mean 0 and variance 1 under weights that add up to 1; or all 0, if it is blank."""
+    """The values with a weighted mean of 0 and variance of 1; or zeros, if the image is blank."""
     rough = _total(shares * values).detach()
     centred = values - rough
     centred = centred - _total(shares * centred)
@@ -43,7 +43,7 @@ def compare(
     kind: str,
     delta: float,
 ) -> Tensor:
-    """`photometric`'s result, for images ``(K, C, ...)`` and soft masks that are already made."""
+    """The `photometric` operator's result, for warped images ``(K, C, ...)`` and their masks."""
     warped, target = warped.flatten(2), target.to(warped.dtype).flatten(2)
     given = torch.ones_like(warped[:, :1]) if weights is None else weights.flatten(2)
     weights = given if cover is None else given * cover.flatten(2)

@@ -39,7 +39,7 @@ def opaque_when_compiled(name: str, fake: Callable[..., Tensor]) -> Callable[[Ma
 
 
 def outside_compiled_graphs(function: Maker) -> Maker:
-    """`torch.compiler.disable`, which as a decorator would take seconds to import the compiler."""
+    """Like `torch.compiler.disable`, but without importing the compiler, which takes seconds."""
 
     @wraps(function)
     def wrapper(*args: Any, **named: Any) -> Any:

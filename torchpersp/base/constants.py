@@ -3,95 +3,131 @@
 The build runs this file by itself, and gives the C++ each of them as a double.
 """
 
-# Validity. A cuboid's two are shares of its diameter.
-CUBOID_TOLERANCE = 1e-3  # for the distance from a projective cuboid
-MAP_TOLERANCE = 5e-3  # for the closed form's miss, which on a thin cuboid can be far larger
-ROUNDINGS = 4.0  # a determinant or a weight within this many roundings of zero counts as zero
+# Validity. The two tolerances for cuboids are fractions of the cuboid's diameter.
+CUBOID_TOLERANCE = 1e-3  # The vertices may lie this far from a projective cuboid.
+# The closed form may miss a vertex by this much. On a thin cuboid it magnifies errors.
+MAP_TOLERANCE = 5e-3
+# A determinant or a denominator counts as zero if it is within this many rounding errors of it.
+ROUNDINGS = 4.0
 
-# The bounds of `decode`. Saved modules depend on them.
-MOST_SHIFT = 160.0  # in radii: the root mean square distance of the base's vertices from the centre
+# The bounds of `decode`. Saved modules depend on them. A *radius* is the root mean square distance
+# of the base's vertices from their centre.
+MOST_SHIFT = 160.0  # in radii
 MOST_SIZE = 32.0
 MOST_ASPECT = 6.0
 MOST_SHEAR = 2.0
-MOST_TILT = 0.98  # the corners' weights differ by up to (1 + 0.98) / (1 - 0.98) = 99 times
-SATURATED = 1e4  # beyond this, a bounded parameter changes nothing
-MOST_STEP_TILT = 0.7  # by which one step of a constrained shape changes a vertex's weight
-NO_LIMIT = 1e6  # stands for no limit on such a step
-LEAST_RATE = 1e-9  # in radii: a vertex that such a step moves more slowly counts as at rest
+# The corners' denominators then differ by up to (1 + 0.98) / (1 - 0.98) = 99 times.
+MOST_TILT = 0.98
+SATURATED = 1e4  # Beyond this size, a bounded parameter changes nothing more.
+# One step of a constrained shape changes a vertex's denominator by at most this much.
+MOST_STEP_TILT = 0.7
+NO_LIMIT = 1e6  # This stands for infinity among the limits of such a step.
+LEAST_RATE = 1e-9  # A vertex that such a step moves by fewer radii than this counts as at rest.
 
-# `keep_valid`. Saved modules depend on these too. Margins are shares of the way from the base to
-# the first degenerate quad.
+# `keep_valid`. Saved modules depend on these too. A quad is stopped short of the first degenerate
+# quad on the way from its base, by a *margin* that is a fraction of that way.
 LEAST_MARGIN = 0.02
-AREA_MARGIN = 0.3  # added, times the share of the base's area that the degenerate quad has left
-MOST_AREA = 0.5  # of that share; as much as a triangle of the base's corners has
-MARGIN_USED = 0.9  # by the quads that are drawn back
-ROOT_ROUNDING = 0.02  # the width over which the square root's infinite slope is rounded off
-TURN_RELIEF = 4.0  # how quickly a corner that passes by its collapse stops counting
-FARTHEST_OFFSET = 1e6  # in extents of the base; it keeps products in range
+# The margin grows by this, times the fraction of the base's area that the degenerate quad has.
+AREA_MARGIN = 0.3
+MOST_AREA = 0.5  # That fraction is capped at the area of a triangle of the base's corners.
+MARGIN_USED = 0.9  # The quads that are drawn back use up to this fraction of the margin.
+ROOT_ROUNDING = 0.02  # The square root's infinite slope at zero is rounded off over this width.
+# This sets how quickly a corner stops counting once it only passes near a collapse.
+TURN_RELIEF = 4.0
+# Offsets are capped at this many extents of the base, to keep their products in range.
+FARTHEST_OFFSET = 1e6
 
 # `photometric`
-LARGEST_UNUSED = 1e15  # at weight zero a larger value counts as missing, as its square may overflow
-BLANK_ROUNDINGS = 16.0  # an image that varies by no more than this many roundings is blank
-LEAST_VARIANCE = 1e-30  # and so is one that varies less than this, however small its mean
+# A larger value of weight zero is treated as missing, since its square may overflow.
+LARGEST_UNUSED = 1e15
+# An image is blank if it varies by no more than this many rounding errors of its mean.
+BLANK_ROUNDINGS = 16.0
+LEAST_VARIANCE = 1e-30  # An image with less variance is blank too, however small its mean.
 
 # `shortfall`
-LEAST_VISIBLE = 0.1  # of an item's weight; a masked loss on less is not to be trusted
-RANGE_PROBES = 32  # along each side of an image, to find its range
-WORST_LOSS = 1e30  # at most, so that its gradient is finite
+# A masked loss is penalised if less than this fraction of the item's weight is visible.
+LEAST_VISIBLE = 0.1
+RANGE_PROBES = 32  # An image's range is estimated from this many pixels along each side.
+WORST_LOSS = 1e30  # The penalty is capped here, so that its gradient is finite.
 
 # `features` and `descend`, which `align` uses. Lengths are in pixels.
-NOISE = 0.6  # the standard deviation of the finest detail that is kept
-LIGHTING = 2.25  # and of the coarsest
-GAUSSIAN_REACH = 4.0  # in standard deviations
-CONTRAST_FLOOR = 0.03  # of the mean energy: it keeps the noise of flat regions from counting much
+NOISE = 0.6  # Detail finer than a Gaussian of this standard deviation is removed as noise.
+LIGHTING = 2.25  # Detail coarser than a Gaussian of this standard deviation is removed as lighting.
+GAUSSIAN_REACH = 4.0  # Gaussian filters end at this many standard deviations.
+# This fraction of the mean energy is added to local contrast, so that flat regions' noise counts
+# little.
+CONTRAST_FLOOR = 0.03
 TINY = 1e-30
-OUTLIER_MISFIT = 0.3  # of the mean misfit: a patch with this much has a quarter of its weight
+# A patch with this fraction of the mean squared residual keeps a quarter of its weight.
+OUTLIER_MISFIT = 0.3
 LEAST_MISFIT = 1e-6
-LEAST_PATCH = 2.0  # the standard deviation of such a patch is between these two,
+# Such a patch is a Gaussian window. Its standard deviation is the template's side over
+# PATCHES_ACROSS, but between these two bounds.
+LEAST_PATCH = 2.0
 MOST_PATCH = 5.0
-PATCHES_ACROSS = 24.0  # and otherwise the template's side over this
-PERSPECTIVE_BRAKE = 11.0  # it is the least constrained by a few pixels, and quickest to run away
+PATCHES_ACROSS = 24.0
+# The perspective terms get this much more damping, since they diverge the most easily.
+PERSPECTIVE_BRAKE = 11.0
 LEAST_STIFFNESS = 1e-12
-OVERSHOOT = 1.25  # noise in the gradients makes every step fall short
+# Steps are lengthened by this factor, since noise in the gradients makes them fall short.
+OVERSHOOT = 1.25
 LONGEST_STEP = 1.5
-SETTLED = 0.6  # a step shorter than this may be the last
-LEAST_NOISE = 0.01  # the variance that a match is assumed to have besides its residuals'
+SETTLED = 0.6  # A step shorter than this may be the last.
+LEAST_NOISE = 0.01  # A match is assumed to have this variance besides that of its residuals.
 
 # `refine` and `assess`. Steps are matrices that act on the template, whose sides run from -1 to 1.
-EDGE_RAMP = 0.5  # pixels, over which the image's weight rises from its outermost centres
-LONGEST_CHANGE = 0.5  # of a step, in Frobenius's norm
-SERIES_TERMS = 12  # of its exponential, which is then right to 2e-14
-RIDGE_OF_MISFIT = 1e-3  # what holds the directions that the template does not: a share of the sum
-RIDGE_OF_TRACE = 1e-7  # of the errors, and one of the normal matrix that outweighs its rounding
-LEAST_THICKNESS = 5e-5  # of a shape, over its extent, so that it is valid in float32
-ROUNDED_THICKNESS = 1e-6  # more, over its largest coordinate, so that rounding cannot flatten it
+# The image's weight rises from 0 to 1 over this many pixels, from its outermost pixel centres.
+EDGE_RAMP = 0.5
+LONGEST_CHANGE = 0.5  # A step's Frobenius norm is limited to this.
+# With this many terms, the series of a step's matrix exponential is right to 2e-14.
+SERIES_TERMS = 12
+# A ridge on the normal matrix holds still the directions that the template does not constrain. It
+# is this fraction of the sum of the errors,
+RIDGE_OF_MISFIT = 1e-3
+# plus this fraction of the normal matrix's trace, which outweighs the matrix's rounding.
+RIDGE_OF_TRACE = 1e-7
+# A shape stays this thick, as a fraction of its extent, so that it is valid in float32.
+LEAST_THICKNESS = 5e-5
+# This fraction of its largest coordinate is added, so that rounding cannot flatten it.
+ROUNDED_THICKNESS = 1e-6
 
-# Antialiasing
-PROBES_IN_IMAGE = 64  # the budget of one pixel at one level
+# Antialiasing. A pixel's *footprint* is the parallelogram that it covers in the image, and a
+# *probe* is one of the samples that are averaged over it.
+PROBES_IN_IMAGE = 64  # One pixel takes at most this many probes at one level of the pyramid.
 PROBES_IN_VOLUME = 192
-LONGEST_SIDE = 1048576  # of a footprint, in pixels
-PYRAMID_MARGIN = 5  # in a level's pixels: how far from a probe lie those that its taps are made of
+LONGEST_SIDE = 1048576  # A footprint's sides are capped at this many pixels.
+# A probe's value depends on no pixel that lies further from it than this many of its level's
+# pixels.
+PYRAMID_MARGIN = 5
 
 # `paste`
-PASTE_MARGIN = 2  # pixels round a quad's bounding box, where its soft edge is cut off
-CLEAR = 7e-6  # an opacity up to this, half a 16-bit level, may be rounding: the colour stays
+PASTE_MARGIN = 2  # The soft edge is cut off this many pixels outside a quad's bounding box.
+# An opacity below half a 16-bit level may be rounding error, so the canvas keeps its colour there.
+CLEAR = 7e-6
 
 # `jitter`
-LEAST_TURN = 0.02  # of the output's area: twice that of the triangle at any corner
-SAFE_JITTER = 0.6  # beyond a distortion of 2/3 a draw can be concave; this share of it never is
+# Twice the area of the triangle at each corner must be at least this fraction of the output's area.
+LEAST_TURN = 0.02
+# Beyond a distortion of 2/3 a random quad can be concave. Scaled by this, it never is.
+SAFE_JITTER = 0.6
 
 # `visible`, and the hard edges of `paste`
-LABEL_SLACK = 1e-3  # pixels; a point so near an edge is on it
+LABEL_SLACK = 1e-3  # A point within this many pixels of an edge is on it.
 
 # `overlap` and `measurable`
-MOST_DENT = 1e-3  # of a corner that is in line but for rounding: radians, or of a cuboid's width
-LEAST_RUN = 1e-200  # an edge that spans less along x is upright
-TIE_ROUNDINGS = 256.0  # two planes, areas or volumes that differ by no more are the same
-MOST_TWIST = 0.05  # of a cuboid's longest diagonal: the distance of a face's corners from its plane
-MOST_THIN_TWIST = 0.125  # the same, of the cuboid's width across that face
-LEAST_FACE = 1e-5  # of the opposite face's width: a narrower face is a rounded point or edge
+# A corner may be concave by this much and still count as straight. For a quad it is an angle in
+# radians, and for a cuboid a fraction of its width.
+MOST_DENT = 1e-3
+LEAST_RUN = 1e-200  # An edge that spans less than this along x counts as vertical.
+# Two planes, areas or volumes are equal if they differ by at most this many rounding errors.
+TIE_ROUNDINGS = 256.0
+# A face's corners may lie this far from its plane, as a fraction of the cuboid's longest diagonal,
+MOST_TWIST = 0.05
+MOST_THIN_TWIST = 0.125  # and this far as a fraction of the cuboid's width across that face.
+# A face with less than this fraction of the opposite face's width is a point or an edge.
+LEAST_FACE = 1e-5
 
-# `fit`. Its faults, in the order in which they are looked for; 0 is none.
+# `fit`. These are its error codes, in the order in which they are checked; 0 means success.
 BAD_WEIGHTS = 1
 TOO_FEW = 2
 SRC_NOT_FINITE = 3
@@ -101,69 +137,98 @@ DST_DEGENERATE = 6
 FOLDED = 7
 NO_ROTATION = 8
 NO_MINIMUM = 9
-# Its search. A tilt is the last row of a matrix, in whitened coordinates.
-MOST_DESCENTS = 40  # steps from one start
-GAUSS_STEPS = 3  # the first ones, which leave out the residuals' curvature
-STILL_GAIN = 1e-9  # of the cost: a descent ends when a step would gain less,
-SETTLED_GAIN = 1e-14  # and has found a minimum if Newton's second step from there does
-ZERO_COST = 1e-26  # is rounding
-# The first start's misfit is its cost over the destination's least variance and the pairs' number.
-MOST_SURE = 1000.0  # the most pairs that count for that
-CLOSE_FIT = 1e-4  # a smaller misfit needs no other start,
-FAIR_FIT = 1e-3  # and one below this only two: no tilt, and the homogeneous linear solution's
-HOMOGENEOUS_SHIFT = 1e-6  # of the inverse iteration that finds that
+# The search of a perspective fit. A *tilt* is the last row of a matrix, in whitened coordinates.
+MOST_DESCENTS = 40  # A descent from one start takes at most this many steps.
+GAUSS_STEPS = 3  # The first steps are Gauss-Newton's, and the later ones Newton's.
+STILL_GAIN = 1e-9  # A descent ends when a step would gain less than this fraction of the cost.
+# It has found a minimum if the second Newton step from there would gain less than this fraction.
+SETTLED_GAIN = 1e-14
+ZERO_COST = 1e-26  # A cost below this is rounding error.
+# How many starts are tried depends on the first start's *misfit*. That is its cost, divided by the
+# destination's least variance and by the number of pairs.
+MOST_SURE = 1000.0  # The number of pairs is capped at this there.
+CLOSE_FIT = 1e-4  # A smaller misfit needs no other start.
+# A smaller misfit needs only two more: no tilt, and the tilt of the homogeneous linear solution.
+FAIR_FIT = 1e-3
+HOMOGENEOUS_SHIFT = 1e-6  # This is the shift of the inverse iteration that finds that solution.
 HOMOGENEOUS_STEPS = 24
-SPIRAL_STARTS = 12.0  # the other starts lie on a spiral of tilts,
-SPIRAL_WORK = 1200.0  # with fewer of them if they times the pairs would be more than this
+SPIRAL_STARTS = 12.0  # Any further starts lie on a spiral of tilts.
+# Fewer of them are tried if their number times that of the pairs would exceed this.
+SPIRAL_WORK = 1200.0
 SPIRAL_START = 0.5
 SPIRAL_GROWTH = 1.16
 SPIRAL_TURN = 2.399963  # the golden angle
-NEAR_HORIZON = 1e-3  # an unused point of less weight is given 1, since it may lie anywhere
-SQUARINGS = 56  # isolate an eigenvector, however near float64 lets the next eigenvalue be
-CLEAR_GAIN = 0.99  # a later start's cost must be below this share of the best
+# A point of weight zero may lie anywhere, so a denominator of it below this is replaced by 1.
+NEAR_HORIZON = 1e-3
+# This many squarings of a matrix isolate its leading eigenvector, however close the next eigenvalue
+# is in float64.
+SQUARINGS = 56
+CLEAR_GAIN = 0.99  # A later start wins only if its cost is below this fraction of the best so far.
 
-# `consensus`. Lengths are in thresholds.
-CELL = 1.0  # matches in the four cells of this side round a point share one vote
-LEAST_TRIANGLE = 4.0  # twice the area of three points of a sample; in space, a distance squared
-SCORE_REACH = 1.5  # beyond this error a match adds nothing to a map's score
+# `consensus`, the RANSAC search of `robust_fit`. Lengths are in units of the inlier threshold.
+# Matches that crowd together share one vote: those in the four grid cells of this side round a
+# point.
+CELL = 1.0
+# Twice the area of three points of a sample must reach this. In 3-D it is a squared distance.
+LEAST_TRIANGLE = 4.0
+SCORE_REACH = 1.5  # A match with a larger error adds nothing to a map's score.
 LINE_WIDTH = 1.5
-LINE_SHARE = 0.6  # of the inliers: if more lie on a line, the search is repeated without its votes
-MISS_CHANCE = 1e-3  # of not having drawn a sample of inliers, at which a search stops
-FALSE_ALARMS = 1e-2  # the expected number of chance maps with as much support as one that is found
-MOST_MAPS = 1e6  # that a search can be said to have tried
+# If more than this fraction of the inliers lie on a line, the search is repeated without their
+# votes.
+LINE_SHARE = 0.6
+# A search stops once the chance that it has drawn no sample of inliers falls below this.
+MISS_CHANCE = 1e-3
+# A map is found only if chance alone is expected to give fewer maps than this with as much support.
+FALSE_ALARMS = 1e-2
+MOST_MAPS = 1e6  # In that expectation, the number of maps tried is capped at this.
 LEAST_TRIALS = 64.0
-WIDEST_REACH = 8.0  # of the first refit of a sample's map, which may be right only near the sample
-PROMISING = 0.9  # a sample's map is refined if it scores this share of the record
-SETTLING = 4  # the most rounds of fitting to the inliers and choosing them anew
+# The first refit of a sample's map takes matches up to this error, since the map may be right only
+# near the sample.
+WIDEST_REACH = 8.0
+PROMISING = 0.9  # A sample's map is refined if it reaches this fraction of the best score.
+SETTLING = 4  # Fitting to the inliers and choosing them anew is repeated at most this often.
 LINE_TRIALS = 24
-LEAST_TIER = 16  # matches, in the smallest set of best-scored ones that is sampled
-SRC_SPREAD = 64.0  # the source is scaled to the destination's spread, or to at least this
+# Samples are drawn from growing sets of the best-scored matches. This is the smallest set's size.
+LEAST_TIER = 16
+SRC_SPREAD = 64.0  # The source is scaled to have the destination's spread, but at least this one.
 MOST_SRC_SPREAD = 1e6
-GLANCE = 31  # matches, whose places stand for those of all
-FAR_GAPS = 256.0  # times a typical point's nearest distance: so far from it, outliers set the scale
-USUAL_GAPS = 16.0  # and this many then stand for the source's spread
-RADII = 8  # within which evidence is weighed: the threshold, and each smaller than the last
+GLANCE = 31  # Spreads are estimated from this many matches.
+# If the source's spread is over this many typical distances between neighbours, far outliers have
+# set it.
+FAR_GAPS = 256.0
+USUAL_GAPS = 16.0  # This many such distances are then taken as the spread instead.
+# Evidence is weighed within this many radii. They start at the threshold, and shrink by
+# RADIUS_STEP.
+RADII = 8
 RADIUS_STEP = 3.0
-SURE_LOG_ALARMS = -30.0  # with so few, no more evidence is sought
-SURE_VOTES = 32.0  # nor with so many: chance gives a map a few at most, however the matches crowd
-SCALES = 5  # the most thresholds to search at, where the one given blurs the matches together
+# With fewer expected false alarms than e to this power, no more evidence is sought.
+SURE_LOG_ALARMS = -30.0
+SURE_VOTES = 32.0  # Nor is any sought with this many votes, since chance gives a map only a few.
+# If the given threshold blurs the matches together, the search tries up to this many smaller ones.
+SCALES = 5
 SCALE_STEP = 4.0
-LINE_LOG_ALARMS = -25.0  # to beat at finer thresholds, where a line offers many coincidences
-LEAST_SPREAD = 8.0  # of the destination, at any of them but the first
-CROWDED = 0.8  # of the votes that the matches would have at the next scale
-NATURAL = 0.7  # a finer threshold keeps this share of the inliers, or is finer than the noise
-MEANINGFUL_SPREAD = 2.0  # a threshold that leaves the destination less says nothing of inliers:
-NOISE_REACH = 2.0  # they are then those within so many of the finest that is not below the noise
+# At those, a line of matches offers many coincidences, so a map must beat this log of false alarms.
+LINE_LOG_ALARMS = -25.0
+LEAST_SPREAD = 8.0  # The destination must have this spread at every threshold but the first.
+# Matches are crowded if they have less than this fraction of their votes at the next threshold.
+CROWDED = 0.8
+# A smaller threshold that keeps less than this fraction of the inliers is below the noise.
+NATURAL = 0.7
+# If the destination's spread is below this, the threshold is too large to tell inliers from
+# outliers.
+MEANINGFUL_SPREAD = 2.0
+# The inliers are then the matches within this many times the smallest threshold above the noise.
+NOISE_REACH = 2.0
 
 # A cell of a mesh also holds the points that lie within so many epsilons, times its largest
 # coordinate, of its edges. Rounding then leaves no cracks, and its vertices and edges belong to it.
 CELL_SLACK = 4
 
-# A point is in front of a camera if its homogeneous weight is above this, under a matrix whose
-# weights are about 1. Nearer to the horizon, derivatives would overflow.
-LEAST_WEIGHT = 2.0**-32
+# A point is in front of a camera if its denominator is above this, under a matrix whose
+# denominators are about 1. Nearer to the horizon, derivatives would overflow.
+LEAST_DENOMINATOR = 2.0**-32
 
-POSE_STEPS = 40  # at most, from each start of `plane_pose`
+POSE_STEPS = 40  # `plane_pose` takes at most this many steps from each start.
 
 # "nearest" sends a position halfway between two pixels to the later one. So that rounding cannot
 # split the ties of a quarter turn, it first adds side / (TIE_SCALE + TIE_CAP * side) to a position:

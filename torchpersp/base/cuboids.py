@@ -1,4 +1,4 @@
-"""Cuboids ``(..., 8, 3)`` as solids: their faces, and those made flat if rounding has twisted them.
+"""Cuboids ``(..., 8, 3)`` as solids: their faces, and the planes that best fit twisted faces.
 
 Face ``2 a + s`` is where the unit cube has coordinate a equal to s.
 """
@@ -12,17 +12,17 @@ from .constants import LEAST_FACE, TIE_ROUNDINGS
 from .shapes import unit_corners
 from .small_tensors import constant
 
-# Anticlockwise from outside, on a cuboid of positive volume.
+# Each face runs anticlockwise, seen from outside a cuboid of positive volume.
 FACES = ((0, 4, 7, 3), (1, 2, 6, 5), (0, 1, 5, 4), (3, 7, 6, 2), (0, 3, 2, 1), (4, 5, 6, 7))
 _FACES_AT = tuple(tuple(2 * a + s for a, s in enumerate(corner)) for corner in unit_corners(8, 3))
 
 
 class Solid(NamedTuple):
-    """What lies inside six planes. A face with no area has a normal of zero, and bounds nothing."""
+    """The space inside six planes. A face with no area has a normal of zero, and bounds nothing."""
 
     vertices: Tensor  # (..., 8, 3): where the planes meet
     normals: Tensor  # (..., 6, 3), outwards and of length 1
-    levels: Tensor  # (..., 6): a normal's product with the points of its plane
+    levels: Tensor  # (..., 6): the dot product of each normal with the points of its plane
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def tie_of(like: Tensor) -> float:
 
 
 def faces_of(cuboids: Tensor) -> Tensor:
-    """``(..., 6, 4, 3)``."""
+    """The corners of the six faces, as ``(..., 6, 4, 3)``."""
     return cuboids[..., constant(FACES, torch.int64, cuboids.device), :]
 
 
@@ -48,19 +48,20 @@ def _diagonals(faces: Tensor) -> tuple[Tensor, ...]:
 
 
 def signed_volume(cuboids: Tensor) -> Tensor:
-    """By the divergence theorem. A twisted face counts as the bilinear one through its corners."""
+    """The volume, by the divergence theorem. A twisted face counts as a bilinear surface."""
     faces = faces_of(cuboids - cuboids[..., :1, :].detach())
     return dot(faces.mean(-2), cross(*_diagonals(faces))).sum(-1) / 6
 
 
 def solid_of(cuboids: Tensor) -> Solid:
-    """Each face's plane is parallel to both its diagonals, and midway between them."""
+    """The solid whose planes are parallel to each face's two diagonals, and midway between them."""
     faces, tie = faces_of(cuboids), tie_of(cuboids)
     first, second = _diagonals(faces)
     normals = cross(first, second) * signed_volume(cuboids.detach()).sign()[..., None, None]
     squares = dot(normals, normals)
     has_area = squares > tie**2 * dot(first, first) * dot(second, second)
-    widths = squares / (dot(first, first) + dot(second, second))  # squared; NaN for a point
+    # These are squared, and NaN for a face that is a point.
+    widths = squares / (dot(first, first) + dot(second, second))
     opposite = widths.unflatten(-1, (3, 2)).flip(-1).flatten(-2)
     has_area = has_area & ~(widths < LEAST_FACE**2 * opposite)
     normals = normals * squares.where(has_area, 1).rsqrt().where(has_area, 0)[..., None]

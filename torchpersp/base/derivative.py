@@ -11,9 +11,13 @@ from .tracing import recording_gradients
 def pull_back(
     function: Callable[..., Tensor], inputs: Sequence[Tensor], grad: Tensor
 ) -> tuple[Tensor, ...]:
-    """The gradients of the inputs; differentiable again, in grad mode."""
+    """The inputs' gradients for the result's gradient.
+
+    In grad mode they are differentiable again.
+    """
     again = torch.is_grad_enabled()
     with recording_gradients():
-        # An alias for each input keeps them apart when one was computed from the other.
+        # Each input gets an alias, so that its gradient is its own even if one was computed from
+        # another.
         aliases = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
         return torch.autograd.grad(function(*aliases), aliases, grad, create_graph=again)

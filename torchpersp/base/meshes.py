@@ -16,7 +16,7 @@ def finite_cells(corners: Tensor) -> Tensor:
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
-    """Of vectors ``(..., 2)``."""
+    """The cross product of vectors ``(..., 2)``, which is a number."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 

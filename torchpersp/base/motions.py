@@ -1,4 +1,4 @@
-"""The kinds of map, from a translation to a perspective one, and what finding one needs."""
+"""The kinds of map, from a translation to a perspective one, and facts that fitting them needs."""
 
 import math
 from typing import Literal, get_args
@@ -14,12 +14,12 @@ MOTIONS = get_args(Motion)
 
 
 def least_pairs(motion: str, d: int) -> int:
-    """That fix a map."""
+    """The least number of point pairs that determine a map of this kind."""
     return {"perspective": d + 2, "affine": d + 1, "translation": 1}.get(motion, max(d, 2))
 
 
 def spiral_of_tilts(d: int) -> tuple[tuple[float, ...], ...]:
-    """The last rows of the further starts of a perspective fit."""
+    """The last rows of the matrices from which a perspective fit makes its further starts."""
 
     def entry(n: int, a: int) -> float:
         wave = math.sin if a % 2 else math.cos
@@ -29,7 +29,10 @@ def spiral_of_tilts(d: int) -> tuple[tuple[float, ...], ...]:
 
 
 def generators(motion: str, d: int) -> tuple[tuple[int, ...], ...]:
-    """Flattened matrices, the exponentials of whose sums are the maps of that kind."""
+    """A basis of the Lie algebra of this kind of map, as flattened matrices.
+
+    Each map of that kind is the matrix exponential of a weighted sum of them.
+    """
     axes = range(d)
     entries: list[dict[tuple[int, int], int]] = [{(a, d): 1} for a in axes]
     if motion in ("rigid", "similarity"):
@@ -45,6 +48,6 @@ def generators(motion: str, d: int) -> tuple[tuple[int, ...], ...]:
 
 
 def centred_corners(d: int, like: Tensor) -> Tensor:
-    """The quad or cuboid whose sides run from -1 to 1. Not to be written to."""
+    """The quad or cuboid whose sides run from -1 to 1. It is cached, so do not write to it."""
     corners = tuple(tuple(2 * i - 1 for i in corner) for corner in unit_corners(2**d, d))
     return constant(corners, like.dtype, like.device)

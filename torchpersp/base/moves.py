@@ -1,7 +1,8 @@
 """The steps by which a constrained shape moves, one for each of its parameters.
 
-Each *step* is a one-parameter family of maps that keeps the shape valid, keeps to the kind of
-motion, and fixes the flat that the pinned vertices span. Saved modules depend on their order.
+Each *step* is a one-parameter family of maps. It keeps the shape valid, keeps to the kind of
+motion, and fixes the point, line or plane that the pinned vertices span. Saved modules depend on
+the order of the steps.
 """
 
 from collections.abc import Sequence
@@ -15,24 +16,31 @@ Kind = Literal["slide", "tilt", "grow", "stretch", "shear", "turn", "shift"]
 
 
 class Step(NamedTuple):
-    """`read` and `along` number the directions: the pinned edges, and then their normals."""
+    """One step.
+
+    Its directions are numbered: first the edges between pinned vertices, then normals.
+    """
 
     kind: Kind
-    read: int = 0  # the coordinate that a point's motion is proportional to
-    along: int = 0  # the direction of that motion
+    read: int = 0  # A point moves in proportion to its coordinate in this direction,
+    along: int = 0  # and along this direction.
 
 
 class Moves(NamedTuple):
     steps: tuple[Step, ...]
     anchor: int | None  # the first pinned vertex
-    spanning: tuple[int, ...]  # the pinned vertices that the pinned edges lead to from there
+    # the pinned vertices whose edges from the anchor span the fixed space
+    spanning: tuple[int, ...]
 
 
 def _independent(corners: Sequence[Sequence[int]], pinned: Sequence[int]) -> list[int]:
-    """Those after the first that each add a dimension. A projective map does not change which."""
+    """The pinned vertices after the first that each add a dimension to their span.
+
+    A projective map does not change which they are, so the unit cube's corners decide.
+    """
     rest = {k: [a - b for a, b in zip(corners[k], corners[pinned[0]])] for k in pinned[1:]}
     chosen = []
-    for k in pinned[1:]:  # elimination, in whole numbers
+    for k in pinned[1:]:  # This is Gaussian elimination, in whole numbers.
         edge = rest.pop(k)
         if pivots := [i for i, x in enumerate(edge) if x]:
             chosen.append(k)
@@ -44,7 +52,10 @@ def _independent(corners: Sequence[Sequence[int]], pinned: Sequence[int]) -> lis
 
 
 def moves_under(motion: Motion, count: int, d: int, pinned: int) -> Moves:
-    """For a shape of `count` vertices. Bit k of `pinned` is set if vertex k stays."""
+    """The steps of a shape with `count` vertices.
+
+    Bit k of `pinned` is set if vertex k must stay.
+    """
     held = [k for k in range(count) if pinned >> k & 1]
     spanning = _independent(unit_corners(count, d), held)
     normals, steps = range(len(spanning), d), []

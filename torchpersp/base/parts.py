@@ -13,9 +13,9 @@ from .tracing import is_eager
 def in_parts(
     formula: Callable[..., Tensor], tensors: Sequence[Tensor], batch: Sequence[int], most: int
 ) -> Tensor:
-    """The formula of the tensors, for about `most` items at a time. Autograd keeps only the inputs.
+    """Evaluate the formula on about `most` items at a time, with autograd keeping only the inputs.
 
-    Their first dimensions broadcast to `batch`, which are the first of the result.
+    The tensors' first dimensions broadcast to `batch`, and the result starts with that shape.
     """
     if not is_eager() or math.prod(batch) <= most:
         return formula(*tensors)

@@ -20,7 +20,7 @@ def pixel_coordinates(size: Sequence[int], like: Tensor) -> list[Tensor]:
 
 
 def to_pixels(size: Sequence[int], span: Sequence[int], like: Tensor) -> Tensor:
-    """From positions to the pixels of an array whose central `span` the template covers."""
+    """The matrix from the square [-1, 1] to the central `span` of pixels in an image of `size`."""
     x, y = (span[1] / 2, 0, (size[1] - 1) / 2), (0, span[0] / 2, (size[0] - 1) / 2)
     return constant((x, y, (0, 0, 1)), like.dtype, like.device)
 
@@ -31,6 +31,12 @@ def from_pixels(size: Sequence[int], span: Sequence[int], like: Tensor) -> Tenso
     return constant((x, y, (0, 0, 1)), like.dtype, like.device)
 
 
-def view_matrices(poses: Tensor, surround_size: Sequence[int], size: Sequence[int]) -> Tensor:
-    """From a template's pixels to its surround's."""
-    return chained(to_pixels(surround_size, size, poses), poses, from_pixels(size, size, poses))
+def view_matrices(
+    homographies: Tensor, surround_size: Sequence[int], size: Sequence[int]
+) -> Tensor:
+    """Matrices from a template's pixels to its *surround*, the crop that it is sought in."""
+    return chained(
+        to_pixels(surround_size, size, homographies),
+        homographies,
+        from_pixels(size, size, homographies),
+    )

@@ -20,7 +20,7 @@ def unit_corners(count: int, d: int) -> tuple[tuple[int, ...], ...]:
 
 
 def defining_rows(count: int, d: int) -> tuple[int, ...]:
-    """Where a corner, its d neighbours and the opposite corner stand among the vertices."""
+    """The indices of the first vertex, of its d neighbours, and of the opposite vertex."""
     if d == 2:
         return 0, 1, 3, 2
     return (0, 1, 3, 4, 6) if (count, d) == (8, 3) else tuple(range(d + 2))
@@ -28,14 +28,14 @@ def defining_rows(count: int, d: int) -> tuple[int, ...]:
 
 class CuboidFit(NamedTuple):
     tilt: Tensor  # (K, 3)
-    miss: Tensor  # (K,): how far the vertices lie from it, over their diameter
+    miss: Tensor  # (K,): the vertices' largest distance from the fit, over their diameter
 
 
 def fit_projective(cuboid: Tensor) -> CuboidFit:
     """A projective cuboid near ``(K, 8, 3)`` vertices.
 
     With corners s in {-1, 1}^3, a cuboid is projective if for some `tilt` its vertices times the
-    weights 1 + tilt . s are affine in s: if the terms in s0 s1, s0 s2, s1 s2 and s0 s1 s2 (the
+    denominators 1 + tilt . s are affine in s: if the terms in s0 s1, s0 s2, s1 s2 and s0 s1 s2 (the
     twists) vanish. That is linear in `tilt`. Unlike the closed form, which trusts five vertices,
     the fit does not magnify their rounding errors.
     """

@@ -11,23 +11,29 @@ from torch import Tensor
 from .tracing import Maker, is_capturing, is_eager
 
 _captured: dict[int, Tensor] = {}
-_MOST_KEPT = 4096  # numbers, in a user's list whose tensor is kept
+_MOST_KEPT = 4096  # A user's list is cached if it has at most this many numbers.
 
 
 class _Thread(threading.local):
-    in_operator = False  # a registered one, on an accelerator
+    in_operator = False  # This is true inside a registered operator on an accelerator.
 
 
 _thread = _Thread()
 
 
 def may_be_in_cuda_graph() -> bool:
-    """Such a graph owns what is allocated in it, and can take nothing from the host."""
+    """Whether a CUDA graph may own new tensors.
+
+    Then none may be cached, or copied from the host.
+    """
     return _thread.in_operator or is_capturing()
 
 
 def keeping_nothing(implementation: Callable[..., Any]) -> Callable[..., Any]:
-    """For a registered operator, which torch.compile may warm up in a CUDA graph's memory."""
+    """Stop a registered operator's implementation from caching tensors on an accelerator.
+
+    torch.compile may warm it up in the memory pool of a CUDA graph, which would then own them.
+    """
 
     def wrapper(*args: Any) -> Any:
         before = _thread.in_operator
@@ -70,7 +76,7 @@ def cached_when_eager(make: Maker) -> Maker:
 
 
 def _filled(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Number by number, with no copy from the host."""
+    """Build a tensor by filling in each number on the device, with no copy from the host."""
     if not isinstance(values, tuple):
         return torch.full((), values, dtype=dtype, device=device)
     if not values:
@@ -90,7 +96,8 @@ def constant(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tens
     return _on_device(values, dtype, device)
 
 
-_given = cached_when_eager(_on_device)  # apart, so that users' numbers do not push out our own
+# This is a second cache, so that users' numbers do not push out our own.
+_given = cached_when_eager(_on_device)
 
 
 def _frozen(values: Any) -> Hashable:
@@ -100,7 +107,7 @@ def _frozen(values: Any) -> Hashable:
 
 
 def from_numbers(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`torch.tensor` of nested lists, but a few numbers go to their device only the first time."""
+    """Like `torch.tensor`, but a short list is copied to its device only the first time."""
     count, first = 1, values
     while isinstance(first, (list, tuple)) and first:
         count, first = count * len(first), first[0]

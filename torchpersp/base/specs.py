@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .tracing import empty_on_cpu
 
-UNKNOWN: Any = ...  # in place of the spec of a tensor whose layout only running will show
+# This stands for the spec of a tensor whose layout is not known until the call runs.
+UNKNOWN: Any = ...
 _CPU = torch.device("cpu")
 
 
@@ -41,11 +42,12 @@ class Spec:
         return self.shape[0]
 
     def __bool__(self) -> bool:
-        return True  # even with no items
+        return True  # Otherwise Python would ask `__len__`, and an empty batch would be false.
 
     @property
     def is_cpu(self) -> bool:
-        return self.device == _CPU or self.device.type == "cpu"  # the first is much the quicker
+        # The first test is much the quicker.
+        return self.device == _CPU or self.device.type == "cpu"
 
     @property
     def is_cuda(self) -> bool:
@@ -83,12 +85,15 @@ class Spec:
         return partial(torch.empty_strided, self.shape, self.strides, **kind)
 
     def view_of(self, tensor: Tensor) -> Tensor:
-        """The memory of a tensor that this spec describes with other batch dimensions."""
+        """View a tensor with this spec's shape.
+
+        It may have been allocated with other batch dimensions.
+        """
         return tensor if tensor.shape == self.shape else tensor.as_strided(self.shape, self.strides)
 
 
 class Constant(Spec):
-    """The spec of a small tensor that is the same in every call, and so is kept with it."""
+    """The spec of a small tensor that is the same in every call. It holds that tensor."""
 
     __slots__ = ("tensor",)
 
@@ -101,7 +106,7 @@ class Constant(Spec):
 
 
 def dense_strides(shape: Sequence[int], last: int = 1) -> tuple[int, ...]:
-    """Those of a contiguous tensor, whose last axis has the stride `last`."""
+    """The strides of a contiguous tensor, scaled so that the last axis has the stride `last`."""
     strides = []
     for side in shape[::-1]:
         strides.append(last)

@@ -24,7 +24,7 @@ def _norm4(x: Tensor, norm: Norm) -> Tensor:
 
 
 def squash(x: Tensor, bound: Tensor | float, norm: Norm) -> Tensor:
-    """Nearly the identity for small vectors, and never longer than `bound`."""
+    """Shorten vectors smoothly so that none exceeds `bound`. Short ones hardly change."""
     return x * (1 + _norm4(x / bound, norm)) ** -0.25
 
 

@@ -15,7 +15,7 @@ def slopes_of(grey: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def standardised(images: Tensor, weights: Tensor) -> Tensor:
-    """Mean 0 and variance 1, under weights that add up to 1."""
+    """The images with a weighted mean of 0 and variance of 1. The weights must add up to 1."""
     images = images - total(images * weights)
     return images * (total(images * images * weights) + TINY).rsqrt()
 

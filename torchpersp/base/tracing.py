@@ -71,7 +71,7 @@ TORCH_LIBRARY = "torch_cpu.dll" if sys.platform == "win32" else torch._C.__file_
 def is_eager() -> bool:
     """Whether operations simply run, with at most reverse-mode autograd watching."""
     return not (
-        is_dynamo_compiling()  # any other compiler or exporter has a dispatch mode
+        is_dynamo_compiling()  # Every other compiler or exporter sets a dispatch mode.
         or _in_transform()
         or _dispatch_modes()
         or _is_tracing()
@@ -87,7 +87,7 @@ def is_recording_for_export() -> bool:
 
 
 def refuse_export(name: str) -> None:
-    """For a search that a recording would take minutes to unroll, or would fix to one input."""
+    """Raise if a search is being exported, which would take minutes or freeze it to one input."""
     if is_recording_for_export():
         raise RuntimeError(
             f"{name} cannot be exported or traced, since its steps depend on the values; "
@@ -122,7 +122,7 @@ def is_batched(grad: Tensor) -> bool:
 
 
 def in_memory(grad: Tensor) -> Tensor:
-    """Autograd may only note that a gradient is all zeros, and give it no memory."""
+    """The gradient with real storage. Autograd can pass a tensor of zeros that has none."""
     return torch.zeros(grad.shape, dtype=grad.dtype, device=grad.device) if _is_zero(grad) else grad
 
 
@@ -162,7 +162,9 @@ def is_free_to_read(tensor: Tensor) -> bool:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In float64, as the kernels compute geometry; unless the device or an exporter may lack it."""
+    """The tensor in float64, as the kernels compute geometry, unless the device or exporter lacks
+    it.
+    """
     return tensor if tensor.is_mps or is_recording_for_export() else tensor.double()
 
 

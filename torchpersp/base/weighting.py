@@ -12,7 +12,10 @@ def is_surely_finite(values: Tensor) -> bool:
 
 
 def weighted(values: Tensor, weight: Tensor, finite: bool = False) -> Tensor:
-    """The product, in which a weight of zero hides even NaN, and NaN gives a weight no gradient."""
+    """The product of values and weights, in which a weight of zero hides even NaN.
+
+    A value that is not finite gives its weight no gradient.
+    """
     if finite or is_surely_finite(values):
         return values * weight
     tame = values.isfinite()

@@ -202,7 +202,7 @@ def plane_pose(
 def plane_to_image(intrinsics: TensorLike, rotation: TensorLike, translation: TensorLike) -> Tensor:
     """The matrix that takes (x, y) on the plane z = 0 to a camera's pixels.
 
-    Its weight is the depth, so ``clip_horizon=True`` hides what is behind the camera.
+    Its denominator is the depth, so ``clip_horizon=True`` hides what is behind the camera.
 
     Args:
         intrinsics: ``(..., 3, 3)``, OpenCV's camera matrix; or a projection ``(..., 3, 4)``, such

@@ -49,31 +49,31 @@ def _generators(motion: Motion, d: int, dtype: torch.dtype, device: torch.device
     return constant(generators(motion, d), dtype, device)
 
 
-def _basis(pose: Tensor, motion: Motion, scales: Tensor | None) -> Tensor:
+def _basis(homography: Tensor, motion: Motion, scales: Tensor | None) -> Tensor:
     """The motion's generators, which act on the given vertices, as they act on the template.
 
     Seen from the shape's centre, the start is its Jacobian there after a pure tilt. An affine
     change is the same with or without that Jacobian, and without it thin shapes are no harder.
     """
-    d = pose.shape[-1] - 1
-    flat = _generators(motion, d, pose.dtype, pose.device)
+    d = homography.shape[-1] - 1
+    flat = _generators(motion, d, homography.dtype, homography.device)
     if motion == "perspective":
         return flat
-    tops, bottom = (pose / pose[..., d:, d:]).split([d, 1], -2)
+    tops, bottom = (homography / homography[..., d:, d:]).split([d, 1], -2)
     tops = tops if scales is None else tops / scales[:, None]
     tops = tops - tops[..., d:] * bottom
     if motion == "affine":
-        tops = identity(d + 1, pose)[:d].expand_as(tops)
+        tops = identity(d + 1, homography)[:d].expand_as(tops)
     start = torch.cat([tops, bottom], -2)[..., None, :, :]
     return times(times(inverse(start), flat.view(-1, d + 1, d + 1)), start).flatten(-2)
 
 
-def _as_damping(damping: float | TensorLike, pose: Tensor) -> Tensor:
+def _as_damping(damping: float | TensorLike, homography: Tensor) -> Tensor:
     if not isinstance(damping, (int, float)):
-        return as_geometry(pose, "vertices", damping=damping)[0].to(pose.dtype)
+        return as_geometry(homography, "vertices", damping=damping)[0].to(homography.dtype)
     if not 0 <= damping < math.inf:
         raise ValueError(f"damping must be 0 or more, such as 0.001, not {damping!r}")
-    return constant(float(damping), pose.dtype, pose.device)
+    return constant(float(damping), homography.dtype, homography.device)
 
 
 def _dense(images: Tensor, d: int) -> Tensor:
@@ -189,9 +189,9 @@ def refine(
     _check_sides("image", image.shape[-d:])
 
     ends = centred_corners(d, start), rescaled(start, spatial_scale)
-    pose, valid = solve(*ends, on_invalid, ("", "vertices"), wide=True)
-    pose, index = widened(pose), as_index(index, image)
-    damping = _as_damping(damping, pose)
+    homography, valid = solve(*ends, on_invalid, ("", "vertices"), wide=True)
+    homography, index = widened(homography), as_index(index, image)
+    damping = _as_damping(damping, homography)
     if weights is not None:
         weights = as_weights(weights, template)
         weights = _dense(weights.expand(shape_of_weights(weights, size)), d)
@@ -205,16 +205,20 @@ def refine(
     pairing = prepare_pairing(image, d, index, "vertices", batch, on_invalid)
     index, valid = pairing.run(image, index, valid)
     limit, pictures = math.inf if delta is None else float(delta), (_dense(template, d), image)
-    scales = None if factors is None else constant(factors, pose.dtype, pose.device).expand(d)
+    scales = (
+        None
+        if factors is None
+        else constant(factors, homography.dtype, homography.device).expand(d)
+    )
 
-    basis = _basis(pose, motion, scales)
+    basis = _basis(homography, motion, scales)
     step = operators.refine.prepare(batch, (d + 1, d + 1, 2, 2, 0, d + 1), delta=limit)
     for _ in range(steps):
-        pose, _ = step.run(*pictures, pose, basis, damping, weights, index)
+        homography, _ = step.run(*pictures, homography, basis, damping, weights, index)
     assess = operators.assess.prepare(batch, (d + 1, d + 1, 2, 2, d + 1), delta=limit)
-    cost, covariance, _ = assess.run(*pictures, pose, basis.detach(), weights, index)
+    cost, covariance, _ = assess.run(*pictures, homography, basis.detach(), weights, index)
     project = operators.project.prepare(batch, (2, 2))
-    found, _ = project.run(pose, centred_corners(d, pose), None, None, None)
+    found, _ = project.run(homography, centred_corners(d, homography), None, None, None)
     if scales is not None:
         found, each = (found + 0.5) / scales - 0.5, scales.repeat(2**d)
         covariance = covariance / (each[:, None] * each)

@@ -155,17 +155,19 @@ def frustum_projection(
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 4, 4)``. For a rectangle it is the textbook matrix, whose weight is the distance.
+        ``(..., 4, 4)``. For a rectangle it is the textbook matrix, whose w is the distance.
     """
     frustum, rounding = as_exact(viewport=viewport, near=near, far=far)
     quad, front, back, valid = _checked(frustum[0], frustum[1], frustum[2], on_invalid, True)
     if len(depth_range) != 2 or depth_range[0] == depth_range[1]:
         raise ValueError(f"depth_range must be two different numbers, not {depth_range!r}")
     flat, _ = solve(quad, 2 * unit_vertices(4, 2, quad) - 1, "ignore", ("viewport", ""))
-    weights = times(with_ones(quad), flat[..., 2:, :].mT)
+    denominators = times(with_ones(quad), flat[..., 2:, :].mT)
     # Corners that tie share the derivative, though rounding may have parted them.
-    ties = weights <= weights.amin(-2, keepdim=True) * (1 + 64 * torch.finfo(quad.dtype).eps)
-    least = (weights * ties).sum(-2, keepdim=True) / ties.sum(-2, keepdim=True)
+    ties = denominators <= denominators.amin(-2, keepdim=True) * (
+        1 + 64 * torch.finfo(quad.dtype).eps
+    )
+    least = (denominators * ties).sum(-2, keepdim=True) / ties.sum(-2, keepdim=True)
 
     rows = torch.cat([flat[..., :2] * front, flat[..., 2:], torch.zeros_like(flat[..., 2:])], -1)
     xy, w = rows.split([2, 1], -2)

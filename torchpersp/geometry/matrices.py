@@ -138,7 +138,7 @@ def square_to_quad(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tens
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 3, 3)``, with weight 1 at (0, 0).
+        ``(..., 3, 3)``, with w = 1 at (0, 0).
 
     Example:
         >>> tp.square_to_quad([[1, 1], [3, 1], [3, 2], [1, 2]]).tolist()
@@ -155,7 +155,7 @@ def quad_to_square(quad: TensorLike, *, on_invalid: OnInvalid = "raise") -> Tens
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 3, 3)``, with weight 1 at the first vertex.
+        ``(..., 3, 3)``, with w = 1 at the first vertex.
     """
     return _with_unit("quad", quad, "quad", on_invalid, True)
 
@@ -172,7 +172,7 @@ def quad_to_quad(src: TensorLike, dst: TensorLike, *, on_invalid: OnInvalid = "r
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 3, 3)``, with weight 1 at the first vertex of `src`.
+        ``(..., 3, 3)``, with w = 1 at the first vertex of `src`.
 
     Example:
         >>> road = [[2, 2], [6, 2], [8, 4], [0, 4]]
@@ -193,7 +193,7 @@ def cube_to_cuboid(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 4, 4)``, with weight 1 at (0, 0, 0).
+        ``(..., 4, 4)``, with w = 1 at (0, 0, 0).
     """
     return _with_unit("cuboid", cuboid, "cuboid", on_invalid, False)
 
@@ -206,7 +206,7 @@ def cuboid_to_cube(cuboid: TensorLike, *, on_invalid: OnInvalid = "raise") -> Te
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 4, 4)``, with weight 1 at the first vertex.
+        ``(..., 4, 4)``, with w = 1 at the first vertex.
     """
     return _with_unit("cuboid", cuboid, "cuboid", on_invalid, True)
 
@@ -222,7 +222,7 @@ def cuboid_to_cuboid(
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., 4, 4)``, with weight 1 at the first vertex of `src`.
+        ``(..., 4, 4)``, with w = 1 at the first vertex of `src`.
     """
     return _between(src, dst, "cuboid", on_invalid)
 
@@ -236,7 +236,7 @@ def hypercube_to_hypercuboid(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., d + 1, d + 1)``, with weight 1 at the origin.
+        ``(..., d + 1, d + 1)``, with w = 1 at the origin.
     """
     return _with_unit("v", v, "hypercuboid", on_invalid, False)
 
@@ -250,7 +250,7 @@ def hypercuboid_to_hypercube(v: TensorLike, *, on_invalid: OnInvalid = "raise") 
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., d + 1, d + 1)``, with weight 1 at the first vertex.
+        ``(..., d + 1, d + 1)``, with w = 1 at the first vertex.
     """
     return _with_unit("v", v, "hypercuboid", on_invalid, True)
 
@@ -267,7 +267,7 @@ def hypercuboid_to_hypercuboid(
         on_invalid: ``"raise"``, ``"mask"`` (the identity, with no gradient) or ``"ignore"``.
 
     Returns:
-        ``(..., d + 1, d + 1)``, with weight 1 at the first vertex of `src`.
+        ``(..., d + 1, d + 1)``, with w = 1 at the first vertex of `src`.
     """
     return _between(src, dst, "hypercuboid", on_invalid)
 

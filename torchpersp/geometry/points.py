@@ -74,7 +74,7 @@ def transform_points(
     Args:
         matrix: ``(..., d + 1, d + 1)``, acting on column vectors; or an affine ``(..., 2, 3)``.
         points: ``(..., N, d)``, as x, y, z.
-        return_mask: also return bool ``(..., N)``: finite, and of positive weight beyond rounding.
+        return_mask: also return bool ``(..., N)``: finite, with w > 0 beyond rounding.
 
     Example:
         >>> tp.transform_points([[2, 0, 0], [0, 2, 0], [0, 1, 0]], [[3, 2]]).tolist()

@@ -51,7 +51,7 @@ def camera_to_camera(
 
     Args:
         reference: ``(..., 3, 4)``, from the world to pixels: ``K @ [R | t]``. Of a 4x4 matrix, the
-            first three rows count. What is in front of a camera has a positive weight.
+            first three rows count. What is in front of a camera has a positive denominator.
         other: likewise.
         on_invalid: for a camera that is singular or not finite: ``"raise"``, ``"mask"`` (zeros,
             which see nothing) or ``"ignore"``.
@@ -79,7 +79,7 @@ def camera_to_camera(
     plain = torch.eye(3, 4, dtype=first.dtype, device=first.device)
     first, second = (widened(or_else(valid, camera, plain)) for camera in (first, second))
 
-    # With P = [A | a], the point at a pixel p and a weight s is inverse(A) @ (s * p - a). That s
+    # With P = [A | a], the point at a pixel p with w = s is inverse(A) @ (s * p - a). That s
     # is the depth times the length of A's last row. The other camera's image is divided by it.
     (turn, shift), (other_turn, other_shift) = first.split(3, -1), second.split(3, -1)
     inverse = operators.invert.prepare(turn.shape[:-2], (2,), check=False).run(turn)[0]

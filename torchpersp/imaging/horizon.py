@@ -1,7 +1,7 @@
 """Which side of its horizon a matrix from elsewhere shows, since that may have either sign.
 
 The matrices here go from the output's pixels to the image's. An output pixel is *in front* if the
-matrix gives it a positive weight, and *behind* if a negative one.
+matrix gives it a positive denominator, and *behind* if a negative one.
 """
 
 from itertools import combinations
@@ -24,16 +24,16 @@ _SLACK = 1e-3  # pixels
 _FEW = 8  # matrices, which plain Python looks at in less time than one tensor operation takes
 _BOTH_SIDES = (
     "matrix{} shows the image on both sides of its horizon, so one side is a ghost, such as the "
-    "sky on the ground behind the camera. Pass clip_horizon=True to show only where the weight is "
+    "sky on the ground behind the camera. Pass clip_horizon=True to show only where w is "
     "positive (negate the matrix for the other side), or clip_horizon=False to show both"
 )
 _HIDDEN = (
-    "clip_horizon=True hides the whole image, as matrix{} gives it negative weights. A matrix from "
+    "clip_horizon=True hides the whole image, as matrix{} gives it a negative w. A matrix from "
     'OpenCV may have either sign: pass -matrix; or on_invalid="mask", if it really is out of view'
 )
 
 
-def _weights(matrix: Tensor, size: Shape) -> Tensor:
+def _denominators(matrix: Tensor, size: Shape) -> Tensor:
     """At the centres of the corner pixels of an array of that size."""
     corners = shared_outline(tuple(size), True, matrix.dtype, matrix.device)
     return (matrix[..., -1:, :] * with_ones(corners)).sum(-1)
@@ -73,11 +73,11 @@ def _shows_both_sides(matrix: Tensor, size: Shape, extent: Shape, reach: float) 
     systems = edges.flatten(-3, -2)[..., meetings, :]
     ones = unit[..., None, -1:, :].expand(*systems.shape[:-2], 1, d + 1)
     corners = inverse(torch.cat([systems, ones], -2))[..., None, :, -1]
-    weights = times(last, corners.transpose(-3, -2).mT)
-    depths = times(edges, corners.transpose(-3, -2).mT) / weights
+    denominators = times(last, corners.transpose(-3, -2).mT)
+    depths = times(edges, corners.transpose(-3, -2).mT) / denominators
     inside = (depths >= -_SLACK).flatten(-3, -2).all(-2)
-    weights = weights[..., 1, 0, :]
-    return (inside & (weights > 0)).any(-1) & (inside & (weights < 0)).any(-1)
+    denominators = denominators[..., 1, 0, :]
+    return (inside & (denominators > 0)).any(-1) & (inside & (denominators < 0)).any(-1)
 
 
 def check_one_side(
@@ -86,8 +86,8 @@ def check_one_side(
     """That only one side would show, for a caller who has not chosen. Returns any flags to mask."""
     if on_invalid == "ignore" or _is_plainly_one_sided(matrix, size):
         return None
-    weights = _weights(matrix := matrix.detach(), size)
-    ok = ~((weights > 0).any(-1) & (weights < 0).any(-1))
+    denominators = _denominators(matrix := matrix.detach(), size)
+    ok = ~((denominators > 0).any(-1) & (denominators < 0).any(-1))
     if is_free_to_read(ok) and surely_holds(ok):
         return None
     if options.padding == "constant":
@@ -97,5 +97,7 @@ def check_one_side(
 
 def check_not_hidden(matrix: Tensor, forward: Tensor, size: Shape, extent: Shape) -> Tensor | None:
     """That clipping leaves something of the output, and of the image. `forward` is the inverse."""
-    behind = [(_weights(m.detach(), s) < 0).all(-1) for m, s in ((matrix, size), (forward, extent))]
+    behind = [
+        (_denominators(m.detach(), s) < 0).all(-1) for m, s in ((matrix, size), (forward, extent))
+    ]
     return apply_policy(~(behind[0] | behind[1]), "raise", _HIDDEN)

@@ -229,7 +229,7 @@ def warp_perspective(
             ``"reflection"``.
         fill: the value of constant padding: a number, or one for each channel.
         antialias: average over each output pixel's footprint, where the image shrinks.
-        clip_horizon: True shows `fill` where the weight is not positive, and False shows both sides
+        clip_horizon: True shows `fill` where w is not positive, and False shows both sides
             of the horizon. By default the matrix may have either sign, and is invalid if both sides
             would show.
         return_mask: also return ``(..., 1, *size)``. True: bool, whether a pixel shows the image.

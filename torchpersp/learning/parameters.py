@@ -66,7 +66,7 @@ def decode_vertices(
     | d | 2 | Shift, in radii | 160 radii: 80 diameters of a rectangle |
     | d | 2 | Logarithm of each axis's scale | 1/32 to 32 overall; 36 times a quad's aspect |
     | d(d-1)/2 | 1 | Shear | 2 |
-    | d | 2 | Perspective | Corners' weights 99 times apart, or more if the base's are |
+    | d | 2 | Perspective | Corners' denominators 99 times apart, or more if the base's are |
 
     The winding is always the base's. Where a shape is so thin, small and far away that its dtype
     cannot hold it as a valid one, the base is returned in its place, with the shape's gradient.

@@ -111,8 +111,8 @@ def jittered_cuboids(draws: Tensor, size: Shape, distortion: float, p: float) ->
     corners = centred_corners(3, draws)
     strengths = constant(_STRENGTHS, draws.dtype, draws.device)[:, None, None] * distortion
     shear = (2 * shear - 1).unflatten(-1, (3, 3)) * (1 - identity(3, draws))
-    weights = 1 + strengths * times(corners, (2 * tilt - 1)[..., None])
-    shapes = (corners + strengths * times(corners, shear)) / weights
+    denominators = 1 + strengths * times(corners, (2 * tilt - 1)[..., None])
+    shapes = (corners + strengths * times(corners, shear)) / denominators
     low, high = shapes.amin(2, keepdim=True), shapes.amax(2, keepdim=True)
     shapes = (shapes - low) / (high - low)  # (K, strengths, 8, 3), in the unit cube
 

@@ -18,7 +18,7 @@ def serves(tensor: Tensor) -> bool:
 
 
 class _Job:
-    """An operator whose C++ job takes its arguments and outputs as they are."""
+    """The launchers of an operator whose C++ job takes its arguments and outputs as they are."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -33,6 +33,6 @@ class _Job:
 
 
 def launchers(operator: Declaration) -> Launchers:
-    """The module here of the operator's name, if it needs one; else its job."""
+    """The operator's module in this package if it has one, or else the default launchers."""
     module = f"{__package__}.{operator.name}"
     return cast(Launchers, import_module(module)) if find_spec(module) else _Job(operator.name)

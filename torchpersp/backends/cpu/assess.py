@@ -1,4 +1,4 @@
-"""`assess` on the C++ backend, which reads what `refine` does."""
+"""`assess` on the C++ backend. Its job needs the same layouts as that of `refine`."""
 
 from torch import Tensor
 

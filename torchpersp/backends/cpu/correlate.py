@@ -1,4 +1,4 @@
-"""`correlate` on the C++ backend, whose job reads along rows."""
+"""`correlate` on the C++ backend, whose job needs contiguous rows."""
 
 from torch import Tensor
 

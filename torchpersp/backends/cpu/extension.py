@@ -20,7 +20,8 @@ def _load() -> Any:
     name = f"{__package__}._kernels"
     spec = find_spec(name)
     if spec is None and (Path(__file__).parents[3] / "CMakeLists.txt").exists():
-        # Python started in a checkout imports that, while the kernels lie where pip put them.
+        # Python that was started in a checkout imports the source, but pip put the kernels
+        # elsewhere.
         installed = [str(Path(root, *__package__.split("."))) for root in sys.path]
         spec = PathFinder.find_spec(name, installed)
     if spec is None or spec.loader is None:
@@ -47,12 +48,15 @@ _warned = False
 
 
 def job(name: str, *tuples: NamedTuple, **named: object) -> Step:
-    """The job takes the fields that it knows from the tuples, and all of the keywords."""
+    """The step that runs a C++ job.
+
+    It takes the fields that it knows from the tuples, and all keywords.
+    """
     return Step(*getattr(kernels, name)(*tuples, **named))
 
 
 def of_inputs(grads: Gradients) -> Gradients:
-    """The gradients under the names that jobs have for them."""
+    """The gradients under the names that the C++ jobs use: `grad_image` for `image`."""
     return {"grad_" + name: tensor for name, tensor in grads.items()}
 
 

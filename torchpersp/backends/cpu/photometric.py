@@ -1,7 +1,7 @@
 """Photometric losses on the C++ backend.
 
-The forward pass finds the derivatives by the map too, if asked, so that their backward pass reads
-no pixel. The other gradients take a second pass.
+If asked, the forward pass also finds the loss's derivatives by the map, so that the map's gradient
+needs no second look at the pixels. The other gradients take a second pass.
 """
 
 from typing import Any

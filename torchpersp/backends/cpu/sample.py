@@ -16,12 +16,12 @@ from ..steps import Staging, Step, Steps, in_order, in_torch, run_once, specs_in
 from .extension import job
 
 _WIDE = (torch.float64, torch.int64)
-_BYTES = (torch.bool, torch.int8)  # which the kernels move as uint8
+_BYTES = (torch.bool, torch.int8)  # The kernels move these as uint8.
 
 
 @cached
 def real_type(image: Tensor, mapping: Tensor, map: Map = "matrix") -> torch.dtype:
-    """float32, unless the inputs ask for more, or its offsets or coordinates would run out."""
+    """The kernels' working dtype: float32, unless the inputs are wider or too large."""
     if image.dtype in _WIDE or (map == "grid" and mapping.dtype == torch.float64):
         return torch.float64
     _, channels, *sides = image.shape
@@ -46,7 +46,7 @@ def _fill_as(args: SampleArgs | PhotometricArgs, dtype: torch.dtype, staging: St
 def inputs_of(
     args: SampleArgs | PhotometricArgs, real: torch.dtype, staging: Staging
 ) -> dict[str, Any]:
-    """What the job takes in place of the arguments as they came, or besides them."""
+    """The job's keywords that replace arguments of the operator, or add to them."""
     mapping = staging.read(args.mapping, real if args.map == "grid" else None)
     fill = _fill_as(args, real, staging)
     return {"mapping": mapping, "fill": fill, "extent": args.image.shape[2:]}
@@ -68,7 +68,7 @@ def _warp(args: SampleArgs, out: SampleOut) -> Steps:
 
 
 def gradients(args: SampleArgs, grad: Tensor, grads: Gradients) -> Steps:
-    """For a fill that is finite."""
+    """The steps of the backward pass, for a fill that is finite."""
     staging, real = Staging(), real_type(args.image, args.mapping, args.map)
     named = inputs_of(args, real, staging)
     for name, tensor in grads.items():
@@ -83,7 +83,9 @@ def gradients(args: SampleArgs, grad: Tensor, grads: Gradients) -> Steps:
 
 
 def _by_fill(args: SampleArgs, usual: Steps, sharp: Steps, *more: Any) -> Steps:
-    """The `usual` steps, or the `sharp` ones for a call whose fill is not finite."""
+    """A step that looks at the fill, and runs the `usual` steps if it is finite, or else the
+    `sharp`.
+    """
     if args.fill is None or args.padding != "constant" or not args.fill.is_floating_point():
         return usual
     uses = specs_in(args.fill, args, *more)
@@ -97,7 +99,7 @@ def _by_fill(args: SampleArgs, usual: Steps, sharp: Steps, *more: Any) -> Steps:
 
 
 def _finite_part(args: SampleArgs) -> tuple[SampleArgs, Tensor]:
-    """The warp with zeros for the rest of the fill, and which channels have their own."""
+    """The arguments with zeros for a fill that is not finite, and a mask of the finite channels."""
     assert args.fill is not None
     finite = args.fill.isfinite()
     return args._replace(fill=args.fill.where(finite, 0)), finite.view(-1, *[1] * len(args.size))

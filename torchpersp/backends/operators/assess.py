@@ -14,8 +14,8 @@ from .refine import KERNELS, examples
 class AssessArgs(NamedTuple):
     template: Tensor
     image: Tensor
-    pose: Tensor
-    basis: Tensor  # only the covariance depends on it, so it must be detached
+    homography: Tensor
+    basis: Tensor  # Only the covariance depends on this, so it must be detached.
     weights: Tensor | None
     index: Tensor | None  # type: ignore[assignment]  # it hides the tuple's method
     delta: float
@@ -24,13 +24,15 @@ class AssessArgs(NamedTuple):
 class AssessOut(NamedTuple):
     cost: Tensor
     covariance: Tensor
-    totals: Tensor | None  # (K, 2): the misfit and the weight
+    totals: Tensor | None  # (K, 2): the sum of the errors, and that of the weights
 
 
 def _allocate(args: AssessArgs) -> AssessOut:
-    count, d = args.pose.shape[0], args.template.ndim - 2
+    count, d = args.homography.shape[0], args.template.ndim - 2
     covariance = args.template.new_empty((count, d * 2**d, d * 2**d))
-    return AssessOut(args.template.new_empty((count,)), covariance, args.pose.new_empty((count, 2)))
+    return AssessOut(
+        args.template.new_empty((count,)), covariance, args.homography.new_empty((count, 2))
+    )
 
 
 def _examples() -> Iterator[AssessArgs]:
@@ -44,7 +46,7 @@ assess = Operator(
     AssessOut,
     reference=reference,
     allocate=_allocate,
-    differentiable=dict.fromkeys(("template", "image", "pose", "weights"), dense_like),
+    differentiable=dict.fromkeys(("template", "image", "homography", "weights"), dense_like),
     kernels=KERNELS,
     examples=_examples,
     saves_outputs=True,

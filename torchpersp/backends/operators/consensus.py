@@ -31,7 +31,7 @@ class ConsensusOut(NamedTuple):
 
 
 def _examples() -> Iterator[ConsensusArgs]:
-    """Backends draw different samples, so these have one clear answer."""
+    """Backends draw different samples, so each example has one clear answer."""
     src, seeds = scattered(2, 40, 2), torch.tensor([5, 6])
     images = torch.nn.functional.pad(src, (0, 1), value=1) @ matrices(2)[:2].mT
     dst, wrong = images[..., :2] / images[..., 2:], scattered(2, 40, 1) < 0.3
@@ -45,7 +45,7 @@ consensus = Operator(
     "consensus",
     ConsensusArgs,
     ConsensusOut,
-    # Without the C++, a GPU's fits are still Triton's kernel.
+    # Without the C++ kernels, a GPU still fits with Triton's.
     reference=partial(reference, fit=fit),
     allocate=lambda args: ConsensusOut(args.src.new_empty(args.src.shape[:2], dtype=torch.bool)),
     differentiable={},

@@ -1,4 +1,4 @@
-"""Poses under which images look more like their templates."""
+"""The descent of `align`: homographies under which images look more like their templates."""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -22,7 +22,7 @@ class DescendArgs(NamedTuple):
     known: Tensor | None
     surrounds: Tensor
     index: Tensor | None  # type: ignore[assignment]  # it hides the tuple's method
-    poses: Tensor
+    homographies: Tensor
     free: Tensor | None
     steps: int
     damping: float = 0.0
@@ -40,8 +40,10 @@ class DescendOut(NamedTuple):
 
 
 def _allocate(args: DescendArgs) -> DescendOut:
-    poses, count = args.poses, args.poses.shape[0]
-    return DescendOut(dense_like(poses), *(poses.new_empty((count,)) for _ in range(4)))
+    homographies, count = args.homographies, args.homographies.shape[0]
+    return DescendOut(
+        dense_like(homographies), *(homographies.new_empty((count,)) for _ in range(4))
+    )
 
 
 def _examples() -> Iterator[DescendArgs]:

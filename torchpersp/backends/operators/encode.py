@@ -41,7 +41,7 @@ encode = Operator(
     EncodeOut,
     reference=reference,
     allocate=_allocate,
-    differentiable={},  # it makes targets, which need no gradient
+    differentiable={},  # It makes training targets, which need no gradient.
     kernels={"triton": Kernel(when=lambda args: args.base.shape[2] == 2)},
     examples=_examples,
 )

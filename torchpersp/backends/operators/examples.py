@@ -7,7 +7,7 @@ from torch import Tensor
 from ...base.shapes import unit_corners
 from ..layout import in_layout, memory_format
 
-ITEMS = 5  # a vector of the C++ kernels, and one more
+ITEMS = 5  # This is one more than the C++ kernels take in a vector.
 QUAD, CUBOID, HYPERCUBOID = (4, 2), (8, 3), (5, 3)
 
 
@@ -32,7 +32,10 @@ def matrices(d: int, seed: int = 0) -> Tensor:
 
 
 def shrinking(d: int) -> Tensor:
-    """Two matrices: one whose footprints lie between two levels of a pyramid, one deep in it."""
+    """Two matrices.
+
+    One's footprints lie between two levels of a pyramid, and the other's deep in it.
+    """
     factors = torch.tensor([[25, 0.8], [14, 15.0]] if d == 2 else [[0.9, 0.7, 39], [95, 0.9, 1.6]])
     result = matrices(d)[:2] * F.pad(factors, (0, 1), value=1)[:, None]
     result[:, d, :d] /= 4 * factors
@@ -41,7 +44,7 @@ def shrinking(d: int) -> Tensor:
 
 
 def meshes(size: tuple[int, int], seed: int = 0) -> Tensor:
-    """Of 2 by 3 convex cells, near the outline of an image. The last has a vertex that is NaN."""
+    """Meshes of 2 by 3 convex cells, near the outline of an image. The last has a NaN vertex."""
     y, x = torch.meshgrid(torch.arange(3.0) / 2, torch.arange(4.0) / 3, indexing="ij")
     unit = torch.stack([x, y], 2) + (scattered(ITEMS, 3, 4, 2, seed=seed) - 0.5) / 7
     unit[-1, 0, 1, 0] = torch.nan
@@ -49,7 +52,7 @@ def meshes(size: tuple[int, int], seed: int = 0) -> Tensor:
 
 
 def shapes(kind: tuple[int, int], seed: int = 0, spoiled: bool = False) -> Tensor:
-    """Near the unit cube, and valid; but the second is concave if they are `spoiled`."""
+    """Valid shapes near the unit cube. If they are `spoiled`, the second is concave."""
     maps = matrices(kind[1], seed)
     images = maps.new_tensor([(*corner, 1) for corner in unit_corners(*kind)]) @ maps.mT
     vertices = images[..., :-1] / images[..., -1:]
@@ -63,6 +66,6 @@ def flags() -> Tensor:
 
 
 def with_channels(images: Tensor, count: int) -> Tensor:
-    """So many of theirs, over and over if need be, in the same memory format."""
+    """The images with `count` channels, which repeat if need be, in the same memory format."""
     picked = torch.stack([images[:, c % images.shape[1]] for c in range(max(count, 1))], 1)
     return in_layout(picked[:, :count], memory_format(images))

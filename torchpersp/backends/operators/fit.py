@@ -26,7 +26,8 @@ class FitArgs(NamedTuple):
 class FitOut(NamedTuple):
     matrix: Tensor
     fault: Tensor
-    solution: Tensor | None  # the kernels' own: the matrix between the normalised points
+    # The kernels keep the matrix between the normalised points here, for their backward pass.
+    solution: Tensor | None
 
 
 def _allocate(args: FitArgs) -> FitOut:

@@ -25,7 +25,8 @@ class JitterOut(NamedTuple):
 
 def _examples() -> Iterator[JitterArgs]:
     draws = scattered(ITEMS, 9)
-    draws[1] = draws.new_tensor([0.9, 0.9, 0.9, 0, 0.5, 0.5, 0, 0.9, 0.1])  # concave as it stands
+    # These draws would make a concave quad.
+    draws[1] = draws.new_tensor([0.9, 0.9, 0.9, 0, 0.5, 0.5, 0, 0.9, 0.1])
     draws[2, 8] = 0.9
     yield JitterArgs(draws.float(), (30, 50), 1.0, 0.8)
     yield JitterArgs(draws, (30, 50), 0.5, 1.0)

@@ -31,7 +31,7 @@ class MoveOut(NamedTuple):
 
 
 def _with_params(example: MoveArgs, variant: Any = None) -> MoveArgs:
-    """With as many parameters as its options ask for, large enough to reach the box."""
+    """The example with as many parameters as its options need, large enough to reach the box."""
     params = 3 * scattered(ITEMS, len(example.moves().steps)) - 1.5
     return example._replace(params=params.to(example.params.dtype))
 
@@ -54,7 +54,7 @@ move = Operator(
     MoveOut,
     reference=reference,
     allocate=lambda args: MoveOut(dense_like(args.base)),
-    differentiable={"params": dense_like},  # a module's base is a buffer
+    differentiable={"params": dense_like},  # A module's base is a buffer, and needs no gradient.
     kernels={"triton": Kernel(when=lambda args: args.base.shape[1:] in (QUAD, CUBOID))},
     examples=_examples,
     specialised_on=("base",),

@@ -18,14 +18,17 @@ Kind = Literal["mse", "l1", "huber", "zncc"]
 
 
 class Statistics(NamedTuple):
-    """What the kernels keep of an item, in this order. Only "zncc" has the last four."""
+    """The statistics that the kernels keep of an item, in this order.
+
+    Only "zncc" has the last four.
+    """
 
     given_weight: float  # the sum of the weights, over the pixels
     weight: float  # the same, times the soft mask
     loss: float
     warped_mean: float
     target_mean: float
-    warped_scale: float  # one over the standard deviation; 0 for a blank
+    warped_scale: float  # one over the standard deviation, or 0 for a blank image
     target_scale: float
 
 
@@ -47,7 +50,7 @@ class PhotometricArgs(NamedTuple):
     map: Map = "matrix"
 
     def channels_together(self) -> int | None:
-        """All of them, if a GPU's thread reads them at once."""
+        """The number of channels, if a GPU thread reads them all at once; or else None."""
         is_light = self.image.ndim == 4 and self.mode != "bicubic"
         return (
             self.image.shape[1] if is_light and self.image.shape[1] <= CHANNELS_TOGETHER else None

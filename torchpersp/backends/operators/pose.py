@@ -22,7 +22,7 @@ class PoseArgs(NamedTuple):
 
 class PoseOut(NamedTuple):
     found: Tensor
-    minimum: Tensor | None  # the kernels' own copy, for their backward pass
+    minimum: Tensor | None  # The kernels keep their own copy here, for their backward pass.
 
 
 def _allocate(args: PoseArgs) -> PoseOut:

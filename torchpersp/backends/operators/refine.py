@@ -19,7 +19,7 @@ from .examples import ITEMS, matrices, scattered, textured
 class RefineArgs(NamedTuple):
     template: Tensor
     image: Tensor
-    pose: Tensor
+    homography: Tensor
     basis: Tensor
     damping: Tensor
     weights: Tensor | None
@@ -29,13 +29,13 @@ class RefineArgs(NamedTuple):
 
 class RefineOut(NamedTuple):
     moved: Tensor
-    sums: Tensor | None  # the rows of the normal matrix, then the pull, and last the misfit
+    sums: Tensor | None  # the rows of the normal matrix, then J^T r, and last the sum of the errors
 
 
 def _allocate(args: RefineArgs) -> RefineOut:
     count, _, entries = args.basis.shape
     return RefineOut(
-        dense_like(args.pose), args.pose.new_empty((count, (entries + 1) * entries + 1))
+        dense_like(args.homography), args.homography.new_empty((count, (entries + 1) * entries + 1))
     )
 
 
@@ -45,21 +45,23 @@ def examples() -> Iterator[RefineArgs]:
         image = 255 * textured(ITEMS, 2, *(side + 3 for side in size))
         template = F.pad(image, (-1, -2) * d)
         template = template + 20 * scattered(*template.shape)
-        pose = torch.eye(d + 1, dtype=torch.float64).repeat(ITEMS, 1, 1)
-        pose[:, :d, :d], pose[:, :d, d] = (sides / 2).diag(), sides / 2 + 0.5
-        pose = pose @ matrices(d)
-        pose[1, 0] += 3 * pose[1, d]  # partly outside, and far enough for the longest step
+        homography = torch.eye(d + 1, dtype=torch.float64).repeat(ITEMS, 1, 1)
+        homography[:, :d, :d], homography[:, :d, d] = (sides / 2).diag(), sides / 2 + 0.5
+        homography = homography @ matrices(d)
+        homography[1, 0] += (
+            3 * homography[1, d]
+        )  # This one is partly outside, and far enough for the longest step.
         basis = torch.tensor(generators("perspective", d)).double().expand(ITEMS, -1, -1)
         damping, index = 0.2 * scattered(ITEMS) + 0.1, torch.tensor([0, 1, 2, 0, 4])
         weights = scattered(ITEMS, 1, *size).float()
         holed, blank = image.float(), template.float()
         holed.flatten(2)[2, 1, 5 * size[-1] + 2], blank.flatten(2)[0, 0, 40] = torch.nan, torch.inf
         blank[4] = 7
-        yield RefineArgs(blank, holed, pose, basis, damping, weights, index, 15.0)
+        yield RefineArgs(blank, holed, homography, basis, damping, weights, index, 15.0)
         turned = (
             torch.tensor(generators(motion, d)).double() + scattered(ITEMS, 1, (d + 1) ** 2) / 9
         )
-        plain = RefineArgs(template, image, pose, turned, damping, None, None, math.inf)
+        plain = RefineArgs(template, image, homography, turned, damping, None, None, math.inf)
         yield plain
         if d == 2:
             last = image.byte().contiguous(memory_format=torch.channels_last)
@@ -67,13 +69,13 @@ def examples() -> Iterator[RefineArgs]:
 
 
 def suits_kernels(args: Any) -> bool:
-    """Their offsets within a channel have 32 bits, and their pixels' numbers are floats."""
+    """Whether offsets within a channel fit 32 bits, and pixels' indices are exact in float32."""
     for tensor in (args.image, args.template):
         sides, strides = tensor.shape[2:], tensor.stride()[2:]
         reach = sum(side * stride for side, stride in zip(sides, strides))
         if reach >= 2**30 or math.prod(sides) >= 2**30 or any(side >= 2**20 for side in sides):
             return False
-    return args.pose.dtype == torch.float64
+    return args.homography.dtype == torch.float64
 
 
 KERNELS = {
@@ -91,7 +93,7 @@ refine = Operator(
     reference=reference,
     allocate=_allocate,
     differentiable=dict.fromkeys(
-        ("template", "image", "pose", "basis", "damping", "weights"), dense_like
+        ("template", "image", "homography", "basis", "damping", "weights"), dense_like
     ),
     kernels=KERNELS,
     examples=examples,

@@ -15,7 +15,7 @@ from .examples import ITEMS, flags, matrices, meshes, scattered, shrinking, text
 Mode = Literal["bilinear", "nearest", "bicubic"]
 Padding = Literal["constant", "border", "reflection", "outline"]
 Map = Literal["matrix", "grid", "mesh"]
-CHANNELS_TOGETHER = 4  # at most
+CHANNELS_TOGETHER = 4  # A GPU thread reads at most this many channels at once.
 
 
 class SampleArgs(NamedTuple):
@@ -36,12 +36,14 @@ class SampleArgs(NamedTuple):
     map: Map = "matrix"
 
     def channels_together(self) -> int | None:
-        """How many a GPU's thread reads at once to hide the wait, unless one has taps enough."""
+        """How many channels a GPU thread reads at once to hide latency; None if one has enough
+        taps.
+        """
         is_light = self.image.ndim == 4 and self.mode != "bicubic" and not self.antialias
         return min(self.image.shape[1], CHANNELS_TOGETHER) if is_light else None
 
     def has_pyramid_by_item(self) -> bool:
-        """Whether a GPU shrinks each item's image, since they are fewer than the images."""
+        """Whether a GPU builds a pyramid for each item, since there are fewer items than images."""
         return self.antialias and self.index is not None and len(self.index) < len(self.image)
 
 
@@ -112,7 +114,7 @@ def _as_variant(example: SampleArgs, variant: Any) -> SampleArgs:
 
 
 def fits_triton(args: Any, size: Sequence[int]) -> bool:
-    """The kernels find a mesh's cells with 32-bit integers."""
+    """Whether a mesh's cells can be found with the kernels' 32-bit integers."""
     cells = args.mapping.shape[1:3] if args.map == "mesh" else ()
     return all((side + 64) * count < 2**30 for side, count in zip(size, cells))
 

@@ -26,7 +26,7 @@ class ShortfallArgs(NamedTuple):
 
 class ShortfallOut(NamedTuple):
     loss: Tensor
-    slopes: Tensor | None  # the kernels' own: the loss's derivatives by `result`
+    slopes: Tensor | None  # The kernels keep the loss's derivatives by `result` here.
 
 
 def _examples() -> Iterator[ShortfallArgs]:
@@ -34,7 +34,7 @@ def _examples() -> Iterator[ShortfallArgs]:
     for d in (2, 3):
         image, size = 9 * scattered(ITEMS, 2, *(2, 3, 37)[-d:]).float() - 2, (3, 5, 7)[-d:]
         target, holed = 2 * scattered(ITEMS, 2, *size).float(), image.clone()
-        image[1, ..., 1, 1] = holed[0, ..., 1, 1] = 70  # where no probe lies
+        image[1, ..., 1, 1] = holed[0, ..., 1, 1] = 70  # The range's probes miss this pixel.
         holed[0, ..., 0, 0], holed[2, ..., 0, 2] = torch.nan, -torch.inf
         dst = shapes(QUAD if d == 2 else CUBOID).float() * torch.tensor(size[::-1]) * 0.75
         yield ShortfallArgs(result, holed, target, torch.arange(ITEMS) // 2 * 2, dst, "huber", 0.3)
@@ -57,7 +57,7 @@ shortfall = Operator(
         args.result.new_empty(args.result.shape[:1]), dense_like(args.result)
     ),
     differentiable={"result": dense_like},
-    # On the CPU the reference sees for free that no item falls short, as is usual.
+    # The CPU needs no kernel, since there the reference sees at once that no item falls short.
     kernels={"triton": Kernel(when=_suits_triton)},
     examples=_examples,
     saves_outputs=True,

@@ -20,7 +20,7 @@ class SolveArgs(NamedTuple):
     relative: bool = False
 
     def given(self) -> Tensor:
-        """Either set of vertices."""
+        """Whichever set of vertices is not None."""
         vertices = self.dst if self.src is None else self.src
         assert vertices is not None
         return vertices

@@ -28,7 +28,7 @@ class SuppressOut(NamedTuple):
 
 
 def _iou(a: Tensor, b: Tensor, kind: Overlap) -> Tensor:
-    """Without the C++, on a GPU quads still have Triton's kernel."""
+    """Without the C++ kernels, a GPU still measures the overlap with Triton's."""
     return overlap(a[:, None], b[:, None], None, None, kind).iou.flatten()
 
 

@@ -39,7 +39,7 @@ def _allocate(args: TransferArgs) -> TransferOut:
 
 def _examples() -> Iterator[TransferArgs]:
     src, dst = meshes((9, 13)), meshes((20, 8), seed=1)
-    src[0], src[2, 1, 1] = src[0].flip(1), src[2, 2, 2] + 1  # one is mirrored, and one folds
+    src[0], src[2, 1, 1] = src[0].flip(1), src[2, 2, 2] + 1  # One mesh is mirrored, and one folds.
     points = 15 * scattered(ITEMS, 37, 2) - 1
     points[0, 3] = torch.nan
     yield TransferArgs(src.float(), dst.float(), points.float())

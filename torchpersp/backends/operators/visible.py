@@ -1,4 +1,4 @@
-"""What an augmentation leaves of labels."""
+"""The parts of labels that stay visible after an augmentation."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -1,14 +1,14 @@
-"""A box filter over each output pixel's footprint, at bounded cost.
+"""Antialiasing: a box filter over each output pixel's footprint, at bounded cost.
 
-The footprint is the parallelogram whose *sides* are the map's derivatives along the output's axes.
-A side that *spans* L pixels is cut into cells one pixel long, inwards from both ends, with a
-*probe* in each. The two innermost cells are partial, so the result is continuous in L; it is the
+The footprint is the parallelogram whose *sides* are the columns of the map's Jacobian. A side that
+*spans* L pixels is cut into cells one pixel long, inwards from both ends, with one sample, or
+*probe*, in each. The two innermost cells are partial, so the result is continuous in L. It is the
 exact box mean when L is whole, and the plain sample when L <= 1.
 
-The probes number less than the *load*, the product of L + 1 over the sides. As the load passes from
-3/4 of the budget to all of it, the pixel *overflows* into the next level of a pyramid, where spans
-are half as long. So at most two levels have a *share* in a pixel. The budget may go to one long
-side, which is what keeps a thin footprint sharp across its width.
+The number of probes is less than the *load*, the product of L + 1 over the sides. As the load
+passes from 3/4 of the budget to all of it, the pixel *overflows* into the next level of a mipmap
+pyramid, where spans are half as long. So at most two levels have a *share* in a pixel. The budget
+may go to one long side, which keeps a thin footprint sharp across its width.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ from .pyramid import halve
 
 _LEVELS = 20
 _PROBES_AT_ONCE = 2**21
-_MOST_PARTS = 64  # each costs a pass over the image's gradient
+_MOST_PARTS = 64  # Each part costs a pass over the image's gradient.
 
 
 def _overflow(lengths: Tensor, spacing: Tensor, budget: int) -> Tensor:
@@ -49,13 +49,14 @@ def probes_of(spans: Tensor, numbers: Tensor) -> tuple[list[Tensor], Tensor]:
         reach, is_left = span / 2 - cell, n > 2 * cell
         shift = torch.where(reach > 0.5, reach - 0.5, 0) / span
         shifts.append(torch.where(is_left, -shift, shift))
-        both_halves = ~is_left & (n == count - 1)  # they meet at the centre
+        # The two innermost cells meet at the centre, and share this probe.
+        both_halves = ~is_left & (n == count - 1)
         weight = weight * torch.where(reach <= 1, reach, 1) * (1 + both_halves) / span
     return shifts, weight.where(numbers == 0, 0)
 
 
 class _Pyramid:
-    """The images that `index` picks, read where they lie, and their levels up to `top`."""
+    """The images that `index` picks, without a copy, and their coarser levels up to `top`."""
 
     def __init__(self, image: Tensor, index: Tensor, top: int, real: torch.dtype) -> None:
         self.size, self.finest = image.shape[:1:-1], reader(image, index, real)
@@ -71,7 +72,9 @@ class _Pyramid:
             self.coarser = reader(torch.cat([x.flatten(2) for x in levels[1:]], 2), index, real)
 
     def at(self, level: Tensor) -> tuple[Callable[[list[Tensor]], Tensor], Sequence[Tensor]]:
-        """A `fetch` for each probe's level, and that level's sides."""
+        """A `fetch` function for `interpolate` that reads each probe's level, and that level's
+        size.
+        """
         level = level.clamp(max=len(self.extents) - 1)
         sides, start = self.extents[level].unbind(-1), self.starts[level]
 
@@ -88,7 +91,9 @@ class _Pyramid:
 
 
 def levels_of(sides: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The sides' lengths, the first level that has a share in a pixel, and the next's share."""
+    """The sides' lengths, the finest level that has a share in each pixel, and the next one's
+    share.
+    """
     budget = PROBES_IN_IMAGE if len(sides) == 2 else PROBES_IN_VOLUME
     # Below one pixel a length does not matter, and the root has no derivative at zero.
     lengths = sides.square().sum(1).clamp(0.25, float(LONGEST_SIDE) ** 2).sqrt()
@@ -109,14 +114,14 @@ def filtered(
     mode: str,
     edges: Edges,
 ) -> Tensor:
-    """Like `interpolate`, with `positions` ``(d, K, 1, P)``.
+    """Like `interpolate`, but averaged over each footprint. `positions` is ``(d, K, 1, P)``.
 
-    `sides` is ``(d, d, K, 1, P)``: output axis, then image axis.
+    `sides` is ``(d, d, K, 1, P)``: first the output's axis, and then the image's.
     """
     d, real, channels = len(positions), sides.dtype, image.shape[1]
     budget = PROBES_IN_IMAGE if d == 2 else PROBES_IN_VOLUME
     lengths, finer, passed_on = levels_of(sides)
-    # Where it is free to look, leave out the levels and the probes that no pixel has.
+    # Where reading values needs no wait, leave out the levels and the probes that no pixel has.
     sparing, top = is_free_to_read(live) and live.numel() > 0, _LEVELS + 1
     if sparing:
         top = int(((finer + (passed_on > 0)) * live).max())
@@ -158,7 +163,7 @@ def filtered(
     )
     if parts <= 1:
         return at_both(*inputs).where(live, edges.fill)
-    # Autograd would keep every probe. This way it has those of one part at a time.
+    # Autograd would keep every probe. With checkpoints it holds those of one part at a time.
     results = [
         checkpoint(at_both, *part, use_reentrant=False, preserve_rng_state=False)
         for part in zip(*(t.chunk(parts, -1) for t in inputs))

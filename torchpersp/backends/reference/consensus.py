@@ -1,15 +1,16 @@
 """The matches that agree on one map, by RANSAC with many samples at once.
 
-Samples are drawn in proportion to votes, and two in three of them from among the best-scored half,
-quarter, and so on. Promising maps are refitted to the matches near them, as in Lebeda, Matas and
-Chum's "Fixing the Locally Optimized RANSAC". It reads the device once for each round of samples.
+Each match has a *vote*, which matches.py explains. Samples are drawn in proportion to votes, and
+two in three of them from among the best-scored half, quarter, and so on. Promising maps are
+refitted to the matches near them, as in Lebeda, Matas and Chum's "Fixing the Locally Optimized
+RANSAC". The search reads the device once for each round of samples.
 
-Votes, lines and samples are all measured in thresholds. Where the threshold is large beside the
-destination, or a part of it, that blurs the matches together; so the search is repeated at finer
-ones, and the map with the best evidence wins.
+Votes, lines and samples are all measured in thresholds. A threshold that is large beside the
+destination, or beside a part of it, blurs the matches together. So the search is then repeated at
+smaller ones, and the map with the best evidence wins.
 
-A *line* is a set that fixes only part of a map. In space that is a plane, unless the map is a
-similarity or rigid.
+A *line* is a degenerate set of matches, which fixes only part of a map. In 3-D that is a plane,
+unless the map is a similarity or rigid.
 """
 
 import math
@@ -27,7 +28,8 @@ from .evidence import log_alarms
 from .matches import Matches, matches_of
 from .minimal_maps import Fit, minimal_maps
 
-_DRAWN, _SCORED, _REFINED = 2048, 384, 4  # in each round; in a plane, few samples are sound
+# These are numbers of maps in each round. In 2-D many are drawn, since few samples are usable.
+_DRAWN, _SCORED, _REFINED = 2048, 384, 4
 _VOTE = 2**24
 
 
@@ -38,7 +40,7 @@ class _Search:
         self.matches, self.seeds, self.motion, self.fit = matches, seeds, motion, fit
         self.d = d = matches.src.shape[2]
         self.size, self.drawn = least_pairs(motion, d), 0
-        self.line_size = 3 if self.size > 3 and d == 3 else 2  # the points that fix a line
+        self.line_size = 3 if self.size > 3 and d == 3 else 2  # This many points determine a line.
         self.votes, self.count = matches.votes(matches.usable), matches.usable.sum(1, keepdim=True)
         self.best = matches.src.new_zeros((len(seeds), 1, d + 1, d + 1))
         self.on_line, self.lines = torch.zeros_like(matches.usable), torch.zeros_like(seeds)
@@ -50,7 +52,9 @@ class _Search:
             )
 
     def uniform(self, count: int) -> Tensor:
-        """``(K, count)``, by hashing a counter, so that the seeds stay on their device."""
+        """Random numbers ``(K, count)`` in [0, 1), by hashing a counter, so the seeds stay on their
+        device.
+        """
         x = self.seeds[:, None] + torch.arange(
             self.drawn, self.drawn + count, device=self.seeds.device
         )
@@ -61,9 +65,12 @@ class _Search:
         return (x >> 8 & 0xFFFFFF).to(self.votes.dtype) / 2**24
 
     def draw(self, votes: Tensor, count: int, size: int, guided: bool) -> Tensor:
-        """Samples ``(2, K, count, size, d)``."""
+        """Random samples of `size` matches, as their source and destination
+        ``(2, K, count, size, d)``.
+        """
         ranked = self.ranked if guided else None
-        # In whole numbers, since on CUDA a running sum of floats has no deterministic form.
+        # This works in whole numbers, since on CUDA a running sum of floats has no deterministic
+        # form.
         parts = ((votes if ranked is None else votes.gather(1, ranked)) * _VOTE).long()
         totals = parts.cumsum(1).to(votes.dtype)
         ends = totals[:, -1:]
@@ -87,7 +94,10 @@ class _Search:
     def refitted(
         self, maps: Tensor, reach: Tensor | float, softly: bool = True, mirrored: bool = False
     ) -> Tensor:
-        """If `mirrored`, as mirror images of similarities."""
+        """Each map fitted again to the matches within `reach`.
+
+        With `mirrored`, as a mirrored similarity.
+        """
         near = self.matches.nearness(maps, reach)
         weights = near.relu() * self.votes[:, None] if softly else near >= 0
         src, dst = (side.repeat_interleave(maps.shape[1], 0) for side in self.matches[:2])
@@ -123,7 +133,7 @@ class _Search:
         return self.matches.nearness(self.best, reach)[:, 0] >= 0
 
     def dominant_line(self, weights: Tensor) -> Tensor:
-        """``(K, N)``: the matches on a line that has most of the weight, if there is one."""
+        """``(K, N)``: flags for the matches on any line that has most of the weight."""
         ends = self.draw(weights, int(constants.LINE_TRIALS), self.line_size, False)
         start, *others = F.pad(ends[1, :, :, None], (0, 3 - self.d)).unbind(3)
         along, offsets = (
@@ -141,7 +151,10 @@ class _Search:
         return on.take_along_dim(which[:, None, None], 1)[:, 0] & dominates[:, None]
 
     def discount_line(self) -> Tensor:
-        """A line fixes only so much of a map. If it has most inliers, it keeps that many votes."""
+        """If most inliers lie on a line, cut its votes to as many as a line can fix.
+
+        Say if there was one.
+        """
         on = self.dominant_line(self.votes * (self.inliers() & ~self.on_line))
         share = (self.size - 1) / (self.votes * on).sum(1, keepdim=True)
         self.votes = (self.votes * share).where(on, self.votes)
@@ -149,13 +162,13 @@ class _Search:
         return on.any(1)
 
     def join_lines(self, inliers: Tensor) -> None:
-        """Maps may have met one line in several parts, and the last may have yet more of it."""
+        """Merge the lines that were found, if they are parts of one line among these inliers."""
         on = self.dominant_line(inliers.to(self.votes.dtype)) & (self.lines[:, None] > 0)
         is_alone = on.any(1) & ((inliers & self.on_line & ~on).sum(1) <= self.size)
         self.on_line, self.lines = self.on_line | on, self.lines.where(~is_alone, 1)
 
     def settle(self, reach: Tensor | float = 1) -> Tensor:
-        """The inliers, once the map that is fitted to them has the same ones."""
+        """Refit the best map until its inliers stop changing, and return those."""
         for _ in range(2):
             self.best = self.refitted(self.best, constants.SCORE_REACH)
         inliers = self.inliers(reach)
@@ -173,7 +186,10 @@ class _Search:
                 break
 
     def is_slice_of_a_mirror(self) -> Tensor:
-        """Any mirror image agrees with a map that cannot mirror, along a line."""
+        """Whether the mirrored map fits far better.
+
+        It would agree with ours along a line by itself.
+        """
         mirror = self.best
         for reach in (1, constants.WIDEST_REACH, 2.5, constants.SCORE_REACH):
             mirror = self.refitted(mirror, reach, mirrored=True)
@@ -181,7 +197,9 @@ class _Search:
         return theirs > 2 * ours
 
     def log_alarms(self, inliers: Tensor, is_first: bool) -> Tensor:
-        """``(K,)``; infinite for a map that does not count at all."""
+        """``(K,)``: the log of the expected number of false alarms; infinite for a map that is
+        refused.
+        """
         count, size, found = self.count[:, 0], self.size, inliers.sum(1)
         self.join_lines(inliers)
         alarms = log_alarms(self.matches, self.best, inliers, self.on_line, self.lines, size)
@@ -194,12 +212,12 @@ class _Search:
         )
         if not is_first:
             natural = found >= constants.NATURAL * self.inliers(constants.SCALE_STEP).sum(1)
-            # What strays from a noisy line would seem to be support from off it.
+            # The points that stray from a noisy line would seem to be support from off the line.
             alarms = alarms.where(natural & (self.lines == 0), torch.inf)
         return alarms if size > self.d else alarms.where(~self.is_slice_of_a_mirror(), torch.inf)
 
     def is_blurred(self) -> Tensor:
-        """``(K,)``: whether the threshold hides what a finer one might find."""
+        """``(K,)``: whether the threshold may hide a map that a smaller one would find."""
         matches = self.matches
         votes, finer = (matches.votes(matches.usable, m).sum(1) for m in (1, constants.SCALE_STEP))
         blurred = (votes < constants.CROWDED * finer) | (matches.spread < constants.SRC_SPREAD)

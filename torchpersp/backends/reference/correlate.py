@@ -5,7 +5,8 @@ from torch import Tensor
 
 
 def correlate(template: Tensor, view: Tensor, side: int) -> tuple[Tensor]:
-    """``(K, side², h, w)``: at ``dy * side + dx``, summed over the channels.
+    """``(K, side², h, w)``: the dot products over the channels, with offset (dx, dy) at dy * side +
+    dx.
 
     Args:
         template: ``(K, C, h, w)``, float32 or float64.

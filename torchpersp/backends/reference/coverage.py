@@ -13,9 +13,11 @@ from .project import homogeneous
 
 
 def _ramp(distance: Tensor) -> Tensor:
-    """The part of a pixel that is inside an edge, by its centre's signed distance from it."""
+    """The fraction of a pixel that is inside an edge, from its centre's signed distance to the
+    edge.
+    """
     part = distance + 0.5
-    # Half open, so that an edge exactly between two pixels has its gradient once, not twice.
+    # The interval is half open, so an edge exactly between two pixels has its gradient only once.
     return torch.where(part > 0, part.where(part <= 1, 1), 0)
 
 
@@ -31,9 +33,9 @@ def matrix_coverage(
     dtype: torch.dtype,
     is_hard: bool = False,
 ) -> Tensor:
-    """``(K, 1, *size)``, for matrices from the output to an image of size `extent`.
+    """The coverage ``(K, 1, *size)``, for matrices from the output to an image of size `extent`.
 
-    Distances are in output pixels, so an edge is one pixel soft at any magnification. If it
+    Distances are in output pixels, so an edge is one pixel soft at any magnification. With
     `is_hard`, a pixel is covered if its centre is inside, or on one of the two first edges.
     """
     d = len(size)
@@ -42,7 +44,7 @@ def matrix_coverage(
     matrix = matrix / matrix.detach().abs().amax((1, 2), keepdim=True).clamp(min=tiny)
     tops, w = matrix.split([d, 1], 1)
     far = torch.cat([(side - 0.5) * w for side in extent[::-1]], 1)
-    edges = torch.cat([tops + w / 2, far - tops], 1)  # positive on the inner side
+    edges = torch.cat([tops + w / 2, far - tops], 1)  # Each is positive on its inner side.
     steepness = edges[..., :d].square().sum(2, keepdim=True)
     # An edge that is the output's line at infinity has no distance, only a side.
     edges = (edges / steepness.clamp(min=tiny**0.5).sqrt()).to(dtype)
@@ -52,14 +54,17 @@ def matrix_coverage(
         inside = [(low > -LABEL_SLACK) & (high > LABEL_SLACK) for low, high in pairs]
         return reduce(torch.logical_and, inside)[:, None].to(dtype)
     coverage = reduce(torch.mul, [_between(low, high) for low, high in pairs])
-    if not clip:  # behind the horizon, inside is where all the distances are negative
+    if not clip:  # Behind the horizon, the inside is where all the distances are negative.
         behind = reduce(torch.mul, [_between(-low, -high) for low, high in pairs])
         coverage = torch.maximum(coverage, behind)
     return coverage[:, None]
 
 
 def grid_coverage(grid: Tensor, extent: Sequence[int]) -> Tensor:
-    """``(K, 1, *size)``. A grid has no edges of its own, so distances are in the image's pixels."""
+    """The coverage ``(K, 1, *size)`` of a grid.
+
+    Distances are in the image's pixels, not the output's.
+    """
     axes = grid.where(grid.isfinite(), -1).unbind(-1)
     parts = [_between(x + 0.5, side - 0.5 - x) for x, side in zip(axes, extent[::-1])]
     return reduce(torch.mul, parts)[:, None]

@@ -1,7 +1,8 @@
 """How much cuboids ``(..., 8, 3)`` overlap, each as the solid inside the planes of its faces.
 
-The intersection's surface is the parts of each one's faces that lie in the other. Their areas give
-its volume, by the divergence theorem; and the volume's gradient, as each sweeps its own area.
+The intersection's surface consists of the parts of each cuboid's faces that lie in the other. Their
+areas give its volume, by the divergence theorem. They also give the volume's gradient, since a face
+that moves sweeps out its own area.
 """
 
 import torch
@@ -38,11 +39,13 @@ def _clipped(polygons: Tensor, heights: Tensor) -> Tensor:
 
 
 def _parts_inside(own: Solid, other: Solid) -> tuple[Tensor, Tensor]:
-    """Of the own faces: polygons ``(..., 6, 10, 3)``, and their weights ``(..., 6)``.
+    """The parts of `own`'s faces inside `other`: polygons ``(..., 6, 10, 3)`` and weights
+    ``(..., 6)``.
 
-    A face is cut by each other plane less its own. On the face that changes nothing; but two faces
-    that nearly coincide are then cut along the very same line, and so leave no gap. If they do
-    coincide, each counts half: the mean of the two one-sided derivatives.
+    A face is cut by the difference of each other plane and its own. On the face that changes
+    nothing; but two faces that nearly coincide are then cut along the very same line, and so leave
+    no gap. If they do coincide, each counts half, which gives the mean of the two one-sided
+    derivatives.
     """
     ours, theirs = (torch.cat([s.normals, -s.levels[..., None]], -1) for s in (own, other))
     ours, theirs = ours[..., :, None, :], theirs[..., None, :, :]
@@ -56,7 +59,7 @@ def _parts_inside(own: Solid, other: Solid) -> tuple[Tensor, Tensor]:
 
 
 def _moments(polygons: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
-    """Their areas, and those times their centroids."""
+    """The polygons' areas, and their first moments: each area times its centroid."""
     first, spokes = polygons[..., 0, :], polygons[..., 1:, :] - polygons[..., :1, :]
     near, far = spokes[..., :-1, :], spokes[..., 1:, :]
     fan = dot(cross(near, far), normals[..., None, :]) / 2
@@ -66,21 +69,22 @@ def _moments(polygons: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _midway(values: Tensor) -> Tensor:
-    """The same values, which move half as fast."""
+    """The same values, with half the derivative."""
     return values.detach() + (values - values.detach()) / 2
 
 
 def _swept(solid: Solid, areas: Tensor, moments: Tensor) -> Tensor:
-    """Zero: the change of a volume with those faces, by the midpoint rule.
+    """A term that is zero, but has the derivatives of a volume with these faces.
 
-    That is exact in its first two derivatives, if the faces are those of the `_midway` solid.
+    It is the midpoint rule for the volume's change. That is exact in its first two derivatives, if
+    the faces are those of the `_midway` solid.
     """
     turns, rises = (t - t.detach() for t in (solid.normals, solid.levels))
     return (areas * rises - dot(moments, turns)).sum(-1)
 
 
 def measures(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The volumes of both, and of their intersection. No coordinate may be far beyond 1."""
+    """The volumes of both cuboids, and of their intersection. No coordinate may be far beyond 1."""
     solids = solid_of(a), solid_of(b)
     midway = [Solid(*map(_midway, solid)) for solid in solids]
     volumes, surfaces, parts, changes = [], [], [], []

@@ -26,11 +26,11 @@ from .solve import are_valid, valid_or_unit
 
 
 class Parts(NamedTuple):
-    """A shape taken apart."""
+    """A shape as its centre, its affine axes and its perspective tilt."""
 
     centre: Tensor  # (..., 1, d)
-    axes: Tensor  # (..., d, d): a row for each
-    tilt: Tensor  # (..., d): the weight at corner s of [-1, 1]^d is 1 + tilt . s
+    axes: Tensor  # (..., d, d): a row for each axis
+    tilt: Tensor  # (..., d): the denominator at corner s of [-1, 1]^d is 1 + tilt . s
     radius: Tensor  # (..., 1)
 
 
@@ -40,14 +40,14 @@ def inverse(matrix: Tensor) -> Tensor:
 
 
 def _corners(count: int, d: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Of [-1, 1]^d."""
+    """The corners of the cube [-1, 1]^d."""
     corners = unit_corners(count, d)
     return constant(tuple(tuple(2 * i - 1 for i in corner) for corner in corners), dtype, device)
 
 
 @cached_when_eager
 def _affine_fit(count: int, d: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """``(d, count)``: takes centred vertices to the axes that fit them best."""
+    """The ``(d, count)`` matrix that takes centred vertices to the axes that fit them best."""
     corners = _corners(count, d, dtype, device)
     corners = corners - corners.mean(0)
     return times(inverse(times(corners.mT, corners)), corners.mT)
@@ -64,7 +64,7 @@ def centre_and_axes(vertices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def take_apart(vertices: Tensor) -> Parts:
     centre, axes, centred = centre_and_axes(vertices)
-    half_steps = (frame_of(centred).weights.movedim(0, -1) - 1) / 2
+    half_steps = (frame_of(centred).denominators.movedim(0, -1) - 1) / 2
     tilt = half_steps / (1 + half_steps.sum(-1, keepdim=True))
     radius = centred.square().sum(-1).mean(-1, keepdim=True).sqrt()
     return Parts(centre, axes, tilt, radius)
@@ -73,7 +73,7 @@ def take_apart(vertices: Tensor) -> Parts:
 def _canonical(tilt: Tensor, count: int, d: int) -> Tensor:
     """The cube with the given tilt, mapped so that its centre is 0 and its axes the identity."""
     corners = _corners(count, d, tilt.dtype, tilt.device)
-    if d == 2:  # the same, simplified
+    if d == 2:  # This is the general case below, simplified.
         return corners - corners[:, :1] * corners[:, 1:] * tilt.flip(-1)[..., None, :]
     _, axes, centred = centre_and_axes(corners / (1 + times(corners, tilt[..., None])))
     return times(centred, inverse(axes))
@@ -97,7 +97,7 @@ def turn(columns: list[Tensor], i: int, j: int, cos: Tensor, sin: Tensor) -> Non
 
 
 def _stretch_root(logs: Tensor, shear: Tensor, d: int) -> Tensor:
-    """The lower triangle whose product with its transpose stretches the axes."""
+    """The Cholesky factor of the symmetric matrix that stretches the axes."""
     size = logs.mean(-1, keepdim=True)
     logs = squash(size, LOG_SIZE, "each") + squash(logs - size, LOG_ASPECT, "each")
     entries = [

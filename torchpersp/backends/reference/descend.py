@@ -1,9 +1,9 @@
 """Robust second-order descent on the difference between templates and views of an image.
 
-Positions run from -1 to 1 across a template. A *pose* is a matrix from there to the same
+Positions run from -1 to 1 across a template. A *homography* is a matrix from there to the same
 coordinates of a *surround*: a piece of the image, already rectified at the template's resolution.
-Each step multiplies the pose by I + X, where X holds eight unknowns. The Jacobian uses the mean of
-the template's and the view's gradients, which makes the step second order at the price of a
+Each step multiplies the homography by I + X, where X holds eight unknowns. The Jacobian uses the
+mean of the template's and the view's gradients, which makes the step second order at the price of a
 Gauss-Newton one (efficient second-order minimisation).
 """
 
@@ -36,7 +36,8 @@ from .features import blur, local_contrast
 from .sample import sample
 
 _POWERS = [(i, j) for i in range(5) for j in range(5 - i)]
-# How the unknowns move a point along x, and along y: (unknown, sign, power of x, power of y).
+# How the unknowns move a point along x, and along y. Each term is (unknown, sign, power of x, power
+# of y).
 _MOTION = (
     ((0, 1, 1, 0), (1, 1, 0, 1), (2, 1, 0, 0), (6, -1, 2, 0), (7, -1, 1, 1)),
     ((3, 1, 1, 0), (4, 1, 0, 1), (5, 1, 0, 0), (6, -1, 1, 1), (7, -1, 0, 2)),
@@ -44,7 +45,8 @@ _MOTION = (
 
 
 def _tables() -> tuple[tuple[tuple[int, ...], ...], ...]:
-    """From moments to the Hessian (45, 64) and to the gradient (30, 8); corner motion (8, 8).
+    """Tables from moments to the Hessian (45, 64) and the gradient (30, 8); and the corners'
+    motion.
 
     Every entry of the normal equations is a sum of gradients times a monomial in x and y, so they
     follow from a few moments, and no Jacobian is ever stored.
@@ -67,7 +69,7 @@ _TABLES = _tables()
 
 
 def _inner(images: Tensor) -> Tensor:
-    """The pixels that have a gradient."""
+    """The pixels that have central differences."""
     return images[..., 1:-1, 1:-1]
 
 
@@ -81,12 +83,13 @@ class _Level:
         x, y = ((2 * inner[n] + 1) / n - 1 for n in (width, height))
         self.monomials = torch.stack([(x**i * y[:, None] ** j).flatten() for i, j in _POWERS], 1)
         hessian, gradient, corners = (constant(t, *like) for t in _TABLES)
-        half = constant((width / 2, height / 2), *like)  # pixels in a unit
+        half = constant((width / 2, height / 2), *like)  # This many pixels make one unit.
         pairs = torch.stack([half[0] * half[0], half[0] * half[1], half[1] * half[1]])
         self.to_hessian = hessian * pairs.repeat_interleave(15)[:, None]
         self.to_gradient = gradient * half.repeat_interleave(15)[:, None]
         self.corner_motion = corners * half.repeat(4)[:, None]
-        self.metric = chained(self.corner_motion.T, self.corner_motion) / 4  # mean square motion
+        # This gives the corners' mean square motion.
+        self.metric = chained(self.corner_motion.T, self.corner_motion) / 4
         extra = constant((1,) * 6 + (PERSPECTIVE_BRAKE,) * 2, *like)
         self.brake = self.metric * extra.diag().clamp(min=1)
         self.patch = min(MOST_PATCH, max(LEAST_PATCH, math.sqrt(height * width) / PATCHES_ACROSS))
@@ -95,7 +98,7 @@ class _Level:
         return torch.cat([chained((a * b).flatten(1), self.monomials) for a, b in pairs], 1)
 
     def _restricted(self, hessian: Tensor) -> Tensor:
-        """To the free unknowns, and of a like size in the others."""
+        """The Hessian of the free unknowns, with a diagonal of similar size for the rest."""
         if self.free is None:
             return hessian
         others = torch.eye(8, dtype=hessian.dtype, device=hessian.device) - self.free
@@ -106,13 +109,13 @@ class _Level:
         return inverse if self.free is None else chained(self.free, inverse, self.free)
 
     def step(self, views: Tensor, damping: float) -> tuple[Tensor, Tensor]:
-        """X, and how far it would move a corner if it were not cut short."""
+        """The step X, and how far it would move a corner if it were not cut short."""
         residuals, weights = _inner(self.templates - views), _inner(self.weights)
-        # Patches that match much worse than the rest show something else, and lose their say.
+        # A patch that matches much worse than the rest shows something else, so it loses weight.
         misfit = blur(residuals * residuals, self.patch)
         typical = OUTLIER_MISFIT * total(misfit * weights) + LEAST_MISFIT
         weights = weights / (1 + misfit / typical).square()
-        dx, dy = slopes_of(self.templates + views)  # four times the mean gradient
+        dx, dy = slopes_of(self.templates + views)  # This is four times the mean gradient.
         wx, wy = dx * weights, dy * weights
         moments = self._moments((wx, dx), (wx, dy), (wy, dy))
         hessian = chained(moments, self.to_hessian).unflatten(1, (8, 8))
@@ -152,7 +155,7 @@ def descend(
     known: Tensor | None,
     surrounds: Tensor,
     index: Tensor | None,
-    poses: Tensor,
+    homographies: Tensor,
     free: Tensor | None,
     steps: int,
     damping: float,
@@ -160,10 +163,10 @@ def descend(
     describe: str,
     spare_steps: int,
 ) -> tuple[Tensor, ...]:
-    """The poses after some steps, and how many pixels the last would have moved a corner.
+    """The homographies after some steps, and how many pixels the last would have moved a corner.
 
-    Then, each ``(K,)``, the correlation of the final views with the templates, that of their
-    gradients, and the corners' uncertainty.
+    Three more results follow, each ``(K,)``: the correlation of the final views with the templates,
+    that of their gradients, and the corners' uncertainty.
 
     Args:
         templates: ``(K, h, w)``. All the reals are float32.
@@ -171,37 +174,40 @@ def descend(
         known: likewise, or None: the weights for "contrast".
         surrounds: ``(S, H, W)``, whose central h by w pixels the identity shows.
         index: ``(K,)``, each item's surround; None if S is K and they pair off.
-        poses: ``(K, 3, 3)``.
+        homographies: ``(K, 3, 3)``.
         free: ``(8, 8)``, the orthogonal projection onto the unknowns that may change; None for all.
         steps: how many.
         damping: of the first.
         decay: the factor on the damping after each.
         describe: what makes a view comparable: "plain", "standardised" or "contrast".
-        spare_steps: so many more, at most, for each pose until it has settled.
+        spare_steps: so many more, at most, for each homography until it has settled.
     """
     # A step magnifies rounding: in float32 its length would be 5e-6 off.
-    dtype = poses.dtype
-    templates, weights, surrounds, poses = map(widened, (templates, weights, surrounds, poses))
+    dtype = homographies.dtype
+    templates, weights, surrounds, homographies = map(
+        widened, (templates, weights, surrounds, homographies)
+    )
     known, free = (None if given is None else widened(given) for given in (known, free))
     level, size = _Level(templates, weights, free), templates.shape[1:]
 
-    def views_from(poses: Tensor) -> Tensor:
-        matrices = view_matrices(poses, surrounds.shape[1:], size)
+    def views_from(homographies: Tensor) -> Tensor:
+        matrices = view_matrices(homographies, surrounds.shape[1:], size)
         images = surrounds[:, None]
         views = sample(images, matrices, index, None, None, None, size, padding="border")[0][:, 0]
         if describe == "standardised":
             return standardised(views, weights)
         return local_contrast(views, known) if describe == "contrast" else views
 
-    length = torch.zeros_like(poses[:, 0, 0])
+    length = torch.zeros_like(homographies[:, 0, 0])
     for n in range(steps + spare_steps):
         moving = (length >= SETTLED) | (n < steps)
-        change, latest = level.step(views_from(poses), damping * decay**n)
+        change, latest = level.step(views_from(homographies), damping * decay**n)
         change, length = change.where(moving[:, None, None], 0), latest.where(moving, length)
-        if free is not None:  # nearer to the exponential, which keeps a rotation one
+        # This is nearer to the exponential, under which a rotation stays a rotation.
+        if free is not None:
             change = change + chained(change, change) / 2
-        poses = poses + chained(poses, change)
-    views = views_from(poses)
+        homographies = homographies + chained(homographies, change)
+    views = views_from(homographies)
     match = correlation(templates, views, weights)
-    results = poses, length, match, level.edge_match(views), level.uncertainty(views)
+    results = homographies, length, match, level.edge_match(views), level.uncertainty(views)
     return tuple(result.to(dtype) for result in results)

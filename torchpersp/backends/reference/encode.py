@@ -28,7 +28,10 @@ def _nearest_orthogonal(matrix: Tensor) -> Tensor:
 
 
 def _measured(vertices: Tensor) -> Parts:
-    """Where the closed form magnifies a cuboid's noise, all eight vertices give the tilt."""
+    """The shape's parts.
+
+    Where the closed form magnifies a cuboid's noise, the tilt is fitted instead.
+    """
     parts = take_apart(vertices)
     if vertices.shape[-2:] != (8, 3):
         return parts
@@ -37,14 +40,14 @@ def _measured(vertices: Tensor) -> Parts:
 
 
 def encode(vertices: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
-    """``(K, d * d + 2 * d)``, not finite if out of range; and whether the winding is the base's.
+    """The parameters ``(K, d * d + 2 * d)``, and whether each shape winds as its base does.
 
-    Both arguments are ``(K, n, d)``.
+    Both arguments are ``(K, n, d)``. Parameters that would be out of range are not finite.
     """
     d = operator.index(base.shape[-1])
     shape, start = _measured(widened(vertices)), take_apart(widened(base))
     z = times(start.axes.mT / start.radius[..., None], shape.axes / shape.radius[..., None])
-    if d == 2:  # a multiple of the polar factor, which holds however thin the base is
+    if d == 2:  # This is a multiple of the polar factor, however thin the base is.
         cos, sin = z[..., 0, 0] + z[..., 1, 1], z[..., 0, 1] - z[..., 1, 0]
         rotation = torch.stack([cos, sin, -sin, cos], -1).unflatten(-1, (2, 2))
     else:
@@ -59,7 +62,7 @@ def encode(vertices: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
 
     stretch = times(torch.stack(columns, -1), inverse(start.axes))
     rest, roots, definite = (stretch + stretch.mT) / 2, [], []
-    for i in range(d):  # Cholesky
+    for i in range(d):  # This is Cholesky's decomposition.
         definite.append(rest[..., i, i] > 0)
         roots.append(rest[..., i] / rest[..., i, i, None].sqrt())
         rest = rest - roots[i][..., None] * roots[i][..., None, :]

@@ -1,8 +1,8 @@
 """How unlikely a map's inliers would be, if the matches had been paired off at random.
 
-The evidence is in the errors that were reached, not in the threshold that was allowed. So it is
-weighed within several radii, and the most telling counts, as in Moisan and Stival's *a contrario*
-fit. Lengths are in thresholds.
+The evidence lies in the errors that were reached, not in the threshold that was allowed. So it is
+weighed within several radii, and the strongest counts, as in Moisan and Stival's *a contrario* fit.
+Lengths are in thresholds.
 """
 
 import math
@@ -16,7 +16,10 @@ from .matches import Matches, crowding
 
 
 def _density_round_inliers(matches: Matches, inliers: Tensor, counts: Tensor, size: int) -> Tensor:
-    """Of the destinations, besides a sample's. Outliers far from the inliers do not thin it."""
+    """The density of destinations round the inliers, not counting one sample.
+
+    Outliers far from the inliers do not lower it.
+    """
     middle = (inliers.sum(1, keepdim=True) // 2).clamp(max=inliers.shape[1] - 1)
 
     def median(values: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def _density_round_inliers(matches: Matches, inliers: Tensor, counts: Tensor, si
 
 
 def _share_near(sides: Tensor, inliers: Tensor, usable: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """Of all pairings of an image with a destination, those within about 1 along the `axes`."""
+    """The fraction of all pairs of mapped source and destination within about 1 along `axes`."""
     images, dst = sides * (constant(axes, sides.dtype, sides.device) * CELL)
     # An inlier's neighbours are right too, and say nothing of chance.
     nearby = crowding(images, dst, usable & ~inliers).where(inliers, crowding(images, dst, usable))
@@ -69,14 +72,15 @@ def log_alarms(
         sides = torch.stack([images, matches.dst]) / reach[:, None, None]
         near = _share_near(sides, inliers, matches.usable, (1,) * d)
         mean = unit_ball * torch.maximum(near * count / 2**d, density * reach**d)
-        if n:  # points on a lattice coincide exactly by chance, which each axis alone shows sooner
+        # Points on a lattice coincide exactly by chance, and each axis alone shows that sooner.
+        if n:
             alone = (tuple(int(a == axis) for a in range(d)) for axis in range(d))
             shares = [_share_near(sides, inliers, matches.usable, axes) for axes in alone]
             mean = torch.maximum(torch.stack(shares).prod(0) * count, mean)
-        # Chernoff's bound on the tail of Poisson's distribution, with Stirling's factor.
+        # This is Chernoff's bound on the tail of the Poisson distribution, with Stirling's factor.
         chance = excess * (1 + (mean / excess).log()) - mean - (2 * math.pi * excess).log() / 2
         alarms = chance + (samples * (RADII if n else 1)).log()
-        # Of a line's many matches, a few are within any radius.
+        # A line has so many matches that a few are within any radius, so only the widest counts.
         weighed = (excess > mean) & ((lines == 0) | (n == 0))
         least = torch.minimum(least, alarms.where(weighed, torch.inf))
     return least

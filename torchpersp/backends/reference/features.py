@@ -15,7 +15,10 @@ def _gaussian(side: int, sigma: float, like: Tensor) -> Tensor:
 
 
 def blur(images: Tensor, sigma: float, weights: Tensor | None = None) -> Tensor:
-    """A Gaussian mean over the pixels there are. At these sizes two products beat a convolution."""
+    """A Gaussian blur, renormalised at the edges.
+
+    At these sizes two products beat a convolution.
+    """
     if weights is not None:
         return blur(images * weights, sigma) / (blur(weights, sigma) + TINY)
     rows, columns = (_gaussian(side, sigma, images) for side in images.shape[-2:])
@@ -23,7 +26,9 @@ def blur(images: Tensor, sigma: float, weights: Tensor | None = None) -> Tensor:
 
 
 def local_contrast(images: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Fine detail over its local strength: the same under any lighting that varies slowly."""
+    """Fine detail divided by its local strength, which is the same under any slowly varying
+    lighting.
+    """
     detail = blur(images, NOISE, weights) - blur(images, LIGHTING, weights)
     energy = blur(detail * detail, LIGHTING, weights)
     floor = CONTRAST_FLOOR * energy.mean((-2, -1), keepdim=True)

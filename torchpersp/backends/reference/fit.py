@@ -17,8 +17,8 @@ from .procrustes import best_rotation
 
 class _Side(NamedTuple):
     centre: Tensor  # (K, 1, d)
-    points: Tensor  # from there
-    rounding: Tensor  # (K,): of their coordinates
+    points: Tensor  # measured from the centre
+    rounding: Tensor  # (K,): the rounding error of their coordinates
 
 
 def _centred(points: Tensor, weights: Tensor, eps: float) -> _Side:
@@ -30,10 +30,10 @@ def _centred(points: Tensor, weights: Tensor, eps: float) -> _Side:
 
 
 def _whitening(centred: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """A constant matrix for rows that makes the covariance the identity, and the least spread."""
+    """A detached matrix that whitens the points as rows, and their least standard deviation."""
     d = centred.shape[-1]
     unit = torch.eye(d, dtype=centred.dtype, device=centred.device).expand(centred.shape[0], d, d)
-    # Gram and Schmidt's process, with the identity riding along under zero weight.
+    # This is the Gram-Schmidt process. The identity is appended with zero weight, to record it.
     columns = list(torch.cat([centred.detach(), unit], 1).split(1, -1))
     weights, spreads = F.pad(weights.detach(), (0, 0, 0, d)), []
     for i in range(d):
@@ -56,7 +56,7 @@ def _first_fault(*checks: tuple[Tensor, int]) -> Tensor:
 
 
 def _or_harmless(sound: Tensor, src: Tensor, dst: Tensor, mass: Tensor) -> list[Tensor]:
-    """For the items that are not sound, pairs that have an exact fit."""
+    """Replace the pairs of the items that are not sound by ones that have an exact fit."""
     count, d = src.shape[1:]
     unit = torch.eye(d, dtype=src.dtype, device=src.device)
     frame = torch.cat([0 * unit[:1], unit, 0 * unit[:1] + 2])
@@ -74,7 +74,7 @@ def _sides(src: Tensor, dst: Tensor, mass: Tensor, eps: float) -> tuple[_Side, _
 def _indeterminacy(
     x: Tensor, y: Tensor, weights: Tensor, x_rounding: Tensor, y_rounding: Tensor
 ) -> Tensor:
-    """The fault of centred pairs that fix no perspective map."""
+    """The error code for centred pairs that determine no perspective map, or 0."""
     white, blurs = [], []
     for points, rounding in ((x, x_rounding), (y, y_rounding)):
         whitening, spread = _whitening(points, weights)
@@ -114,7 +114,8 @@ def _perspective(x: _Side, y: _Side, weights: Tensor, unfolded: bool) -> tuple[T
     found = search(fixed.x, fixed.y, fixed.y @ y_whitening, fixed.weights, variance, may_fold)
     matrix, settled = problem.polished(found)
     settled = settled & ~fixed.folds(found) if unfolded else settled
-    if not (is_free_to_read(settled) and settled.all()):  # keep those others' NaN from the gradient
+    # This keeps the NaN of the unsettled items out of the gradient.
+    if not (is_free_to_read(settled) and settled.all()):
         matrix = Problem(*(p.where(settled, p.detach()) for p in problem)).polished(found)[0]
         matrix = matrix.where(settled, found)
     matrix = torch.cat([matrix[:, :-1] * spread, matrix[:, -1:]], 1)
@@ -122,7 +123,7 @@ def _perspective(x: _Side, y: _Side, weights: Tensor, unfolded: bool) -> tuple[T
 
 
 def _linear(x: Tensor, y: Tensor, weights: Tensor, motion: str) -> Tensor:
-    """``(K, d, d)``, between centred sides."""
+    """The ``(K, d, d)`` matrix between the centred sides, for a motion that has no perspective."""
     d = x.shape[2]
     if motion == "translation":
         return torch.eye(d, dtype=x.dtype, device=x.device).expand(x.shape[0], d, d)
@@ -155,9 +156,9 @@ def _best(
 def fit(
     src: Tensor, dst: Tensor, weights: Tensor | None, motion: str, check: bool, unfolded: bool
 ) -> tuple[Tensor, Tensor, None]:
-    """The matrices with the least weighted sum of squared distances, and each item's fault.
+    """The matrices with the least weighted sum of squared distances, and each item's error code.
 
-    They have weight 1 at the weighted centroid of `src`. Faults are uint8, named in constants.py.
+    They have w = 1 at the weighted centroid of `src`. The codes are uint8, named in constants.py.
 
     Args:
         src: ``(K, N, d)``.

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from ...base.constants import LEAST_WEIGHT
+from ...base.constants import LEAST_DENOMINATOR
 from ...base.derivative import pull_back
 from ...base.pixels import pixel_coordinates
 from ...base.small_tensors import constant
@@ -28,12 +28,15 @@ from ...base.tracing import (
 from ...base.weighting import is_surely_finite
 from .interpolate import Edges, gather_and_blend
 
-Sampler = Callable[[Tensor, Tensor, str, str], Tensor]  # of an image, a grid, a mode and a padding
+# A sampler takes an image, a grid, a mode and a padding.
+Sampler = Callable[[Tensor, Tensor, str, str], Tensor]
 
-_WORTH_IT = 2**19  # output values
-_OUTSIDE = 9.0  # a coordinate from which no tap reaches even an image of one pixel
-_SLIGHT = 2.0**-22  # times the image's side: a tap has up to so much weight by rounding alone
-_MPS_HAS_ALL = torch.__version__ >= "2.13"  # earlier, it lacked a backward pass and some modes
+_WORTH_IT = 2**19  # A job on the CPU uses `grid_sample` from this many output values on.
+_OUTSIDE = 9.0  # From this coordinate, no tap reaches even an image of one pixel.
+# Times the image's side, this is the most weight that a tap can get from rounding alone.
+_SLIGHT = 2.0**-22
+# Earlier versions lacked a backward pass and some modes on Apple GPUs.
+_MPS_HAS_ALL = torch.__version__ >= "2.13"
 _MODES, _PADDINGS = ("bilinear", "nearest", "bicubic"), ("zeros", "border", "reflection")
 
 
@@ -46,15 +49,15 @@ def serves(
     padding: str,
     fill: Tensor | None,
 ) -> bool:
-    """Not if it would copy an image for each item, lose float64's digits, or lack a derivative."""
+    """Whether `grid_sample` will do: it must not copy, lose digits or lack a derivative."""
     if mode == "nearest" or torch.float64 in (image.dtype, mapping.dtype) or is_transformed():
         return False
     if mode == "bicubic" and (padding != "constant" or fill is not None):
-        return False  # runtimes differ in how they pad its taps
+        return False  # Runtimes differ in how they pad bicubic taps.
     if index is not None and image.shape[0] != 1:
         return False
     if is_recording_for_export():
-        return len(size) == 2  # GridSample takes volumes only from opset 20, and not in TensorRT
+        return len(size) == 2  # GridSample takes volumes only from opset 20, and not in TensorRT.
     if not is_eager() or type(image) not in PLAIN_TYPES or 0 in (*image.shape, *mapping.shape):
         return False
     if image.is_cpu:
@@ -72,22 +75,22 @@ def grid_of_positions(
 def grid_of_matrices(
     matrix: Tensor, valid: Tensor | None, size: Sequence[int], sides: Sequence[int], clip: bool
 ) -> Tensor:
-    """For padding with zeros: a pixel that sees nothing is sent outside the image."""
+    """The grid for `grid_sample` with zero padding. A pixel that sees nothing is sent outside."""
     d = len(size)
     matrix = matrix if valid is None else matrix.where(valid[:, None, None], 0)
     tops, last = matrix.split([d, 1], 1)
     if is_eager():
         lengths = constant(tuple((side,) for side in sides), matrix.dtype, matrix.device)
-    else:  # they may be symbols
+    else:  # The sides may be symbolic.
         lengths = torch.stack([matrix.new_full((1,), side) for side in sides])
     rows = torch.cat([torch.add(last, tops, alpha=2) / lengths - last, last], 1)
     *factors, rest = rows[(..., *[None] * d)].unbind(2)
     x, *others = pixel_coordinates(size, matrix)
     for factor, coordinate in zip(factors[1:], others):
         rest = rest + factor * coordinate
-    # Only these sums have the output's size; so few operations of that size are the whole cost.
+    # Only these sums, and what follows, have the output's size. That is nearly the whole cost.
     tops, w = (a + b for a, b in zip((factors[0] * x).split(d, 1), rest.split(d, 1)))
-    is_dead = (w.detach() if clip else w.detach().abs()) <= LEAST_WEIGHT
+    is_dead = (w.detach() if clip else w.detach().abs()) <= LEAST_DENOMINATOR
     grid = tops * w.masked_fill(is_dead, torch.inf).reciprocal()
     # A place outside the image has no gradient, so autograd need not know that it was moved.
     if not is_eager():
@@ -105,7 +108,7 @@ def with_edges(
     padding: str,
     fill: Tensor | None,
 ) -> Tensor:
-    """At d coordinates ``(K, *size)`` in pixels, with the operator's `padding` and `fill`."""
+    """Sample at d coordinates ``(K, *size)`` in pixels, with `padding` and `fill`."""
     sides = image.shape[:1:-1]
     grid = grid_of_positions(positions, sides, 2.0**30 if padding == "reflection" else _OUTSIDE)
     if padding == "constant" and fill is None:
@@ -114,7 +117,8 @@ def with_edges(
     outside = out.new_zeros(()) if fill is None else fill.float().view(-1, *[1] * len(sides))
     if padding != "constant":
         return out.where((inside() if padding == "outline" else live)[:, None], outside)
-    # Within a pixel of the border, a bilinear blend with the fill is one with the border's value.
+    # Within a pixel of the border, the bilinear result is a blend of the border's value and the
+    # fill.
     ramps = [
         torch.where(x < 0, x + 1, torch.where(x >= side - 1, side - x, 1)).relu()
         for x, side in zip(positions, sides)
@@ -128,7 +132,7 @@ def with_edges(
 
 
 def at_grid(sampler: Sampler, image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
-    """In float32, at a grid ``(K, *size, d)``, from K images or from one."""
+    """Sample K images, or one, in float32 at a grid ``(K, *size, d)``."""
     if image.shape[0] != 1:
         return sampler(image.float(), grid.float(), mode, padding)
     tall = sampler(image.float(), grid.float().flatten(0, 1)[None], mode, padding)
@@ -136,10 +140,10 @@ def at_grid(sampler: Sampler, image: Tensor, grid: Tensor, mode: str, padding: s
 
 
 def carefully(work: Callable[..., Tensor], image: Tensor, *others: Tensor) -> Tensor:
-    """``work(sampler, image, *others)``, with a sampler that is right for any pixels.
+    """Call ``work(sampler, image, *others)`` with a sampler that is right even for NaN pixels.
 
     `grid_sample` spreads NaN from taps of weight zero, but a finite result shows that it met none.
-    A device is not asked, and always takes the careful way.
+    Looking would wait for a device, so there the slower sampler is always used.
     """
     if not image.is_floating_point():
         return work(plain, image, *others)
@@ -173,7 +177,9 @@ def plain(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
 
 
 def past_missing(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:
-    """NaN or infinity spoils only the values that it has weight in, and gives no gradient."""
+    """Sample so that NaN or infinity spoils only values that give it weight, with no gradient
+    there.
+    """
     is_tame = image.detach().abs() < torch.inf
     both = torch.cat([image.detach(), (~is_tame).float()], 1)
     raw, reach = F.grid_sample(both, grid.detach(), mode, padding, align_corners=False).chunk(2, 1)
@@ -184,7 +190,10 @@ def past_missing(image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor
 def _by_gathering(
     image: Tensor, grid: Tensor, mode: str, padding: str, slight: float = 0
 ) -> Tensor:
-    """A position within `slight` times the image's side of a pixel counts as on that pixel."""
+    """`grid_sample` by indexing.
+
+    A position within `slight` times the side of a pixel snaps to it.
+    """
     axes = grid.flatten(1, -2)[:, None].unbind(-1)
     positions = []
     for axis, side in zip(axes, image.shape[:1:-1]):
@@ -199,7 +208,7 @@ def _by_gathering(
 
 
 class _GridSample(torch.autograd.Function):
-    """With higher derivatives, which `grid_sample` lacks on some versions of torch."""
+    """`grid_sample` with higher derivatives, which it lacks on some versions of torch."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, grid: Tensor, mode: str, padding: str) -> Tensor:

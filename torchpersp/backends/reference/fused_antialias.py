@@ -1,6 +1,6 @@
 """The filter of antialias.py for exported programs, through `grid_sample`.
 
-The count of probes is a size that the program reads from the values, so a pixel takes only as many
+The number of probes is a size that the program reads from the values, so a pixel takes only as many
 as the largest footprint has. The coarser levels lie side by side in one image, the *atlas*, which
 is built only if some pixel needs it.
 """
@@ -19,7 +19,7 @@ from .pyramid import halve
 
 
 def _level_sizes(height: int, width: int) -> list[tuple[int, int]]:
-    """Of those after the image itself, down to one pixel."""
+    """The sizes of the levels after the image itself, down to one pixel."""
     sizes = [((height + 1) // 2, (width + 1) // 2)]
     while max(sizes[-1]) > 1:
         sizes.append(((sizes[-1][0] + 1) // 2, (sizes[-1][1] + 1) // 2))
@@ -27,7 +27,7 @@ def _level_sizes(height: int, width: int) -> list[tuple[int, int]]:
 
 
 def _atlas(image: Tensor, sizes: list[tuple[int, int]], padding: str) -> Tensor:
-    """Each level has a rim of one pixel, which shows what lies outside it."""
+    """All the coarser levels in one image. Each has a rim of one pixel, which holds its padding."""
     parts = []
     for height, _ in sizes:
         image = halve(image, torch.float32)
@@ -48,7 +48,8 @@ def _averaged(
 ) -> Tensor:
     """One level's part of the result. `bounds` are the least and the greatest coordinates."""
     spans, count = spans.clamp(min=1), PROBES_IN_IMAGE
-    if sampler is fused.plain:  # The other runs inside `torch.cond`, which needs fixed sizes.
+    # The other sampler runs inside `torch.cond`, which needs fixed sizes.
+    if sampler is fused.plain:
         across, down = spans.detach().ceil()
         count = (across * down).where(share > 0, 0).max().clamp(2, count).long().item()
         assume(count >= 2)
@@ -66,9 +67,10 @@ def _averaged(
 
 
 def filtered(image: Tensor, positions: Tensor, sides: Tensor, live: Tensor, padding: str) -> Tensor:
-    """``(K, C, P)``, and 0 where nothing is `live`. `padding` is "zeros" or "border".
+    """The antialiased values ``(K, C, P)``, and 0 where a pixel is not `live`.
 
-    `positions` is ``(2, K, P)`` and `sides` is ``(2, 2, K, P)``: output axis, then image axis.
+    `positions` is ``(2, K, P)``, and `sides` is ``(2, 2, K, P)``: first the output's axis, and then
+    the image's. `padding` is "zeros" or "border".
     """
     if image.shape[0] == 1 and live.shape[0] != 1:  # All items' pixels are read as one item's.
         long = positions.flatten(1)[:, None], sides.flatten(2)[:, :, None], live.flatten()[None]
@@ -83,7 +85,7 @@ def filtered(image: Tensor, positions: Tensor, sides: Tensor, live: Tensor, padd
     sizes = _level_sizes(height, width)
     lefts = [sum(w + 2 for _, w in sizes[:n]) for n in range(len(sizes) + 1)]
     table = lengths.new_tensor([(w, h, left, 0) for (h, w), left in zip(sizes, lefts)])
-    # Both levels of a pixel take their turn as if they were two pixels.
+    # A pixel's two levels are sampled as if they were two pixels.
     levels, shares = torch.cat([finer, finer + 1], 1), torch.cat([kept * (finer > 0), passed_on], 1)
     atlas = torch.cond(
         shares.detach().max() > 0,

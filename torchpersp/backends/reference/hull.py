@@ -1,11 +1,14 @@
-"""What encloses some points ``(..., n, d)``. Points that tie share the gradient."""
+"""The convex hull and the bounding box of points ``(..., n, d)``. Ties share the gradient."""
 
 import torch
 from torch import Tensor
 
 
 def _mean_of(values: Tensor, chosen: Tensor) -> Tensor:
-    """Of equal values along the last axis, exactly. They share the gradient."""
+    """The common value of the `chosen` entries along the last axis, exactly.
+
+    They share the gradient.
+    """
     fixed = values.detach()
     steps = (values - fixed).where(chosen, 0).sum(-1, keepdim=True)
     value = fixed.where(chosen, -torch.inf).amax(-1, keepdim=True)
@@ -17,7 +20,7 @@ def _largest(values: Tensor) -> Tensor:
 
 
 def _under_lower_hull(x: Tensor, y: Tensor) -> Tensor:
-    """The area from the first point's level to the points' lower hull, ``(..., 1)``.
+    """The signed area ``(..., 1)`` between the first point's height and the points' lower hull.
 
     The walk starts at the left, and always takes the least slope to the right, as far as it goes.
     """
@@ -41,10 +44,11 @@ def _under_lower_hull(x: Tensor, y: Tensor) -> Tensor:
 
 
 def hull_area(points: Tensor) -> Tensor:
-    """Of eight in a plane: the lower and upper hulls, and the upright edges between their ends."""
+    """The area of the convex hull of eight points in a plane, from its lower and upper chains."""
     x, y = points.unbind(-1)
     area, level = -_under_lower_hull(x, y) - _under_lower_hull(-x, -y), y[..., :1].detach()
-    for sign in (1, -1):  # these have no area under them until an end moves
+    # Vertical edges at the two ends have no area under them, but they have a derivative.
+    for sign in (1, -1):
         side = sign * x == (sign * x).amax(-1, keepdim=True)
         start, end = (
             side & (s * y == (s * y).where(side, -torch.inf).amax(-1, True)) for s in (-sign, sign)
@@ -55,5 +59,5 @@ def hull_area(points: Tensor) -> Tensor:
 
 
 def diagonal_squared(points: Tensor) -> Tensor:
-    """Of the upright box round them."""
+    """The squared diagonal of the points' axis-aligned bounding box."""
     return (_largest(points.mT) + _largest(-points.mT)).squeeze(-1).square().sum(-1)

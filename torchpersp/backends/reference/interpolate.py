@@ -16,17 +16,18 @@ class Edges(NamedTuple):
     """What lies outside an image."""
 
     padding: str  # "constant", "border" or "reflection"
-    fill: Tensor  # (C, 1), finite, of the dtype in which pixels are blended
-    bordered: Tensor | None = None  # (C, 1): channels that take "border" in place of "constant"
+    fill: Tensor  # (C, 1): finite, in the dtype in which pixels are blended
+    # (C, 1): flags for the channels that take "border" in place of "constant"
+    bordered: Tensor | None = None
 
 
 def nudged(x: Tensor, side: int | Tensor) -> Tensor:
-    """A position for "nearest", moved on so that a tie goes to the later pixel despite rounding."""
+    """A position for "nearest", increased a little so that a tie goes to the later pixel."""
     return x + side / (TIE_SCALE + TIE_CAP * side)
 
 
 def _mirror(x: Tensor, side: int | Tensor) -> Tensor:
-    """Fold a coordinate back across the outline."""
+    """Reflect a coordinate back into the image, across its outline."""
     phase = x + 0.5
     phase = phase - 2 * side * (phase.detach() / (2 * side)).floor()
     folded = torch.where(phase > side, 2 * side - phase, phase) - 0.5
@@ -38,7 +39,7 @@ def _blend(taps: Sequence[Tensor], t: Tensor) -> Tensor:
         return taps[0]
     if len(taps) == 2:
         return taps[0] + t * (taps[1] - taps[0])
-    s = 1 - t  # Keys's cubic with A = -0.75, as in grid_sample and OpenCV
+    s = 1 - t  # This is Keys's cubic with A = -0.75, as in grid_sample and OpenCV.
     outer = -0.75 * t * s * (taps[0] * s + taps[3] * t)
     inner = [tap * ((1.25 * u - 2.25) * u * u + 1) for tap, u in ((taps[1], t), (taps[2], s))]
     return outer + inner[0] + inner[1]
@@ -51,7 +52,7 @@ def _blend_axes(taps: Tensor, fractions: Sequence[Tensor]) -> Tensor:
 
 
 def _blend_past_missing(taps: Tensor, fractions: Sequence[Tensor]) -> Tensor:
-    """NaN or infinity spoils only the values that it has weight in.
+    """Blend taps so that NaN or infinity spoils only the values that give it weight.
 
     A value with such a tap, even of weight zero, has no derivative by its position.
     """
@@ -112,7 +113,8 @@ def interpolate(
     plain = count == 1 or finite or is_surely_finite(taps)
     values = (_blend_axes if plain else _blend_past_missing)(taps, fractions)
     if count == 1 and values.is_floating_point():
-        # Flat, but still a function of the positions: their gradient is zero, not missing.
+        # The result must still depend on the positions, so that their gradient is zero and not
+        # None.
         values = values.where(torch.ones_like(live), torch.stack(fractions).sum(0).to(values.dtype))
     return torch.where(reached, values, fill)
 
@@ -127,7 +129,7 @@ def picked(image: Tensor, where: tuple[Tensor, ...]) -> Tensor:
 def reader(image: Tensor, index: Tensor, dtype: torch.dtype) -> Callable[[list[Tensor]], Tensor]:
     """A `fetch` for the images ``(B, C, ...)`` that `index` picks; it copies none of them."""
     if image.requires_grad:
-        image = image.to(dtype)  # so that its gradient is not added up in half precision
+        image = image.to(dtype)  # This keeps its gradient from being added up in half precision.
     planes = index[:, None, None], torch.arange(image.shape[1], device=image.device)[:, None]
     return lambda indices: picked(image, (*planes, *indices[::-1])).to(dtype)
 

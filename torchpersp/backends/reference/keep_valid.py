@@ -1,14 +1,14 @@
 """Any four points to a valid quad, by a step from a valid base towards them.
 
 A step t along the offsets multiplies the area at a corner by 1 - 2 fall t + bend t^2. That first
-reaches zero at t = 1 / strain, where strain = fall + sqrt(fall^2 - bend). If the root is not real
-the corner passes by its collapse, as in a rotation; the strain then falls away continuously.
+reaches zero at t = 1 / strain, where strain = fall + sqrt(fall^2 - bend). If the root is not real,
+the corner only passes near a collapse, as in a rotation, and the strain falls away continuously.
 
-The quad's strain is its corners' greatest, and is proportional to the offsets. Up to a knee just
-short of 1, the whole step is taken. Greater strains are pressed into the margin between the knee
-and 1, in order, so that the gradient always knows the way back. The margin is wide where the quad
-would collapse to a triangle, which gives that gradient strength, and narrow where it would collapse
-to a line or a point, which leaves small and thin quads alone.
+The quad's strain is the greatest of its corners', and is proportional to the offsets. Up to a
+*knee* just short of 1, the whole step is taken. Greater strains are compressed into the margin
+between the knee and 1, keeping their order, so that the gradient always points back. The margin is
+wide where the quad would collapse to a triangle, which makes that gradient strong. It is narrow
+where the quad would collapse to a line or a point, which leaves small and thin quads alone.
 """
 
 from collections.abc import Sequence
@@ -43,7 +43,7 @@ def _is_inside(points: Tensor, sides: Tensor) -> Tensor:
 
 
 def _mirrored(points: Tensor, sides: Tensor) -> Tensor:
-    """Folded into the image across its outline. Unlike a clamp, that keeps all of the gradient."""
+    """Reflect points into the image across its outline. Unlike a clamp, that keeps the gradient."""
     turns = (points + 0.5) / (2 * sides)
     phase = turns - turns.detach().floor()
     folded = 2 * sides * torch.where(phase > 0.5, 1 - phase, phase) - 0.5
@@ -51,7 +51,7 @@ def _mirrored(points: Tensor, sides: Tensor) -> Tensor:
 
 
 def _rounded_root(x: Tensor) -> Tensor:
-    """At least the square root, where there is one, and of bounded slope."""
+    """A function of bounded slope that is at least the square root, where there is one."""
     near = ROOT_ROUNDING**2
     root = _at_least(x.abs(), near).sqrt()
     otherwise = torch.where(
@@ -61,16 +61,16 @@ def _rounded_root(x: Tensor) -> Tensor:
 
 
 def _cross(first: Tensor, second: Tensor) -> Tensor:
-    """``(K, 4)``: the edge after each corner in `first`, across the edge before it in `second`."""
+    """The cross product of each corner's next edge in `first` with its last in `second`."""
     after, before = first.roll(-1, 1) - first, second.roll(1, 1) - second
     return after[..., 0] * before[..., 1] - after[..., 1] * before[..., 0]
 
 
 def _safe_step(offsets: Tensor, base: Tensor) -> Tensor:
-    """``(K,)``, up to 1."""
+    """``(K,)``: the fraction of the offsets that may be taken, up to 1."""
     bend = _cross(offsets, offsets) / _cross(base, base)
     fall = -(_cross(offsets, base) + _cross(base, offsets)) / 2 / _cross(base, base)
-    strain = torch.full_like(fall[:, 0], 0.5)  # below any knee
+    strain = torch.full_like(fall[:, 0], 0.5)  # This is below any knee.
     for corner in (fall + _rounded_root(fall.square() - bend)).unbind(1):
         strain = _at_least(strain, corner)
     area = 1 + (bend.mean(1) / strain - 2 * fall.mean(1)) / strain
@@ -106,7 +106,7 @@ def keep_valid(
 
     step = _safe_step((points - start) / extent, relative / extent)[:, None, None]
     drawn = start + step * (points - start)
-    if sides is not None:  # in spite of rounding
+    if sides is not None:  # Rounding must not put a vertex outside.
         held = _at_most(_at_least(drawn.detach(), -0.5), sides - 0.5)
         drawn = held + (drawn - drawn.detach())
     return or_base(points.where(step == 1, drawn).to(base.dtype), base, valid), valid

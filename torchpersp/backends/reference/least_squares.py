@@ -1,9 +1,9 @@
-"""The best perspective map of normalised pairs.
+"""The best perspective map of normalised pairs, by variable projection.
 
-Points are ``(..., N, d)``, and weights ``(..., N, 1)`` add up to 1. A matrix's last entry is 1, its
-weight at the centroid; the rest of its last row is its *tilt*. Given a tilt, the best top rows
-solve linear equations, so only the tilt is searched for. Unlike a search in all the entries, that
-can move the horizon past a point.
+Points are ``(..., N, d)``, and weights ``(..., N, 1)`` add up to 1. A matrix's last entry, its
+denominator at the centroid, is 1; the rest of its last row is its *tilt*. Given a tilt, the best
+top rows solve linear equations, so only the tilt is searched for. Unlike a search in all the
+entries, that can move the horizon past a point.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ from ...base.motions import spiral_of_tilts
 from ...base.small_tensors import constant
 from ...base.tracing import is_free_to_read, is_recording_for_export
 
-_UNROLLED_DESCENTS = 8  # in a recorded graph, which has every step
+_UNROLLED_DESCENTS = 8  # A recorded graph cannot stop early, so it takes this many steps.
 
 
 def _total(values: Tensor) -> Tensor:
@@ -50,12 +50,12 @@ def _is_positive(hessian: Tensor) -> Tensor:
 
 
 def _digits(like: Tensor) -> float:
-    """What the tolerances, which are for float64, are multiplied by."""
+    """The factor on the tolerances, which are given for float64."""
     return torch.finfo(like.dtype).eps / torch.finfo(torch.float64).eps
 
 
 class Problem(NamedTuple):
-    x: Tensor  # homogeneous, and whitened
+    x: Tensor  # in homogeneous coordinates, and whitened
     y: Tensor
     weights: Tensor
 
@@ -72,16 +72,19 @@ class Problem(NamedTuple):
         return _total((self.images(matrix)[1] <= 0) & (self.weights > 0)) > 0
 
     def gradient(self, images: Tensor, w: Tensor | float, residuals: Tensor) -> Tensor:
-        """Of half the cost."""
+        """The gradient of half the cost."""
         pulls = torch.cat([residuals, -(residuals * images).sum(-1, keepdim=True)], -1)
         return (pulls * (self.weights / w)).mT @ self.x
 
     def hessian(self, images: Tensor, w: Tensor | float, residuals: Tensor | float) -> Tensor:
-        """In the free entries."""
+        """The Hessian in the free entries, which are all but the last."""
         return self.whole_hessian(images, w, residuals)[..., :-1, :-1]
 
     def whole_hessian(self, images: Tensor, w: Tensor | float, residuals: Tensor | float) -> Tensor:
-        """Of half the cost; with zero residuals, Gauss and Newton's."""
+        """The Hessian of half the cost.
+
+        With zero residuals it is the Gauss-Newton approximation.
+        """
         n, side = self.x.shape[-1], -(images + residuals)
         corner = (images * (images + 2 * residuals)).sum(-1, keepdim=True)
         unit = torch.eye(n - 1, dtype=side.dtype, device=side.device)
@@ -103,9 +106,10 @@ class Problem(NamedTuple):
         return matrix - F.pad(change, (0, 0, 0, 1))
 
     def polished(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """After two steps of Newton's, and whether those show a true minimum.
+        """The matrix after two Newton steps, and whether those show a true minimum.
 
-        From a minimum they have its first three derivatives, so the search needs no gradient.
+        From a minimum the two steps have its first three derivatives, so the search itself needs no
+        gradient.
         """
         start = self.cost(matrix)
         for _ in range(2):
@@ -142,7 +146,9 @@ def _descend(problem: Problem, matrix: Tensor) -> Tensor:
 
 
 def _homogeneous_tilt(x: Tensor, white: Tensor, weights: Tensor) -> Tensor:
-    """``(K, d + 1)``: that of the linear equations' solution of unit norm, by inverse iteration."""
+    """``(K, d + 1)``: the tilt of the linear equations' solution of unit norm, by inverse
+    iteration.
+    """
     hessian = Problem(x, white, weights).whole_hessian(white, 1, 0)
     unit = torch.eye(hessian.shape[1], dtype=x.dtype, device=x.device)
     inverse, entries = torch.linalg.inv_ex(hessian + HOMOGENEOUS_SHIFT * unit).inverse, unit[:, -1:]
@@ -153,7 +159,10 @@ def _homogeneous_tilt(x: Tensor, white: Tensor, weights: Tensor) -> Tensor:
 
 
 def _judged(problem: Problem, starts: Tensor, may_fold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Where they lead; its cost, or infinity if it will not do; and whether it folds."""
+    """Descend from the starts. Return the matrices, their costs, and whether they fold.
+
+    A cost is infinite if the matrix is no minimum, or folds where it may not.
+    """
     found = _descend(problem, starts)
     folds = problem.folds(found)
     usable = problem.polished(found)[1] & (may_fold | ~folds)
@@ -164,7 +173,7 @@ def _judged(problem: Problem, starts: Tensor, may_fold: Tensor) -> tuple[Tensor,
 def search(
     x: Tensor, y: Tensor, white: Tensor, weights: Tensor, least_variance: Tensor, may_fold: Tensor
 ) -> Tensor:
-    """From the algebraic fit; and from more starts, the worse that turns out.
+    """The best minimum from the algebraic fit, and from more starts if that one's cost is high.
 
     `white` is `y` whitened. The last two arguments are ``(K, 1, 1)``; the variance is that of `y`.
     """
@@ -174,7 +183,7 @@ def search(
     spiral = constant(spiral_of_tilts(d), x.dtype, x.device)[:, None].expand(-1, x.shape[0], -1)
     tilts = torch.cat([level[None, :, -1], _homogeneous_tilt(x, white, weights)[None], spiral])
     starts = torch.cat([start[None], F.pad(tilts[:, :, None], (0, 0, d, 0))])
-    may_skip = is_free_to_read(x)  # otherwise all the starts go at once
+    may_skip = is_free_to_read(x)  # Otherwise all the starts are tried at once.
     found, costs, folds = _judged(problem, starts[:1] if may_skip else starts, may_fold)
     best, cost = found[0], costs[0]
     misfit = (cost / (count.clamp(max=MOST_SURE) * least_variance)).where(~folds[0], torch.inf)
@@ -195,9 +204,10 @@ def search(
 
 
 def softness(x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-    """``(K,)``: how far the linear equations for a map are from having one solution.
+    """``(K,)``: the size of the inverse of the linear equations for a map; large if they are
+    singular.
 
-    With the same points on both sides, that asks whether they are in general position.
+    With the same points on both sides, this asks whether the points are in general position.
     """
     hessian = Problem(F.pad(x, (0, 1), value=1), y, weights).hessian(y, 1, 0)
     return torch.linalg.inv_ex(hessian).inverse.diagonal(0, 1, 2).abs().amax(1)

@@ -21,9 +21,10 @@ from ...base.constants import (
 )
 from ...base.small_tensors import constant
 
-# Between neighbouring cells' keys along each axis. The third wraps round, as a hash does.
+# These are the differences between neighbouring cells' keys along each axis. The third overflows
+# and wraps round, as in a hash.
 _STEPS, _KEY_BITS = (1, 2**31, 0x278DDE6E5FD29F05), 2**62 - 1
-_MOST_ERRORS = 2**22  # computed at once
+_MOST_ERRORS = 2**22  # At most this many errors are computed at once.
 
 
 def _keys(points: Tensor, back: float) -> Tensor:
@@ -43,24 +44,28 @@ def crowding(points: Tensor, others: Tensor, chosen: Tensor) -> Tensor:
 
 
 class Matches(NamedTuple):
-    src: Tensor  # (K, N, d), centred on their medians; zero unless usable
+    src: Tensor  # (K, N, d): centred on their median, and zero unless usable
     dst: Tensor
     usable: Tensor  # (K, N)
-    spread: Tensor  # (K,): of the destination
+    spread: Tensor  # (K,): the spread of the destination
 
     def votes(self, chosen: Tensor, magnified: float = 1) -> Tensor:
         crowds = [crowding(side, side, chosen) for side in (self.src, self.dst * magnified)]
         return chosen.to(self.src.dtype) / torch.maximum(*crowds).clamp(min=1)
 
     def images(self, maps: Tensor) -> Tensor:
-        """``(K, M, N, d)`` under ``(K, M, d + 1, d + 1)``; NaN behind the horizon."""
+        """The mapped sources ``(K, M, N, d)`` under maps ``(K, M, d + 1, d + 1)``; NaN behind the
+        horizon.
+        """
         axes, columns = self.src[:, None, :, :, None].unbind(3), maps[:, :, None].unbind(4)
         linear = reduce(torch.add, map(torch.mul, columns, axes))
         tops, w = (linear + columns[-1]).split(len(axes), 3)
         return tops / w.where(w > 0, torch.nan)
 
     def nearness(self, maps: Tensor, reach: Tensor | float) -> Tensor:
-        """``(K, M, N)``: from 1 for no error, to 0 at `reach` and -1 if it is not usable."""
+        """``(K, M, N)``: 1 for a match with no error, 0 at an error of `reach`, and -1 if it is
+        unusable.
+        """
         errors = (self.images(maps) - self.dst[:, None]).square().sum(3)
         return (1 - errors / reach**2).nan_to_num(-1).where(self.usable[:, None], -1)
 
@@ -76,9 +81,9 @@ class Matches(NamedTuple):
 
 
 def _typical(sides: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """On each side a point among near ones, and its distance from the nearest other.
+    """For each side, a point that has close neighbours, and its distance from the nearest.
 
-    It is no far outlier, even if most are.
+    That point is not a far outlier, even if most points are.
     """
     places = torch.arange(GLANCE, device=sides.device) * usable.sum(1, keepdim=True) // GLANCE
     rows = usable.byte().argsort(dim=1, descending=True, stable=True).gather(1, places)
@@ -92,7 +97,10 @@ def _typical(sides: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
 def matches_of(
     src: Tensor, dst: Tensor, mask: Tensor | None, thresholds: Tensor, rescales: bool
 ) -> Matches:
-    """Unless it `rescales`, both sides are taken to have one unit. `thresholds` is ``(K,)``."""
+    """The matches in normalised units, for `thresholds` ``(K,)``.
+
+    Unless it `rescales`, the source is taken to have the destination's unit.
+    """
     usable, threshold = src.isfinite().all(2) & dst.isfinite().all(2), thresholds[:, None, None]
     usable = usable if mask is None else usable & mask
     sides = torch.stack([src, dst]).where(usable[..., None], torch.nan)

@@ -9,7 +9,7 @@ from ...base.tracing import widened
 
 
 def _quads(quads: Tensor, rounding: float) -> Tensor:
-    """A corner may lie in line to within rounding."""
+    """Whether each quad is convex. A corner may be straight, or concave by a rounding error."""
     first, second = (quads[:, 2:] - quads[:, :2]).unbind(1)
     left, right = first[:, 0] * second[:, 1], first[:, 1] * second[:, 0]
     leaving = quads.roll(-1, 1) - quads
@@ -22,7 +22,7 @@ def _quads(quads: Tensor, rounding: float) -> Tensor:
 
 
 def _cuboids(cuboids: Tensor) -> Tensor:
-    """The faces must be nearly flat and not cross themselves, and the solid must be convex."""
+    """Whether each cuboid is convex, with nearly flat faces that do not cross themselves."""
     cuboids = cuboids - cuboids[:, :1]
     cuboids = cuboids / cuboids.abs().amax((1, 2), keepdim=True)
     vertices, normals, levels = solid_of(cuboids)
@@ -43,6 +43,6 @@ def _cuboids(cuboids: Tensor) -> Tensor:
 
 
 def measurable(shapes: Tensor) -> tuple[Tensor]:
-    """``(K,)``, for quads ``(K, 4, 2)`` or cuboids ``(K, 8, 3)``."""
+    """Flags ``(K,)`` for the quads ``(K, 4, 2)`` or cuboids ``(K, 8, 3)`` that can be measured."""
     wide, rounding = widened(shapes.detach()), ROUNDINGS * torch.finfo(shapes.dtype).eps
     return (_quads(wide, rounding) if shapes.shape[2] == 2 else _cuboids(wide),)

@@ -9,14 +9,14 @@ from ...base.meshes import corners_of, finite_cells
 
 
 def _cells_along(cells: int, pixels: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Each pixel's cell, and how far into it the pixel's centre lies, of ``2 * pixels`` in all."""
+    """Each pixel's cell, and how far into it the centre lies, in units of 1 / (2 * pixels)."""
     centres = (2 * torch.arange(pixels, device=like.device) + 1) * cells
     cell = centres // (2 * pixels)
     return cell, (centres - 2 * pixels * cell).to(like.dtype)
 
 
 def grid_of_mesh(mesh: Tensor, size: Sequence[int], with_sides: bool = False) -> Tensor:
-    """``(K, *size, 2)``, and NaN in a cell with a vertex that is not finite.
+    """The positions ``(K, *size, 2)``, with NaN in a cell that has a vertex that is not finite.
 
     `with_sides` appends the derivatives of each position by the pixel's x, and then by its y.
     """
@@ -29,7 +29,8 @@ def grid_of_mesh(mesh: Tensor, size: Sequence[int], with_sides: bool = False) ->
         return start, lines.index_select(axis, cell + 1) - start
 
     def along_rows(start: Tensor, step: Tensor) -> Tensor:
-        return start + step * across[:, None] / (2 * width)  # Dividing last keeps whole numbers.
+        # Dividing last keeps whole numbers exact.
+        return start + step * across[:, None] / (2 * width)
 
     is_whole = finite_cells(corners_of(mesh)).index_select(1, row).index_select(2, column)
     top, to_bottom = ends(mesh.where(mesh.detach().abs() < torch.inf, 0), 1, row)

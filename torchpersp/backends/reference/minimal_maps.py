@@ -1,4 +1,4 @@
-"""The maps through samples of as few matches as fix one."""
+"""RANSAC's hypotheses: the maps through samples of as few matches as determine one."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +12,11 @@ from ...base.algebra import with_ones
 from ...base.cuboids import dot
 from .solve import solve
 
-Fit = Callable[..., Any]  # the operator
+Fit = Callable[..., Any]  # This is the `fit` operator.
 
 
 def _maps_through(src: Tensor, dst: Tensor) -> tuple[Tensor, Tensor]:
-    """From samples ``(..., 4, 2)``; and whether each is spread out, and all before the horizon."""
+    """The maps through samples ``(..., 4, 2)``, and whether each is wide and unfolded."""
     sides = torch.stack([src, dst])
     a, b, c = (sides[..., [3 if i == n else n for i in range(4)], :] for n in range(3))
     b, c = b - a, c - a
@@ -30,7 +30,9 @@ def _maps_through(src: Tensor, dst: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _completed(sides: Tensor, motion: str) -> Tensor:
-    """``(2, ..., n, 2)``, with the points that a smaller sample implies, up to a parallelogram."""
+    """Samples ``(2, ..., n, 2)`` of under four points, completed to the parallelograms that they
+    imply.
+    """
     points = list(sides.unbind(-2))
     if len(points) == 1:
         points.append(points[0] + constants.SRC_SPREAD)
@@ -48,14 +50,16 @@ def _completed(sides: Tensor, motion: str) -> Tensor:
 
 
 def minimal_maps(samples: Tensor, motion: str, fit: Fit) -> tuple[Tensor, Tensor]:
-    """Of source and destination ``(2, K, M, n, d)``; and ``(K, M)``, whether each is sound."""
+    """The maps through samples ``(2, K, M, n, d)`` of both sides, and flags ``(K, M)`` for usable
+    ones.
+    """
     if samples.shape[4] == 2:
         return _maps_through(*_completed(samples, motion))
     src, dst = samples.flatten(1, 2)
-    if motion == "perspective":  # any five points are a hypercuboid, if not a convex one
+    if motion == "perspective":  # Any five points are a hypercuboid, though maybe not a convex one.
         maps, _ = solve(src, dst, check=False, wide=False, relative=False)
-        weights = dot(with_ones(src), maps[:, 3:])
-        sound = ((weights > 0) & weights.isfinite()).all(1)
+        denominators = dot(with_ones(src), maps[:, 3:])
+        sound = ((denominators > 0) & denominators.isfinite()).all(1)
     else:
         maps, faults, _ = fit(src, dst, None, motion)
         sound = faults == 0

@@ -37,7 +37,7 @@ from .decode import inverse
 
 
 def _mirrored(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Folded back from the bound that it has passed, and never as far as the other."""
+    """Reflect x back from the bound that it has passed, but never as far as the other bound."""
     room = (high - low).relu()
 
     def back(excess: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def _linear_limits(rates: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _angle_limits(cos: Tensor, sin: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for the angles round 0 whose cosine and sine, so weighted, stay within `room`."""
+    """The widest interval of angles a round 0 in which cos * cos(a) + sin * sin(a) <= room."""
     excess2 = cos.square() + sin.square() - room.square()
     binds = excess2 > LEAST_RATE
     half_width = torch.atan2(excess2.where(binds, 1).sqrt(), room)
@@ -74,10 +74,11 @@ class _Box(NamedTuple):
 
     ahead: Tensor
     behind: Tensor
-    floating: bool  # the shape may still shift, so only the differences of its points count
+    # If true, the shape may still shift, so only the differences of its points count.
+    floating: bool
 
     def rows(self, points: Tensor) -> Tensor:
-        """What has to stay within `room`, as one row."""
+        """The quantities that must stay within `room`, as one row."""
         if self.floating:
             return (points[..., None, :] - points[..., None, :, :]).flatten(-3)
         return torch.cat([points, -points], -2).flatten(-2)
@@ -95,8 +96,9 @@ class _Box(NamedTuple):
 class _Stepper(NamedTuple):
     """Each method takes points ``(..., n, d)`` through a kind of step, by a value ``(..., 1)``."""
 
-    directions: Tensor  # (..., d, d): a row for each
-    readers: Tensor  # likewise: the rows that give a point's coordinates along them
+    directions: Tensor  # (..., d, d): a row for each direction
+    # (..., d, d): the dual basis, whose rows give a point's coordinates along the directions
+    readers: Tensor
     box: _Box | None
 
     def take(self, step: Step, points: Tensor, value: Tensor) -> Tensor:
@@ -131,7 +133,7 @@ class _Stepper(NamedTuple):
         return points + value[..., None] * along
 
     def _scale(self, points: Tensor, value: Tensor, part: Tensor) -> Tensor:
-        """The value is the logarithm of the factor on that `part` of each point."""
+        """Scale that `part` of each point, by the exponential of the value."""
         value = squash(value, LOG_SIZE, "each")
         if self.box is not None:
             factors = (1 + limit for limit in self.box.limits(points, part))
@@ -146,19 +148,23 @@ class _Stepper(NamedTuple):
         return points + value[..., None] * velocity
 
     def _turn(self, points: Tensor, value: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-        """`cos` is each point's part in the plane of the turn; `sin`, that turned a quarter."""
+        """Turn by the value.
+
+        `cos` is each point's part in the plane of the turn, and `sin` its normal.
+        """
         if (box := self.box) is not None:
             room = box.room(points) - box.rows(points - cos)
             value = _mirrored(value, *_angle_limits(box.rows(cos), box.rows(sin), room))
         return points + (value.cos() - 1)[..., None] * cos + value.sin()[..., None] * sin
 
     def _project(self, points: Tensor, value: Tensor, height: Tensor, pole: Tensor) -> Tensor:
-        """Towards the pole: x goes to (x + s height pole) / (1 + s height)."""
+        """A perspective step towards the pole: x goes to (x + s height pole) / (1 + s height)."""
         height, value = (
             height / height.abs().amax(-2, keepdim=True),
             squash(value, MOST_STEP_TILT, "each"),
         )
-        if (box := self.box) is not None and not box.floating:  # else stretches will make it fit
+        # A floating shape is made to fit by the stretches that follow.
+        if (box := self.box) is not None and not box.floating:
             room, heights = box.room(points), torch.cat([height.expand_as(points)] * 2, -2)
             rates = box.rows(height * pole) - room * heights.flatten(-2)
             low, high = _linear_limits(rates, room - box.rows(points))
@@ -177,7 +183,8 @@ def _directions(points: Tensor, spanning: Sequence[int]) -> Tensor:
         return identity(d, points)
     rest = identity(d, points).expand(*points.shape[:-2], d, d)
     normals: list[Tensor] = []
-    for n in range(d):  # Gram and Schmidt's process; `rest` projects onto what is left
+    # This is the Gram-Schmidt process; `rest` projects onto the space that is left.
+    for n in range(d):
         if n < len(edges):
             vector = times(edges[n], rest)
         else:
@@ -216,7 +223,7 @@ def move(
         points = stepper.take(step, points, value)
 
     vertices = origin + radius * points
-    if within is not None:  # in spite of rounding
+    if within is not None:  # Rounding must not put a vertex outside.
         held = torch.minimum(vertices.detach().clamp(min=-0.5), far)
         vertices = held + (vertices - vertices.detach())
     moves = tuple((not pinned >> k & 1,) for k in range(count))

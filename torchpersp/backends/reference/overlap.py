@@ -12,7 +12,7 @@ from . import cuboid_meeting, quad_meeting
 from .hull import diagonal_squared, hull_area
 from .solve import valid_or_unit
 
-_PAIRS_AT_ONCE = {2: 2**18, 3: 2**14}  # by dimension; they bound the memory
+_PAIRS_AT_ONCE = {2: 2**18, 3: 2**14}  # These bound the memory, by dimension.
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
@@ -20,12 +20,12 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def _at_most(value: Tensor, bound: Tensor) -> Tensor:
-    """Against rounding, so the gradient stays the value's."""
+    """Clamp a value that only rounding takes past the bound. Its gradient is unchanged."""
     return torch.minimum(value, bound).detach() + (value - value.detach())
 
 
 def _smaller(first: Tensor, second: Tensor) -> Tensor:
-    """Two that are equal but for rounding share the gradient."""
+    """The minimum. Two values that are equal but for rounding share the gradient."""
     least = torch.minimum(first, second).detach()
     tied = (first - second).abs() <= tie_of(least) * least
     chosen = ((first + second) / 2).where(tied, first.where(first < second, second))
@@ -54,7 +54,7 @@ def _of_pairs(a: Tensor, b: Tensor, kind: str) -> Tensor:
 def overlap(
     a: Tensor, b: Tensor, valid_a: Tensor | None, valid_b: Tensor | None, kind: str
 ) -> tuple[Tensor]:
-    """``(K, N, M)``: each of an item's N shapes with each of its M.
+    """The overlap ``(K, N, M)`` of each of an item's N shapes with each of its M others.
 
     Args:
         a: quads or cuboids ``(K, N, n, d)``. One that is not finite gives NaN, with no gradient.

@@ -1,8 +1,8 @@
 """Patches laid over canvases, by the "over" of Porter and Duff.
 
-A pixel's layers are taken from the top down. Each adds its colour to a *total*, weighted by how
-much gets *through* those above it, and lets less through. What is left shows the canvas. So every
-colour has one weight, and one of zero hides even NaN.
+A pixel's layers are taken from the top down. Each adds its colour to a *total*, weighted by the
+transmittance of the layers above it, here called `through`, and then lowers that. What still gets
+through shows the canvas. So every colour has one weight, and a weight of zero hides even NaN.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ class _Patches(NamedTuple):
     """K placed patches."""
 
     images: Tensor
-    source: Tensor | None  # each item's image; None if they pair off
+    source: Tensor | None  # each item's image, or None for one image each
     opacity: Tensor | None
     matrices: Tensor
     origins: Tensor  # (K, 2)
@@ -36,7 +36,9 @@ class _Patches(NamedTuple):
     mode: str
 
     def seen_from(self, which: Tensor, corners: Tensor) -> Tensor:
-        """The chosen patches' matrices, from windows at the given corners."""
+        """The chosen patches' matrices, for windows of the canvas whose first pixels are at
+        `corners`.
+        """
         linear, constants = self.matrices.index_select(0, which).split([2, 1], 2)
         shifts = (corners - self.origins[which]).to(linear.dtype)[:, None]
         return torch.cat([linear, constants + (linear * shifts).sum(2, keepdim=True)], 2)
@@ -44,9 +46,10 @@ class _Patches(NamedTuple):
     def layers(
         self, which: Tensor, corners: Tensor, size: Sequence[int], is_whole: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The chosen patches' values in such windows, and their weights.
+        """The chosen patches' values in those windows, and their weights.
 
-        Beside a whole canvas a copy of its patch costs little, and lets `grid_sample` serve.
+        With `is_whole`, each window is a whole canvas. A copy of its patch then costs little, and
+        lets `grid_sample` do the work.
         """
         matrices, images = self.seen_from(which, corners), self.images
         picks: Tensor | None = which if self.source is None else self.source[which]
@@ -77,14 +80,14 @@ class _Patches(NamedTuple):
         return values, cover * self.opacity.index_select(0, which)[:, None, None, None]
 
     def nothing(self, count: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The total, and what gets through, before any layer."""
+        """The total and the transmittance before any layer."""
         total = self.images.new_zeros((count, self.images.shape[1], *size))
         return total, torch.ones_like(total[:, :1])
 
     def under(
         self, above: Sequence[Tensor], values: Tensor, weight: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The same, after one more."""
+        """The total and the transmittance after one more layer."""
         total, through = above
         alpha = weighted(values[:, -1:], weight) if self.premultiplied else weight
         return total + weighted(values, through * weight), through * (1 - alpha)
@@ -105,7 +108,7 @@ class _Patches(NamedTuple):
 
 
 def _paste_whole(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Tensor:
-    """With shapes that do not depend on values: each patch is warped to the canvas's size."""
+    """Paste by warping each patch to the canvas's size, so that no shape depends on values."""
     every = torch.arange(patches.matrices.shape[0], device=canvas.device)
     corners, size = torch.zeros_like(patches.origins), canvas.shape[2:]
     state = patches.nothing(canvas.shape[0], size)
@@ -122,7 +125,7 @@ def _paste_whole(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Ten
 
 
 def _touched(patches: _Patches) -> tuple[Tensor, Tensor]:
-    """Each patch with the x, y of each tile that it may touch; later patches come first."""
+    """Each pair of a patch and the x, y of a tile that it may touch. Later patches come first."""
     first, last = (patches.boxes // _TILE).long().unbind(1)
     spans = (last - first + 1).clamp(min=0)
     which = torch.repeat_interleave(spans.prod(1))
@@ -137,7 +140,7 @@ def _touched(patches: _Patches) -> tuple[Tensor, Tensor]:
 
 
 def _paste_tiles(patches: _Patches, canvas: Tensor, index: Tensor | None) -> Tensor:
-    """At a cost that follows the area covered: only tiles that a patch touches are worked on."""
+    """Paste only in the tiles that a patch touches, so that the cost follows the area covered."""
     count, channels, height, width = canvas.shape
     down, across = -(-height // _TILE), -(-width // _TILE)
     which, places = _touched(patches)

@@ -28,10 +28,10 @@ def photometric(
     with_slopes: bool,
     map: str,
 ) -> tuple[Tensor, None, None]:
-    """``(K, 1)``: each item's loss. If `masked`, ``(K, 2)``: that, and its visible share of weight.
+    """Each item's loss ``(K, 1)``. If `masked`, the fraction of its weight that is visible follows.
 
-    The result is float64 for a float64 image, and float32 for any other. The later outputs are the
-    kernels' own. Arguments that are not listed are as for `sample`.
+    The result is float64 for a float64 image, and float32 for any other. The later outputs are used
+    only by the kernels. Arguments that are not listed are as for `sample`.
 
     Args:
         mapping: matrices or meshes. A matrix that holds NaN gives NaN.

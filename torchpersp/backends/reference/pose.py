@@ -15,7 +15,7 @@ _UNROLLED_STEPS = 10
 
 
 def _crossing(vectors: Tensor) -> Tensor:
-    """The matrices of the cross products with them."""
+    """The skew-symmetric matrices that take cross products with these vectors."""
     return torch.linalg.cross(*torch.broadcast_tensors(identity(3, vectors), vectors[..., None, :]))
 
 
@@ -31,11 +31,13 @@ def _starts(slopes: Tensor, corners: Tensor) -> Tensor:
     across = sides - sight * times(sight.mT, sides)
     gram = times(across.mT, across)
     a, b, c = gram[..., :1, :1], gram[..., :1, 1:], gram[..., 1:, 1:]
-    nearness = (a + c) / 2 + (((a - c) / 2).square() + b.square()).sqrt()  # its larger eigenvalue
+    # This is the Gram matrix's larger eigenvalue.
+    nearness = (a + c) / 2 + (((a - c) / 2).square() + b.square()).sqrt()
     along = (1 - torch.cat([a, c], -1) / nearness).clamp(min=0).sqrt()
     along = along * torch.cat([torch.ones_like(b), 1 - 2.0 * (b > 0)], -1)
     x, y = (across / nearness.sqrt() + sight * torch.stack([along, -along])).unbind(-1)
-    # Face on, the roots above have lost half of their digits.
+    # Normalise again, since the square roots above lose half their digits when the plane is face
+    # on.
     x = F.normalize(x, dim=-1)
     z = F.normalize(torch.linalg.cross(x, y), dim=-1)
     return torch.stack(
@@ -49,24 +51,26 @@ class View(NamedTuple):
     camera: Tensor
 
     def settled(self, pose: Tensor) -> Tensor:
-        """From a minimum, two of Newton's steps give its last digits and its derivatives."""
+        """Take two Newton steps. From a minimum they give its last digits and its derivatives."""
         return self.stepped(self.stepped(pose, 0), 0)
 
     def seen(self, pose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The corners' images, their weights, and the cost; that is infinite behind the camera."""
+        """The corners' images, their denominators, and the cost, which is infinite behind the
+        camera.
+        """
         tops, w = times(with_ones(self.corners), times(self.camera, pose).mT).split(2, -1)
         errors = (tops / w - self.pixels).square().where(w > 0, torch.inf)
         return tops / w, w, errors.sum((-2, -1), keepdim=True)
 
     def stepped(self, pose: Tensor, damping: Tensor | float) -> Tensor:
-        """By Newton's method, in a turn about the centre and a shift."""
+        """The pose after one Newton step, in a rotation about the centre and a translation."""
         images, w, _ = self.seen(pose)
         residuals, arms = (images - self.pixels)[..., None], times(self.corners, pose[..., :3].mT)
         camera = self.camera[..., None, :, :]
         depth = camera[..., 2:, :] / w[..., None]
         slopes = (
             camera[..., :2, :] / w[..., None] - images[..., None] * depth
-        )  # by a corner's place
+        )  # This is the Jacobian by a corner's position.
         pulls = times(residuals.mT, slopes)
         moves = torch.cat(torch.broadcast_tensors(-_crossing(arms), identity(3, arms)), -1)
         jacobian, bend = times(slopes, moves), times(times(depth, moves).mT, times(pulls, moves))
@@ -81,7 +85,7 @@ class View(NamedTuple):
         hessian = gauss * (1 + damping * identity(6, arms)) + curved + curved.mT
         step = times(torch.linalg.inv_ex(hessian).inverse, times(pulls, moves).sum(-3).mT)
         half = -step[..., :3, 0] / 2
-        turn = _crossing(half)  # Cayley's rotation agrees with the exponential to second order
+        turn = _crossing(half)  # Cayley's rotation agrees with the exponential to second order.
         turn = 2 * (turn + times(turn, turn)) / (1 + half.square().sum(-1))[..., None, None]
         return pose + torch.cat([times(turn, pose[..., :3]), -step[..., 3:, :]], -1)
 
@@ -105,7 +109,10 @@ def _search(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> 
 
 
 def pose(corners: Tensor, pixels: Tensor, camera: Tensor, slopes: Tensor) -> tuple[Tensor, None]:
-    """``(K, 3, 4)``: the rotation, and where the centre is. `slopes` only gives the starts."""
+    """The pose ``(K, 3, 4)``: a rotation, and the centre's position.
+
+    `slopes` only gives the starts.
+    """
     view, found = View(corners, pixels, camera), _search(corners, pixels, camera, slopes)
     if is_eager() and not any(part.requires_grad for part in view):
         return found, None

@@ -7,7 +7,8 @@ from torch import Tensor
 def best_rotation(moments: Tensor) -> tuple[Tensor, Tensor]:
     """The rotation R for which R^T moments is symmetric and has the largest trace (Umeyama, 1991).
 
-    Also ``(K,)``: the norm of the inverse Hessian in the angles, which is large if R is not fixed.
+    The second result ``(K,)`` is the norm of the inverse Hessian in the angles. It is large if the
+    pairs do not determine R.
     """
     d, fixed = moments.shape[1], moments.detach().nan_to_num(0, 0, 0)
     unit = torch.eye(d, dtype=fixed.dtype, device=fixed.device)
@@ -16,8 +17,8 @@ def best_rotation(moments: Tensor) -> tuple[Tensor, Tensor]:
     values, rotation = values * signs, left * signs[:, None] @ right
     softness = (1 / (values[:, None] + values[:, :, None])).where(unit == 0, 0)
     finite = softness.nan_to_num(0, 0, 0)
-    # The decomposition's own derivative is NaN at equal values, as a square's corners have. Instead
-    # each of these steps, which do nothing here, makes one more derivative right.
+    # The SVD's own derivative is NaN at equal singular values, which a square's corners have. These
+    # Newton steps leave the rotation as it is, but each makes one more of its derivatives right.
     for _ in range(3):
         stretch = rotation.mT @ moments
         turn = right.mT @ (right @ (stretch - stretch.mT) @ right.mT * finite) @ right / 2

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def homogeneous(matrix: Tensor, coordinates: Sequence[Tensor]) -> list[Tensor]:
-    """The d + 1 rows of ``(K, d + 1, d + 1)`` times d coordinates, broadcast to ``(K, ...)``."""
+    """The d + 1 homogeneous coordinates of a point's image, each broadcast to ``(K, ...)``."""
     rows = []
     for row in matrix[(..., *[None] * (coordinates[0].ndim - 1))].unbind(1):
         *factors, total = row.unbind(1)
@@ -33,7 +33,7 @@ def project(
         src_origin: ``(K, d)`` constants, or None for zeros.
         dst_origin: present exactly when `src_origin` is.
         valid: ``(K,)``; the points of other items pass through unchanged.
-        masked: also return ``(K, N)``: finite, valid, and weight above its own rounding error.
+        masked: also return ``(K, N)``: finite, valid, and denominator above its own rounding error.
     """
     x = list(points.unbind(-1))
     if src_origin is not None:

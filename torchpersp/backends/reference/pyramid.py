@@ -1,5 +1,8 @@
-"""Coarser copies of an image. Each has half the pixels along every axis, rounded up, and exactly
-the same outline, so padding means the same at every level."""
+"""A mipmap pyramid: coarser copies of an image.
+
+Each level has half the pixels along every axis, rounded up. It has exactly the same outline, so
+padding means the same at every level.
+"""
 
 import torch
 import torch.nn.functional as F

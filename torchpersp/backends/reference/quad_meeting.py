@@ -1,7 +1,7 @@
-"""How much convex quads overlap. Quads are ``(..., 4, 2)`` here; an edge leaves each vertex.
+"""How much convex quads ``(..., 4, 2)`` overlap. Edge n leads from vertex n to the next.
 
-No polygon is built for the intersection, since which vertices it has is not a continuous question.
-Its area and that area's gradient each have a formula of their own that is.
+No polygon is built for the intersection, since its list of vertices changes discontinuously. Its
+area, and that area's gradient, each have a continuous formula of their own.
 """
 
 import torch
@@ -30,11 +30,11 @@ def _depths(own: Tensor, other: Tensor) -> Tensor:
 
 
 def _shared_area(a: Tensor, b: Tensor) -> Tensor:
-    """Of the intersection, with no gradient.
+    """The area of the intersection, with no gradient.
 
     A polygon is the signed sum of the strips under its edges, and two strips share the area under
-    the lower edge. That is the mean of the two less half the gap between them. The means cancel,
-    as a vertical line crosses a polygon's edges as often leftwards as rightwards.
+    the lower edge. That is the mean of the two less half the gap between them. The means cancel, as
+    a vertical line crosses a polygon's edges as often leftwards as rightwards.
     """
     starts = a[..., :, None, :], b[..., None, :, :]
     ends = a.roll(-1, -2)[..., :, None, :], b.roll(-1, -2)[..., None, :, :]
@@ -56,9 +56,11 @@ def _shared_area(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _shared_area_gradient(own: Tensor, other: Tensor) -> Tensor:
-    """By `own`: an edge sweeps area only along its part that lies in the other quad.
+    """The shared area's gradient by `own`. An edge sweeps area only where it lies in the other
+    quad.
 
-    Where two edges lie on one line, each counts half: the mean of the two one-sided derivatives.
+    Where two edges lie on one line, each counts half, which gives the mean of the two one-sided
+    derivatives.
     """
     start = _depths(own, other)
     end = start.roll(-1, -2)
@@ -75,7 +77,9 @@ def _shared_area_gradient(own: Tensor, other: Tensor) -> Tensor:
 
 
 def _with_derivatives(shared: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """Adds zero: the change from here by the midpoint rule, exact in its first two derivatives."""
+    """Give the shared area its first two derivatives, by adding a midpoint rule whose value is
+    zero.
+    """
     steps = [quads - quads.detach() for quads in (a, b)]
     a, b = (quads.detach() + step / 2 for quads, step in zip((a, b), steps))
     change = steps[0] * _shared_area_gradient(a, b) + steps[1] * _shared_area_gradient(b, a)
@@ -83,7 +87,7 @@ def _with_derivatives(shared: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def measures(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The areas of both, and of their intersection."""
+    """The areas of both quads, and of their intersection."""
     areas = [signed_area(quads) * signed_area(quads).detach().sign() for quads in (a, b)]
     shared = torch.minimum(_shared_area(a.detach(), b.detach()), torch.minimum(*areas).detach())
     return areas[0], areas[1], _with_derivatives(shared, a, b)

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ...base.constants import LEAST_WEIGHT
+from ...base.constants import LEAST_DENOMINATOR
 from ...base.pixels import pixel_coordinates
 from ...base.tracing import is_eager
 from ..layout import blend_dtype, has_channels_last, in_layout
 from .sample import sample
 
-_VALUES_AT_ONCE = 2**22  # of one item's warped views
-_MOST_EXPORTED_PARTS = 8  # Each is a copy of the same operations in an exported program.
+# At most about this many values of one item's warped views exist at a time.
+_VALUES_AT_ONCE = 2**22
+_MOST_EXPORTED_PARTS = 8  # Each part is another copy of the same operations in an exported program.
 
 
 def result_dtype(views: Tensor, reference: Tensor | None) -> torch.dtype:
@@ -23,13 +24,15 @@ def result_dtype(views: Tensor, reference: Tensor | None) -> torch.dtype:
 
 
 def _positions(matrices: Tensor, t: Tensor, size: Sequence[int]) -> Tensor:
-    """``(K, V, D, h, w, 2)``: the images of (x, y, 1, t); NaN behind a view, or where t is."""
+    """The positions ``(K, V, D, h, w, 2)`` of (x, y, 1, t) in the views; NaN behind one, or if t
+    is.
+    """
     is_known = t.detach().abs() < torch.inf
     x, y = pixel_coordinates(size, matrices)
     of_x, of_y, constant, of_t = matrices[..., None, None, None].unbind(3)
     images = of_x * x + (of_y * y + constant) + of_t * t.where(is_known, 0)[:, None, None]
     top, w = images.split(2, 2)
-    in_front = (w > LEAST_WEIGHT) & is_known[:, None, None]
+    in_front = (w > LEAST_DENOMINATOR) & is_known[:, None, None]
     return (top / w.where(in_front, 1)).where(in_front, torch.nan).movedim(2, -1)
 
 
@@ -105,7 +108,8 @@ def reduce_views(
     if depths is None:
         t = torch.arange(size[0], dtype=real, device=views.device).view(1, -1, 1, 1)
     else:
-        is_seen = depths > torch.finfo(real).tiny ** 0.5  # A smaller one's gradient would overflow.
+        # A smaller depth's gradient would overflow.
+        is_seen = depths > torch.finfo(real).tiny ** 0.5
         t = depths.where(is_seen, 1).reciprocal().where(is_seen, torch.nan)
     views, reference = views.to(real), None if reference is None else reference.to(real)
 

@@ -16,14 +16,18 @@ def _exponential(change: Tensor) -> Tensor:
     return total
 
 
-def _is_sound(pose: Tensor) -> Tensor:
-    """Whether its vertices lie in front of the horizon, and are safely far from flat."""
-    d = pose.shape[-1] - 1
-    corners = centred_corners(d, pose)
-    tops, w = (times(corners, pose[:, :, :d].mT) + pose[:, None, :, d]).split([d, 1], 2)
+def _is_sound(homography: Tensor) -> Tensor:
+    """Whether the template's corners land in front of the horizon, on a shape that is far from
+    flat.
+    """
+    d = homography.shape[-1] - 1
+    corners = centred_corners(d, homography)
+    tops, w = (times(corners, homography[:, :, :d].mT) + homography[:, None, :, d]).split([d, 1], 2)
     vertices = tops / w
     extent = (vertices.amax(1) - vertices.amin(1)).amax(1)
-    least_volume = inverse_as_fraction(pose.permute(1, 2, 0))[1].abs() / w.amax((1, 2)) ** (d + 1)
+    least_volume = inverse_as_fraction(homography.permute(1, 2, 0))[1].abs() / w.amax((1, 2)) ** (
+        d + 1
+    )
     thickness = LEAST_THICKNESS * extent + ROUNDED_THICKNESS * vertices.abs().amax((1, 2))
     least = thickness * extent ** (d - 1)
     return (w.amin((1, 2)) > 0) & (least_volume > least)
@@ -32,35 +36,38 @@ def _is_sound(pose: Tensor) -> Tensor:
 def refine(
     template: Tensor,
     image: Tensor,
-    pose: Tensor,
+    homography: Tensor,
     basis: Tensor,
     damping: Tensor,
     weights: Tensor | None,
     index: Tensor | None,
     delta: float,
 ) -> tuple[Tensor, None]:
-    """The next poses. One stays as it is if its template is blank, or if it would be unsound.
+    """The homographies after one step. One stays if its template is blank, or the step is
+    degenerate.
 
     Args:
         template: ``(K, C, [d,] h, w)``, float32 or float64, with sides of 2 or more.
         image: ``(B, C, [D,] H, W)``, likewise.
-        pose: ``(K, d + 1, d + 1)``, as in residuals.py.
+        homography: ``(K, d + 1, d + 1)``, as in residuals.py.
         basis: ``(K, n, (d + 1)²)``: the matrices X of which a step is a sum.
         damping: ``(K,)``, relative to the diagonal. What is not positive counts as 0.
         weights: ``(K, 1, [d,] h, w)``.
         index: ``(K,)`` int64, each item's image; None if K is B and they pair off.
         delta: Huber's, or infinity.
     """
-    found = residuals(template, image, pose, weights, index, delta)
+    found = residuals(template, image, homography, weights, index, delta)
     normal = found.normal_matrix(found.weights * found.shares)
     reduced = chained(basis, normal, basis.mT)
     damping = damping.where(damping > 0, 0)[:, None] * reduced.diagonal(dim1=1, dim2=2)
     ridge = ridge_of(normal, found.misfit())[:, None] * basis.square().sum(2)
     can_move = (trace_of(normal) > TINY)[:, None, None]
     damped = reduced + (damping + ridge).diag_embed()
-    inverse = torch.linalg.inv_ex(damped.where(can_move, identity(basis.shape[1], pose))).inverse
+    inverse = torch.linalg.inv_ex(
+        damped.where(can_move, identity(basis.shape[1], homography))
+    ).inverse
     change = chained(basis.mT, inverse, basis, found.pull()[..., None])
     square = change.square().sum(1, keepdim=True) / LONGEST_CHANGE**2
     change = change * square.where(square > 1, 1).rsqrt()
-    moved = times(pose, _exponential(-change.view(pose.shape)))
-    return moved.where(can_move & _is_sound(moved.detach())[:, None, None], pose), None
+    moved = times(homography, _exponential(-change.view(homography.shape)))
+    return moved.where(can_move & _is_sound(moved.detach())[:, None, None], homography), None

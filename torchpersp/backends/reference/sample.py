@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from ...base.algebra import power_of_two_near
-from ...base.constants import LEAST_WEIGHT
+from ...base.constants import LEAST_DENOMINATOR
 from ...base.pixels import pixel_coordinates
 from ...base.weighting import is_surely_finite
 from ..layout import blend_dtype, in_layout, memory_format, stored
@@ -17,11 +17,11 @@ from .interpolate import Edges, gather_and_blend, nudged
 from .mesh import grid_of_mesh
 from .project import all_finite, homogeneous
 
-_FARTHEST = 2.0**40  # stands for any position beyond it, so that derivatives stay finite
+_FARTHEST = 2.0**40  # Positions are clamped to this, so that derivatives stay finite.
 
 
 def _tamed(matrix: Tensor) -> Tensor:
-    """With weights of about 1. A matrix that is not finite becomes 0, and sees nothing."""
+    """The matrix, scaled to denominators of about 1. One that is not finite becomes 0."""
     matrix = matrix.where(
         (matrix.detach().abs() < torch.inf).all(2, keepdim=True).all(1, keepdim=True), 0
     )
@@ -33,12 +33,12 @@ def _tamed(matrix: Tensor) -> Tensor:
 def _locate(
     mapping: Tensor, size: Sequence[int], clip: bool
 ) -> tuple[list[Tensor], Tensor, Tensor]:
-    """Each pixel's position, its weight, and whether it sees anything."""
+    """Each pixel's position, its denominator, and whether it sees anything."""
     if mapping.ndim > 3:
         live = all_finite(axes := mapping.unbind(-1)[: len(size)])
         return [x.where(live, 0).clamp(-_FARTHEST, _FARTHEST) for x in axes], live, live
     *tops, w = homogeneous(mapping, pixel_coordinates(size, mapping))
-    live = (w if clip else w.detach().abs()) > LEAST_WEIGHT
+    live = (w if clip else w.detach().abs()) > LEAST_DENOMINATOR
     w = w.where(live, torch.inf)
     return [top / w for top in tops], w, live
 
@@ -57,7 +57,7 @@ def _sides(mapping: Tensor, positions: Sequence[Tensor], w: Tensor) -> Tensor:
 
 
 def _edges(fill: Tensor, padding: str, given: bool) -> Edges:
-    """With a finite fill; the caller puts the true one where nothing shows."""
+    """The edge rule with a finite fill. The caller puts the true fill where nothing shows."""
     padding = "border" if padding == "outline" else padding
     if not given or is_surely_finite(fill):
         return Edges(padding, fill)
@@ -95,7 +95,7 @@ def sample(
         mode: "nearest", "bilinear" or, for images, "bicubic".
         padding: "constant", "border", "reflection" or "outline": "border" up to the outline
             and `fill` beyond it. That replaces "constant" in a channel whose fill is not finite.
-        clip: pixels whose weight is not positive are `fill`.
+        clip: pixels whose denominator is not positive are `fill`.
         antialias: filter over each pixel's footprint.
         masked: also return ``(K, 1, *size)``: inside the outline, valid, and not clipped.
         show_nan: a matrix that holds NaN gives NaN instead of `fill`; for floating-point images.
@@ -129,7 +129,8 @@ def sample(
     def inside() -> Tensor:
         mask = live
         for x, side in zip(positions, sides):
-            x = nudged(x, side) if mode == "nearest" else x  # whose tie on the far edge is outside
+            # A tie on the far edge goes to the later pixel, which is outside.
+            x = nudged(x, side) if mode == "nearest" else x
             mask = mask & (x >= -0.5) & (x < side - 0.5 if mode == "nearest" else x <= side - 0.5)
         return mask
 
@@ -142,7 +143,8 @@ def sample(
         return tensor.flatten(1)[:, None]
 
     work = mapping.dtype if antialias or mode != "nearest" else dtype
-    if work.is_floating_point:  # so that the image's gradient is not added up in half precision
+    # This keeps the image's gradient from being added up in half precision.
+    if work.is_floating_point:
         work = torch.promote_types(work, torch.float32)
     outside = image.new_zeros((), dtype=work) if fill is None else fill.to(work)[:, None]
     edges = _edges(outside, padding, fill is not None)

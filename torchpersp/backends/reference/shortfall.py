@@ -12,7 +12,7 @@ from .decode import centre_and_axes
 def _range(images: Tensor) -> tuple[Tensor, Tensor]:
     """Each image's least and greatest value, with 0 among them.
 
-    If it holds NaN or infinity, some of its pixels stand for the rest: to mask them is to copy it.
+    If an image holds NaN or infinity, a sample of its pixels is used, since masking would copy it.
     """
     axes = list(range(1, images.ndim))
     steps = (slice(None, None, side // RANGE_PROBES + 1) for side in images.shape[2:])
@@ -25,7 +25,10 @@ def _range(images: Tensor) -> tuple[Tensor, Tensor]:
 def _worst_loss(
     image: Tensor, index: Tensor | None, target: Tensor, kind: str, delta: float
 ) -> Tensor | float:
-    """Worse than any match could be. A power of two stands for the range, so it has no gradient."""
+    """A loss worse than any match's.
+
+    It rests on a power of two near the range, so has no gradient.
+    """
     if kind == "zncc":
         return 2.0
     low, high = (t if index is None else t[index] for t in _range(image.detach()))
@@ -36,7 +39,7 @@ def _worst_loss(
 
 
 def _least_visible(dst: Tensor | None, target: Tensor) -> Tensor | float:
-    """A `dst` that is a small part of the target asks for no more than a share of that part."""
+    """The least visible fraction that is not penalised. It is smaller if `dst` is a small part."""
     if dst is None:
         return LEAST_VISIBLE
     axes = centre_and_axes(dst.detach())[1].movedim((-2, -1), (0, 1))
@@ -53,7 +56,7 @@ def shortfall(
     kind: str,
     delta: float,
 ) -> tuple[Tensor, None]:
-    """``(K,)``: each loss, drawn towards the worst as its visible share falls to nothing.
+    """``(K,)``: each loss, moved towards the worst as its visible fraction falls to nothing.
 
     Args:
         result: ``(K, 2)``, from a masked `photometric`.
@@ -65,7 +68,7 @@ def shortfall(
         delta: likewise.
     """
     loss, visible = result.unbind(1)
-    # No more than the usual least share is ever asked for.
+    # The least visible fraction never exceeds this, so most calls can stop here.
     if is_free_to_read(visible) and not (visible < LEAST_VISIBLE).any():
         return loss.clone(), None
     lack = (1 - visible / _least_visible(dst, target)).relu().to(loss.dtype)

@@ -25,7 +25,7 @@ def _unit(like: Tensor) -> Tensor:
 
 
 def are_valid(vertices: Tensor) -> Tensor:
-    """``(K,)``. Judged in float64, with the rounding error of the dtype that they came in."""
+    """Flags ``(K,)`` for the valid shapes, judged with their own dtype's rounding error."""
     eps, vertices = torch.finfo(vertices.dtype).eps, widened(vertices.detach())
     valid = is_convex(frame_of(vertices), eps)
     if vertices.shape[1:] != (8, 3):
@@ -35,14 +35,14 @@ def are_valid(vertices: Tensor) -> Tensor:
 
 
 def valid_or_unit(valid: Tensor | None, vertices: Tensor) -> Tensor:
-    """With a harmless shape for the invalid items."""
+    """The vertices, with the unit cube in place of each invalid item."""
     return vertices if valid is None else vertices.where(valid[:, None, None], _unit(vertices))
 
 
 def solve(
     src: Tensor | None, dst: Tensor | None, check: bool, wide: bool, relative: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The matrices that take `src` to `dst`, with weight 1 at the first vertex of `src`.
+    """The matrices that take `src` to `dst`, with w = 1 at the first vertex of `src`.
 
     Args:
         src: ``(K, n, d)``, or None for the unit cube.
@@ -60,7 +60,7 @@ def solve(
         both = torch.stack([defining_of(vertices) for vertices in shapes], 2)
     valid = None
     if check:
-        if stacked is not None and given[1:]:  # one pass over both takes half the operations
+        if stacked is not None and given[1:]:  # One pass over both sides takes half the operations.
             valid = are_valid(stacked.flatten(0, 1)).unflatten(0, stacked.shape[:2]).all(0)
         else:
             valid = reduce(torch.logical_and, map(are_valid, given))

@@ -1,4 +1,7 @@
-"""Greedy suppression, a block of shapes at a time. It reads the device a few times a block."""
+"""Greedy non-maximum suppression, a block of shapes at a time.
+
+It reads the device in each block.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,8 +11,9 @@ from torch import Tensor
 
 from ...base.tracing import widened
 
-_BLOCK, _PAIRS = 256, 2**15  # they bound the memory
-Measure = Callable[..., Tensor]  # the IoU of two tensors of shapes (K, n, d), in pairs
+_BLOCK, _PAIRS = 256, 2**15  # These bound the memory.
+# This gives the IoU of two tensors of shapes (K, n, d), pair by pair.
+Measure = Callable[..., Tensor]
 
 
 def _kept(
@@ -43,7 +47,8 @@ def _kept(
 def suppress(
     shapes: Tensor, labels: Tensor | None, valid: Tensor, threshold: float, kind: str, iou: Measure
 ) -> tuple[Tensor]:
-    """``(K, N)``: which shapes have an IoU above the threshold with no earlier one that is kept.
+    """Flags ``(K, N)`` for the shapes whose IoU with every earlier kept one is at most the
+    threshold.
 
     Args:
         shapes: quads or cuboids ``(K, N, n, d)``, best first.

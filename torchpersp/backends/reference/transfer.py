@@ -13,26 +13,27 @@ from ...base.pixels import pixel_coordinates
 from ...base.shapes import unit_corners
 from ...base.small_tensors import constant
 
-_PAIRS_AT_ONCE = 2**22  # of a cell with a point or a row
+# A cell is paired with a point, or with a row, at most this often at a time.
+_PAIRS_AT_ONCE = 2**22
 
 
 class _Regions(NamedTuple):
     """Cells ``(K, 1, n)``, each grown by a slack so that no point falls between two of them."""
 
-    starts: Tensor  # (..., 4, 2): of the edges
+    starts: Tensor  # (..., 4, 2): where each edge starts
     edges: Tensor  # (..., 4, 2): directed so that the inside is on their right, on an image
-    slacks: Tensor  # (..., 4): times the edges' lengths
+    slacks: Tensor  # (..., 4): the slack, times each edge's length
     low: Tensor  # (..., 2): the corners of the bounding box
     high: Tensor
     labels: Tensor  # one more than the cell's number; 0 for a cell that holds nothing
 
     def room(self, y: Tensor) -> Tensor:
-        """Inside an edge, this is at least the edge's y times the point's x from its start."""
+        """A point at this y is inside an edge if this is at least edge.y * (x - start.x)."""
         return self.edges[..., 0] * (y[..., None] - self.starts[..., 1]) + self.slacks
 
 
 def _regions(corners: Tensor, sense: Tensor, partners: int) -> Iterator[_Regions]:
-    """A few at a time, if each has to be paired with many `partners`."""
+    """Yield the cells as regions, a few at a time if each must be paired with many `partners`."""
     corners, sense = corners[:, None], sense[:, None]
     edges = (corners.roll(-1, -2) - corners) * sense[..., None, None]
     slack = CELL_SLACK * torch.finfo(corners.dtype).eps * corners.abs().amax((-2, -1))[..., None]
@@ -56,7 +57,7 @@ def _labels_of_points(corners: Tensor, sense: Tensor, points: Tensor) -> Tensor:
 
 
 def _labels_of_pixels(corners: Tensor, sense: Tensor, size: Sequence[int]) -> Tensor:
-    """A cell holds one span of each row, so no pixel need be tried in every cell.
+    """Each pixel's label. A cell covers one span of each row, so no pixel is tried in every cell.
 
     A span is the union of two blocks whose length is a power of two. Its label is written at their
     starts, in a table for that length. Each table then hands its labels to both halves of its
@@ -84,7 +85,7 @@ def _labels_of_pixels(corners: Tensor, sense: Tensor, size: Sequence[int]) -> Te
 
 
 def _bilinear(corners: Tensor, cell: Tensor) -> Sequence[Tensor]:
-    """Each point's cell is the map corner + u * right + v * down + u * v * twist of a square."""
+    """The terms of each point's cell, as the map corner + u * right + v * down + u * v * twist."""
     a, b, c, d = corners.unbind(2)
     terms = torch.cat([a, b - a, d - a, (c - d) - (b - a)], 2)
     return terms.gather(1, cell[..., None].expand(-1, -1, 8)).split(2, 2)

@@ -13,8 +13,10 @@ from ...base.shapes import signed_area, unit_corners
 from ...base.small_tensors import constant
 from ...base.tracing import widened
 
-_PAIRS = tuple(zip(*combinations(range(12), 2)))  # of the edges of a label, the image and the view
-# Of the faces of a box and the view. Opposite ones, six apart, meet nowhere in sight.
+# These are all the pairs among the edges of a label, the image and the view.
+_PAIRS = tuple(zip(*combinations(range(12), 2)))
+# These are triples among the faces of a box and the view. Opposite faces are six apart, and are
+# left out since they meet nowhere in sight.
 _TRIPLES = tuple(
     zip(
         *(
@@ -41,7 +43,7 @@ def _frame(size: Sequence[int], like: Tensor) -> Tensor:
 def _in_images(
     matrix: Tensor, quads: Tensor, extent: Sequence[int], size: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
-    """The twelve lines that bound it, and their crossings."""
+    """The twelve lines that bound a label's visible part, and their crossings."""
     sides = _inner_sides(quads), _frame(extent, quads), times(_frame(size, quads), matrix)
     lines = torch.cat(torch.broadcast_tensors(*sides), -2)
     lines = lines / lines[..., :2].norm(dim=-1, keepdim=True)
@@ -53,17 +55,17 @@ def _in_images(
 def _in_volumes(
     matrix: Tensor, boxes: Tensor, extent: Sequence[int], size: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
-    """The twelve planes that bound it, and their crossings. The boxes are upright."""
+    """The twelve planes that bound the visible part of an axis-aligned box, and their crossings."""
     ends, view = (
         torch.stack([boxes.new_ones(()) * side for side in s[::-1]]) - 0.5 for s in (extent, size)
     )
-    axes, weight = identity(4, boxes).split(3)
+    axes, denominator = identity(4, boxes).split(3)
     low, high = boxes.amin(-2).clamp(min=-0.5), torch.minimum(boxes.amax(-2), ends)
     sides = (
-        axes - low[..., None] * weight,
-        times(axes + weight / 2, matrix),
-        high[..., None] * weight - axes,
-        times(view[:, None] * weight - axes, matrix),
+        axes - low[..., None] * denominator,
+        times(axes + denominator / 2, matrix),
+        high[..., None] * denominator - axes,
+        times(view[:, None] * denominator - axes, matrix),
     )
     planes = torch.cat(torch.broadcast_tensors(*sides), -2)
     planes = planes / planes[..., :3].norm(dim=-1, keepdim=True)
@@ -76,9 +78,10 @@ def _in_volumes(
 def visible(
     matrix: Tensor, quads: Tensor, extent: Sequence[int], size: Sequence[int], shift: float
 ) -> tuple[Tensor, Tensor]:
-    """``(K, N, 2 d)``: the box round it in the view, or zeros; and whether there is any.
+    """The box ``(K, N, 2 d)`` round each label's visible part, or zeros; and whether it has any.
 
-    It lies within twelve lines or planes, so its corners are those of their crossings that do.
+    That part lies inside twelve lines or planes, so its corners are those of their crossings that
+    lie inside all twelve.
 
     Args:
         matrix: ``(K, d + 1, d + 1)``, from the image to the view, as a constant.

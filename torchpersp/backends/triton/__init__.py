@@ -30,7 +30,10 @@ def why_unavailable() -> str | None:
 
 
 def why_unsuited(device: torch.device) -> str | None:
-    """On an older card Triton's compiler fails only after printing all its code."""
+    """Why Triton cannot run on this GPU, if so.
+
+    Its compiler would fail only after printing all the code.
+    """
     if device.type != "cuda" or torch.version.hip:
         return None
     is_old = torch.cuda.get_device_capability(device) < _LEAST_CAPABILITY

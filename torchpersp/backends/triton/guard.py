@@ -1,9 +1,12 @@
-"""Trusts a kernel on a device only once it has matched the reference there on a small example.
+"""The GPU kernels' self-check, or *guard*.
 
-A verdict is for one operator, direction, device and kind of arguments. A kernel that fails to
-compile or gives other numbers is replaced by the reference, with one warning; or, if the backend
-was forced, is an error. Any other error, such as running out of memory, passes through and leaves
-no verdict.
+Before a Triton kernel's first use on a device, the guard runs it on a small example and compares it
+with the reference. Triton compiles one binary for each set of options, so the example must have the
+caller's options, and each *verdict* is for one operator, direction, device and kind of arguments.
+
+A kernel that fails to compile or gives other numbers is replaced by the reference, with one
+warning; if the backend was forced, it is an error. Any other error, such as running out of memory,
+passes through and leaves no verdict.
 """
 
 import warnings
@@ -24,26 +27,30 @@ from . import module_of, why_unsuited
 Tensors = TypeVar("Tensors", bound=NamedTuple)
 Kernel = Callable[[], Pass]
 _TENSORS = Tensor, Spec
-_TOLERANCE = 1e-3  # of the largest value; a faulty kernel is far off, and the tests are stricter
-_ROUNDED = (torch.uint8, torch.uint16, torch.int16)  # blends of these may be one level apart
+# This is relative to the largest value. A faulty kernel is far off, and the tests are stricter.
+_TOLERANCE = 1e-3
+# Blended values of these dtypes may be one level apart.
+_ROUNDED = (torch.uint8, torch.uint16, torch.int16)
 
 
 class Key(NamedTuple):
     kernel: str
     device: torch.device
-    traits: str  # as text, whose hash Python keeps
+    traits: str  # The kind of arguments is kept as text, since Python caches the hash of a string.
 
 
-verdicts: dict[Key, str | None] = {}  # why a kernel failed, or None if it is sound
+# Each value says why a kernel failed, or is None if it passed.
+verdicts: dict[Key, str | None] = {}
 _warned: set[Hashable] = set()
 
 
 def _form(operator: Declaration, name: str, value: object) -> Hashable:
-    """All that matters about an argument's shape, or an option's value."""
+    """The part of an argument's shape, or of an option's value, that can select another binary."""
     if isinstance(value, _TENSORS):
         return tuple(value.shape[1:]) if name in operator.specialised_on else value.ndim
     if isinstance(value, float) or name in operator.follow_sizes:
-        return float  # no kernel is compiled for one, and a schedule may change it
+        # No kernel is compiled for a float's value, which a training schedule may keep changing.
+        return float
     return len(value) if isinstance(value, (list, tuple)) else value
 
 
@@ -77,7 +84,8 @@ def example_like(operator: Declaration[..., Args, Tensors], args: Args) -> Args:
         ]
     fitting = [e for e in fitting if operator.variant(e) == operator.variant(args)] or fitting
     nearest = max(fitting, key=lambda example: sum(alike(example, operator.fields)))
-    for name, index in operator.indexed.items():  # without it, they pair off with the items
+    # Without an index, there must be one image for each item.
+    for name, index in operator.indexed.items():
         if getattr(args, index) is None and (picks := getattr(nearest, index)) is not None:
             nearest = nearest._replace(**{name: getattr(nearest, name)[picks]})
     example = operator.args_from(
@@ -110,7 +118,7 @@ class _CannotCompile(Exception):
 
 
 def _prepared_when_needed(steps: Callable[[], list[Step]], uses: Sequence[Spec]) -> Kernel:
-    """Preparing compiles, which may fail. So it waits until the guard is there to catch that."""
+    """Delay the preparing of steps, which compiles and may fail, until the guard can catch that."""
     return cache(lambda: in_order(steps(), uses))
 
 
@@ -121,7 +129,7 @@ class Guarded:
         self.operator, self.may_fall_back = operator, may_fall_back
 
     def _compiled(self, direction: str, *values: Any) -> list[Step]:
-        """The steps of the operator's own `forward` or `backward`."""
+        """Compile the operator's `forward` or `backward`, and return its steps."""
         try:
             return list(getattr(module_of(self.operator.name), direction)(*values))
         except Exception as error:
@@ -214,7 +222,10 @@ class Guarded:
     def _ran(
         self, key: Key, trial: Callable[[], bool], kernel: Kernel, tensors: Sequence[Tensor]
     ) -> bool:
-        """Run the kernel if it is sound. False asks for the reference instead."""
+        """Run the kernel if it passes its check.
+
+        False tells the caller to run the reference instead.
+        """
         if key not in verdicts and is_capturing():
             self._give_up(
                 f"torchpersp's Triton kernel {key.kernel} must check itself before its first use, "
@@ -238,7 +249,7 @@ class Guarded:
         return False
 
     def _give_up(self, why: str, subject: Hashable, cause: BaseException | None = None) -> None:
-        """An error if the backend was forced, and else a warning, once for each subject."""
+        """Raise if the backend was forced. Otherwise warn, once for each subject."""
         if not self.may_fall_back:
             raise RuntimeError(f"{why}; without use_backend, the reference stands in") from cause
         if subject not in _warned:

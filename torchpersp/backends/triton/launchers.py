@@ -1,4 +1,4 @@
-"""What the launchers share."""
+"""Compiling and launching Triton kernels, for the launchers of all operators."""
 
 import inspect
 import math
@@ -20,14 +20,16 @@ from ..steps import Step, replaced, specs_in
 from .core.common import Strided
 
 THREADS = 128
-# As `maxnreg`, for long kernels. Without it NVIDIA's assembler spills, to fit more threads.
+# Long kernels pass this as `maxnreg`. Without it, NVIDIA's assembler spills to fit more threads.
 ALL_REGISTERS = 255
-Arguments = dict[str, Any]  # a kernel's, by name
+Arguments = dict[str, Any]  # A kernel's arguments are passed by name.
 _compiling = threading.Lock()
 
 
 def _general(kind: Any, known: Any) -> tuple[Any, Any]:
-    """An argument's type for Triton, and what that would assume of its value: now nothing."""
+    """An argument's type for Triton, without the assumptions that Triton would make about its
+    value.
+    """
     if isinstance(kind, tuple):
         parts = [("i32", None) if k == "constexpr" else _general(k, None) for k in kind]
         same: Any = Strided._make if isinstance(kind, Strided) else tuple
@@ -41,7 +43,9 @@ def generalised(specialisation: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class _Kernel(triton.JITFunction):
-    """`do_not_specialize` stops at a tuple, so this sees to the numbers in one."""
+    """A kernel that is not specialised on the numbers inside tuples, which `do_not_specialize`
+    misses.
+    """
 
     def create_binder(self) -> tuple[Any, ...]:
         *others, bind = super().create_binder()
@@ -54,10 +58,10 @@ class _Kernel(triton.JITFunction):
 
 
 def kernel(function: Callable[..., None]) -> triton.JITFunction:
-    """`triton.jit`, with one binary for all sizes, strides and addresses.
+    """Like `triton.jit`, but with one binary for all sizes, strides and addresses.
 
-    By default each number that is 1 or a multiple of 16 asks for another. That costs seconds for
-    every new crop, and the guard would try a binary that no real call runs.
+    By default Triton compiles anew whenever a number becomes 1 or a multiple of 16. That costs
+    seconds for every new crop, and the guard would check a binary that no real call runs.
     """
     if triton.knobs.runtime.interpret:
         return triton.jit(function)
@@ -67,8 +71,9 @@ def kernel(function: Callable[..., None]) -> triton.JITFunction:
 
 
 def for_gpu(named: Arguments, target: Any) -> Arguments:
-    """With `threads` as a number of warps, whose width the GPU decides. AMD's take no `maxnreg`."""
-    named = {"enable_fp_fusion": True} | named  # the default depends on Triton's version
+    """The launch options for a GPU: `threads` becomes warps, and AMD gets no `maxnreg`."""
+    # The default of this option depends on Triton's version.
+    named = {"enable_fp_fusion": True} | named
     named["num_warps"] = named.pop("threads", THREADS) // target.warp_size
     if target.backend != "cuda":
         named.pop("maxnreg", None)
@@ -92,11 +97,14 @@ def without_coalescing() -> Iterator[None]:
 
 
 def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Arguments) -> Any:
-    """A function of the kernel's arguments, in their order, that launches it on this device."""
+    """Compile the kernel for the current device.
+
+    The result takes the arguments in order, and launches.
+    """
     if triton.knobs.runtime.interpret:
         kinds = [named[name] for name in kernel.arg_names]
 
-        @np.errstate(all="ignore")  # NumPy would warn of every masked lane's NaN
+        @np.errstate(all="ignore")  # NumPy would warn of every masked lane's NaN.
         def interpret(*values: Any) -> None:
             kernel[grid](
                 *[Strided(*v) if isinstance(k, Strided) else v for k, v in zip(kinds, values)]
@@ -110,7 +118,7 @@ def _compiled(kernel: triton.JITFunction, grid: tuple[int, ...], named: Argument
 
 
 def mocked(named: Arguments) -> Arguments:
-    """With what Triton compiles for in place of each spec."""
+    """The arguments with Triton's mock tensor in place of each spec, which is enough to compile."""
     return replaced(named, Spec, lambda spec: triton.MockTensor(spec.dtype))
 
 
@@ -145,7 +153,9 @@ def launch(kernel: triton.JITFunction, grid: tuple[int, ...], like: Tensor, **na
 def launch_per_item(
     kernel: triton.JITFunction, like: Tensor, threads: int = 1, sides: int = 1, **named: Any
 ) -> Step:
-    """A kernel that gives each of `like`'s items some threads, in each of `sides` programs."""
+    """Launch a kernel with `threads` threads for each item of `like`, and a second grid axis of
+    `sides`.
+    """
     grid = math.ceil(len(like) * threads / THREADS), sides
     return launch(kernel, grid, like, **named, count=len(like), BLOCK=THREADS)
 

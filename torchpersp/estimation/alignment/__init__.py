@@ -1,4 +1,9 @@
-"""Finding a template in an image, from rough corners or from none."""
+"""Finding a template in an image, from rough corners or from none.
+
+From rough corners, search.py descends from coarse to fine on local contrast. With no corners, or
+between two kinds of sensor, finding.py matches edges instead: keypoints.py and turns.py make its
+guesses, and blocks.py improves them. Both routes end in verdict.py, which decides `converged`.
+"""
 
 import math
 from collections.abc import Callable
@@ -33,7 +38,8 @@ from .scene import SMALLEST, Pictures, Scene, level_sizes
 from .search import levels, rough_quads
 from .verdict import Judge
 
-_PIXELS_AT_ONCE = 2**20  # on a CPU, where more would only fall out of the cache
+# A CPU works on this many pixels at a time, since more would fall out of its cache.
+_PIXELS_AT_ONCE = 2**20
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -52,7 +58,7 @@ class Alignment(NamedTuple):
 
 
 def _in_inference_mode(function: Function) -> Function:
-    """A search is hundreds of small operations, each of which costs less in that mode.
+    """Run a search in inference mode, which makes each of its hundreds of small operations cheaper.
 
     A generator leaves the mode whenever it yields, so a user's callback does not run in it.
     """
@@ -60,7 +66,7 @@ def _in_inference_mode(function: Function) -> Function:
 
 
 def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
-    """``(..., 1, h, w)``, from 0 to 1."""
+    """The user's mask as weights ``(..., 1, h, w)``, from 0 to 1."""
     if not isinstance(mask, Tensor):
         mask = torch.tensor(np.array(mask, np.float32), device=template.device)
     common_device({"template": template, "mask": mask})
@@ -78,7 +84,7 @@ def _weights(mask: TensorLike, template: Tensor, batch: Shape) -> Tensor:
 
 
 def _picked(pictures: Tensor, batch: Shape) -> tuple[Tensor, Tensor]:
-    """The pictures along one axis, with no copy for each quad; and the number of each quad's."""
+    """The pictures along one batch axis, and for each quad the index of its picture."""
     own = pictures.shape[:-3]
     numbers = torch.arange(count_of(own), device=pictures.device).view(own)
     return to_items(pictures, own, 3), to_items(numbers, batch, 0)
@@ -87,7 +93,7 @@ def _picked(pictures: Tensor, batch: Shape) -> tuple[Tensor, Tensor]:
 def _pictures(
     template: Tensor, weights: Tensor | None, image: Tensor, batch: Shape, may_wait: bool
 ) -> tuple[Pictures, Tensor, Tensor]:
-    """And for each quad, the numbers of its template and of its image."""
+    """The call's pictures, and for each quad the indices of its template and of its image."""
     if weights is not None:
         template = template.expand(torch.broadcast_shapes(template.shape, weights.shape))
         weights = to_items(weights, template.shape[:-3], 3)
@@ -103,10 +109,10 @@ def _pictures(
 def _start(
     quad: Tensor, motion: Motion, size: Shape, on_invalid: OnInvalid
 ) -> tuple[Tensor, Tensor]:
-    """The nearest quads of the kind of motion, and which can be used."""
+    """The nearest quads that this kind of motion can make, and flags for those that are valid."""
     start, valid = nearest_quads(quad, motion, size), is_valid(quad)
     if motion not in ("perspective", "affine"):
-        one, other = (quad[..., 2:, :] - quad[..., :2, :]).unbind(-2)  # the diagonals
+        one, other = (quad[..., 2:, :] - quad[..., :2, :]).unbind(-2)  # These are the diagonals.
         valid &= is_valid(start) & (one[..., 0] * other[..., 1] > one[..., 1] * other[..., 0])
     if on_invalid == "raise":
         mirrored = (
@@ -120,11 +126,14 @@ def _start(
 def _by_contrast(
     scene: Scene, valid: Tensor, report: Callable[[float, Tensor], object] | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The quads, scores and flags from the scene's guesses. `report` hears of each level."""
+    """Search from the scene's guesses, and return the quads, the scores and `converged`.
+
+    `report` is called after each level, with the part done and the quads so far.
+    """
     for level, found in enumerate(_in_inference_mode(levels)(scene), 1):
         if report is None and level < len(scene.sizes):
             continue
-        corners = scene.found(found.poses)
+        corners = scene.found(found.homographies)
         kept = valid & is_valid(corners)
         quads = or_else(kept, corners, scene.quads)
         if report is not None:
@@ -136,7 +145,10 @@ def _by_contrast(
 def _by_edges(
     scene: Scene, pair: Pair, is_guessed: bool, multimodal: bool
 ) -> tuple[Tensor, Tensor | float, Tensor | bool]:
-    """The same for a scene of one quad, which is only a stand-in unless it `is_guessed`."""
+    """Search by edges, and return what `_by_contrast` does.
+
+    The scene has one quad, which is only a placeholder unless it `is_guessed`.
+    """
     frame = outline_like(scene.size, pair.template.like)
     found: Tensor | None
     if is_guessed:
@@ -153,10 +165,12 @@ def _by_edges(
     scene = (
         scene if is_guessed else Scene(scene.pictures, scene.own, scene.index, quads, scene.motion)
     )
-    poses, converged = Judge(is_guessed, by_edges=True)(
-        scene, scene.poses_of(quads[:, None]), torch.zeros(1, dtype=torch.bool, device=quads.device)
+    homographies, converged = Judge(is_guessed, by_edges=True)(
+        scene,
+        scene.homographies_of(quads[:, None]),
+        torch.zeros(1, dtype=torch.bool, device=quads.device),
     )
-    kept = is_valid(corners := scene.found(poses))
+    kept = is_valid(corners := scene.found(homographies))
     quads = or_else(kept, corners, quads)
     maps = quad_to_quad(frame, quads.to(frame.dtype), on_invalid="ignore")
     return quads, score_of(pair, maps, multimodal), converged & kept
@@ -237,7 +251,7 @@ def align(
     converged, pixels = torch.zeros_like(valid), math.prod(level_sizes(*size)[-1])
     at_once = 1 if by_edges else max(1, _PIXELS_AT_ONCE // pixels if quad.is_cpu else len(starts))
     firsts = range(0, len(starts), at_once)
-    # Many quads in a row may share either picture.
+    # Consecutive quads often share a picture, so the last one's pyramid is kept.
     template_at = lru_cache(1)(lambda n: Picture(pictures.templates[n]))
 
     @lru_cache(1)

@@ -1,8 +1,8 @@
-"""How well two matched fields fix the corners of the template, by least squares.
+"""How accurately a match of two vector fields fixes the template's corners, by least squares.
 
 The unknowns are those of `descend`: a matrix's first eight entries, in coordinates that run from -1
-to 1 across the template. The errors of neighbouring pixels go together, so the variance is taken
-from whole cells of pixels: Huber and White's sandwich estimator, with clusters.
+to 1 across the template. Neighbouring pixels have correlated errors, so the variance is taken from
+square *cells* of pixels. That is Huber and White's sandwich estimator, with clusters.
 """
 
 from typing import NamedTuple
@@ -17,23 +17,26 @@ from ...base.small_tensors import constant
 from ...base.statistics import slopes_of
 from ...base.tracing import widened
 
-_LEAST_CELL, _MOST_CELL, _CELLS_ACROSS = 3, 6, 12  # the first two are sides in pixels
-_LEAST_NOISE = 0.002  # of a cell's energy: even a perfect match is taken to have so much
-_LEAST_AGREEMENT = 0.25  # round a cell, for it to count; with twice as much it counts in full
-_RIM = 2  # pixels on each side of the template at which a field has no slope
+# A cell's side is the template's over _CELLS_ACROSS, but between the first two, in pixels.
+_LEAST_CELL, _MOST_CELL, _CELLS_ACROSS = 3, 6, 12
+# Even a perfect match is assumed to have this fraction of a cell's energy as noise.
+_LEAST_NOISE = 0.002
+# A cell starts to count at this agreement round it, and counts in full at twice as much.
+_LEAST_AGREEMENT = 0.25
+_RIM = 2  # This many pixels on each side of the template have no slope in a field.
 # How each unknown moves a point along x and then y, as a multiple of 1, x, y, xx, xy or yy.
 _TERMS = ((1, 2, 0, 0, 0, 0, 3, 4), (0, 0, 0, 1, 2, 0, 4, 5))
 _SIGNS = ((1, 1, 1, 0, 0, 0, -1, -1), (0, 0, 0, 1, 1, 1, -1, -1))
 
 
 class Accuracy(NamedTuple):
-    """For each of K matches. Lengths are in pixels, at the worst corner."""
+    """The accuracy of each of K matches. Lengths are in pixels, at the worst corner."""
 
-    cells: Tensor  # how many cells, in effect, share in the correlation
-    change: Tensor  # (K, 8): of the unknowns, to the best match nearby
-    bias: Tensor  # how far that moves the corner
-    scatter: Tensor  # the standard error that is then left, by the misfits alone
-    deviation: Tensor  # the same, with the least noise added; infinite if the match is no peak
+    cells: Tensor  # the effective number of cells that contribute to the correlation
+    change: Tensor  # (K, 8): the Newton step of the unknowns, to the best match nearby
+    bias: Tensor  # how far that step moves the corner
+    scatter: Tensor  # the standard error after that step, from the residuals alone
+    deviation: Tensor  # the same with the least noise added; infinite if the match is not a peak
 
 
 def _motions(size: tuple[int, int], cell: int, like: Tensor) -> Tensor:
@@ -58,15 +61,19 @@ def _motions(size: tuple[int, int], cell: int, like: Tensor) -> Tensor:
 
 
 def _agreement(sums: Tensor) -> Tensor:
-    """From products and then misfits: 1 where two fields are equal, 0 where they are unrelated."""
+    """1 where two fields are equal, and 0 where they are unrelated.
+
+    The last two channels of `sums` are those of their products and of their squared differences.
+    """
     return sums[:, -2:-1] / (sums[:, -2:-1].add(sums[:, -1:], alpha=0.5) + TINY)
 
 
 def _cell_sums(pairs: Tensor, cell: int, is_unlike: bool) -> Tensor:
-    """``(K, cells, 7)``: the match's curvature as a 2 by 2 matrix, its slope, and its products.
+    """``(K, cells, 7)``: each cell's 2x2 Hessian of the match, its gradient, and its correlation.
 
-    Only slopes that both fields have can fix a corner; the noise of one cannot. But the edges of
-    two sensors seldom coincide so well, and there each cell's own slopes count as far as it agrees.
+    Only slopes that both fields have can fix a corner, since one field's noise cannot. But the
+    edges from two kinds of sensor seldom coincide so well. There each field's own slopes count, in
+    proportion to the cell's agreement.
     """
     (a, b), (x, y) = pairs[..., 1:-1, 1:-1].unbind(1), slopes_of(pairs)
     (ax, bx), (ay, by), misfit = x.unbind(1), y.unbind(1), a - b
@@ -78,7 +85,7 @@ def _cell_sums(pairs: Tensor, cell: int, is_unlike: bool) -> Tensor:
     sums = F.avg_pool2d(torch.stack(planes, 1).sum(2), cell, ceil_mode=True, divisor_override=1)
     if is_unlike:
         sums[:, :3] *= _agreement(sums)
-    else:  # where they disagree there is only noise, or something in the way
+    else:  # Where the fields disagree there is only noise, or an occlusion.
         nearby = _agreement(F.avg_pool2d(sums[:, 5:], 3, 1, 1))
         sums[:, :5] *= (nearby / _LEAST_AGREEMENT - 1).clamp(0, 1) * _agreement(
             sums
@@ -91,10 +98,13 @@ def _cell_sums(pairs: Tensor, cell: int, is_unlike: bool) -> Tensor:
 
 
 def accuracy_of(template: Tensor, view: Tensor, free: Tensor | None, is_unlike: bool) -> Accuracy:
-    """Of two fields ``(K, 3, h - 2, w - 2)``. `free` projects onto the unknowns that may change."""
+    """The accuracy of the match of two fields ``(K, 3, h - 2, w - 2)``.
+
+    `free` projects onto the unknowns that may change. `is_unlike` says that the sensors differ.
+    """
     size = template.shape[2] + 2, template.shape[3] + 2
     cell = min(_MOST_CELL, max(_LEAST_CELL, min(size) // _CELLS_ACROSS))
-    # Each takes the other's weights too, so that they end alike where either picture does.
+    # Each field takes the other's weights too, so that both fade out where either picture ends.
     pairs = torch.stack([template[:, :2] * view[:, 2:], view[:, :2] * template[:, 2:]], 1)
     pairs = pairs * (pairs.square().sum((2, 3, 4), keepdim=True) + TINY).rsqrt()
     curvatures, slopes, products = _cell_sums(pairs, cell, is_unlike).split([4, 2, 1], 2)
@@ -110,7 +120,8 @@ def accuracy_of(template: Tensor, view: Tensor, free: Tensor | None, is_unlike: 
     inverse = torch.linalg.inv_ex(hessian).inverse
     change = slopes.flatten(1)[:, None] @ inside.flatten(0, 1) @ inverse
     left_over = slopes - (forces @ change.mT).view_as(slopes)
-    reach = inverse @ corners  # from a pull on the unknowns to the corners' coordinates
+    # This takes a gradient of the unknowns to the change of the corners' coordinates.
+    reach = inverse @ corners
     errors = (left_over[..., None] * inside).sum(2) @ reach
     variances, least = errors.square().sum(1), (reach * corners).sum(1) * _LEAST_NOISE / cells
     scatter, deviation = (

@@ -19,29 +19,32 @@ from .pictures import Pair, sent
 from .windows import Windows, windows
 
 _TRIALS = 200
-_WILD = 4  # radii: a fit that moves a corner farther has run away
-_SAME_LOOK = 0.7  # the correlation of local contrast, of either sign
+_WILD = 4  # A fit that moves a corner by more than this many search radii has diverged.
+# Two pictures look alike if their local contrast correlates this well, with either sign.
+_SAME_LOOK = 0.7
 
 
 class Level(NamedTuple):
-    """One round of matching. Lengths are in its windows' pixels."""
+    """The settings of one round of matching. Lengths are in pixels of its windows."""
 
     side: int
-    cells: int  # along a side
+    cells: int  # the number of cells along a side
     radius: int
-    threshold: float  # of the fit to the blocks
-    steps: int  # of `refine`, after that fit
-    doubt: float = 1  # the weight in those steps of a block that misses, over one that fits
-    by_contrast: bool = False  # for those steps, where it correlates: it is finer than edges
+    threshold: float  # the inlier threshold of the fit to the blocks
+    steps: int  # the number of steps of `refine` after that fit
+    doubt: float = 1  # In those steps, an outlying block has this weight relative to an inlier.
+    # If true, those steps use local contrast where it correlates, since it is finer than edges.
+    by_contrast: bool = False
 
 
 class Scores(NamedTuple):
     """How well K maps match."""
 
     maps: Tensor
-    inliers: Tensor  # blocks that agree to a pixel
+    inliers: Tensor  # the number of blocks that agree with the map to within a pixel
     likeness: Tensor  # the correlation of the edges
-    evidence: Tensor  # their summed products, in deviations of a sum of random signs
+    # the sum of the edges' products, in standard deviations of such a sum with random signs
+    evidence: Tensor
 
     def merit(self) -> Tensor:
         return self.evidence + self.inliers
@@ -52,11 +55,11 @@ class Scores(NamedTuple):
 
 
 class _Matches(NamedTuple):
-    """Of N blocks, which are two cells wide and overlap by one."""
+    """The best offset of each of N blocks. Blocks are two cells wide, and overlap by one."""
 
     centres: Tensor  # (N, 2)
-    ends: Tensor  # (K, N, 2)
-    sharpness: Tensor  # (K, N)
+    ends: Tensor  # (K, N, 2): where each centre is found
+    sharpness: Tensor  # (K, N): the curvature of the correlation at its peak
     has_peak: Tensor
 
     def misses(self, changes: Tensor) -> Tensor:
@@ -72,7 +75,8 @@ def _matches(seen: Windows, radius: int) -> _Matches:
     peak, where = sums.max(2, keepdim=True)
     whole = torch.cat([where % reach, where // reach], 2)
     has_peak = ((whole > 0) & (whole < reach - 1)).all(2) & (peak[..., 0] > 0)
-    lines = where.new_tensor([1, reach])  # along x and along y
+    # These are the strides of the offsets along x and along y.
+    lines = where.new_tensor([1, reach])
     before, after = (sums.gather(2, (where + s * lines).clamp(0, reach**2 - 1)) for s in (-1, 1))
     bends = (2 * peak - before - after).clamp(min=TINY)
     down, across = (torch.arange(cell, n, cell, device=sums.device) - 0.5 for n in (height, width))
@@ -82,7 +86,7 @@ def _matches(seen: Windows, radius: int) -> _Matches:
 
 
 def own_generator() -> torch.Generator:
-    """So that results are the same every time, and the user's random numbers are left alone."""
+    """A seeded generator, so that results repeat and the user's random numbers are left alone."""
     return torch.Generator().manual_seed(0)
 
 
@@ -95,12 +99,12 @@ def _weights(seen: Windows, misses: Tensor, level: Level) -> Tensor:
 
 
 def _contrasts(seen: Windows, quads: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """Both views' local contrast, of one sign and strength; its weights; and its correlation."""
+    """Both pictures' local contrast at one sign and strength, its weights, and its correlation."""
     (own, known), (other, shown) = seen.greys
     ours = operators.features(own, known).filtered[:, None, 1:-1, 1:-1]
     theirs = torch.stack([operators.features(other, shown).filtered, shown], 1)[..., 1:-1, 1:-1]
     view, present = rectify(theirs, quads, ours.shape[2:], on_invalid="mask").split(1, 1)
-    # Near where either picture ends, the two take their contrast from different pixels.
+    # Near the edge of either picture, the two take their contrast from different pixels.
     whole = blurred(F.pad(known[:, None, 1:-1, 1:-1] * present, (1,) * 4), LIGHTING)[
         ..., 1:-1, 1:-1
     ]
@@ -114,7 +118,9 @@ def _contrasts(seen: Windows, quads: Tensor, weights: Tensor) -> tuple[Tensor, .
 
 
 def improved(pair: Pair, maps: Tensor, level: Level, motion: Motion) -> Scores:
-    """A robust fit to the blocks' best offsets, and then Gauss-Newton steps on all the edges."""
+    """Improve maps by a robust fit to the blocks' best offsets, and then by Gauss-Newton on the
+    edges.
+    """
     radius = level.radius
     seen = windows(pair, maps, level.side, level.cells, radius)
     found, size = _matches(seen, radius), seen.template.shape[2:]

@@ -1,8 +1,9 @@
 """Making two views of one thing equally sharp.
 
 A shaken camera doubles each edge, and fine detail then locks on to one of the two. Any blur that
-displaces nothing is an even filter, so the sharper view gets the even filter that makes it most
-like the other. Being even, that cannot take up a misalignment. Under noise it also smooths.
+displaces nothing is a symmetric filter. So the sharper view gets the symmetric filter that makes it
+most like the other, by least squares. Being symmetric, the filter cannot absorb a misalignment.
+Under noise it also smooths.
 """
 
 import math
@@ -15,14 +16,17 @@ from ...backends import operators
 from ...base.algebra import chained, identity
 from ...base.statistics import standardised
 
-_FINEST, _COARSEST = 1.0, 5.0  # standard deviations of the detail that is kept, in pixels
-_REACHES = 2, 4, 8  # of the filter's taps
-_MOST_PIXELS = 2**11  # that it is fitted to
+# Detail between Gaussians of these standard deviations, in pixels, is kept.
+_FINEST, _COARSEST = 1.0, 5.0
+_REACHES = 2, 4, 8  # The filter has taps at these distances.
+_MOST_PIXELS = 2**11  # The filter is fitted to at most this many pixels.
 _RIDGE = 1e-6
 
 
 def _taps(images: Tensor) -> list[Tensor]:
-    """The images; and at each reach and along four directions, the sum of two opposite pixels."""
+    """The filter's inputs: the images, and sums of two opposite pixels at each distance and
+    direction.
+    """
     taps, (height, width) = [images], images.shape[1:]
     for reach in _REACHES:
         smooth = operators.features(images, None, sigma=reach / 3).filtered
@@ -37,9 +41,9 @@ def _taps(images: Tensor) -> list[Tensor]:
 
 
 def equally_sharp(first: Tensor, second: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The standardised detail of views ``(K, h, w)``, whose weights add up to 1.
+    """The band-passed and standardised detail of two views ``(K, h, w)``. The weights add up to 1.
 
-    Unlike local contrast it is linear, so blank parts count for as little as they show.
+    Unlike local contrast this is linear, so faint parts of a view count for little.
     """
     both, weights = torch.cat([first, second]), weights.repeat(2, 1, 1)
     fine, coarse = (

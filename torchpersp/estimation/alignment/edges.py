@@ -1,4 +1,4 @@
-"""What cameras that see differently still share: the directions of edges, without their sign."""
+"""The directions of edges, without their sign, which different kinds of sensor still share."""
 
 import torch
 from torch import Tensor
@@ -8,18 +8,23 @@ from ...base.constants import TINY
 from ...base.statistics import slopes_of
 from .pictures import Views
 
-_SPREAD = 0.6  # pixels, over which directions are averaged
-_FAINT = 0.05  # of the usual energy: an edge with so much counts half, and a strong one no more
-_ROUNDING = 1e-5  # of a picture's brightness: so small a slope is no edge
+_SPREAD = 0.6  # Directions are averaged over this many pixels.
+# An edge with this fraction of the typical energy counts half as much as a strong one.
+_FAINT = 0.05
+# A slope below this fraction of the picture's brightness is rounding error, and no edge.
+_ROUNDING = 1e-5
 
 
 def blurred(images: Tensor, sigma: float) -> Tensor:
-    """``(..., h, w)``."""
+    """Images ``(..., h, w)`` under a Gaussian blur."""
     return operators.features(images.flatten(0, -3), None, sigma=sigma).filtered.view(images.shape)
 
 
 def edge_field(views: Views) -> Tensor:
-    """``(K, 2, h - 2, w - 2)``: twice the gradient's angle, as a vector of length under 1."""
+    """``(K, 2, h - 2, w - 2)``: a vector of length under 1, at twice the angle of the gradient.
+
+    Doubling the angle makes an edge the same whichever side of it is the brighter.
+    """
     grey, weights = views
     x, y = slopes_of(grey / (grey.abs().amax((1, 2), keepdim=True) + TINY))
     shown = torch.minimum(

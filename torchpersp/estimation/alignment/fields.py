@@ -14,13 +14,15 @@ from .grey import Resampled
 
 Kind = Literal["gradients", "directions", "edges"]
 
-# Standard deviations of blurs, in pixels.
-_NOISE = {"gradients": 1.2, "directions": 0.6, "edges": 0.5}  # of the picture
-_SPREAD = 0.8  # of its directions
-_BROAD = 4.0  # a direction that prevails so far would match almost anywhere, and is taken out
-_SMALL = 56  # pixels a side; a smaller picture has none to spare, and is blurred less
-_ROUNDING = 1e-5  # of a pixel's brightness: so small a slope has no direction
-_FAINT = 0.2  # of the geometric mean of the energy: an edge with so much counts half
+# These are standard deviations of Gaussian blurs, in pixels.
+_NOISE = {"gradients": 1.2, "directions": 0.6, "edges": 0.5}  # The picture is blurred by this,
+_SPREAD = 0.8  # and its directions by this.
+# A direction that prevails over this distance would match almost anywhere, so it is subtracted.
+_BROAD = 4.0
+_SMALL = 56  # A picture with a shorter side has no pixels to spare, and is blurred less.
+# A slope below this fraction of a pixel's brightness is rounding error, and has no direction.
+_ROUNDING = 1e-5
+_FAINT = 0.2  # An edge with this fraction of the energy's geometric mean counts half.
 
 
 def _directions(grey: Tensor, is_signed: bool, spread: float) -> Tensor:
@@ -36,10 +38,10 @@ def _directions(grey: Tensor, is_signed: bool, spread: float) -> Tensor:
 
 
 def field_of(pictures: Resampled, kind: Kind, side: float) -> Tensor:
-    """``(K, 3, h - 2, w - 2)``: the vectors' two planes, times their weights, and those weights.
+    """``(K, 3, h - 2, w - 2)``: the vectors' two components times their weights, and the weights.
 
-    "directions" are the gradients at length 1. "edges" are those at twice their angle, so that
-    they stay the same where the contrast is inverted. `side` is the template's, in pixels.
+    "directions" are the gradients scaled to length 1. "edges" are directions at twice their angle,
+    so that they stay the same where the contrast is inverted. `side` is the template's, in pixels.
     """
     fineness = min(1, max(0.5, side / _SMALL))
     sigma = _NOISE[kind] * fineness
@@ -47,7 +49,7 @@ def field_of(pictures: Resampled, kind: Kind, side: float) -> Tensor:
     weights = torch.ones_like(grey) if pictures.weights is None else pictures.weights
     weights = weights[:, None, 1:-1, 1:-1]
     if kind == "gradients":
-        # Near where a picture ends the blur has flattened them, and the other's may not be so.
+        # Near a picture's edge the blur flattens its gradients, but maybe not the other picture's.
         weights = weights * blurred(F.pad(weights, (1, 1, 1, 1)), sigma)[..., 1:-1, 1:-1] ** 8
         vectors = torch.stack(slopes_of(grey), 1)
         vectors = vectors / (vectors.abs().amax((1, 2, 3), keepdim=True) + TINY)

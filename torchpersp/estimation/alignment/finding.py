@@ -1,7 +1,7 @@
-"""Finding a map by edges: with no guess at all, or between cameras that see differently.
+"""Finding a map by edges: with no guess at all, or between different kinds of sensor.
 
 Guesses come from the cheapest source first, and each batch is judged on coarse blocks. The search
-ends at the first that is beyond doubt, so it reads values back as it goes.
+ends at the first guess that is beyond doubt, so it reads values back as it goes.
 """
 
 import math
@@ -19,27 +19,37 @@ from .keypoints import Keypoints, guess_from, keypoints_of
 from .pictures import Pair
 from .windows import windows
 
-# Keypoints
-_KEYPOINT_SIDE, _CLOSER = 450, 3  # of the finest level; and how much finer a later try looks
-_TILTS = 5  # directions along which the template is halved, as by a view from 60 degrees
-_ENOUGH_PLACES, _MANY_PLACES = 14, 35  # to need no other guess: if the pictures are alike, or not
+# Guesses from keypoints
+# The finest level has this side, and a later try looks this many times finer.
+_KEYPOINT_SIDE, _CLOSER = 450, 3
+# The template is also squeezed to half along this many directions, as if seen from 60 degrees.
+_TILTS = 5
+# Keypoints that agree at this many places end the search: the first if the pictures look alike, and
+# the second if they do not.
+_ENOUGH_PLACES, _MANY_PLACES = 14, 35
 
-# Turns
+# Guesses from turned thumbnails
 _SCALES_AN_OCTAVE, _OCTAVES = 4, 2
-_THUMBNAIL, _LARGER_THUMBNAIL, _LEAST_THUMBNAIL = 40, 64, 18  # of the picture that shows less
-_FAR_APART, _MOST_APART = 5.5, 24  # the thumbnails' sides: beyond the first, both get smaller
-_TRIED, _SURVIVORS = 8, 3  # guesses that are matched coarsely, and then more finely
+# These are sides of the thumbnail of whichever picture shows less of the scene.
+_THUMBNAIL, _LARGER_THUMBNAIL, _LEAST_THUMBNAIL = 40, 64, 18
+# If the thumbnails' sides differ by more than the first ratio, both are shrunk. Beyond the second,
+# that scale is not tried.
+_FAR_APART, _MOST_APART = 5.5, 24
+_TRIED, _SURVIVORS = 8, 3  # This many guesses are matched coarsely, and this many then more finely.
 
 # Choosing among guesses
 _FROM_AFAR = Level(40, 5, radius=7, threshold=1.5, steps=8)
 _COARSE = Level(48, 8, radius=5, threshold=1.2, steps=5)
 _WIDE = Level(96, 8, radius=9, threshold=2, steps=8)
 _MIDDLE = Level(96, 12, radius=4, threshold=1.5, steps=8)
-_SURE, _SURE_OF_KEYPOINTS = 40, 60  # inliers there, of about 120; a few keypoints may fit one part
+# This many inliers there, of about 120, end the search. Keypoints need more, as they may fit only
+# one part.
+_SURE, _SURE_OF_KEYPOINTS = 40, 60
 _CHECK = Level(128, 16, radius=4, threshold=0.7, steps=0)
-_ALIKE, _SURELY_ALIKE = 0.52, 0.7  # the likeness: with keypoints that match too, and without
+# Pictures are alike if their edges correlate this well: with matching keypoints, and without.
+_ALIKE, _SURELY_ALIKE = 0.52, 0.7
 
-# Pictures that are alike match sharply, so what is off the plane can be told and left out. Others
+# Pictures that are alike match sharply, so what lies off the plane can be told and left out. Others
 # match only on average.
 _SHARPLY = (
     Level(256, 32, radius=4, threshold=1, steps=0),
@@ -59,18 +69,21 @@ def _through(pair: Pair, maps: Tensor, levels: Sequence[Level], motion: Motion) 
 
 
 def _rough(motion: Motion) -> Motion:
-    """A few coarse blocks could not fix a perspective."""
+    """The kind of motion for coarse rounds, since a few blocks cannot determine a perspective."""
     return "affine" if motion == "perspective" else motion
 
 
 def _judged(pair: Pair, guesses: Tensor, motion: Motion) -> Scores:
-    """The best of them."""
+    """Improve the guesses in two rounds, and return the best."""
     coarse = _through(pair, guesses, [_COARSE], _rough(motion))
     return _through(pair, coarse.best(_SURVIVORS).maps, [_MIDDLE], motion).best(1)
 
 
 def _scales(pair: Pair, motion: Motion) -> list[float]:
-    """The likeliest first: those at which the two show as much, or have pixels of one size."""
+    """The scales to try.
+
+    The likeliest come first: equal fields of view, or pixels of equal size.
+    """
     even = math.log2(pair.image.side / pair.template.side)
     reach = _OCTAVES * _SCALES_AN_OCTAVE if motion not in ("rigid", "translation") else 0
     octaves = [n / _SCALES_AN_OCTAVE for n in range(-reach, reach + 1)]
@@ -93,7 +106,7 @@ def _by_turning(
 
 
 def _guesses(pair: Pair, motion: Motion) -> Iterator[tuple[Tensor, int]]:
-    """Batches of maps; and for one from keypoints, at how many places those agree."""
+    """Yield batches of maps, each with the number of places at which its keypoints agree, or 0."""
     own, other = (max(1, picture.side / _KEYPOINT_SIDE) for picture in pair)
     ours, theirs = keypoints_of(pair.template, own), keypoints_of(pair.image, other)
     yield guess_from(ours, theirs, motion, 3 * other)
@@ -109,7 +122,8 @@ def _guesses(pair: Pair, motion: Motion) -> Iterator[tuple[Tensor, int]]:
         yield guess_from(Keypoints(*map(torch.cat, tilted)), theirs, motion, 3 * other)
     yield _by_turning(pair, scales[5:9], motion), 0
     yield _by_turning(pair, scales[:6], motion, _LARGER_THUMBNAIL), 0
-    if other > 1.5 * own:  # a small template, of which the image's finest level showed little
+    # The template is small, so look at a finer level of the image than before.
+    if other > 1.5 * own:
         other = max(own, other / _CLOSER)
         yield guess_from(ours, keypoints_of(pair.image, other), motion, 3 * other)
     yield _by_turning(pair, scales[9:], motion), 0
@@ -130,7 +144,7 @@ def _finished(pair: Pair, maps: Tensor, motion: Motion, is_alike: bool) -> Tenso
 
 
 def find(pair: Pair, motion: Motion) -> Tensor | None:
-    """The best map; None if the pictures give no guess at all."""
+    """The best map, or None if the pictures give no guess at all."""
     best = None
     for guesses, places in _guesses(pair, motion):
         if places >= _ENOUGH_PLACES:
@@ -146,14 +160,15 @@ def find(pair: Pair, motion: Motion) -> Tensor | None:
             break
     if best is None:
         return None
-    if best.inliers < _SURE:  # it may be right in one part alone
+    # The map may be right in only one part, so search more widely round it.
+    if best.inliers < _SURE:
         again = _through(pair, best.maps, [_WIDE, _MIDDLE], motion)
         best = again if again.merit() > best.merit() else best
     return _finished(pair, best.maps, motion, bool(best.likeness > _SURELY_ALIKE))
 
 
 def find_near(pair: Pair, starts: Tensor, motion: Motion) -> Tensor:
-    """From maps that may all be off by a quarter of the template's size."""
+    """The best map from starts that may all be off by a quarter of the template's size."""
     nearer = improved(pair, starts, _FROM_AFAR, _rough(motion))
     best = _judged(pair, nearer.best(_TRIED).maps, motion)
     return _finished(pair, best.maps, motion, bool(best.likeness > _SURELY_ALIKE))

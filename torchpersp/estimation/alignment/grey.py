@@ -1,4 +1,4 @@
-"""Pictures of one channel and of a moderate size of value, some of whose pixels may be missing."""
+"""Reducing pictures to one channel of moderate values, with weights for their missing pixels."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ from ...base.constants import LIGHTING, TINY
 from ...base.statistics import slopes_of
 from ...base.tracing import can_read, is_free_to_read
 
-_ENOUGH = 0.05  # of a pixel's footprint, for its mean to stand for it
-_NO_DATA = 1e35  # rasters mark missing pixels with values near the end of float32's range
-_MODERATE = 1e-3, 1e9  # the lengths of a picture, as a vector, whose squares are safe in float32
-_THUMBNAIL = 32  # pixels a side, in which the colours are compared
-_LEAST_GREY = 0.1  # of the detail in the best mix of the channels; with less, that mix is used
+# A resampled pixel is a hole if less than this fraction of its footprint is present.
+_ENOUGH = 0.05
+_NO_DATA = 1e35  # Rasters mark missing pixels with values near the end of float32's range.
+_MODERATE = 1e-3, 1e9  # A picture whose norm lies in this range can be squared safely in float32.
+_THUMBNAIL = 32  # Colours are compared in a thumbnail with about this side.
+# If the channels' mean shows less than this fraction of their detail, another mix of them is used.
+_LEAST_GREY = 0.1
 
 
 def _real(images: Tensor) -> Tensor:
@@ -32,7 +34,7 @@ def grey(images: Tensor, mixes: Tensor | None = None) -> Tensor:
 
 
 def mixed(pictures: Tensor, mixes: Tensor | None) -> Tensor:
-    """The same for pictures ``(K, C or C + 1, h, w)`` from `with_presence`, given factors."""
+    """Apply `mixes`, if any, to pictures ``(K, C or C + 1, h, w)`` from `with_presence`."""
     if mixes is None:
         return pictures
     channels = mixes.shape[-1]
@@ -40,7 +42,7 @@ def mixed(pictures: Tensor, mixes: Tensor | None) -> Tensor:
 
 
 def colour_mixes(templates: Tensor, weights: Tensor | None, may_wait: bool) -> Tensor | None:
-    """``(K, C)``: the factors that show each template's detail. None if the mean does for all.
+    """``(K, C)``: the channels' factors that show each template's detail; None if the mean will do.
 
     A pattern of equally bright colours gets the first principal component of its gradients.
     """
@@ -64,15 +66,15 @@ def colour_mixes(templates: Tensor, weights: Tensor | None, may_wait: bool) -> T
 
 
 def may_read(tensor: Tensor, may_wait: bool) -> bool:
-    """`may_wait` allows a read-back from a device, which costs less than the work that it saves."""
+    """Whether the tensor may be read. `may_wait` allows that on a device too, to save work."""
     return is_free_to_read(tensor) or (may_wait and can_read(tensor))
 
 
 def with_presence(images: Tensor, weights: Tensor | None, may_wait: bool) -> Tensor:
     """float32 ``(..., C + 1, h, w)``: the values times their weights, and then the weights.
 
-    Missing pixels have the weight 0, and both parts can be resampled without spreading NaN. Each
-    picture is scaled to at most 1. Those that are seen to need none of this stay as they are.
+    Missing pixels have the weight 0, so both parts can be resampled without spreading NaN. Each
+    picture is scaled to at most 1. Pictures that are seen to need none of this stay as they are.
     """
     images = _real(images)
     if weights is None and may_read(images, may_wait):
@@ -88,11 +90,14 @@ def with_presence(images: Tensor, weights: Tensor | None, may_wait: bool) -> Ten
 
 class Resampled(NamedTuple):
     values: Tensor  # (K, h, w)
-    weights: Tensor | None  # likewise; None for ones
+    weights: Tensor | None  # (K, h, w), or None for all ones
 
 
 def separated(images: Tensor, patch_holes: bool) -> Resampled:
-    """Undoes `with_presence`. A patched hole is like the pixels round it, and so makes no edge."""
+    """Undo `with_presence`.
+
+    With `patch_holes`, a hole is filled from its neighbours, to make no edge.
+    """
     if images.shape[1] == 1:
         return Resampled(images[:, 0], None)
     weighted, weights = images.unbind(1)

@@ -23,13 +23,16 @@ from .edges import blurred
 from .pictures import Picture, scaling, sent
 
 # Lengths are in a level's pixels.
-_STEP, _SMALLEST = 2**0.5, 28  # from level to level, and the shortest side of the last
+# Each level is smaller than the last by the first. The last level's sides exceed the second.
+_STEP, _SMALLEST = 2**0.5, 28
 _BLUR = 1.6
 _PIXELS_A_BLOB, _FEWEST = 300, 12
-_CLEARANCE = 4  # of a blob, from where the picture ends
-_PATCH, _SPACING = 12, 1.8  # samples a side, and the distance between them
+_CLEARANCE = 4  # A blob must lie this far from the picture's edge.
+# A patch has this many samples a side, at this distance from each other.
+_PATCH, _SPACING = 12, 1.8
 _DIRECTIONS, _CELLS = 32, 4
-_RATIO = 0.87  # of the distances to the best match and to the next, at most
+# This is Lowe's ratio test: the most for the best match's distance over the second best's.
+_RATIO = 0.87
 _TRIALS = 2000
 
 
@@ -39,7 +42,7 @@ class Keypoints(NamedTuple):
 
 
 def _vertex(before: Tensor, peak: Tensor, after: Tensor) -> Tensor:
-    """Of the parabola through three values."""
+    """The offset of the vertex of the parabola through three equally spaced values."""
     return (after - before) / (2 * (2 * peak - before - after) + TINY)
 
 
@@ -66,7 +69,7 @@ def _blobs(smooth: Tensor, weights: Tensor) -> Tensor:
 
 
 def _patches(smooth: Tensor, places: Tensor, angles: Tensor) -> Tensor:
-    """With a sample more all round, for their slopes."""
+    """The turned patch round each place, with a margin of one sample for its slopes."""
     cos, sin, zero = _SPACING * angles.cos(), _SPACING * angles.sin(), torch.zeros_like(angles)
     half = (_PATCH + 1) / 2
     x, y = places[:, 0] - half * (cos - sin), places[:, 1] - half * (sin + cos)
@@ -76,7 +79,7 @@ def _patches(smooth: Tensor, places: Tensor, angles: Tensor) -> Tensor:
 
 
 def _directions(patches: Tensor) -> Tensor:
-    """The commonest of the gradient, near the middle."""
+    """Each patch's dominant gradient direction, as an angle, with its middle counting the most."""
     x, y = slopes_of(patches)
     line = torch.linspace(-2, 2, _PATCH, dtype=x.dtype, device=x.device).square().div(-2).exp()
     votes = (torch.hypot(x, y) * (line[:, None] * line)).flatten(1)
@@ -90,7 +93,7 @@ def _directions(patches: Tensor) -> Tensor:
 
 
 def _described(patches: Tensor) -> Tensor:
-    """The square roots of how much of the gradient points each of eight ways, in each cell."""
+    """For each cell, the square roots of how much gradient points each of eight ways."""
     x, y = (slope.flatten(1) for slope in slopes_of(patches))
     along = torch.stack([x, (x + y) * 0.5**0.5, y, (x - y) * 0.5**0.5], 1)
     along = along * (along.abs() / (torch.hypot(x, y)[:, None] + TINY))
@@ -103,7 +106,10 @@ def _described(patches: Tensor) -> Tensor:
 
 
 def keypoints_of(picture: Picture, shrink: float, tilt: Tensor | None = None) -> Keypoints:
-    """From the level that is so many times smaller on. `tilt` squeezes the picture first."""
+    """The picture's keypoints, from the level that is `shrink` times smaller down to the smallest.
+
+    `tilt` is a matrix that squeezes the picture first.
+    """
     like = picture.like
     tilt = identity(3, like) if tilt is None else tilt
     corners = sent(tilt, outline_like(picture.size, like))[0]
@@ -130,12 +136,14 @@ def keypoints_of(picture: Picture, shrink: float, tilt: Tensor | None = None) ->
 def guess_from(
     ours: Keypoints, theirs: Keypoints, motion: Motion, threshold: float
 ) -> tuple[Tensor, int]:
-    """One map or none, and at how many separate places the keypoints agree with it."""
+    """A batch of one map or none, and the number of separate places at which keypoints agree with
+    it.
+    """
     if not len(ours.places) or not len(theirs.places):
         return ours.places.new_empty((0, 3, 3)), 0
     likeness = ours.descriptors @ theirs.descriptors.mT
     best, which = likeness.max(1)
-    # The runner-up must lie elsewhere, as one blob is found at several levels.
+    # The second best match must lie elsewhere, since one blob is found at several levels.
     places = theirs.places.float()
     second = likeness.masked_fill_(torch.cdist(places[which], places) < 2 * threshold, -1).amax(1)
     ratios = ((1 - best).relu() / (1 - second).clamp(min=1e-6)).sqrt()

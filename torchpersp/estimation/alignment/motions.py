@@ -15,7 +15,7 @@ def nearest_parallelogram(quads: Tensor) -> Tensor:
 
 
 def nearest_quads(quads: Tensor, motion: Motion, size: Shape) -> Tensor:
-    """Those that such a map makes of the outline of a template of that size, by least squares."""
+    """The nearest quads, by least squares, that this kind of map makes of a template."""
     if motion in ("perspective", "affine"):
         return quads if motion == "perspective" else nearest_parallelogram(quads)
     centre = quads.mean(-2, keepdim=True)
@@ -31,8 +31,11 @@ def nearest_quads(quads: Tensor, motion: Motion, size: Shape) -> Tensor:
 
 
 def free_unknowns(motion: Motion, size: Shape, device: torch.device) -> Tensor | None:
-    """`descend`'s projection. Its unknowns are a matrix's first eight entries, in coordinates that
-    run from -1 to 1 along both sides, so a rotation's depend on the aspect."""
+    """The 8x8 projection onto the unknowns of `descend` that this kind of map may change.
+
+    The unknowns are a matrix's first eight entries, in coordinates that run from -1 to 1 along both
+    sides. So those of a rotation depend on the template's aspect ratio.
+    """
     if motion == "perspective":
         return None
     aspect = size[1] / size[0]
@@ -42,7 +45,7 @@ def free_unknowns(motion: Motion, size: Shape, device: torch.device) -> Tensor |
         "rigid": [*shifts, turn],
         "similarity": [*shifts, turn, {0: 1.0, 4: 1.0}],
         "affine": [{n: 1.0} for n in range(6)],
-    }[motion]  # at right angles to each other
+    }[motion]  # These directions are orthogonal.
 
     def entry(r: int, c: int) -> float:
         return sum(v.get(r, 0) * v.get(c, 0) / sum(x * x for x in v.values()) for v in directions)

@@ -1,4 +1,4 @@
-"""One grey picture, to be looked at from anywhere."""
+"""One grey picture with its pyramid, which can be resampled through any matrix."""
 
 import math
 from collections.abc import Sequence
@@ -13,13 +13,14 @@ from ...base.algebra import chained, times, with_ones
 from ...base.tracing import widened
 
 _SMALLEST_LEVEL = 32
-_BLACK = 0.02  # of the brightest value; a border that was saved as JPEG is not quite 0
-_STRAIGHT_ENOUGH = 0.6  # of a border's boundary
-_PLAIN_ENOUGH = 0.8  # of the pixels inside it, which then have nearly one value
+# Below this fraction of the brightest value is black, since a border saved as JPEG is not quite 0.
+_BLACK = 0.02
+_STRAIGHT_ENOUGH = 0.6  # A border is straight if this fraction of its boundary is.
+_PLAIN_ENOUGH = 0.8  # A shape is plain if this fraction of its pixels have nearly one value.
 
 
 def scaling(factor: float, like: Tensor) -> Tensor:
-    """From pixels to those of a picture that many times as large."""
+    """The matrix from a picture's pixels to those of one that is `factor` times as large."""
     shift = (factor - 1) / 2
     return like.new_tensor([[factor, 0, shift], [0, factor, shift], [0, 0, 1]])
 
@@ -31,7 +32,10 @@ def sent(matrices: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _between_black_ends(lit: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each row, less one blended pixel at each such end; and how the ends bend, row by row."""
+    """A mask of each row between its black ends, and the second differences of those ends' lengths.
+
+    One blended pixel next to each black end is left out too.
+    """
     (height, width), lit = lit.shape, lit.contiguous().view(torch.uint8)
     has_any, first = lit.max(1)
     depths = torch.stack([first, lit.flip(1).argmax(1)])
@@ -44,10 +48,10 @@ def _between_black_ends(lit: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _within_border(grey: Tensor) -> Tensor | None:
-    """None unless black round the edge of ``(h, w)`` has straight sides, as a warp leaves it.
+    """A mask of what lies inside a black border with straight sides, as a warp leaves; or None.
 
-    The black round a head or a retina has not, and their outlines are worth matching. So is the
-    outline of a plain shape, which has nothing else.
+    The black round a head or a retina is not straight, and their outlines are worth matching. So is
+    the outline of a plain shape, which has nothing else.
     """
     if min(grey.shape) < 3 or not (grey[[0, -1]] == 0).any() | (grey[:, [0, -1]] == 0).any():
         return None
@@ -65,16 +69,16 @@ def _within_border(grey: Tensor) -> Tensor | None:
 
 class Views(NamedTuple):
     grey: Tensor  # (K, h, w)
-    weights: Tensor  # 0 where the picture has nothing
+    weights: Tensor  # These are 0 where the picture has nothing.
 
 
 class Picture:
-    """From ``(1 or 2, h, w)``, as `with_presence` gives it."""
+    """A pyramid of a picture ``(1 or 2, h, w)``, as `with_presence` gives it."""
 
     def __init__(self, both: Tensor) -> None:
         self.size = tuple(both.shape[1:])
         self.side = math.sqrt(math.prod(self.size))
-        self.like = widened(both.new_empty(0))  # for its geometry
+        self.like = widened(both.new_empty(0))  # This has the dtype and device of its geometry.
         if (inside := _within_border(both[0])) is not None:
             both = torch.stack([both[0], inside if len(both) == 1 else both[1]]) * inside
         self.levels = [both[None]]
@@ -85,8 +89,10 @@ class Picture:
         return ((points > -0.5) & (points < points.new_tensor(self.size[::-1]) - 0.5)).all(-1)
 
     def views(self, matrices: Tensor, size: Sequence[int], shrink: float) -> Views:
-        """The matrices lead from the views' pixels to the picture's, and shrink it at least about
-        so many times."""
+        """Resample the picture through matrices from the views' pixels to its own.
+
+        They must all shrink it by about `shrink` or more, which picks the level of the pyramid.
+        """
         level = min(int(math.log2(max(shrink, 1))), len(self.levels) - 1)
         seen, inside = operators.sample(
             self.levels[level],
@@ -108,7 +114,7 @@ class Picture:
 
 
 class Pair(NamedTuple):
-    """A *map* leads from the template's pixels to the image's."""
+    """The two pictures. In this folder, a *map* leads from the template's pixels to the image's."""
 
     template: Picture
     image: Picture

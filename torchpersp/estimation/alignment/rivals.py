@@ -10,12 +10,14 @@ from ...base.algebra import chained
 from ...base.constants import TINY
 from .fields import Kind
 
-_OWN_PEAK = 2  # pixels from no shift, within which a peak is the match itself
-_LEAST_ENERGY = 0.5  # of that in the match: a shift that overlaps less detail counts for less
-_NOTHING = 1e-4  # a smaller correlation is the rounding at a shift where nothing overlaps
-_REPEAT = 0.8  # a correlation so high that a rival which equals it is a true repeat
-_NEARER, _BETTER = 1.25, 1.25  # the ratios of distances and of correlations that are clear
-# Between whole pixels, the height of a peak is known only so well.
+_OWN_PEAK = 2  # A peak within this many pixels of no shift is the match itself.
+# A shift that overlaps less than this fraction of the match's energy has its correlation reduced.
+_LEAST_ENERGY = 0.5
+_NOTHING = 1e-4  # A smaller correlation is rounding error, at a shift where nothing overlaps.
+_REPEAT = 0.8  # If a match correlates this well, a rival that equals it is a true repeat.
+# One peak is clearly nearer, or clearly better, than another at these ratios.
+_NEARER, _BETTER = 1.25, 1.25
+# The height of a peak between whole pixels is known only to within this.
 _HEIGHT_ERROR = {"directions": 0.25, "edges": 0.25, "gradients": 0.05}
 
 
@@ -25,44 +27,49 @@ class Surface(NamedTuple):
     shifts: Tensor  # (N, 2), as x and y
     rivals: Tensor  # (K, N): the height of a peak at each shift, or 0
     own: Tensor  # (K,): the correlation with no shift
-    deviation: Tensor  # (K,): the root mean square of all of them
+    deviation: Tensor  # (K,): the root mean square of the correlations at all shifts
 
 
 class Contest(NamedTuple):
-    """Between K matches and their rivals. Both flags are off if it is too close to call."""
+    """The outcome of K matches against their rivals.
+
+    If it is too close to call, both flags are false.
+    """
 
     wins: Tensor
     loses: Tensor
     best: Tensor  # the correlation of the best rival
-    shift: Tensor  # (K, 2): to the rival that it loses to
+    shift: Tensor  # (K, 2): the shift to the rival that the match loses to
 
 
 def quick_length(least: int) -> int:
-    """For a Fourier transform."""
+    """A length of at least `least` whose Fourier transform is fast."""
     return min(k << max(0, math.ceil(math.log2(least / k))) for k in (8, 9, 10, 12, 14))
 
 
 def _peaks(values: Tensor) -> Tensor:
-    """For all but the outermost places: 0, or a local maximum's height between the pixels."""
+    """Each local maximum's interpolated height, and 0 elsewhere, without the outermost pixels."""
     across = torch.maximum(torch.maximum(values[..., 2:], values[..., :-2]), values[..., 1:-1])
     most = torch.maximum(torch.maximum(across[:, 2:], across[:, :-2]), across[:, 1:-1])
     centre = values[:, 1:-1, 1:-1]
     before = centre - torch.stack([values[:, 1:-1, :-2], values[:, :-2, 1:-1]])
     after = centre - torch.stack([values[:, 1:-1, 2:], values[:, 2:, 1:-1]])
-    rise = ((before - after).square() / (before + after + TINY)).sum(0)  # of parabolas, times 8
+    # This is 8 times how far the parabolas through the neighbours rise above the centre.
+    rise = ((before - after).square() / (before + after + TINY)).sum(0)
     return centre.add(rise, alpha=1 / 8).where(centre >= most, 0)
 
 
 def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surface:
-    """Of fields that match the middles of larger or equal ones, by normalised cross-correlation.
+    """The normalised cross-correlation of fields with larger or equal ones, about their middles.
 
-    The template may overhang by half its size. With a `half_turn` of 1 or -1 it is upside down,
-    its vectors have that sign, and even its peak at no shift is a rival.
+    The template may overhang by half its size. With a `half_turn` of 1 or -1 it is upside down, its
+    vectors have that sign, and even its peak at no shift is a rival.
     """
     sides, outer = template.shape[2:], surround.shape[2:]
     if half_turn:
         template = torch.cat([half_turn * template[:, :2], template[:, 2:]], 1).flip(2, 3)
-    # A field's energy has its weights once, like the products, and is summed under the other's.
+    # Like the products, a field's energy is weighted once by its own weights and once by the
+    # other's.
     energies = [
         field[:, :2].square().sum(1, keepdim=True) / (field[:, 2:] + TINY)
         for field in (template, surround)
@@ -73,7 +80,8 @@ def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surfac
     products = theirs.mul_(ours.conj())
     products[:, 1] += products[:, 0]
 
-    down, across = (m // 2 for m in outer)  # the longest shifts, and so the place of no shift
+    # These are the longest shifts, and so also the indices of no shift.
+    down, across = (m // 2 for m in outer)
     first = [reach - (m - n) // 2 for reach, n, m in zip((down, across), sides, outer)]
     sums = torch.fft.irfft2(products[:, 1:], lengths).roll(first, (2, 3))
     sums = sums[..., : 2 * down + 1, : 2 * across + 1]
@@ -91,7 +99,10 @@ def surface_of(template: Tensor, surround: Tensor, half_turn: int = 0) -> Surfac
 
 
 def as_good(fit: Tensor, kind: Kind) -> Tensor:
-    """The least correlation that is not clearly worse: half of `fit`, or three times its misfit."""
+    """The least correlation that is not clearly worse than `fit`.
+
+    It is half of `fit`, or three times as far from 1, whichever is the higher.
+    """
     return torch.maximum(fit / 2, 3 * fit.clamp(max=1) - (2 + _HEIGHT_ERROR[kind]))
 
 
@@ -112,11 +123,14 @@ def is_repeat(template: Tensor, view: Tensor) -> Tensor:
     excess = products[:, :2, 2:] + products[:, 2:, :2]
     excess = excess - _REPEAT * (products[:, :2, :2] + products[:, 2:, 2:])
     xx, xy, _, yy = excess.flatten(1).unbind(1)
-    return (xx > 0) & (xx * yy > xy * xy)  # that is, positive definite
+    return (xx > 0) & (xx * yy > xy * xy)  # That is, the excess is positive definite.
 
 
 def contest(surface: Surface, guess: Tensor | None, repeats: Tensor | None, kind: Kind) -> Contest:
-    """Among true `repeats`, the one that is nearest to the shift `guess` ``(K, 2)`` wins."""
+    """Compare each match with its rivals. Among true `repeats`, the nearest to `guess` wins.
+
+    `guess` ``(K, 2)`` is the shift from the match to the user's quad.
+    """
     fit, (best, winner) = surface.own, surface.rivals.max(1)
     bar = as_good(torch.maximum(fit, best), kind)
     wins, loses = best < bar, (fit < bar) | (best > _BETTER * fit)

@@ -1,4 +1,8 @@
-"""Templates and images, as each level of the search sees them."""
+"""Templates and images, as each level of the search sees them.
+
+A *homography* here takes the template, as the square from -1 to 1, to the same coordinates of the
+guess's parallelogram. Its *surround* is the image resampled through it, with a margin.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,12 +24,17 @@ from ...geometry.points import map_points, transform_points
 from .grey import Resampled, may_read, mixed, separated
 from .motions import free_unknowns, nearest_parallelogram, nearest_quads
 
-_THUMBNAIL, _FINEST, _LONGEST = 16, 512, 4096  # pixels: geometric mean sides, and the longest side
+# In pixels, these are the geometric mean sides of the coarsest and finest levels, and the longest
+# side of any.
+_THUMBNAIL, _FINEST, _LONGEST = 16, 512, 4096
 SMALLEST = 8
 
 
 def level_sizes(height: int, width: int) -> list[tuple[int, int]]:
-    """From the thumbnail up. A small template repeats its own size, to make three levels."""
+    """The levels' sizes, from the thumbnail up.
+
+    A small template repeats its size, to make three.
+    """
     side = math.sqrt(height * width)
     finest = min(1, _FINEST / side, _LONGEST / max(height, width))
     halvings = max(0, round(math.log2(side * finest / _THUMBNAIL)))
@@ -34,18 +43,20 @@ def level_sizes(height: int, width: int) -> list[tuple[int, int]]:
 
 
 class Views(NamedTuple):
-    """One level's data for B templates with M poses each. Images have K = B M items."""
+    """One level's data for B templates with M homographies each. Images have K = B M items."""
 
     template: Resampled
-    weights: Tensor  # of the pixels that are compared, adding up to 1
-    overlap: Tensor  # (B, M): the share of the template that the image has
-    surrounds: Tensor  # K of them, or B
-    which: Tensor | None  # (K,): each pose's surround, if they are B
+    weights: Tensor  # the weights of the pixels that are compared, which add up to 1
+    overlap: Tensor  # (B, M): the fraction of the template that lies on the image
+    surrounds: Tensor  # There are K of these, or B if each template's homographies share one.
+    which: Tensor | None  # (K,): the index of each homography's surround, if they are shared
 
 
-def _each(images: Tensor, poses: Tensor) -> Tensor:
-    """An image for each template, repeated for each of its poses."""
-    return images if poses.shape[1] == 1 else images.repeat_interleave(poses.shape[1], 0)
+def _each(images: Tensor, homographies: Tensor) -> Tensor:
+    """An image for each template, repeated for each of its homographies."""
+    return (
+        images if homographies.shape[1] == 1 else images.repeat_interleave(homographies.shape[1], 0)
+    )
 
 
 def middles(images: Tensor, size: Sequence[int]) -> Tensor:
@@ -54,17 +65,20 @@ def middles(images: Tensor, size: Sequence[int]) -> Tensor:
 
 
 class Pictures(NamedTuple):
-    """All the templates and images of a call, as from `with_presence`."""
+    """All the templates and images of a call, as `with_presence` gives them."""
 
     templates: Tensor
-    images: Tensor  # grey, unless there are `mixes`
+    images: Tensor  # These are grey, unless there are `mixes`.
     mixes: Tensor | None  # for each template, the factors on an image's channels
-    masked: bool  # the user gave the templates' weights
-    may_wait: bool  # for a device, so that work which no quad needs can be left out
+    masked: bool  # whether the user gave the templates' weights
+    may_wait: bool  # whether the search may wait for a device, to leave out work that no quad needs
 
 
 class Scene:
-    """B quads of one kind of `motion`. `own` gives each its template, and `index` its image."""
+    """B quads of one kind of `motion`.
+
+    `own` indexes each quad's template, and `index` its image.
+    """
 
     def __init__(
         self, pictures: Pictures, own: Tensor, index: Tensor, quads: Tensor, motion: Motion
@@ -74,7 +88,7 @@ class Scene:
         self.sizes = level_sizes(*self.size)
         self.free = free_unknowns(motion, self.size, quads.device)
         self.square = 2 * unit_vertices(4, 2, quads) - 1
-        # Poses are relative to the nearest parallelogram: the perspective of a rough quad is
+        # Homographies are relative to the nearest parallelogram: the perspective of a rough quad is
         # mostly its error, and can put a horizon through the surround.
         self.flat = nearest_parallelogram(quads)[:, None]
         self.frame = quad_to_quad(self.square, self.flat, on_invalid="ignore")
@@ -82,7 +96,7 @@ class Scene:
 
     @cached_property
     def sides(self) -> Tensor:
-        """``(B,)``: the geometric mean of each quad's sides, were it as oblong as the template."""
+        """``(B,)``: the geometric mean of each quad's sides, at the template's aspect ratio."""
         return self.radius[:, 0] * (2 * math.sqrt(math.prod(self.size)) / math.hypot(*self.size))
 
     def where(
@@ -92,9 +106,9 @@ class Scene:
         given: Sequence[Tensor],
         *others: Tensor,
     ) -> Sequence[Tensor]:
-        """`given`, with ``work(scene, *given, *others)`` in its place for the wanted quads.
+        """`given`, but with the results of ``work(scene, *given, *others)`` for the wanted quads.
 
-        Where the flags may be read, the work is done only for those.
+        If the flags may be read, the work is done only for those quads.
         """
         if not may_read(wanted, self.pictures.may_wait):
             pairs = zip(work(self, *given, *others), given)
@@ -108,30 +122,33 @@ class Scene:
         results = work(part, *(t[wanted] for t in (*given, *others)))
         return [b.index_put((wanted,), a) for a, b in zip(results, given)]
 
-    def poses_of(self, quads: Tensor) -> Tensor:
-        """For quads ``(B, M, 4, 2)``."""
+    def homographies_of(self, quads: Tensor) -> Tensor:
+        """The homographies of quads ``(B, M, 4, 2)``."""
         corners = map_points(quads, self.flat, self.square, on_invalid="ignore")
         return quad_to_quad(self.square, corners, on_invalid="mask").float()
 
     def gap(self, n: int, corners: Tensor, others: Tensor) -> Tensor:
-        """``(B, M)``: the most that a corner differs, in a level's pixels."""
+        """``(B, M)``: the largest distance between corresponding corners, in pixels of level n."""
         apart = (corners - others).norm(dim=-1).amax(-1) / self.radius
         return apart * (math.hypot(*self.sizes[n]) / 2)
 
-    def corners(self, poses: Tensor) -> Tensor:
-        return transform_points(times(self.frame, poses.to(self.frame.dtype)), self.square)
+    def corners(self, homographies: Tensor) -> Tensor:
+        return transform_points(times(self.frame, homographies.to(self.frame.dtype)), self.square)
 
-    def found(self, poses: Tensor) -> Tensor:
-        """The quads of one pose a template."""
-        return nearest_quads(self.corners(poses)[:, 0], self.motion, self.size)
+    def found(self, homographies: Tensor) -> Tensor:
+        """The final quads, for one homography of each template."""
+        return nearest_quads(self.corners(homographies)[:, 0], self.motion, self.size)
 
-    def surrounds(self, poses: Tensor, size: tuple[int, int], margin: float) -> Resampled:
-        """The image round each pose at a level's resolution, and where that exists."""
+    def surrounds(self, homographies: Tensor, size: tuple[int, int], margin: float) -> Resampled:
+        """The image round each homography at a level's resolution, with weights for where it
+        exists.
+        """
         padded = tuple(side + 2 * math.ceil(side * margin) for side in size)
         matrices = times(
-            times(self.frame, poses.to(self.frame.dtype)), from_pixels(padded, size, self.frame)
+            times(self.frame, homographies.to(self.frame.dtype)),
+            from_pixels(padded, size, self.frame),
         )
-        index = _each(self.index, poses)
+        index = _each(self.index, homographies)
         cut, inside = operators.sample(
             self.pictures.images,
             matrices.flatten(0, 1),
@@ -147,7 +164,7 @@ class Scene:
         )
         assert inside is not None
         if self.pictures.mixes is not None:
-            cut = mixed(cut, _each(self.pictures.mixes[self.own], poses))
+            cut = mixed(cut, _each(self.pictures.mixes[self.own], homographies))
         values, present = separated(cut, patch_holes=True)
         return Resampled(
             values, inside[:, 0].float() if present is None else inside[:, 0] * present
@@ -171,13 +188,20 @@ class Scene:
             both = operators.sample(*given, size, padding="border", antialias=True).out
         return separated(both, patch_holes=not self.pictures.masked)
 
-    def views(self, poses: Tensor, local: Tensor, size: tuple[int, int], margin: float) -> Views:
-        """Round `poses`, for a descent from `local` poses. Many of those may share one surround."""
+    def views(
+        self, homographies: Tensor, local: Tensor, size: tuple[int, int], margin: float
+    ) -> Views:
+        """The data for a descent in the surrounds of `homographies`.
+
+        It starts from the `local` homographies, which are relative to those, and may share one
+        surround.
+        """
         grey, mask = self.template(size)
-        cut, present = self.surrounds(poses, size, margin)
+        cut, present = self.surrounds(homographies, size, margin)
         assert present is not None
         which = None
-        if local.shape[1] == poses.shape[1]:  # each starts from the middle of its own
+        # Each starts from the middle of its own surround.
+        if local.shape[1] == homographies.shape[1]:
             weights = middles(present, size)
         else:
             which = _each(torch.arange(len(cut), device=cut.device), local)

@@ -23,10 +23,10 @@ from .verdict import Judge, is_beyond_doubt
 
 class _Stage(NamedTuple):
     steps: int
-    damping: float  # of the first step
-    decay: float  # of the damping, at each step
-    margin: float  # of the surround, over the template's side
-    spare_steps: int = 0  # for a pose that has not settled
+    damping: float  # the damping of the first step
+    decay: float  # the factor on the damping after each step
+    margin: float  # the surround's margin, as a fraction of the template's side
+    spare_steps: int = 0  # the further steps that a homography may take if it has not settled
 
 
 _STAGES = (
@@ -35,60 +35,70 @@ _STAGES = (
     _Stage(steps=5, damping=0.001, decay=1.0, margin=0.06),
     _Stage(steps=2, damping=0.001, decay=1.0, margin=0.03, spare_steps=3),
 )
-_SURVIVORS = 3  # of the thumbnail's poses
-_GOOD_START = 0.5  # of the best match at the next level: a start with this much may be right
-_REPEAT = 0.8  # and a pose elsewhere with this much may be on a repeat of the pattern
-_BASIN, _FINEST_REPEAT = 3, 8  # in a level's pixels: a pose so far from the start is another answer
-# With a lower match or a greater uncertainty the fine detail may mislead, so a second opinion is
-# asked for, if enough overlaps. That replaces the first if it keeps to the last two.
+_SURVIVORS = 3  # This many of the thumbnail's homographies go on to the next level.
+# The user's start may be right if it has this fraction of the next level's best match.
+_GOOD_START = 0.5
+# A homography elsewhere with this fraction of the best match may be on a repeat of the pattern.
+_REPEAT = 0.8
+# A homography this many of a level's pixels from the start is another answer. The second number is
+# for the finest level.
+_BASIN, _FINEST_REPEAT = 3, 8
+# With a lower match or a greater uncertainty, fine detail may mislead. A second opinion is then
+# asked for, if enough of the template overlaps. It replaces the first if it keeps to the bounds on
+# the second line.
 _CLEAR_MATCH, _MOST_UNCERTAINTY, _LEAST_OVERLAP = 0.65, 0.35, 0.3
 _LEAST_EDGE_MATCH, _MOST_LINEAR_UNCERTAINTY = 0.6, 0.15
-_REFIT = 0.5  # pixels; if the second opinion moves so far, it is formed once more
-_SAME, _WORST = 0.8, 18  # a gap within which two of a thumbnail's poses are one; and a demerit
-# Evenly spread over [-1, 1]^6: a shift, and a linear map, for each extra start.
+_REFIT = 0.5  # If the second opinion moves by this many pixels, it is formed once more.
+_SAME = 0.8  # Two of a thumbnail's homographies within this many pixels are the same.
+_WORST = 18  # This is the demerit of an invalid quad.
+# These points are spread evenly over [-1, 1]^6. Each is the shift and linear map of an extra start.
 _SPREAD = tuple(tuple(2 * (k * p**0.5 % 1) - 1 for p in (2, 3, 5, 7, 11, 13)) for k in range(1, 15))
 
 
 class Found(NamedTuple):
-    """The best so far, for each of B templates."""
+    """The best result so far, for each of B templates."""
 
-    poses: Tensor  # (B, 1, 3, 3), for `Scene.found`
-    score: Tensor | None = None  # only after the last level
+    homographies: Tensor  # (B, 1, 3, 3), for `Scene.found`
+    score: Tensor | None = None  # This and `converged` exist only after the last level.
     converged: Tensor | None = None
 
 
 class _Trial(NamedTuple):
-    """M poses for each of B templates, after a level."""
+    """M homographies for each of B templates, after a level."""
 
-    poses: Tensor  # (B, M, 3, 3)
+    homographies: Tensor  # (B, M, 3, 3)
     match: Tensor  # (B, M)
     overlap: Tensor
-    uncertainty: Tensor  # of the corners, in the level's pixels
-    length: Tensor  # of the last step, likewise
-    moved: Tensor  # (B, M, 3, 3): the poses relative to the level's surrounds
+    uncertainty: Tensor  # the corners' standard error, in the level's pixels
+    length: Tensor  # the length of the last step, in the level's pixels
+    moved: Tensor  # (B, M, 3, 3): the homographies relative to the level's surrounds
 
 
-def _correlation(templates: Tensor, weights: Tensor, surrounds: Tensor, poses: Tensor) -> Tensor:
-    """Of the templates with what poses ``(K, 3, 3)`` show."""
-    return operators.descend(templates, weights, None, surrounds, None, poses, None, 0).match
+def _correlation(
+    templates: Tensor, weights: Tensor, surrounds: Tensor, homographies: Tensor
+) -> Tensor:
+    """The correlation of the templates with the surrounds, through homographies ``(K, 3, 3)``."""
+    return operators.descend(templates, weights, None, surrounds, None, homographies, None, 0).match
 
 
 def _still(like: Tensor) -> Tensor:
-    """Poses of that shape which move nothing."""
+    """Identity matrices of the same shape."""
     return constant(((1, 0, 0), (0, 1, 0), (0, 0, 1)), like.dtype, like.device).expand_as(like)
 
 
 def _matches_as_it_is(
     templates: Tensor, surrounds: Tensor, weights: Tensor, like: Tensor
 ) -> Tensor:
-    """The correlation of their fine detail with that of the surrounds' middles."""
+    """The correlation of the templates' local contrast with that of the surrounds' middles."""
     views = middles(surrounds, templates.shape[1:])
     first, second = (operators.features(t, None).filtered for t in (templates, views))
     return _correlation(first, weights, second, _still(like))
 
 
 def rough_quads(scene: Scene) -> Tensor:
-    """``(B, M, 4, 2)``: the given quad, its parallelogram, and others round that."""
+    """``(B, M, 4, 2)``: the starts, which are the given quad, its parallelogram, and others near
+    that.
+    """
     spread = constant(((0,) * 6, *_SPREAD), scene.quads.dtype, scene.quads.device).view(-1, 3, 2)
     moves = 0.3 * spread[:, :1] + 0.2 * times(scene.square, spread[:, 1:])
     others = nearest_quads(
@@ -100,7 +110,7 @@ def rough_quads(scene: Scene) -> Tensor:
 def _descend(scene: Scene, n: int, stage: _Stage, views: Views, local: Tensor) -> DescendOut:
     grey, known = views.template.values, views.template.weights if scene.pictures.masked else None
     describe: Describe = "plain"
-    if n == 0:  # a thumbnail's broad shapes are what can be matched from afar
+    if n == 0:  # A thumbnail keeps its broad shapes, since those can be matched from afar.
         smooth = operators.features(grey, known, sigma=NOISE).filtered
         templates, describe = standardised(smooth, views.weights), "standardised"
         surrounds = operators.features(views.surrounds, None, sigma=NOISE).filtered
@@ -129,9 +139,9 @@ def _descend(scene: Scene, n: int, stage: _Stage, views: Views, local: Tensor) -
 
 
 def _best(scene: Scene, trial: _Trial, corners: Tensor, count: int = 1) -> Tensor:
-    """``(B, count)``: the numbers of the best poses that differ.
+    """``(B, count)``: the indices of the best homographies that differ from each other.
 
-    Of equal matches, that nearest the given quad is best.
+    Of equal matches, the one nearest to the given quad is the best.
     """
     moved = (corners - scene.quads[:, None]).norm(dim=-1).mean(-1) / scene.radius
     demerit = torch.addcmul(moved, (1.02 - trial.match).log(), trial.overlap.sqrt(), value=2)
@@ -149,81 +159,96 @@ def _picked(values: Tensor, picks: Tensor) -> Tensor:
 
 
 def _level(
-    scene: Scene, n: int, poses: Tensor, local: Tensor | None = None
+    scene: Scene, n: int, homographies: Tensor, local: Tensor | None = None
 ) -> tuple[_Trial, Views]:
     stage = _STAGES[min(n, 3 if n == len(scene.sizes) - 1 else 2)]
-    local = _still(poses) if local is None else local
-    views = scene.views(poses, local, scene.sizes[n], stage.margin)
+    local = _still(homographies) if local is None else local
+    views = scene.views(homographies, local, scene.sizes[n], stage.margin)
     out = _descend(scene, n, stage, views, local)
-    # In a thumbnail broad shading matches too easily; edges must agree as well.
+    # In a thumbnail, broad shading matches too easily, so edges must agree as well.
     match = (out.match + out.edge_match) / 2 if n == 0 else out.match
     moved, each = out.moved.view(local.shape), local.shape[:2]
     measures = match.view(each), views.overlap, out.uncertainty.view(each), out.length.view(each)
-    return _Trial(times(poses, moved), *measures, moved), views
+    return _Trial(times(homographies, moved), *measures, moved), views
 
 
 def _against_start(scene: Scene, *state: Tensor, level: int) -> Sequence[Tensor]:
-    """A trial, or the descent from the start if that is better; and whether those differ."""
+    """The better of a trial and a new descent from the user's start, and whether the two differ."""
     *fields, _, start = state
     both = _Trial(*(torch.cat(pair, 1) for pair in zip(fields, _level(scene, level, start)[0])))
-    corners = scene.corners(both.poses)
+    corners = scene.corners(both.homographies)
     pick, differ = _best(scene, both, corners), scene.gap(level, *corners.split(1, 1))[:, 0] > 1
     return *(_picked(values, pick) for values in both), differ
 
 
 def _second_opinion(scene: Scene, given: Tensor, _: Tensor, rounds: int = 2) -> Sequence[Tensor]:
-    """For a pair whose fine detail differs, by noise or by blur. It stands if it is sure."""
+    """Descend again on views of equal sharpness, for a pair whose fine detail differs by noise or
+    blur.
+
+    It returns the homographies, and whether each is sure enough to have replaced the given one.
+    """
     still = _still(given)
     views = scene.views(given, still, scene.sizes[-2], 0)
     templates, seen = equally_sharp(views.template.values, views.surrounds, views.weights)
     inputs = templates, views.weights, None, seen, None, still[:, 0], scene.free
     out = operators.descend(*inputs, steps=3, damping=0.001, describe="standardised", spare_steps=2)
-    # The filter may have any sign, and would match stripes that are half a period out.
+    # The filter may have either sign, so it would also match stripes that are half a period out.
     alike = correlation(views.template.values, views.surrounds, views.weights) > 0
     sure = alike & (out.edge_match > _LEAST_EDGE_MATCH) & (out.length < SETTLED)
     sure &= out.uncertainty < _MOST_LINEAR_UNCERTAINTY
-    poses = times(given, out.moved[:, None])
-    if rounds > 1:  # the filter was fitted where the first opinion put the two
+    homographies = times(given, out.moved[:, None])
+    # The filter was fitted where the first opinion put the views, so a long move needs a new one.
+    if rounds > 1:
         is_far = (out.moved - still[:, 0]).abs().amax((1, 2)) * max(scene.sizes[-2]) > _REFIT
         again = alike & is_far & (out.uncertainty < _MOST_UNCERTAINTY)
-        poses, sure = scene.where(again, partial(_second_opinion, rounds=1), (poses, sure))
-    return poses.where(sure.view(-1, 1, 1, 1), given), sure
+        homographies, sure = scene.where(
+            again, partial(_second_opinion, rounds=1), (homographies, sure)
+        )
+    return homographies.where(sure.view(-1, 1, 1, 1), given), sure
 
 
 def _is_alone(scene: Scene, matches: Tensor, starts: Tensor, corners: Tensor) -> Tensor:
-    """Whether the second level's poses that matched all led here, which on a repeat they do not."""
+    """Whether all the good matches at the second level led to these corners.
+
+    On a repeat they do not.
+    """
     here = matches * (scene.gap(1, starts, corners) < _BASIN)
     return _REPEAT * here.amax(1) > (matches - here).amax(1).clamp(min=_REPEAT * _GOOD_START)
 
 
-def _score(scene: Scene, poses: Tensor) -> Tensor:
-    views = scene.views(poses, poses, scene.sizes[-1], 0)
-    return _correlation(views.template.values, views.weights, views.surrounds, _still(poses[:, 0]))
+def _score(scene: Scene, homographies: Tensor) -> Tensor:
+    views = scene.views(homographies, homographies, scene.sizes[-1], 0)
+    return _correlation(
+        views.template.values, views.weights, views.surrounds, _still(homographies[:, 0])
+    )
 
 
 def levels(scene: Scene) -> Iterator[Found]:
     """Work through the levels, and yield after each."""
-    starts = scene.poses_of(rough_quads(scene))
+    starts = scene.homographies_of(rough_quads(scene))
     still = _still(starts[:, :1])
     trial, _ = _level(scene, 0, still, starts)
-    poses = _picked(trial.poses, _best(scene, trial, scene.corners(trial.poses), _SURVIVORS))
-    yield Found(poses[:, :1])
+    homographies = _picked(
+        trial.homographies, _best(scene, trial, scene.corners(trial.homographies), _SURVIVORS)
+    )
+    yield Found(homographies[:, :1])
 
-    # A thumbnail can be misled, as by an occluder, so start afresh too.
-    trial, views = _level(scene, 1, torch.cat([poses, starts[:, :2]], 1))
-    own = slice(_SURVIVORS, None, _SURVIVORS + 2)  # the given quad's, among each template's poses
+    # A thumbnail can be misled, as by an occlusion, so the first two starts are tried afresh too.
+    trial, views = _level(scene, 1, torch.cat([homographies, starts[:, :2]], 1))
+    # This picks the given quad among each template's homographies.
+    own = slice(_SURVIVORS, None, _SURVIVORS + 2)
     good = _matches_as_it_is(
         views.template.values[own], views.surrounds[own], views.weights[own], still[:, 0]
     )
     good = good > _GOOD_START * trial.match.amax(1)
-    early = scene.corners(trial.poses)
-    poses = _picked(trial.poses, _best(scene, trial, early))
+    early = scene.corners(trial.homographies)
+    homographies = _picked(trial.homographies, _best(scene, trial, early))
     for n in range(2, len(scene.sizes)):
-        yield Found(poses)
-        descended, views = _level(scene, n, poses)
+        yield Found(homographies)
+        descended, views = _level(scene, n, homographies)
         # Coarse levels cannot tell the lines of a form apart, and may have left a good start
         # for the wrong one. So that start has another chance at each finer level.
-        corners = scene.corners(descended.poses)
+        corners = scene.corners(descended.homographies)
         gap = scene.gap(n, corners, scene.quads[:, None])[:, 0]
         left = gap > (_FINEST_REPEAT if n == len(scene.sizes) - 1 else _BASIN)
         *fields, good = scene.where(
@@ -232,23 +257,25 @@ def levels(scene: Scene) -> Iterator[Found]:
             (*descended, good),
             starts[:, :1],
         )
-        poses = fields[0]
+        homographies = fields[0]
 
     match, overlap, uncertainty, length = (values[:, 0] for values in fields[1:5])
     uncertainty = uncertainty.masked_fill(length >= SETTLED, torch.inf)
     doubtful = (match < _CLEAR_MATCH) | (uncertainty > _MOST_UNCERTAINTY)
     doubtful &= overlap > _LEAST_OVERLAP
-    poses, _ = scene.where(doubtful, _second_opinion, (poses, doubtful))
+    homographies, _ = scene.where(doubtful, _second_opinion, (homographies, doubtful))
     # The mean square of local contrast is nearly 1 where there is detail, and 0 elsewhere.
     contrast = operators.features(*views.template).filtered
     share = overlap * (contrast.square() * views.weights).sum((1, 2))
     is_sure = is_beyond_doubt(match, share, math.prod(scene.sizes[-1]), uncertainty)
     is_sure &= _is_alone(scene, trial.match, early, corners)
-    poses, converged = Judge(is_guessed=True, by_edges=False)(scene, poses, is_sure)
+    homographies, converged = Judge(is_guessed=True, by_edges=False)(scene, homographies, is_sure)
 
     score = _correlation(
         views.template.values, views.weights, views.surrounds, descended.moved[:, 0]
     )
-    changed = (poses != descended.poses).flatten(1).any(1)
-    (score,) = scene.where(changed, lambda s, _, poses: [_score(s, poses)], [score], poses)
-    yield Found(poses, score, converged)
+    changed = (homographies != descended.homographies).flatten(1).any(1)
+    (score,) = scene.where(
+        changed, lambda s, _, homographies: [_score(s, homographies)], [score], homographies
+    )
+    yield Found(homographies, score, converged)

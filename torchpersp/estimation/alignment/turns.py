@@ -13,11 +13,15 @@ from .edges import blurred, edge_field
 from .pictures import Pair, Picture, scaling
 from .rivals import quick_length
 
-_PIXELS_A_TURN = 4.5  # of the thumbnail's side, for each turn in a quarter
-_BROAD = 4.0  # pixels: a direction that prevails over so many would match almost anywhere
-_OVERHANG = 0.45  # of the smaller thumbnail, that may lie outside the other without wrapping round
-_LONGEST = 2.5  # of a thumbnail, over its usual side; it is turned within a square
-_PEAKS = 3  # turns, at one scale
+# A quarter turn is divided into one angle for each this many pixels of the thumbnail's side.
+_PIXELS_A_TURN = 4.5
+# A direction that prevails over this many pixels would match almost anywhere, so it is subtracted.
+_BROAD = 4.0
+# This fraction of the smaller thumbnail may overhang the other before the correlation wraps round.
+_OVERHANG = 0.45
+# A thumbnail's long side is capped at this many usual sides, since it is turned within a square.
+_LONGEST = 2.5
+_PEAKS = 3  # The best this many angles are kept at each scale.
 
 
 def _field(picture: Picture, matrices: Tensor, size: Sequence[int], shrink: float) -> Tensor:
@@ -28,7 +32,9 @@ def _field(picture: Picture, matrices: Tensor, size: Sequence[int], shrink: floa
 
 
 def _turned(picture: Picture, shrink: float, count: int, may_turn: bool) -> tuple[Tensor, Tensor]:
-    """Thumbnails of its edges, and the matrices from their pixels to its own."""
+    """Thumbnails of the picture's edges at each angle, and the matrices from their pixels to its
+    own.
+    """
     like = picture.like
     side = math.ceil(min(math.hypot(*picture.size), 1.15 * max(picture.size)) / shrink)
     angles = torch.arange(4 * count, dtype=like.dtype, device=like.device) * (math.pi / 2 / count)
@@ -43,9 +49,9 @@ def _turned(picture: Picture, shrink: float, count: int, may_turn: bool) -> tupl
 
 
 def guesses_at(pair: Pair, scale: float, side: int, may_turn: bool) -> tuple[Tensor, Tensor]:
-    """Maps, and their correlations in deviations of chance.
+    """The best maps at one scale, and their correlations in standard deviations of chance.
 
-    `side` is that of the thumbnail of the picture which shows less.
+    `side` is that of the thumbnail of whichever picture shows less of the scene.
     """
     is_swapped = pair.template.side * scale > pair.image.side
     small, large = pair[::-1] if is_swapped else pair
@@ -62,7 +68,7 @@ def guesses_at(pair: Pair, scale: float, side: int, may_turn: bool) -> tuple[Ten
     is_top = (peaks >= peaks.roll(1)) & (peaks >= peaks.roll(-1))
     peaks, best = (peaks * is_top).topk(min(_PEAKS, len(peaks)))
     places = torch.stack([sums[best, rows[best]].argmax(1), rows[best]], 1).to(like.dtype)
-    # Of the places that wrap round to one, that nearest to the middle.
+    # The correlation is periodic, so take the equivalent place that is nearest to the middle.
     period, centred = like.new_tensor(lengths[::-1]), (like.new_tensor(size[::-1]) - side) / 2
     places = places - period * ((places - centred) / period).round()
     maps = times(times(to_large, translation(places)), inverse(to_small[best]))

@@ -7,8 +7,8 @@ A match must beat chance, beat its rivals, and fix the corners. It can show that
 - By the gradients themselves, where a few details would be outvoted by noise. These cannot
   overrule a rival that the directions have found.
 
-A match that is good but unsettled, or that has a better rival, is moved and judged again. Poses are
-``(K, 1, 3, 3)``, as in scene.py.
+A match that is good but unsettled, or that has a better rival, is moved and judged again.
+Homographies are ``(K, 1, 3, 3)``, as in scene.py.
 """
 
 import math
@@ -30,41 +30,46 @@ from .fields import Kind, field_of
 from .rivals import as_good, contest, is_repeat, surface_of
 from .scene import SMALLEST, Scene, middles
 
-# The sides of the fields, as geometric means in pixels.
+# These are sides of the fields in pixels, as geometric means.
 _LEAST_SIDE, _MOST_SURROUND = 64, 448
 _MOST_SIDE = {"directions": 128, "edges": 160, "gradients": 256}
 
-# Correlations: of a rival that matters; of two pictures from one kind of sensor;
-# of a close match; and of gradients that can be believed where the directions are in doubt.
+# These are correlations: of a rival that matters; of two pictures from one kind of sensor; of a
+# close match; and of gradients that can be believed where the directions are in doubt.
 _NOTABLE, _ALIKE, _CLOSE, _VERY_CLOSE = 0.15, 0.5, 0.7, 0.85
 _SIGNED: tuple[Kind, ...] = "gradients", "directions"
 
-# To beat chance, many cells of pixels must agree; or a few, closely enough for this log-likelihood.
+# To beat chance, this many cells of pixels must agree; or fewer, with this much log-likelihood.
 _MANY_CELLS, _LEAST_EVIDENCE = 40, 20
 _UNKNOWNS = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "perspective": 8}
-_LEAST_Z, _REAL_RIVAL = 7.5, 9  # in deviations of all the shifts: for many cells, and for a rival
+# A match of many cells, and a real rival, exceed this many standard deviations of all the shifts.
+_LEAST_Z, _REAL_RIVAL = 7.5, 9
 
-# Twice a corner's standard error may be so many of the image's pixels, so many of the template's,
-# or a share of the quad's size; and a larger share between two kinds of sensor.
+# Twice a corner's standard error may be this many of the image's pixels, this many of the
+# template's, or this fraction of the quad's size. The last fraction is for two kinds of sensor.
 _PIXELS, _TEMPLATE_PIXELS, _SHARE, _SHARE_IF_UNLIKE = 3.0, 1.5, 0.01, 0.07
-_SETTLED, _SETTLED_ERRORS = 0.2, 3  # the distance to the top of the peak: pixels plus such errors
-_MOVES, _GAIN = 3, 1.1  # and the factor by which a match must improve to replace another
+# A match has settled if the top of its peak is within this many pixels plus this many standard
+# errors.
+_SETTLED, _SETTLED_ERRORS = 0.2, 3
+# A match is moved at most this often, and must improve by this factor to replace another.
+_MOVES, _GAIN = 3, 1.1
 
-# Of a descent that is beyond doubt: its match, the share and the count of the pixels with detail
-# that it rests on, and its uncertainty in the template's pixels.
+# A descent is beyond doubt if it has this correlation, rests on this fraction and this number of
+# pixels with detail, and has less uncertainty than this, in the template's pixels.
 _SURE_MATCH, _SURE_SHARE, _SURE_PIXELS, _SURE_UNCERTAINTY = 0.55, 0.3, 1000, 0.15
 
 
 class _Look(NamedTuple):
-    """What one kind of field says of K matches."""
+    """What one kind of field says about K matches."""
 
     converged: Tensor
-    onward: Tensor  # poses: of a rival that wins, or else of the top of the match's own peak
-    moves: Tensor  # whether to go there
+    # the homography of a rival that wins, or else of the top of the match's own peak
+    onward: Tensor
+    moves: Tensor  # whether the match should move there
     fit: Tensor  # the correlation
-    rival: Tensor  # that of the best rival, if it is beyond chance; or else 0
+    rival: Tensor  # the correlation of the best rival if that is beyond chance, or else 0
     deviation: Tensor  # the corners' standard error; infinite unless it beats chance and its rivals
-    is_unlike: Tensor  # the pictures are taken to come from two kinds of sensor
+    is_unlike: Tensor  # whether the pictures are taken to come from two kinds of sensor
 
 
 def is_beyond_doubt(match: Tensor, share: Tensor, pixels: int, uncertainty: Tensor) -> Tensor:
@@ -77,19 +82,25 @@ def is_beyond_doubt(match: Tensor, share: Tensor, pixels: int, uncertainty: Tens
     return (match > _SURE_MATCH) & is_broad & (uncertainty < _SURE_UNCERTAINTY)
 
 
-def _either(first: Tensor, poses: Tensor, others: Tensor) -> Tensor:
-    return poses.where(first.view(-1, 1, 1, 1), others)
+def _either(first: Tensor, homographies: Tensor, others: Tensor) -> Tensor:
+    return homographies.where(first.view(-1, 1, 1, 1), others)
 
 
 @dataclass(frozen=True)
 class Judge:
-    is_guessed: bool  # the scene's quads are the user's guesses
-    by_edges: bool  # the contrast may be inverted; the scene has one quad, and may be read
+    is_guessed: bool  # whether the scene's quads are the user's guesses
+    # If true, the contrast may be inverted. The scene then has one quad, and may be read.
+    by_edges: bool
 
-    def __call__(self, scene: Scene, poses: Tensor, converged: Tensor) -> Sequence[Tensor]:
-        """The poses, some of which have been improved, and their flags. `converged` ones stay."""
+    def __call__(self, scene: Scene, homographies: Tensor, converged: Tensor) -> Sequence[Tensor]:
+        """The homographies, some of them improved, and whether each has converged.
+
+        Those that come with `converged` already true are left as they are.
+        """
         first = partial(self._judged, moves_left=_MOVES)
-        return scene.where(~converged, first, (poses, converged), poses[:, 0, 0, 0], poses)
+        return scene.where(
+            ~converged, first, (homographies, converged), homographies[:, 0, 0, 0], homographies
+        )
 
     def _judged(
         self,
@@ -97,12 +108,17 @@ class Judge:
         best: Tensor,
         _: Tensor,
         best_fit: Tensor,
-        poses: Tensor,
+        homographies: Tensor,
         moves_left: int,
     ) -> Sequence[Tensor]:
-        """After a move, the `poses` replace the `best` only if they converge or match better."""
-        votes = self._votes(scene, poses)
-        state = scene.where(~votes.converged, self._by_gradients, votes[:3], *votes[3:], poses)
+        """Judge the homographies, and move them if that may help.
+
+        After a move, they replace the `best` only if they converge or match better.
+        """
+        votes = self._votes(scene, homographies)
+        state = scene.where(
+            ~votes.converged, self._by_gradients, votes[:3], *votes[3:], homographies
+        )
         if moves_left == _MOVES and (
             self.is_guessed or scene.size == scene.pictures.images.shape[2:]
         ):
@@ -110,27 +126,27 @@ class Judge:
             state = scene.where(is_poor, self._against_start, state, votes.fit)
         (converged, onward, moves), fit = state, votes.fit
         if moves_left < _MOVES:
-            best = _either(converged, onward, _either(fit > _GAIN * best_fit, poses, best))
+            best = _either(converged, onward, _either(fit > _GAIN * best_fit, homographies, best))
             fit = torch.maximum(fit, best_fit)
         if not moves_left:
             return best, converged
         again = partial(self._judged, moves_left=moves_left - 1)
         return scene.where(~converged & moves, again, (best, converged), fit, onward)
 
-    def _votes(self, scene: Scene, poses: Tensor) -> _Look:
+    def _votes(self, scene: Scene, homographies: Tensor) -> _Look:
         if not self.by_edges:
-            return self._look(scene, poses, "directions")
-        is_alike = any(self._fit(scene, poses, kind) > _ALIKE for kind in _SIGNED)
-        return self._look(scene, poses, "edges", not is_alike)
+            return self._look(scene, homographies, "directions")
+        is_alike = any(self._fit(scene, homographies, kind) > _ALIKE for kind in _SIGNED)
+        return self._look(scene, homographies, "edges", not is_alike)
 
-    def _fit(self, scene: Scene, poses: Tensor, kind: Kind) -> Tensor:
-        ours, theirs = self._fields(scene, poses, kind, _MOST_SIDE["directions"])
+    def _fit(self, scene: Scene, homographies: Tensor, kind: Kind) -> Tensor:
+        ours, theirs = self._fields(scene, homographies, kind, _MOST_SIDE["directions"])
         both = ours[:, :2] * theirs[:, 2:], theirs[:, :2] * ours[:, 2:]
         return F.cosine_similarity(both[0].flatten(), both[1].flatten(), 0)
 
     def _by_gradients(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
         votes, look = _Look(*state[:-1]), self._look(scene, state[-1], "gradients")
-        # A rival that the directions see and the gradients do not is a second, fainter motion.
+        # A rival that the directions see, and the gradients do not, is a second and fainter motion.
         usual = (look.rival / look.fit + 0.3).clamp(min=0.5) * votes.fit
         is_alone = votes.rival <= usual.clamp(min=_NOTABLE)
         is_believed = (look.fit > _VERY_CLOSE) & is_alone | (look.fit > _ALIKE) & (
@@ -141,22 +157,27 @@ class Judge:
         return is_believed & look.converged, onward, look.moves.where(leads, votes.moves)
 
     def _against_start(self, scene: Scene, *state: Tensor) -> Sequence[Tensor]:
-        """A search may bend its quad to fit two things in part, and then no shift of it is good.
+        """Count shifts of the guess as rivals too; or with no guess, shifts of the unmoved
+        template.
 
-        So shifts of the guess are rivals too; or with no guess, those of the template as it lies.
+        A search may bend its quad to fit two things in part, and then no shift of that quad is
+        good.
         """
         converged, onward, moves, fit = state
         quads = scene.quads if self.is_guessed else outline_like(scene.size, scene.quads)[None]
-        start = self._votes(scene, scene.poses_of(quads[:, None]))
+        start = self._votes(scene, scene.homographies_of(quads[:, None]))
         is_better = start.moves & (start.rival > (_GAIN * fit).clamp(min=_NOTABLE))
         return converged & ~is_better, _either(is_better, start.onward, onward), moves | is_better
 
     def _fields(
-        self, scene: Scene, poses: Tensor, kind: Kind, most: int, is_wide: bool = False
+        self, scene: Scene, homographies: Tensor, kind: Kind, most: int, is_wide: bool = False
     ) -> Sequence[Tensor]:
-        """The template's and the image's. A wide one shows what it can of the whole image."""
+        """The fields of the template and of the image.
+
+        With `is_wide`, the image's shows all that it can.
+        """
         side, margin = math.sqrt(math.prod(scene.size)), 0.0
-        if self.by_edges:  # no finer than the image
+        if self.by_edges:  # The fields need be no finer than the image.
             wanted = min(side, float(scene.sides))
         else:
             wanted = side if scene.pictures.masked and kind == "gradients" else side / 2
@@ -165,18 +186,23 @@ class Judge:
         if is_wide:
             reach = max(scene.pictures.images.shape[2:]) / float(scene.sides) - 1.25
             margin = max(0, min(reach, (_MOST_SURROUND / wanted - 1) / 2))
-        views = scene.template((height, width)), scene.surrounds(poses, (height, width), margin)
+        views = (
+            scene.template((height, width)),
+            scene.surrounds(homographies, (height, width), margin),
+        )
         return [field_of(view, kind, wanted) for view in views]
 
-    def _look(self, scene: Scene, poses: Tensor, kind: Kind, is_unlike: bool = False) -> _Look:
+    def _look(
+        self, scene: Scene, homographies: Tensor, kind: Kind, is_unlike: bool = False
+    ) -> _Look:
         ours, theirs = self._fields(
-            scene, poses, kind, _MOST_SIDE[kind], is_wide=not self.is_guessed
+            scene, homographies, kind, _MOST_SIDE[kind], is_wide=not self.is_guessed
         )
         view, (height, width) = middles(theirs, ours.shape[2:]), (n + 2 for n in ours.shape[2:])
-        halves = constant((width / 2, height / 2), poses.dtype, poses.device)
+        halves = constant((width / 2, height / 2), homographies.dtype, homographies.device)
         guess = repeats = None
         if self.is_guessed:
-            centre = inverse(poses[:, 0])[..., 2]
+            centre = inverse(homographies[:, 0])[..., 2]
             guess, repeats = centre[:, :2] / centre[:, 2:] * halves, is_repeat(ours, view)
         surface = surface_of(ours, theirs)
         fit, (wins, loses, best, shift) = surface.own, contest(surface, guess, repeats, kind)
@@ -199,15 +225,19 @@ class Judge:
         )
         bias, deviation = accuracy.bias * pixel, accuracy.deviation * pixel
         deviation = deviation.where(wins & beats_chance, torch.inf)
-        # No map fits a large real picture exactly, so a search may rightly stop off the top.
+        # No map fits a large real picture exactly, so a search may rightly stop a little off the
+        # peak.
         slack = allowed - _PIXELS if self.by_edges else 0
         is_settled = bias < _SETTLED + _SETTLED_ERRORS * pixel * accuracy.scatter + slack
 
         rival = best * (best > (_REAL_RIVAL * surface.deviation).clamp(max=_CLOSE))
         jumps, climbs = loses & (rival > 0), 2 * deviation < torch.maximum(allowed, bias)
-        jump = F.pad((shift / halves)[..., None], (2, 0, 0, 1))  # the last column of a matrix
+        # The shift becomes the last column of a matrix.
+        jump = F.pad((shift / halves)[..., None], (2, 0, 0, 1))
         climb = F.pad(accuracy.change.where(climbs[:, None], 0), (0, 1)).view(-1, 3, 3)
-        onward = times(poses, identity(3, poses) + _either(jumps, jump[:, None], climb[:, None]))
+        onward = times(
+            homographies, identity(3, homographies) + _either(jumps, jump[:, None], climb[:, None])
+        )
         converged = is_settled & (torch.hypot(bias, 2 * deviation) < allowed)
         return _Look(
             converged,

@@ -1,4 +1,4 @@
-"""Where two pictures overlap under some maps, seen in one frame and at one resolution."""
+"""Windows on the overlap of two pictures under some maps, in one frame and at one resolution."""
 
 import math
 from typing import NamedTuple
@@ -12,27 +12,29 @@ from ...geometry.matrices import inverse
 from .edges import edge_field
 from .pictures import Pair, Views, sent
 
-_PROBES = 33  # along each side of the template, to find the overlap
+_PROBES = 33  # The overlap is found from this many points along each side of the template.
 _LEAST_SIDE, _LEAST_CELL, _LEAST_CELLS = 48, 4, 3
 
 
 class Windows(NamedTuple):
-    """For each of K maps. A window is a whole number of square cells."""
+    """A window for each of K maps. Each is a whole number of square cells."""
 
-    frames: Tensor  # (K, 3, 3): from its pixels to the template's; they only scale and shift
-    template: Tensor  # (K, 2, h, w): edges
-    image: Tensor  # the same, with a margin
-    greys: tuple[Views, Views]  # with one pixel more all round
+    frames: Tensor  # (K, 3, 3): the scale and shift from a window's pixels to the template's
+    template: Tensor  # (K, 2, h, w): the template's edges
+    image: Tensor  # the image's edges, with a margin
+    greys: tuple[Views, Views]  # both pictures, with one pixel more all round
     cell: int
-    detail: Tensor  # (K,): the pixels of the coarser picture in one of a window's, along a side
+    detail: Tensor  # (K,): how many of the coarser picture's pixels lie along one of the window's
 
     def after(self, maps: Tensor, changes: Tensor) -> Tensor:
-        """The maps, once the template's pixels are moved so within the windows."""
+        """The maps after moving the template's pixels by `changes`, within the windows."""
         return times(times(maps, self.frames), times(changes.to(maps.dtype), inverse(self.frames)))
 
 
 def _overlaps(pair: Pair, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The boxes round them in the template, as centres and sides; and the maps' scales there."""
+    """The overlaps' bounding boxes in the template, as centres and sides, and the maps' scales
+    there.
+    """
     steps = torch.linspace(0, 1, _PROBES, dtype=maps.dtype, device=maps.device)
     sides = maps.new_tensor(pair.template.size[::-1])
     points = torch.cartesian_prod(steps, steps) * sides - 0.5
@@ -47,7 +49,7 @@ def _overlaps(pair: Pair, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def windows(pair: Pair, maps: Tensor, side: int, cells: int, margin: int) -> Windows:
-    """Of about so many pixels and cells a side, but hardly finer than the pictures are."""
+    """Windows of about `side` pixels and `cells` cells a side, if the pictures are so fine."""
     centres, extents, scales = _overlaps(pair, maps)
     finest = float((extents.prod(1).sqrt() * scales.clamp(max=1)).max())
     side = min(side, max(_LEAST_SIDE, math.ceil(finest)))

@@ -18,7 +18,7 @@ using std::int64_t;
 enum class InstructionSet { baseline, avx2, neon };
 enum class Type { u8, u16, i16, i32, i64, f16, bf16, f32, f64, flag, other };
 
-// In the order of the enumerations.
+// These names are in the order of the enumerations.
 inline constexpr const char* kInstructionSetNames[] = {"baseline", "avx2", "neon"};
 inline constexpr const char* kTypeNames[] = {"uint8",   "uint16",   "int16",   "int32",   "int64",
                                              "float16", "bfloat16", "float32", "float64", "bool"};
@@ -56,14 +56,14 @@ struct Extent {
   int64_t operator[](int axis) const { return side[axis]; }
 };
 
-// Runs `body` over parts of [begin, end) on the host's threads.
+// The host's function that runs `body` over parts of [begin, end) on its threads.
 using ParallelFor = std::int32_t (*)(int64_t begin, int64_t end, int64_t grain,
                                      void (*body)(int64_t, int64_t, void*), void* context);
 
-// The host's wish that a job should end early, with its outputs unfinished.
+// The host's request that a job should end early, with its outputs unfinished.
 struct Interruption {
-  virtual bool is_wanted() = 0;      // cheap, and for any thread
-  virtual bool depends_on_me() = 0;  // whether only this thread's calls can learn of the wish
+  virtual bool is_wanted() = 0;      // This is cheap, and any thread may call it.
+  virtual bool depends_on_me() = 0;  // whether only this thread can learn of a request
 };
 
 struct Threads {
@@ -78,10 +78,10 @@ struct Threads {
 
 #include "declared.h"
 
-// The jobs that have more than their operators declare.
+// The jobs below have more members than their operators declare.
 namespace torchpersp {
 
-// An image, then its coarser copies, as in reference/pyramid.py. Only what is read need be there.
+// An image and its coarser levels, as in reference/pyramid.py. Only what is read need be computed.
 struct Levels {
   static constexpr int kMost = 22;
   int top = 0;
@@ -92,10 +92,10 @@ struct Levels {
 // ones. With constant padding, `fill` must be finite.
 struct SampleJob : SampleFields {
   Array label;                     // the fill of an image that cannot be blended, in its type
-  Extent extent;                   // of the image
-  const Levels* levels = nullptr;  // to antialias with; if absent, the job makes them
-  bool wide_tiles = false;         // however the maps turn
-  bool accumulates = false;        // `grad_image` is added to
+  Extent extent;                   // the image's size
+  const Levels* levels = nullptr;  // the pyramid for antialiasing; if null, the job makes it
+  bool wide_tiles = false;         // If true, tiles are wide however the maps turn.
+  bool accumulates = false;        // If true, `grad_image` is added to.
   std::uint64_t wanted = ~0ull;    // a bit for each packet of a tile; the others show nothing
 
   template <class Visit>
@@ -105,7 +105,7 @@ struct SampleJob : SampleFields {
   template <InstructionSet>
   void run(Threads) const;
 
-  // The parts of `run`, for work in the type R. They need `levels` to antialias.
+  // These are the parts of `run`, for work in the type R. They need `levels` to antialias.
   template <InstructionSet, class R>
   void forward(Threads) const;
   template <InstructionSet, class R>
@@ -117,15 +117,16 @@ struct SampleJob : SampleFields {
 };
 
 struct CoverageJob : CoverageFields {
-  SampleJob warp;  // whose coverage it is; `run` fills that in
+  SampleJob warp;  // the warp whose coverage is measured, which `run` fills in
 
   template <InstructionSet>
   void run(Threads) const;
 };
 
-// It writes only where patches lie: `out` starts as the canvas, and `grad_canvas` as `grad`.
+// This job writes only where patches lie. So `out` must start as the canvas, and `grad_canvas` as
+// `grad`.
 struct PasteJob : PasteFields {
-  Array fill;  // zeros, for the patch's channels, in the type of the work
+  Array fill;  // a zero for each of the patch's channels, in the type of the work
 
   template <class Visit>
   void fields(Visit visit) {
@@ -135,11 +136,11 @@ struct PasteJob : PasteFields {
   void run(Threads) const;
 };
 
-// Its backward pass gives the gradient of the warped image, and not of the image.
+// This job's backward pass gives the gradient of the warped image, and not of the image.
 struct PhotometricJob : PhotometricFields {
-  Extent extent;  // of the image
+  Extent extent;  // the image's size
   Output grad_warped;
-  SampleJob warp;  // that is compared with `target`; `run` fills that in
+  SampleJob warp;  // the warp that is compared with `target`, which `run` fills in
 
   template <class Visit>
   void fields(Visit visit) {
@@ -159,7 +160,7 @@ struct PhotometricJob : PhotometricFields {
   void run_in(Threads) const;
 };
 
-// The gradient of a photometric loss's map, from the slopes that it found.
+// The gradient of a photometric loss's map, from the derivatives that the forward pass saved.
 struct ChainJob {
   static constexpr const char* kName = "chain";
   Array slopes, grad;  // (K, r, the map's numbers), (K, r)
@@ -182,7 +183,7 @@ struct ReduceViewsJob : ReduceViewsFields {
   void run_in(Threads) const;
 };
 
-// The work of these two is in the type of their templates, whose channels must each be dense.
+// These two jobs work in the type of their templates, whose channels must each be dense.
 struct RefineJob : RefineFields {
   template <InstructionSet Set>
   void run(Threads threads) const {

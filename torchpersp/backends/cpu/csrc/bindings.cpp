@@ -51,8 +51,8 @@ Array array(nb::handle spec) {
   return result;
 }
 
-// Faulting in a fresh output 4 KiB at a time can take longer than computing it. NumPy gives the
-// same advice for its own large arrays.
+// Page faults in a fresh output, 4 KiB at a time, can take longer than computing it. NumPy gives
+// the kernel the same advice for its own large arrays.
 void ask_for_huge_pages([[maybe_unused]] const Array& dense) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::uintptr_t kPage = 2 << 20;
@@ -112,7 +112,7 @@ class Signals : public Interruption {
 template <class Member>
 constexpr bool kIsArray = std::is_base_of_v<Array, std::decay_t<Member>>;
 
-// Also lists the job's specs, in the order of its fields.
+// Makes a job from its arguments, and appends its specs to `specs` in the order of its fields.
 template <class Job>
 Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list& specs) {
   // Python interns the names of fields and keywords, so one look-up finds a member's number.
@@ -124,7 +124,7 @@ Job job_from(const nb::args& tuples, const nb::kwargs& keywords, nb::list& specs
     });
     return found.release();
   }();
-  nb::handle values[sizeof(Job) / sizeof(int64_t)];  // more than it has members
+  nb::handle values[sizeof(Job) / sizeof(int64_t)];  // This is more than the job has members.
   auto take = [&](nb::handle name, nb::handle value) {
     PyObject* number = PyDict_GetItem(numbers.ptr(), name.ptr());
     if (number) values[PyLong_AsLong(number)] = value;
@@ -217,6 +217,6 @@ NB_MODULE(_kernels, m) {
     throw nb::value_error("this processor lacks that instruction set");
   });
 
-  nb::set_leak_warnings(false);  // caches hold prepared jobs until the process ends
+  nb::set_leak_warnings(false);  // Caches hold prepared jobs until the process ends.
   for_each_job([&](auto job) { m.def(job.kName, &prepare<decltype(job)>); });
 }

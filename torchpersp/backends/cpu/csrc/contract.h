@@ -1,5 +1,5 @@
-// The types and shapes of the inputs that each job knows. The bindings refuse any other, so that a
-// mistake in a caller is an error and not a stray write. Outputs and gradients follow from the
+// The types and shapes of the inputs that each job accepts. The bindings refuse any other, so that
+// a mistake in a caller is an error and not a stray write. Outputs and gradients follow from the
 // inputs by the operator's declaration; they are here only if a launcher or an option shapes them.
 #pragma once
 
@@ -32,7 +32,7 @@ class Contract {
 
   int64_t& operator[](char letter) { return lengths_[int(letter)]; }
 
-  // For an array that is present.
+  // Checks an array's type and shape, unless it is absent.
   void expect(const char* name, const Array& array, std::string_view shape, Types types) {
     if (!array) return;
     if (!(only(array.type) & types))
@@ -47,7 +47,7 @@ class Contract {
     need(fits, name, "has a shape that it cannot take");
   }
 
-  // An index among as many as a letter stands for. A kernel would follow it anywhere.
+  // Checks that each entry of an index is below the length that a letter stands for.
   void picks(const char* name, const Array& index, char letter) {
     expect(name, index, "K", kIndex);
     const int64_t count = (*this)[letter];
@@ -62,7 +62,7 @@ class Contract {
     if (!holds) throw std::invalid_argument(about(name) + otherwise);
   }
 
-  // Sets d, and e to d + 1.
+  // Sets the letter d to the dimension, and e to d + 1.
   int dimension(const char* name, int64_t d) {
     need(d == 2 || d == 3, name, "must be in two or three dimensions");
     return (*this)['e'] = d + 1, int((*this)['d'] = d);
@@ -80,10 +80,10 @@ class Contract {
 
 #define EXPECT(member, ...) c.expect(#member, job.member, __VA_ARGS__)
 
-// The one real type that an array has, or none.
+// The set that holds an array's type if that is float or double, and is otherwise empty.
 inline Types real_like(const Array& array) { return only(array.type) & kReal; }
 
-// From this axis on.
+// Whether an array is contiguous from this axis on.
 inline bool is_dense(const Array& array, int first) {
   int64_t stride = 1;
   for (int a = array.rank - 1; a >= first; stride *= array.size[a--]) {
@@ -127,7 +127,7 @@ inline void check_cells(Contract& c) {
          "has no cell, or too many");
 }
 
-// A grid has g numbers for each pixel.
+// Checks a warp's map. A grid has g numbers for each pixel.
 template <class Job>
 void check_mapping(Contract& c, const Job& job, int d) {
   if (job.map == Map::matrix) EXPECT(mapping, "Kee", kReal);
@@ -139,7 +139,7 @@ void check_mapping(Contract& c, const Job& job, int d) {
   for (int a = 0; a < d; ++a) c["xyz"[a]] = job.extent[a];
 }
 
-// The inputs of a warp. Returns the shape of its output.
+// Checks the inputs of a warp, and returns the shape of its output.
 template <class Job>
 const char* check_warp(Contract& c, const Job& job, Types types) {
   const int d = c.dimension("image", job.image.rank - 2);
@@ -230,7 +230,7 @@ inline void check(Contract& c, const ChainJob& job) {
 }
 
 template <class Job>
-void check_posed(Contract& c, const Job& job) {
+void check_pairs(Contract& c, const Job& job) {
   const int d = c.dimension("template", job.templates.rank - 2);
   const Types real = real_like(job.templates);
   const char* image = d == 2 ? "BCyx" : "BCzyx";
@@ -239,7 +239,7 @@ void check_posed(Contract& c, const Job& job) {
   EXPECT(weights, d == 2 ? "K1YX" : "K1ZYX", real);
   EXPECT(image, image, real == kDouble ? kPixel : kPixel & ~kDouble);
   EXPECT(grad_image, image, real), c.picks("index", job.index, 'B');
-  EXPECT(pose, "Kee", kDouble), EXPECT(basis, "KnE", kDouble);
+  EXPECT(homography, "Kee", kDouble), EXPECT(basis, "KnE", kDouble);
   c.need(c['n'] < c['E'], "basis", "has more matrices than a map has freedoms");
   c.need(is_dense(job.templates, 2) && is_dense(job.weights, 2), "template", "must be dense");
   for (int a = 2; a < d + 2; ++a) {
@@ -248,10 +248,10 @@ void check_posed(Contract& c, const Job& job) {
 }
 
 inline void check(Contract& c, const RefineJob& job) {
-  check_posed(c, job), EXPECT(damping, "K", kDouble);
+  check_pairs(c, job), EXPECT(damping, "K", kDouble);
 }
 
-inline void check(Contract& c, const AssessJob& job) { check_posed(c, job); }
+inline void check(Contract& c, const AssessJob& job) { check_pairs(c, job); }
 
 inline void check(Contract& c, const CorrelateJob& job) {
   EXPECT(templates, "KCyx", kReal);
@@ -267,7 +267,7 @@ inline void check(Contract& c, const FeaturesJob& job) {
 
 inline void check(Contract& c, const DescendJob& job) {
   EXPECT(templates, "Kyx", kFloat), EXPECT(weights, "Kyx", kFloat), EXPECT(known, "Kyx", kFloat);
-  EXPECT(surrounds, "SYX", kFloat), EXPECT(poses, "K33", kFloat), EXPECT(free, "88", kFloat);
+  EXPECT(surrounds, "SYX", kFloat), EXPECT(homographies, "K33", kFloat), EXPECT(free, "88", kFloat);
   c.picks("index", job.index, 'S');
   c.need(std::min({c['x'], c['y'], c['X'], c['Y']}) >= 3, "templates", "are too small");
 }

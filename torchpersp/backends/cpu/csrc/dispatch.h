@@ -12,7 +12,7 @@
 namespace torchpersp {
 
 #if defined(__x86_64__)
-// __builtin_cpu_supports would need a runtime library that Windows does not link.
+// This asks CPUID, since __builtin_cpu_supports needs a runtime library that Windows does not link.
 inline bool runs_avx2() {
   constexpr unsigned kBasic = bit_FMA | bit_OSXSAVE | bit_AVX,
                      kExtended = bit_BMI | bit_AVX2 | bit_BMI2;
@@ -25,7 +25,7 @@ inline bool runs_avx2() {
 }
 #endif
 
-// Those that were built and that this processor runs, slowest first. There may be none.
+// The instruction sets that were built and that this processor runs, slowest first; maybe none.
 inline std::vector<InstructionSet> supported_sets() {
   std::vector<InstructionSet> sets;
 #if defined(HAS_BASELINE)

@@ -11,7 +11,7 @@ from pathlib import Path
 SOURCE = Path(__file__).resolve().parent
 PACKAGE = SOURCE.parents[2]
 TYPES = {"bool": "bool", "int": "int64_t", "float": "double", "Sequence[int]": "Extent"}
-RENAMED = {"template": "templates"}  # a keyword in C++
+RENAMED = {"template": "templates"}  # `template` is a keyword in C++.
 
 
 def _strings(node: ast.AST) -> list[str]:
@@ -70,7 +70,10 @@ def _job(name: str, members: dict[str, str]) -> str:
 
 
 def _title(name: str) -> str:
-    """A struct that api.h extends leaves the job's name to the struct there."""
+    """The C++ name of an operator's struct.
+
+    It ends in "Fields" if api.h extends it, and else in "Job".
+    """
     title = name.title().replace("_", "")
     is_extended = f"struct {title}Job " in (SOURCE / "api.h").read_text("utf-8")
     return title + ("Fields" if is_extended else "Job")

@@ -1,4 +1,4 @@
-"""The cost and the covariance at a pose. reference/assess.py has the mathematics."""
+"""The cost and the covariance at a homography. reference/assess.py has the mathematics."""
 
 import math
 
@@ -28,25 +28,29 @@ from .sums import records_of
 
 
 @triton.jit
-def _by_change(pose: Strided, face: Value, D: tl.constexpr) -> tl.tuple:
-    """The derivatives of four vertices by a change, with a row for each of 4 by 4 coordinates; and
-    those coordinates' numbers, and whether they exist."""
+def _by_change(homography: Strided, face: Value, D: tl.constexpr) -> tl.tuple:
+    """The Jacobian of four vertices by a change of the homography, with a row for each coordinate.
+
+    The indices of those 4 by 4 coordinates follow, and a mask of the ones that exist.
+    """
     rows, columns, _, exists = entries_of(D)
     corners, axes = 4 * face + rows, columns
     own, bottom = (
-        pose.at + axes[:, None] * pose.strides[1],
-        pose.at + D * pose.strides[1] + 0 * axes[:, None],
+        homography.at + axes[:, None] * homography.strides[1],
+        homography.at + D * homography.strides[1] + 0 * axes[:, None],
     )
     shown = (axes < D)[:, None] & exists[None, :]
     point = corner_entries(corners[:, None], columns[None, :], D)
     # Each of a point's entries comes once in the first row of a flattened block.
     is_first = (rows == 0)[None, :] & exists[None, :]
     top = tl.sum(
-        tl.load(own + columns[None, :] * pose.strides[2], shown & is_first, 0.0) * point, 1
+        tl.load(own + columns[None, :] * homography.strides[2], shown & is_first, 0.0) * point, 1
     )
-    w = tl.sum(tl.load(bottom + columns[None, :] * pose.strides[2], is_first, 0.0) * point, 1)
-    slopes = tl.load(own + rows[None, :] * pose.strides[2], shown, 0.0)
-    slopes -= (top / w)[:, None] * tl.load(bottom + rows[None, :] * pose.strides[2], shown, 0.0)
+    w = tl.sum(tl.load(bottom + columns[None, :] * homography.strides[2], is_first, 0.0) * point, 1)
+    slopes = tl.load(own + rows[None, :] * homography.strides[2], shown, 0.0)
+    slopes -= (top / w)[:, None] * tl.load(
+        bottom + rows[None, :] * homography.strides[2], shown, 0.0
+    )
     return slopes * point / w[:, None], corners * D + axes, axes < D
 
 
@@ -54,7 +58,7 @@ def _by_change(pose: Strided, face: Value, D: tl.constexpr) -> tl.tuple:
 def assess_kernel(
     records: Pointer,
     parts: Value,
-    pose: Strided,
+    homography: Strided,
     basis: Strided,
     count: Value,
     factor: Value,
@@ -76,11 +80,11 @@ def assess_kernel(
     inverse = inverted(sandwiched(rows, bread) * over + prior, count)
     meat = sandwiched(rows, added_up(records, 2 * item + 1, parts, D)[0]) * over * over + prior
     of_change = sandwiched(times(tl.trans(rows), inverse), meat)
-    pose = advanced(pose, item * pose.strides[0])
+    homography = advanced(homography, item * homography.strides[0])
     covariance += item * (D << D) * (D << D)
     for faces in range((D - 1) * (D - 1)):
-        left, down, has_row = _by_change(pose, faces // (D - 1), D)
-        right, across, has_column = _by_change(pose, faces % (D - 1), D)
+        left, down, has_row = _by_change(homography, faces // (D - 1), D)
+        right, across, has_column = _by_change(homography, faces % (D - 1), D)
         block = times(times(left, of_change), tl.trans(right))
         at = covariance + down[:, None] * (D << D) + across[None, :]
         tl.store(at, block, has_row[:, None] & has_column[None, :])
@@ -118,7 +122,7 @@ def forward(args: AssessArgs, out: AssessOut) -> Steps:
         maxnreg=launchers.ALL_REGISTERS,
         records=records,
         parts=records.shape[2],
-        **launchers.strided(pose=args.pose, basis=args.basis),
+        **launchers.strided(homography=args.homography, basis=args.basis),
         count=args.basis.shape[1],
         cost=out.cost,
         covariance=out.covariance,

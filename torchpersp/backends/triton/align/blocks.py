@@ -1,7 +1,7 @@
-"""One item's small algebra, by a whole program, in float64.
+"""Small-matrix algebra for one item, done by a whole program in float64.
 
-A pose is a block of 4 by 4, and what acts on flattened poses is one of 16 by 16. In two dimensions
-the rest of each is zero.
+A homography is a block of 4 by 4, and a matrix that acts on flattened homographies is a block of 16
+by 16. In two dimensions the rest of each is zero.
 """
 
 import triton
@@ -13,14 +13,15 @@ from ..core.constants import RIDGE_OF_MISFIT, RIDGE_OF_TRACE, TINY
 
 @triton.jit
 def exactly(number: tl.constexpr) -> Value:
-    """A constant that has not been rounded to float32."""
+    """A float64 constant. Triton would round a bare number to float32."""
     return tl.full((), number, tl.float64)
 
 
 @triton.jit
 def entries_of(D: tl.constexpr) -> tl.tuple:
-    """For each place in a flattened block: its row, its column, its number in a flattened pose,
-    and whether it has one."""
+    """For each place in a flattened block: its row, its column, its index in a dense homography,
+    and whether that exists.
+    """
     rows, columns = tl.arange(0, 16) // 4, tl.arange(0, 16) % 4
     return rows, columns, rows * (D + 1) + columns, (rows <= D) & (columns <= D)
 
@@ -74,7 +75,7 @@ def sandwiched(outer: Value, inner: Value) -> Value:
 
 @triton.jit
 def inverted(matrix: Value, count: Value) -> Value:
-    """Its first `count` rows and columns, by Gauss and Jordan's elimination."""
+    """The inverse of the first `count` rows and columns, by Gauss-Jordan elimination."""
     numbers = tl.arange(0, 16)
     for k in range(count):
         row, column = row_of(matrix, k), column_of(matrix, k)
@@ -85,16 +86,21 @@ def inverted(matrix: Value, count: Value) -> Value:
 
 
 @triton.jit
-def load_pose(pose: Strided, item: Value, D: tl.constexpr) -> Value:
+def load_homography(homography: Strided, item: Value, D: tl.constexpr) -> Value:
     rows, columns = tl.arange(0, 4)[:, None], tl.arange(0, 4)[None, :]
-    at = pose.at + item * pose.strides[0] + rows * pose.strides[1] + columns * pose.strides[2]
+    at = (
+        homography.at
+        + item * homography.strides[0]
+        + rows * homography.strides[1]
+        + columns * homography.strides[2]
+    )
     return tl.load(at, (rows <= D) & (columns <= D), 0.0)
 
 
 @triton.jit
-def store_pose(at: Pointer, pose: Value, D: tl.constexpr) -> None:
+def store_homography(at: Pointer, homography: Value, D: tl.constexpr) -> None:
     rows, columns = tl.arange(0, 4)[:, None], tl.arange(0, 4)[None, :]
-    tl.store(at + rows * (D + 1) + columns, pose, (rows <= D) & (columns <= D))
+    tl.store(at + rows * (D + 1) + columns, homography, (rows <= D) & (columns <= D))
 
 
 @triton.jit
@@ -112,7 +118,7 @@ def load_basis(basis: Strided, item: Value, count: Value, D: tl.constexpr) -> Va
 
 @triton.jit
 def corner_entries(corner: Value, axis: Value, D: tl.constexpr) -> Value:
-    """Of the template's vertices, in quad order, each followed by 1."""
+    """The homogeneous coordinates of the template's vertices, in their usual order."""
     is_high = ((corner ^ (corner >> 1 & 1)) >> axis & 1) == 1
     return tl.where(axis > D, 0.0, tl.where(is_high | (axis == D), 1.0, -1.0)).to(tl.float64)
 
@@ -125,7 +131,10 @@ def _triangle_places(numbers: Value) -> Value:
 
 @triton.jit
 def added_up(records: Pointer, table: Value, parts: Value, D: tl.constexpr) -> tl.tuple:
-    """One table of sums.py: the normal matrix, the pull, the misfit and the weight."""
+    """Add up one table of sums.py.
+
+    Return the normal matrix, J^T r, the errors' sum and the weight.
+    """
     TRIANGLE: tl.constexpr = (D + 1) * (D + 2) // 2
     LENGTH: tl.constexpr = TRIANGLE * TRIANGLE + (D + 1) * (D + 1) + 2
     rows, columns, numbers, exists = entries_of(D)

@@ -1,6 +1,6 @@
 """Products of a template with a wider view, at every offset. A thread takes one pixel.
 
-It keeps several sums, which share one of their two factors: those of adjacent offsets in the
+A thread keeps several sums that share one of their two factors: those of adjacent offsets in the
 forward pass, and of adjacent channels in the backward pass.
 """
 
@@ -22,7 +22,7 @@ _OFFSETS, _CHANNELS = tl.constexpr(9), tl.constexpr(8)
 
 @triton.jit
 def _pixel_of_thread(height: Value, width: Value, groups: Value) -> tl.tuple:
-    """Its item, its group, its row and column, and whether there is such a pixel."""
+    """This thread's item, group, row and column, and whether there is such a pixel."""
     rest, number, exists = block_of_item(height * width, LANES)
     y, x = (number // width).to(tl.int64), (number % width).to(tl.int64)
     return rest // groups, rest % groups, y, x, exists
@@ -40,7 +40,10 @@ def _zeros(like: Pointer, COUNT: tl.constexpr) -> tl.tuple:
 def _plus(
     sums: tl.tuple, shared: Value, at: Pointer, step: Value, mask: Value, last: Value
 ) -> tl.tuple:
-    """Those past number `last` repeat it."""
+    """Add `shared` times each of a run of values to the sums.
+
+    Past index `last`, the run repeats.
+    """
     more = ()
     for k in tl.static_range(len(sums)):
         more = more + (sums[k] + shared * tl.load(at + tl.minimum(k, last) * step, mask, 0.0),)
@@ -90,7 +93,11 @@ def correlate_backward_kernel(
     side: Value,
     of_view: Value,
 ) -> None:
-    """The gradient of the template or the view, from the `other`. `size` is the template's."""
+    """The gradient of the template or of the view, from the `other`. `size` is the template's.
+
+    Each product is linear in both, so the gradient is the sum, over the offsets, of the product's
+    gradient times the other's pixel.
+    """
     channels, height, width = shape
     item, group, y, x, exists = _pixel_of_thread(height, width, tl.cdiv(channels, _CHANNELS))
     (last,) = in_each_lane((channels - 1 - group * _CHANNELS,), tl.program_id(0), LANES)
@@ -99,7 +106,7 @@ def correlate_backward_kernel(
     sums = _zeros(out, _CHANNELS)
     for dy in range(side):
         for dx in range(side):
-            row, column = y - of_view * dy, x - of_view * dx  # in the template
+            row, column = y - of_view * dy, x - of_view * dx  # This is the template's pixel.
             meets = exists & (row >= 0) & (row < size[0]) & (column >= 0) & (column < size[1])
             g = tl.load(grad.at + row * grad.strides[2] + column * grad.strides[3], meets, 0.0)
             row, column = row + (1 - of_view) * dy, column + (1 - of_view) * dx

@@ -1,4 +1,4 @@
-"""All the steps of one pose, by one program. reference/descend.py has the mathematics."""
+"""The descent of `align`, with one program for each homography. See reference/descend.py."""
 
 import math
 
@@ -21,7 +21,7 @@ from ..core.constants import (
     SETTLED,
 )
 from ..core.tiles import indices, inverse, product, sum_where
-from .blocks import applied, load_pose, sandwiched, store_pose
+from .blocks import applied, load_homography, sandwiched, store_homography
 from .planes import (
     LANES,
     SPARE_PLANES,
@@ -35,12 +35,15 @@ from .planes import (
 )
 from .views import comparison, inner_of, look, normal_equations
 
-_TOTALS = tl.constexpr(36 + 8)  # a triangle of the Hessian, and the gradient
+_TOTALS = tl.constexpr(36 + 8)  # The totals are a triangle of the Hessian, and the gradient.
 
 
 @triton.jit
 def _corner_motion(size: tl.tuple) -> Value:
-    """In pixels: a row for each corner's x and y, and a column for each unknown."""
+    """How far each unknown moves the corners, in pixels.
+
+    There is a row for each corner's x and y.
+    """
     r, c = indices(8)
     x, y, is_down = (r & 2) - 1.0, (r & 4) / 2 - 1.0, r & 1
     along_x, along_y = (1 - is_down) * size[0] / 2, is_down * size[1] / 2
@@ -50,7 +53,7 @@ def _corner_motion(size: tl.tuple) -> Value:
 
 @triton.jit
 def _inverse(hessian: Value, onto: Value) -> tl.tuple:
-    """Within the free unknowns; and whether it is positive definite there."""
+    """The Hessian's inverse within the free unknowns, and whether it is positive definite there."""
     r, c = indices(8)
     if onto is not None:
         others = ((r == c).to(tl.float64) - onto) * tl.abs(sum_where((r == 2) & (c == 2), hessian))
@@ -63,7 +66,7 @@ def _inverse(hessian: Value, onto: Value) -> tl.tuple:
 def _misfit(
     inner: tl.tuple, misfit: tl.tuple, spare: tl.tuple, size: tl.tuple, patch: Value
 ) -> Value:
-    """Writes each patch's, and returns a typical one."""
+    """Write the mean squared residual of the patch round each pixel, and return a typical one."""
     inner_size, total = (size[0] - 2, size[1] - 2), tl.zeros((LANES,), tl.float32)
     for first in range(0, inner_size[0] * inner_size[1], LANES):
         pixels = pixels_from(first, inner_size)
@@ -78,8 +81,8 @@ def _misfit(
 
 
 @triton.jit
-def _moved(pose: Value, step: Value, motion: Value, IS_RESTRICTED: tl.constexpr) -> tl.tuple:
-    """And how far the step would have moved a corner, if it had not been cut short."""
+def _moved(homography: Value, step: Value, motion: Value, IS_RESTRICTED: tl.constexpr) -> tl.tuple:
+    """The homography after a step, and how far the whole step would have moved a corner."""
     step = tl.where(tl.abs(step) < float("inf"), step, 0.0)
     moves = tl.reshape(applied(motion, step), (4, 2))
     length = tl.sqrt(tl.max(tl.sum(moves * moves, 1)))
@@ -89,7 +92,7 @@ def _moved(pose: Value, step: Value, motion: Value, IS_RESTRICTED: tl.constexpr)
     change *= LONGEST_STEP / tl.maximum(length, LONGEST_STEP)
     if IS_RESTRICTED:
         change += product(change, change) / 2
-    return pose + product(pose, change), length
+    return homography + product(homography, change), length
 
 
 @launchers.kernel
@@ -99,7 +102,7 @@ def descend_kernel(
     known: Strided,
     surrounds: Strided,
     index: Strided,
-    poses: Strided,
+    homographies: Strided,
     free: Strided,
     scratch: Pointer,
     scratch_length: Value,
@@ -140,11 +143,14 @@ def descend_kernel(
     of_shifts = tl.where((r == c) & (r % 3 == 2), 1 / metric, 0.0)
     if free is not None:
         onto = tl.load(free.at + r * free.strides[0] + c * free.strides[1]).to(tl.float64)
-    pose, far = load_pose(poses, item, 2).to(tl.float64), tl.zeros((), tl.float64)
-    extent = in_each_lane(extent, steps, LANES)  # as AMD GPUs have few scalar registers
+    homography, far = (
+        load_homography(homographies, item, 2).to(tl.float64),
+        tl.zeros((), tl.float64),
+    )
+    extent = in_each_lane(extent, steps, LANES)  # AMD GPUs have few scalar registers.
     for n in range(most_steps + 1):
-        is_step = n < most_steps  # the last round only assesses the pose
-        store_pose(moved, pose, 2)
+        is_step = n < most_steps  # The last round only assesses the homography.
+        store_homography(moved, homography, 2)
         tl.debug_barrier()
         look(surround, extent, moved, view, size)
         if DESCRIBE == "contrast":
@@ -164,9 +170,12 @@ def descend_kernel(
         inverted, is_definite = _inverse(hessian, onto)
         if is_step:
             step = OVERSHOOT * applied(inverted, gradient)
-            ahead, latest = _moved(pose, step, motion, free is not None)
+            ahead, latest = _moved(homography, step, motion, free is not None)
             is_moving = (n < steps) | (far >= SETTLED)
-            pose, far = tl.where(is_moving, ahead, pose), tl.where(is_moving, latest, far)
+            homography, far = (
+                tl.where(is_moving, ahead, homography),
+                tl.where(is_moving, latest, far),
+            )
         else:
             spread = tl.sum(inverted * metric)
             _mean, _variance, alike, noise, mass = comparison(whole, size, 0)
@@ -183,11 +192,11 @@ def forward(args: DescendArgs, out: DescendOut) -> Steps:
     count, height, width = args.templates.shape
     scratch = args.templates.new_empty((count, _TOTALS.value + (1 + SPARE_PLANES) * height * width))
     patch = math.sqrt(height * width) / constants.PATCHES_ACROSS
-    tensors = "templates", "weights", "known", "surrounds", "index", "poses", "free"
+    tensors = "templates", "weights", "known", "surrounds", "index", "homographies", "free"
     yield launchers.launch(
         descend_kernel,
         (count,),
-        args.poses,
+        args.homographies,
         threads=LANES.value,
         maxnreg=launchers.ALL_REGISTERS,
         **launchers.strided(**{name: getattr(args, name) for name in tensors}),

@@ -1,4 +1,4 @@
-"""Grey images with their noise or their lighting taken out, one to a program."""
+"""Blurring grey images, or taking their local contrast, with one program for each image."""
 
 import triton.language as tl
 

@@ -1,4 +1,7 @@
-"""From the gradients of those sums to the template's, the image's, the weights' and the pose's."""
+"""The backward pass of sums.py: from the sums' gradients to those of the inputs.
+
+cpu/csrc/align/residual_gradients.h derives the adjoint.
+"""
 
 import math
 from typing import Any
@@ -19,9 +22,9 @@ from .residuals import (
     located,
     neighbours_of,
     padded,
+    pair_arguments,
     pixel_of,
     place_of,
-    posed_arguments,
     product_of,
     residual_of,
     source_of,
@@ -31,7 +34,7 @@ from .residuals import (
 
 @triton.jit
 def _entry(point: tl.tuple, number: Value) -> Value:
-    """Of p."""
+    """One entry of the homogeneous point p."""
     entry = tl.full((LANES,), 1, tl.float32)
     for a in tl.static_range(len(point)):
         entry = tl.where(number == a, point[a].to(tl.float32), entry)
@@ -40,7 +43,11 @@ def _entry(point: tl.tuple, number: Value) -> Value:
 
 @triton.jit
 def _forms(of_sums: Pointer, point: tl.tuple, D: tl.constexpr) -> tl.tuple:
-    """A value with slopes s adds its share times s' quadratic s, and clipped times linear . s."""
+    """The quadratic and the linear form, in a pixel's slopes, that give its part of the loss.
+
+    A value with slopes s adds its Huber weight times s^T quadratic s, and its clipped residual
+    times linear . s.
+    """
     N: tl.constexpr = D + 1
     lanes, jj, j = tl.zeros((LANES,), tl.int32), (), ()
     for _ in tl.static_range(N * N):
@@ -78,7 +85,7 @@ def gradients_kernel(
     template: Strided,
     image: Strided,
     weights: Strided,
-    pose: Strided,
+    homography: Strided,
     index: Strided,
     size: tl.tuple,
     extent: tl.tuple,
@@ -91,11 +98,15 @@ def gradients_kernel(
     grad_template: Strided,
     grad_image: Strided,
     grad_weights: Pointer,
-    grad_pose: Pointer,
+    grad_homography: Pointer,
     D: tl.constexpr,
 ) -> None:
-    """`of_sums` has for each item the gradients of the normal matrix, which is symmetric, of the
-    pull, the misfit and the weight; and what the pose's has besides."""
+    """Write the inputs' gradients.
+
+    For each item, `of_sums` holds the gradients of the symmetric normal matrix, of J^T r, of the
+    errors' sum and of the weight. Last comes the part of the homography's gradient that does not
+    pass through those.
+    """
     E: tl.constexpr = (D + 1) * (D + 1)
     part, item = tl.program_id(0) % programs, (tl.program_id(0) // programs).to(tl.int64)
     number, source = (
@@ -105,7 +116,7 @@ def gradients_kernel(
     of_sums += item * (E * E + 2 * E + 2)
     pixel, exists = pixel_of(number, size, D)
     live, point, position, over_w, cell, fraction, ramp, rise = located(
-        advanced(pose, item * pose.strides[0]), pixel, exists, size, extent, D
+        advanced(homography, item * homography.strides[0]), pixel, exists, size, extent, D
     )
     given = given_weight(weights, item, pixel, live)
     quadratic, linear = _forms(of_sums, point, D)
@@ -165,7 +176,7 @@ def gradients_kernel(
         tl.store(
             grad_weights + item * pixels + number, weighted(of_weight, product_of(ramp)), exists
         )
-    if grad_pose is not None:
+    if grad_homography is not None:
         of_tops, of_w, entries = (), 0.0, ()
         for a in tl.static_range(D):
             by_cover = weighted(of_weight, given * rise[a] * product_of(ramp, a))
@@ -176,17 +187,19 @@ def gradients_kernel(
             entries = entries + (
                 entry + tl.load(of_sums + E * E + E + 2 + e + 0 * number, number == 0, 0.0),
             )
-        store_sums(grad_pose, entries)
+        store_sums(grad_homography, entries)
 
 
 def gradients_of_sums(args: Any) -> Tensor:
-    """Unwritten, as `gradients_kernel` takes them."""
+    """Allocate the `of_sums` that `gradients_kernel` reads."""
     entries = args.basis.shape[2]
-    return args.pose.new_empty((len(args.pose), entries * (entries + 2) + 2), dtype=torch.float32)
+    return args.homography.new_empty(
+        (len(args.homography), entries * (entries + 2) + 2), dtype=torch.float32
+    )
 
 
 def pull_to_pixels(args: Any, of_sums: Tensor, grads: Gradients) -> Steps:
-    if grads.keys().isdisjoint(("template", "image", "weights", "pose")):
+    if grads.keys().isdisjoint(("template", "image", "weights", "homography")):
         return
     staging, pixels = Staging(), math.prod(args.template.shape[2:])
     programs = math.ceil(pixels / launchers.THREADS)
@@ -198,12 +211,12 @@ def pull_to_pixels(args: Any, of_sums: Tensor, grads: Gradients) -> Steps:
         (len(of_sums) * programs,),
         of_sums,
         maxnreg=launchers.ALL_REGISTERS,
-        **posed_arguments(args),
+        **pair_arguments(args),
         programs=programs,
         pixels=pixels,
         of_sums=of_sums,
         **spatial(grad_template=of_template, grad_image=of_image),
         grad_weights=grads.get("weights"),
-        grad_pose=staging.in_parts(grads.get("pose"), programs * WARPS.value),
+        grad_homography=staging.in_parts(grads.get("homography"), programs * WARPS.value),
     )
     yield from staging.around(pulling)

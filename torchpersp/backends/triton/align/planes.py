@@ -11,7 +11,7 @@ from ..core.common import Pointer, Strided, Value, in_each_lane
 from ..core.constants import CONTRAST_FLOOR, GAUSSIAN_REACH, LIGHTING, NOISE, TINY
 
 LANES = tl.constexpr(256)
-SPARE_PLANES = 4  # that `local_contrast` needs; `blur` needs two
+SPARE_PLANES = 4  # `local_contrast` needs this many scratch planes, and `blur` two.
 
 
 @triton.jit
@@ -24,13 +24,15 @@ def plane_of(images: Strided, item: Value) -> tl.tuple:
 
 @triton.jit
 def later(spare: tl.tuple, count: Value, size: tl.tuple) -> tl.tuple:
-    """Of dense planes that follow each other."""
+    """The plane `count` places further on, among dense planes that follow each other."""
     return spare[0] + count * size[1] * spare[2], spare[1], spare[2]
 
 
 @triton.jit
 def pixels_from(first: Value, size: tl.tuple) -> tl.tuple:
-    """The x and y of one for each lane, and which exist."""
+    """The x and y of one pixel for each lane, from pixel number `first` on, and which of them
+    exist.
+    """
     numbers = first + tl.arange(0, LANES)
     return numbers % size[0], numbers // size[0], numbers < size[0] * size[1]
 
@@ -59,7 +61,7 @@ def _along(
     sigma: Value,
     AXIS: tl.constexpr,
 ) -> tl.tuple:
-    """The Gaussian means of the values and the weights. Along x, it also weights the values."""
+    """Blur the values and the weights along one axis. The pass along x also weights the values."""
     zero, radius = tl.zeros((LANES,), tl.float32), tl.ceil(GAUSSIAN_REACH * sigma).to(tl.int32) - 1
     total, mass, taps = zero, zero, zero
     for k in range(-radius, radius + 1):
@@ -82,7 +84,7 @@ def _along(
 def blur(
     plane: tl.tuple, weights: tl.tuple, out: tl.tuple, spare: tl.tuple, size: tl.tuple, sigma: Value
 ) -> None:
-    """`out` may be `plane`, and `weights` None."""
+    """Write a Gaussian blur of the plane. `out` may be `plane`, and `weights` may be None."""
     masses, sigma = (
         None if weights is None else later(spare, 1, size),
         tl.full((), sigma, tl.float32),
@@ -105,10 +107,11 @@ def blur(
 def local_contrast(
     plane: tl.tuple, weights: tl.tuple, out: tl.tuple, spare: tl.tuple, size: tl.tuple
 ) -> None:
-    """`out` may be `plane`, and `weights` None."""
+    """Write the plane's local contrast. `out` may be `plane`, and `weights` may be None."""
     detail, energy, count = later(spare, 2, size), later(spare, 3, size), size[0] * size[1]
     source = plane
-    for n in range(count * 0, 3):  # one copy of the blur takes fewer registers than three
+    # A loop has one copy of the blur, which takes fewer registers than three.
+    for n in range(count * 0, 3):
         blur(
             source,
             weights,

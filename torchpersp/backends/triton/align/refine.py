@@ -1,4 +1,7 @@
-"""One Gauss-Newton step. reference/refine.py has the mathematics, and refine.cpp its adjoint."""
+"""One Gauss-Newton step. reference/refine.py has the mathematics.
+
+cpu/csrc/align/refine.cpp derives the adjoint.
+"""
 
 import triton
 import triton.language as tl
@@ -26,11 +29,11 @@ from .blocks import (
     exactly,
     inverted,
     load_basis,
-    load_pose,
+    load_homography,
     ridge_of,
     row_of,
     sandwiched,
-    store_pose,
+    store_homography,
     times,
 )
 from .gradients import gradients_of_sums, pull_to_pixels
@@ -38,16 +41,16 @@ from .sums import records_of
 
 
 @triton.jit
-def _is_sound(pose: Value, D: tl.constexpr) -> Value:
+def _is_sound(homography: Value, D: tl.constexpr) -> Value:
     axes = tl.arange(0, 4)
-    images = times(corner_entries(tl.arange(0, 8)[:, None], axes[None, :], D), tl.trans(pose))
+    images = times(corner_entries(tl.arange(0, 8)[:, None], axes[None, :], D), tl.trans(homography))
     w = column_of(images, D)
     vertices = tl.where(axes[None, :] < D, images / w[:, None], 0.0)
     extent = tl.max(tl.max(vertices, 0) - tl.min(vertices, 0))
     # The determinant is the last entry times that of its Schur complement.
-    bottom = row_of(pose, D)
+    bottom = row_of(homography, D)
     last = entry_of(bottom, D)
-    rest = pose - column_of(pose, D)[:, None] * bottom[None, :] / last
+    rest = homography - column_of(homography, D)[:, None] * bottom[None, :] / last
     i, j, k = axes[:, None, None], axes[None, :, None], axes[None, None, :]
     signs = tl.where((i < 3) & (j < 3) & (k < 3), (j - i) * (k - i) * (k - j) // 2, 0)
     third = row_of(rest, 2) if D == 3 else (axes == 2).to(tl.float64)
@@ -60,7 +63,7 @@ def _is_sound(pose: Value, D: tl.constexpr) -> Value:
 
 @triton.jit
 def _exponential(at: Value, along: Value) -> tl.tuple:
-    """And its derivative."""
+    """The matrix exponential of `at`, and its derivative in the direction `along`."""
     one = diagonal_matrix(tl.full((4,), 1, tl.float64))
     series, slope = one, tl.zeros((4, 4), tl.float64)
     for n in range(SERIES_TERMS):
@@ -73,7 +76,7 @@ def _exponential(at: Value, along: Value) -> tl.tuple:
 def step_kernel(
     records: Pointer,
     parts: Value,
-    pose: Strided,
+    homography: Strided,
     basis: Strided,
     count: Value,
     damping: Strided,
@@ -85,7 +88,10 @@ def step_kernel(
     grad_damping: Pointer,
     D: tl.constexpr,
 ) -> None:
-    """Writes `sums` and `moved`; or, given the latter's `grad`, reads `sums` for the rest."""
+    """Write `sums` and `moved`.
+
+    Given the `grad` of `moved`, read `sums` and write the gradients.
+    """
     E: tl.constexpr = (D + 1) * (D + 1)
     item = tl.program_id(0).to(tl.int64)
     _, _, numbers, exists = entries_of(D)
@@ -100,7 +106,7 @@ def step_kernel(
         normal, misfit = tl.load(sums + places, both, 0.0), tl.load(sums + E * E + E)
         pull = tl.load(sums + E * E + numbers, exists, 0.0)
     start, rows = (
-        load_pose(pose, item, D),
+        load_homography(homography, item, D),
         load_basis(basis, item, count, D),
     )
     given = tl.load(damping.at + item * damping.strides[0])
@@ -122,9 +128,9 @@ def step_kernel(
     ahead = times(start, series)
     is_taken = (trace > exactly(TINY)) & _is_sound(ahead, D)
     if grad is None:
-        store_pose(moved + item * E, tl.where(is_taken, ahead, start), D)
+        store_homography(moved + item * E, tl.where(is_taken, ahead, start), D)
     else:
-        g = load_pose(grad, item, D)
+        g = load_homography(grad, item, D)
         _series, slope = _exponential(-shrink * tl.trans(change), times(tl.trans(start), g))
         slope -= tl.where(shrink < 1, change * tl.sum(slope * change) / square, 0.0)
         of_change = tl.reshape(-shrink * slope, (16,))
@@ -144,7 +150,9 @@ def step_kernel(
         )
         tl.store(of_sums + E * E + E, tl.where(is_taken, RIDGE_OF_MISFIT * of_ridge, 0.0))
         tl.store(of_sums + E * E + E + 1, 0.0)
-        store_pose(of_sums + E * E + E + 2, tl.where(is_taken, times(g, tl.trans(series)), g), D)
+        store_homography(
+            of_sums + E * E + E + 2, tl.where(is_taken, times(g, tl.trans(series)), g), D
+        )
         if grad_damping is not None:
             of_damping = tl.sum(of_diagonal * diagonal)
             tl.store(grad_damping + item, tl.where(is_taken & (given > 0), of_damping, 0.0))
@@ -163,12 +171,14 @@ def _launch(
 ) -> Step:
     return launchers.launch(
         step_kernel,
-        (len(args.pose),),
-        args.pose,
+        (len(args.homography),),
+        args.homography,
         maxnreg=launchers.ALL_REGISTERS,
         records=records,
         parts=None if records is None else records.shape[2],
-        **launchers.strided(pose=args.pose, basis=args.basis, damping=args.damping, grad=grad),
+        **launchers.strided(
+            homography=args.homography, basis=args.basis, damping=args.damping, grad=grad
+        ),
         count=args.basis.shape[1],
         sums=out.sums,
         moved=out.moved if grad is None else None,

@@ -1,4 +1,4 @@
-"""A template beside what an image shows under a pose, as in reference/residuals.py.
+"""The residuals of a template against an image, as in reference/residuals.py.
 
 A thread takes one pixel at a time, with all its channels.
 """
@@ -26,10 +26,10 @@ from ..warp.pixels import spatial
 _STEEPNESS = tl.constexpr(1 / constants.EDGE_RAMP)
 
 
-def posed_arguments(args: Any) -> launchers.Arguments:
+def pair_arguments(args: Any) -> launchers.Arguments:
     return {
         **spatial(template=args.template, image=args.image, weights=args.weights),
-        **launchers.strided(pose=args.pose, index=args.index),
+        **launchers.strided(homography=args.homography, index=args.index),
         "size": tuple(args.template.shape[:1:-1]),
         "extent": tuple(args.image.shape[:1:-1]),
         "images": args.image.shape[0],
@@ -54,7 +54,7 @@ def source_of(item: Value, index: Strided, images: Value) -> Value:
 
 @triton.jit
 def pixel_of(number: Value, size: tl.tuple, D: tl.constexpr) -> tl.tuple:
-    """Its coordinates, and whether there is such a pixel."""
+    """The coordinates of the pixel with this number, and whether there is such a pixel."""
     pixel = ()
     for a in tl.static_range(D):
         pixel, number = pixel + (number % size[a],), number // size[a]
@@ -63,7 +63,7 @@ def pixel_of(number: Value, size: tl.tuple, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def place_of(pixel: tl.tuple, strides: Strides) -> Value:
-    """Within a channel."""
+    """A pixel's offset within a channel."""
     offset = pixel[0] * strides[2]
     for a in tl.static_range(1, len(pixel)):
         offset += pixel[a] * strides[2 + a]
@@ -72,19 +72,23 @@ def place_of(pixel: tl.tuple, strides: Strides) -> Value:
 
 @triton.jit
 def located(
-    pose: Strided,
+    homography: Strided,
     pixel: tl.tuple,
     exists: Value,
     size: tl.tuple,
     extent: tl.tuple,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """Whether it is live; its point, position and 1 over its weight, in float64; its cell and its
-    fractions; and the factors of its cover, with their derivatives."""
+    """Where a template's pixel lies in the image.
+
+    The results are: whether it is inside; its point p, its position and 1 / w, in float64; the
+    pixel before that position, and the fractions past it; and the factors of its coverage, with
+    their derivatives.
+    """
     point = ()
     for a in tl.static_range(D):
         point = point + ((2 * pixel[a] + 1 - size[a]).to(tl.float64) / size[a],)
-    tops, w = apply_matrix(pose, padded(point), D)
+    tops, w = apply_matrix(homography, padded(point), D)
     live, over_w = exists & (w > 0), 1 / w
     for a in tl.static_range(D):
         live &= (tops[a] > 0) & (tops[a] < (extent[a] - 1) * w)
@@ -121,7 +125,9 @@ def given_weight(weights: Strided, item: Value, pixel: tl.tuple, live: Value) ->
 
 @triton.jit
 def neighbours_of(pixel: tl.tuple, size: tl.tuple, AXIS: tl.constexpr) -> tl.tuple:
-    """The steps back and on, each 0 at its end, and what takes their difference to a slope."""
+    """The steps to the neighbours before and after, each 0 at its end, and their difference's
+    scale.
+    """
     back, on = (pixel[AXIS] > 0).to(tl.int32), (pixel[AXIS] < size[AXIS] - 1).to(tl.int32)
     return back, on, tl.where(back + on == 2, 0.25, 0.5) * size[AXIS]
 
@@ -164,8 +170,11 @@ def residual_of(
     delta: Value,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """Of one channel: whether it counts, its value, that clipped, Huber's weight, the template's
-    slopes and the image's."""
+    """One channel's residual.
+
+    The results are: whether it counts; its value; that value clipped; Huber's weight; the
+    template's slopes; and the image's slopes.
+    """
     seen = _blended(cell, image_strides, fraction, live, D)
     value, slopes, image_slopes = seen[0] - tl.load(own, live, 0.0), (), ()
     for a in tl.static_range(D):
@@ -183,18 +192,18 @@ def residual_of(
 
 @triton.jit
 def sharing_of(
-    pose: Strided,
+    homography: Strided,
     position: Vector,
     over_w: Value,
     fraction: tl.tuple,
     size: tl.tuple,
     D: tl.constexpr,
 ) -> Value:
-    """As `_sharing` in reference/assess.py."""
-    tilt, _ = load_row(pose, D, D, tl.float64)
+    """The factor for noise that neighbours share, as `_sharing` in reference/assess.py."""
+    tilt, _ = load_row(homography, D, D, tl.float64)
     factors = ()
     for a in tl.static_range(D):
-        row, _ = load_row(pose, a, D, tl.float64)
+        row, _ = load_row(homography, a, D, tl.float64)
         square, f = 0.0, fraction[a]
         for b in tl.static_range(D):
             slope = ((row[b] - position[a] * tilt[b]) * over_w).to(tl.float32) * 2 / size[b]

@@ -1,8 +1,8 @@
 """The sums over a template's pixels that `refine` and `assess` start from.
 
-Each warp leaves a *record*: the products of one of p p's entries with one of j j's, both of which
-are kept as lower triangles; then the pull; then the misfit and the weight. For `assess` there are
-two *tables* of records, of which the second is the covariance's meat.
+Each warp writes a *record*. It starts with the products of each entry of p p^T with each of j j^T,
+both kept as lower triangles. Then come J^T r, the errors' sum, and the weight. For `assess` there
+are two *tables* of records; the second is the middle of the sandwich covariance.
 """
 
 import math
@@ -21,16 +21,17 @@ from ..warp.strips import FEWEST_PROGRAMS, LANES, WARPS, store_sums
 from .residuals import (
     given_weight,
     located,
+    pair_arguments,
     pixel_of,
     place_of,
-    posed_arguments,
     product_of,
     residual_of,
     sharing_of,
     source_of,
 )
 
-# For an item. One program has to add up their records, so each takes many pixels before more come.
+# These are for one item. A single program adds up the records, so each program takes many pixels
+# before more programs are launched.
 _USUAL_PROGRAMS, _MOST_PROGRAMS, _USUAL_TURNS = 16, 256, 32
 
 
@@ -46,7 +47,10 @@ def _zeros(COUNT: tl.constexpr) -> tl.tuple:
 def _with_pixel(
     record: tl.tuple, products: tl.tuple, pull: tl.tuple, point: tl.tuple, D: tl.constexpr
 ) -> tl.tuple:
-    """All but its last two. `products` is the triangle of the slopes' products, already weighed."""
+    """Add one pixel to a record, but for its last two entries.
+
+    `products` is the triangle of the slopes' products, already weighted.
+    """
     p, jj, corner, last_pull = (), products, 0.0, 0.0
     for a in tl.static_range(D):
         p = p + (point[a].to(tl.float32),)
@@ -70,7 +74,7 @@ def sums_kernel(
     template: Strided,
     image: Strided,
     weights: Strided,
-    pose: Strided,
+    homography: Strided,
     index: Strided,
     size: tl.tuple,
     extent: tl.tuple,
@@ -87,22 +91,24 @@ def sums_kernel(
     part, rest = tl.program_id(0) % programs, tl.program_id(0) // programs
     is_meat, item = rest % tables == 1, (rest // tables).to(tl.int64)
     template = advanced(template, item * template.strides[0])
-    pose = advanced(pose, item * pose.strides[0])
+    homography = advanced(homography, item * homography.strides[0])
     image = advanced(image, source_of(item, index, images) * image.strides[0])
     if D == 3:
-        pose = Strided(in_each_lane((pose.at,), tl.program_id(0), LANES)[0], pose.strides)
+        homography = Strided(
+            in_each_lane((homography.at,), tl.program_id(0), LANES)[0], homography.strides
+        )
         image = Strided(image.at, in_each_lane(image.strides, tl.program_id(0), LANES))
     record = _zeros(TRIANGLE * TRIANGLE + (D + 1) * (D + 1))
     total_misfit, total_weight = _zeros(2)
     for turn in range(turns):
         pixel, exists = pixel_of((part * turns + turn) * LANES + tl.arange(0, LANES), size, D)
         live, point, position, over_w, cell, fraction, ramp, _ = located(
-            pose, pixel, exists, size, extent, D
+            homography, pixel, exists, size, extent, D
         )
         weight = given_weight(weights, item, pixel, live) * product_of(ramp)
         factor = weight
         if is_meat:
-            factor *= weight * sharing_of(pose, position, over_w, fraction, size, D)
+            factor *= weight * sharing_of(homography, position, over_w, fraction, size, D)
             factor = tl.where(live, factor, 0.0)
         own, seen = (
             template.at + place_of(pixel, template.strides),
@@ -131,14 +137,14 @@ def sums_kernel(
 
 
 def records_of(args: Any, tables: int) -> tuple[Tensor, Step]:
-    """``(K, tables, parts, length)``, and the step that fills them."""
-    count, d = len(args.pose), args.image.ndim - 2
+    """The records ``(K, tables, parts, length)``, and the step that fills them."""
+    count, d = len(args.homography), args.image.ndim - 2
     blocks = math.ceil(math.prod(args.template.shape[2:]) / launchers.THREADS)
     least = max(_USUAL_PROGRAMS, math.ceil(FEWEST_PROGRAMS / max(count, 1)))
     programs = min(max(least, blocks // _USUAL_TURNS), _MOST_PROGRAMS, blocks)
     turns = math.ceil(blocks / programs)
     programs, length = math.ceil(blocks / turns), ((d + 1) * (d + 2) // 2) ** 2 + (d + 1) ** 2 + 2
-    records = args.pose.new_empty(
+    records = args.homography.new_empty(
         (count, tables, programs * WARPS.value, length), dtype=torch.float32
     )
     return records, launchers.launch(
@@ -146,7 +152,7 @@ def records_of(args: Any, tables: int) -> tuple[Tensor, Step]:
         (count * tables * programs,),
         records,
         maxnreg=launchers.ALL_REGISTERS,
-        **posed_arguments(args),
+        **pair_arguments(args),
         programs=programs,
         turns=turns,
         tables=tables,

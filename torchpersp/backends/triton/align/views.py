@@ -1,4 +1,7 @@
-"""What a pose shows, and its sums against the template. reference/descend.py has the names."""
+"""Warping a surround through a homography, and comparing it with the template.
+
+The names are those of reference/descend.py.
+"""
 
 import triton
 import triton.language as tl
@@ -10,12 +13,12 @@ from .planes import LANES, TINY, at, pixels_from, read, write
 
 @triton.jit
 def look(
-    surround: tl.tuple, extent: tl.tuple, pose: Pointer, view: tl.tuple, size: tl.tuple
+    surround: tl.tuple, extent: tl.tuple, homography: Pointer, view: tl.tuple, size: tl.tuple
 ) -> None:
-    """Linear, with the surround's border repeated."""
+    """Write the bilinear view of the surround, with its border repeated."""
     m, none = (), in_each_lane((0,), tl.program_id(0), LANES)[0]
     for n in tl.static_range(9):
-        m = m + (tl.load(pose + none + n),)
+        m = m + (tl.load(homography + none + n),)
     for first in range(0, size[0] * size[1], LANES):
         pixels = pixels_from(first, size)
         u, v = (2 * pixels[0] + 1 - size[0]) / size[0], (2 * pixels[1] + 1 - size[1]) / size[1]
@@ -38,7 +41,7 @@ def look(
 
 @triton.jit
 def inner_of(plane: tl.tuple) -> tl.tuple:
-    """The pixels that have a gradient."""
+    """The plane without its outermost pixels, which have no central differences."""
     return plane[0] + (plane[1] + plane[2]), plane[1], plane[2]
 
 
@@ -50,11 +53,14 @@ def _difference(inner: tl.tuple, pixels: tl.tuple, axis: Value) -> Value:
 
 @triton.jit
 def comparison(planes: tl.tuple, size: tl.tuple, OF_EDGES: tl.constexpr) -> tl.tuple:
-    """Of a template, a view and weights: the view's mean and variance, their correlation, and the
-    sums of the weighted squared differences and of the squared weights."""
+    """Statistics of the planes of a template, a view and their weights.
+
+    They are the view's mean and variance, the correlation, and the sums of the weighted squared
+    differences and of the squared weights.
+    """
     zero, means = tl.zeros((LANES,), tl.float32), (0.0, 0.0)
     sums = zero, zero, zero, zero, zero, zero, zero
-    for _ in range(2):  # the second time, the means are known
+    for _ in range(2):  # The second pass knows the means.
         means = tl.sum(sums[0]), tl.sum(sums[1])
         sums = zero, zero, zero, zero, zero, zero, zero
         for first in range(0, size[0] * size[1], LANES):
@@ -76,7 +82,7 @@ def comparison(planes: tl.tuple, size: tl.tuple, OF_EDGES: tl.constexpr) -> tl.t
 
 @triton.jit
 def _by_unknowns(along_x: Value, along_y: Value, x: Value, y: Value) -> tl.tuple:
-    """The derivatives of what changes at those rates with a position."""
+    """The derivatives by the eight unknowns of a value that has these slopes at (x, y)."""
     outwards = along_x * x + along_y * y
     return (
         along_x * x,
@@ -101,7 +107,7 @@ def normal_equations(
 ) -> tl.tuple:
     """The Hessian and the gradient, from the inner template, view and weights.
 
-    Unless it `is_step`, all patches count, and only the gradients that both pictures have.
+    If it is not for a step, all patches count, and only the slopes that both pictures have.
     """
     sums, inner_size = (), (size[0] - 2, size[1] - 2)
     for _ in tl.static_range(44):
@@ -123,7 +129,7 @@ def normal_equations(
         for m in tl.static_range(8):
             more = more + (sums[36 + m] + a[m] * residual,)
         sums = more
-    # Through memory, as a mask for each entry would take more scalar registers than AMD's have.
+    # The totals go through memory, since a mask for each would exhaust AMD's scalar registers.
     for n in tl.static_range(44):
         tl.store(totals + n, tl.sum(sums[n]))
     tl.debug_barrier()

@@ -1,4 +1,7 @@
-"""Trigonometry in float64. The library's own need a stack, which every thread would pay for."""
+"""Trigonometry in float64.
+
+The library's functions need a stack, which every thread would pay for.
+"""
 
 import math
 from fractions import Fraction
@@ -10,21 +13,24 @@ from .common import Value
 from .dual import Dual
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459230781640628")
-# Turns in a radian, in pieces of 24 bits: enough for any angle that float32 can hold.
+# This is 1 / (2 pi) in pieces of 24 bits, enough for any angle that float32 can hold.
 _PIECES = tl.constexpr(tuple(int(2**n / (2 * _PI)) % 2**24 / 2**n for n in range(24, 193, 24)))
 _QUARTER_TURN = tl.constexpr(math.pi / 2)
 
 
 @triton.jit
 def _fraction(turns: Value) -> Value:
-    """From -1/2 to 1/2."""
+    """The distance from the nearest whole number, from -1/2 to 1/2."""
     rest = turns - tl.floor(turns)
     return tl.where(rest > 0.5, rest - 1, rest)
 
 
 @triton.jit
 def _turns(angle: Value) -> Value:
-    """Less the whole ones. Each product is exact, so a huge angle keeps its phase."""
+    """The angle in turns, less the whole ones.
+
+    Each product is exact, so a huge angle keeps its phase.
+    """
     high = (angle.to(tl.int64, bitcast=True) >> 29 << 29).to(tl.float64, bitcast=True)
     turns = tl.zeros_like(angle)
     for n in tl.static_range(8):
@@ -34,7 +40,7 @@ def _turns(angle: Value) -> Value:
 
 @triton.jit
 def _cos_and_sin_of_four_times(x: Value) -> tl.tuple:
-    """By their series at x, up to a quarter of pi, and then by doubling the angle twice."""
+    """The cosine and sine of 4 x, by their series at x and two doublings. |x| is at most pi / 4."""
     cos, sin = tl.zeros_like(x), tl.zeros_like(x)
     for n in tl.static_range(9):
         cos = 1 - cos * x * x * (1 / ((18 - 2 * n) * (17 - 2 * n)))
@@ -53,7 +59,9 @@ def cos_and_sin(angle: Dual) -> tl.tuple:
 
 @triton.jit
 def angle_of(x: Value, y: Value) -> Value:
-    """From -pi to pi. Each step from the nearest axis cubes the error."""
+    """atan2(y, x), by an iteration that starts at the nearest axis and cubes its error in each
+    step.
+    """
     quarters = tl.where(tl.abs(y) > tl.abs(x), 1, tl.where(x < 0, 2, 0)) * tl.where(y < 0, -1, 1)
     angle, length = quarters.to(tl.float64) * _QUARTER_TURN, tl.sqrt(x * x + y * y)
     for _ in range(4):

@@ -9,26 +9,27 @@ from typing import NamedTuple, TypeAlias
 import triton
 import triton.language as tl
 
-# Triton evaluates annotations and accepts only its own types, so these name what each is used for.
+# Triton evaluates annotations and accepts only its own types, so these aliases name their uses.
 Pointer: TypeAlias = tl.tensor
 Value: TypeAlias = tl.tensor  # a number, or a block of them
 Vector: TypeAlias = tl.tuple  # three values
-Strides: TypeAlias = tl.tuple  # in elements
+Strides: TypeAlias = tl.tuple  # in elements, not bytes
 
 
 class Strided(NamedTuple):
-    """A tensor as a kernel takes it. An absent tensor is None."""
+    """A tensor as a kernel takes it: a pointer and strides. An absent tensor is None."""
 
     at: Pointer
     strides: Strides
 
 
-OWN_EPS = tl.constexpr(2.0**-52)  # of float64, in which the kernels compute geometry
+# This is the epsilon of float64, in which the kernels compute geometry.
+OWN_EPS = tl.constexpr(2.0**-52)
 
 
 @triton.jit
 def advanced(tensor: Strided, offset: Value) -> Strided:
-    """The tensor that starts so many elements further on."""
+    """The tensor that starts `offset` elements further on."""
     return Strided(tensor.at + offset, tensor.strides)
 
 
@@ -59,7 +60,7 @@ def dot(a: Vector, b: Vector) -> Value:
 
 @triton.jit
 def spatial_dot(a: Vector, b: Vector, D: tl.constexpr) -> Value:
-    """Without the product of two zeros, which a compiler may not drop."""
+    """The dot product over D axes. A compiler may not drop the product of two zeros by itself."""
     return dot(a, b) if D == 3 else a[0] * b[0] + a[1] * b[1]
 
 
@@ -142,7 +143,9 @@ def store_vector(at: Pointer, a: Vector, mask: Value, D: tl.constexpr) -> None:
 
 @triton.jit
 def divided(a: Vector, w: Value) -> Vector:
-    """Correctly rounded, unlike `/` in float32, so that whole coordinates stay whole."""
+    """The vector over w, correctly rounded so that whole coordinates stay whole. float32's `/` is
+    not.
+    """
     if w.dtype == tl.float32:
         result = tl.div_rn(a[0], w), tl.div_rn(a[1], w), tl.div_rn(a[2], w)
     else:
@@ -152,9 +155,9 @@ def divided(a: Vector, w: Value) -> Vector:
 
 @triton.jit
 def in_each_lane(values: tl.tuple, count: Value, BLOCK: tl.constexpr) -> tl.tuple:
-    """Whole numbers, with a copy for each lane, since AMD GPUs have few scalar registers.
+    """Copy whole numbers into every lane, which moves them out of AMD's few scalar registers.
 
-    `count` is any int32 that is not negative, if the compiler cannot know that.
+    `count` is any int32 that is not negative, provided that the compiler cannot know that.
     """
     zero, copies = tl.arange(0, BLOCK) & (count >> 31), ()
     for n in tl.static_range(len(values)):
@@ -164,7 +167,7 @@ def in_each_lane(values: tl.tuple, count: Value, BLOCK: tl.constexpr) -> tl.tupl
 
 @triton.jit
 def block_of_item(count: Value, BLOCK: tl.constexpr) -> tl.tuple:
-    """This program's item, its share of that item's `count` elements, and which of those exist."""
+    """This program's item, its indices into that item's `count` elements, and their mask."""
     blocks = tl.cdiv(count, BLOCK)
     numbers = (tl.program_id(0) % blocks).to(blocks.dtype) * BLOCK + tl.arange(0, BLOCK)
     return (tl.program_id(0) // blocks).to(tl.int64), numbers, numbers < count
@@ -200,7 +203,7 @@ def load_row(matrix: Strided, row: Value, D: tl.constexpr, real: tl.constexpr) -
 
 @triton.jit
 def apply_matrix(matrix: Strided, x: Vector, D: tl.constexpr) -> tl.tuple:
-    """The numerators of x's image, and its weight."""
+    """The numerators of x's image, and its denominator."""
     results = ()
     for row in tl.static_range(D + 1):
         factors, constant = load_row(matrix, row, D, x[0].dtype)
@@ -210,7 +213,7 @@ def apply_matrix(matrix: Strided, x: Vector, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -> tl.tuple:
-    """From the gradient of an image y to those of its D numerators and its weight w."""
+    """The adjoint of y = top / w: top gets g / w, and w gets -(g . y) / w."""
     tops = only(keep, scaled(g, 1.0 / w))
     g_w = -dot(tops, only(keep, y))
     return (tops[0], tops[1], tops[2], g_w) if D == 3 else (tops[0], tops[1], g_w)
@@ -218,7 +221,7 @@ def pull_to_rows(g: Vector, y: Vector, w: Value, keep: Value, D: tl.constexpr) -
 
 @triton.jit
 def store_partial_matrix(partial: Pointer, rows: tl.tuple, x: Vector, D: tl.constexpr) -> None:
-    """This program's part of a matrix's gradient. Adding parts up later is deterministic."""
+    """Write this program's part of a matrix's gradient. Adding the parts later is deterministic."""
     at = partial + tl.program_id(0).to(tl.int64) * (D + 1) * (D + 1)
     for row in tl.static_range(D + 1):
         for column in tl.static_range(D + 1):

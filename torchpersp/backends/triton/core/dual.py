@@ -12,15 +12,15 @@ import triton.language as tl
 from .common import Value
 
 Dual: TypeAlias = tl.tuple
-Duals: TypeAlias = tl.tuple  # any number of them
-# Where each thread's item is, its two further strides, which threads exist, and the number of the
-# entry along which each differentiates.
+Duals: TypeAlias = tl.tuple  # a tuple of any number of duals
+# A source holds the address of each thread's item, its two further strides, the mask of the
+# threads, and the index of the entry by which each thread differentiates.
 Source: TypeAlias = tl.tuple
 
 
 @triton.jit
 def load_duals(source: Source, row: Value, COUNT: tl.constexpr) -> Duals:
-    """One row of `COUNT` entries."""
+    """Load one row of `COUNT` entries as duals."""
     at, row_stride, stride, mask, varied = source
     values = ()
     for n in tl.static_range(COUNT):
@@ -75,7 +75,7 @@ def square_root(a: Dual) -> Dual:
 
 @triton.jit
 def magnitude(a: Dual) -> Dual:
-    """Its derivative at zero is zero."""
+    """The absolute value. Its derivative at zero is zero."""
     return tl.abs(a[0]), tl.where(a[0] > 0, a[1], tl.where(a[0] < 0, -a[1], 0.0))
 
 
@@ -86,7 +86,7 @@ def select(first: Value, a: Dual, b: Dual) -> Dual:
 
 @triton.jit
 def at_least(a: Dual, low: Dual) -> Dual:
-    """This and `at_most` keep `a` at a tie, or if it is NaN."""
+    """The greater of the two. This and `at_most` keep `a` at a tie, or if it is NaN."""
     return select(a[0] < low[0], low, a)
 
 

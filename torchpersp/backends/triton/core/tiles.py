@@ -1,6 +1,7 @@
 """Small matrices as tiles, for kernels in which a whole program works on one item.
 
-A homogeneous matrix is 4 by 4, with the weight last; in two dimensions the third axis is unused.
+A homogeneous matrix is 4 by 4, and its last row gives the denominator. In two dimensions the third
+axis is unused.
 """
 
 import triton
@@ -33,13 +34,13 @@ def trace(m: Value) -> Value:
 
 @triton.jit
 def product(a: Value, b: Value) -> Value:
-    """`a` may have any number of rows."""
+    """The matrix product. `a` may have any number of rows."""
     return tl.sum(a[:, :, None] * b[None, :, :], 1)
 
 
 @triton.jit
 def largest_on_diagonal(m: Value, among: Value) -> Value:
-    """In magnitude; infinite if any is NaN."""
+    """The largest magnitude among some diagonal entries, or infinity if any is NaN."""
     r, c = indices(m.shape[0])
     return tl.max(
         tl.where((r == c) & among[:, None], tl.where(m == m, tl.abs(m), float("inf")), 0.0)
@@ -48,7 +49,9 @@ def largest_on_diagonal(m: Value, among: Value) -> Value:
 
 @triton.jit
 def inverse(m: Value, free: Value) -> tl.tuple:
-    """Within the free rows and columns, by elimination; and whether it is positive definite."""
+    """The inverse within the free rows and columns, and whether the matrix is positive definite
+    there.
+    """
     r, c = indices(m.shape[0])
     within, numbers = free[:, None] & free[None, :], tl.arange(0, m.shape[0])
     m, positive = tl.where(within, m, (r == c).to(tl.float64)), tl.full((), 1, tl.int1)
@@ -65,7 +68,7 @@ def inverse(m: Value, free: Value) -> tl.tuple:
 
 @triton.jit
 def entries_of(D: tl.constexpr) -> tl.tuple:
-    """Where a tile lies in this program's dense matrix, and which of its entries exist."""
+    """The offsets of a tile's entries in this program's dense matrix, and which of them exist."""
     r, c = indices(4)
     row = tl.program_id(0).to(tl.int64) * (D + 1) + tl.minimum(r, D)
     return row * (D + 1) + tl.minimum(c, D), ((r < D) | (r == 3)) & ((c < D) | (c == 3))

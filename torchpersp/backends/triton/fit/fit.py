@@ -1,4 +1,4 @@
-"""Least-squares maps, an item in each program. reference/fit.py has the mathematics.
+"""Least-squares maps, with one program for each item. reference/fit.py has the mathematics.
 
 least_squares.py says what clouds and pairs are.
 """
@@ -57,7 +57,8 @@ from .least_squares import (
 )
 from .procrustes import best_rotation, turn_for
 
-_NONE = tl.constexpr(255)  # a fault later than any
+# Error codes are merged by their minimum, so this one stands for no error.
+_NONE = tl.constexpr(255)
 _NOT_FINITE = tl.constexpr((constants.SRC_NOT_FINITE, constants.DST_NOT_FINITE))
 
 
@@ -68,7 +69,7 @@ def _unless(ok: Value, fault: Value) -> Value:
 
 @triton.jit
 def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
-    """And the number of pairs that have any, and any fault."""
+    """The sum of the weights, the number of pairs that have weight, and an error code."""
     total, used, fault = (
         tl.zeros((), tl.float64),
         tl.zeros((), tl.int32),
@@ -85,14 +86,14 @@ def _total_weight(pairs: tl.tuple, LEAST: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _centred(pairs: tl.tuple, SIDE: tl.constexpr, D: tl.constexpr) -> tl.tuple:
-    """A cloud; the size of its coordinates' rounding, over epsilon; any fault."""
+    """One side as a centred cloud, its rounding error over epsilon, and an error code."""
     cloud = pairs[SIDE]
     centre, size, fault = (
         tl.zeros((4,), tl.float64),
         tl.zeros((), tl.float64),
         tl.full((), _NONE, tl.int32),
     )
-    for _ in range(2):  # the second round mends the first's rounding
+    for _ in range(2):  # The second round mends the rounding of the first.
         offset, size = tl.zeros((4,), tl.float64), tl.zeros((), tl.float64)
         for first in range(0, pairs[4], BLOCK):
             rows = first + tl.arange(0, BLOCK)[:, None]
@@ -130,7 +131,7 @@ def _moments(pairs: tl.tuple, src: tl.tuple, dst: tl.tuple, D: tl.constexpr) -> 
 def _whitened(pairs: tl.tuple, cloud: tl.tuple, D: tl.constexpr) -> tl.tuple:
     r, c = indices(4)
     whole = unit()
-    for _ in range(2):  # the second round recovers the digits of a thin set
+    for _ in range(2):  # The second round recovers the digits of a thin set of points.
         now = cloud[0], cloud[1], whole
         given = _moments(pairs, now, now, D)
         covariance = given
@@ -151,7 +152,7 @@ def _whitened(pairs: tl.tuple, cloud: tl.tuple, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _indeterminacy(pairs: tl.tuple, dst: tl.tuple, rounding: tl.tuple, D: tl.constexpr) -> Value:
-    """The fault of pairs that fix no perspective map. `dst` is whitened."""
+    """The error code for pairs that determine no perspective map. `dst` is whitened."""
     src, fault = pairs[0], _NONE
     axes, free = tl.arange(0, 4) < D, free_entries(True, D)
     blurs = (
@@ -169,7 +170,7 @@ def _indeterminacy(pairs: tl.tuple, dst: tl.tuple, rounding: tl.tuple, D: tl.con
 
 @triton.jit
 def _rotation_of(pairs: tl.tuple, SCALES: tl.constexpr, D: tl.constexpr) -> tl.tuple:
-    """The rotation, the scale, the softness of the angles, and the source's variance."""
+    """The best rotation and scale, the inverse Hessian of the angles, and the source's variance."""
     rotation, stretch, softness = best_rotation(_moments(pairs, pairs[0], pairs[1], D), D)
     variance = trace(_moments(pairs, pairs[0], pairs[0], D))
     return rotation, stretch / variance if SCALES else 1.0, softness, variance
@@ -206,7 +207,10 @@ def _pull_to_pairs(
     grad_weights: Pointer,
     D: tl.constexpr,
 ) -> None:
-    """The gradient of the cost's slope along `way`, as in csrc/fit/fit.cpp."""
+    """Write the gradients of the pairs and their weights, by the implicit function theorem.
+
+    They are the gradient of the cost's slope along `way`; cpu/csrc/fit/fit.cpp derives that.
+    """
     axes = tl.arange(0, 4)[None, :]
     tilt = with_last(of_scale * tl.sum(tl.where(indices(4)[0] == 3, m, 0.0), 0)[None, :], 0.0)
     for first in range(0, pairs[4], BLOCK):
@@ -271,9 +275,9 @@ def fit_kernel(
 ) -> None:
     """The "forward" stage writes the outputs; "backward" reads them, with a gradient for `matrix`.
 
-    For a perspective map, "prepare" first leaves the faults, and in `solution` the starts and the
-    destination's least variance; and it fills `spiral`. One kernel for both would run out of
-    registers.
+    A perspective map first needs the stage "prepare", since one kernel for both would run out of
+    registers. That writes the error codes and `spiral`, and puts the starts and the destination's
+    least variance in `solution`.
     """
     item = tl.program_id(0).to(tl.int64)
     r, c = indices(4)
@@ -321,7 +325,7 @@ def fit_kernel(
             variance = tl.load(starts + 3 * D)
             m, settled = search(pairs, starts, spiral, used, variance, fault == _NONE, UNFOLDED, D)
             fault = tl.minimum(fault, _unless(settled, NO_MINIMUM))
-            tl.debug_barrier()  # every thread has read what is about to be overwritten
+            tl.debug_barrier()  # Every thread must have read what is about to be overwritten.
         elif MOTION == "affine":
             m = _moments(pairs, x, y, D) + untilted()
             blur = x_size * EPS * largest_on_diagonal(x[2], tl.arange(0, 4) < D)
@@ -365,7 +369,7 @@ def _launch(
         fit_kernel,
         (items,),
         matrix,
-        threads=256,  # one for each entry of a Hessian
+        threads=256,  # There is one thread for each entry of a Hessian.
         maxnreg=launchers.ALL_REGISTERS,
         src=args.src,
         dst=args.dst,
@@ -390,7 +394,7 @@ def _launch(
 
 
 def _dense(args: FitArgs, staging: Staging) -> FitArgs:
-    """Strides would take more scalar registers than an AMD GPU has left."""
+    """Contiguous inputs, since their strides would take more scalar registers than AMD has left."""
     src, dst, weights = map(staging.dense, (args.src, args.dst, args.weights))
     return args._replace(src=src, dst=dst, weights=weights)
 

@@ -1,9 +1,9 @@
 """The best perspective map of one item's pairs, as in reference/least_squares.py.
 
-A *cloud* is where the points are, their centre, and the matrix that normalises them from there.
-*Pairs* are two clouds, then where the weights are, one over their sum, and their number. With no
-weights a number stands there, since the compiler refuses None in a tuple that is returned.
-Points are read in blocks ``(BLOCK, 4)``, and are homogeneous.
+A *cloud* is a pointer to some points, their centre, and the matrix that normalises them from there.
+*Pairs* are two clouds, a pointer to the weights, one over their sum, and their number. With no
+weights a number replaces their pointer, since the compiler refuses None in a tuple that is
+returned. Points are read in blocks ``(BLOCK, 4)``, in homogeneous coordinates.
 """
 
 import triton
@@ -28,12 +28,12 @@ from ..core.constants import (
 from ..core.tiles import indices, inverse, product, unit
 
 BLOCK = tl.constexpr(16)
-ALGEBRAIC, GAUSS, NEWTON = map(tl.constexpr, (-1, 0, 1))  # the kinds of Hessian
+ALGEBRAIC, GAUSS, NEWTON = map(tl.constexpr, (-1, 0, 1))  # These are the kinds of Hessian.
 
 
 @triton.jit
 def weights_at(pairs: tl.tuple, rows: Value) -> Value:
-    """``(BLOCK, 1)``, like `rows`."""
+    """The normalised weights of these rows, as ``(BLOCK, 1)``."""
     if pairs[2].dtype.is_ptr():
         weights = tl.load(pairs[2] + rows, rows < pairs[4], 0).to(tl.float64)
     else:
@@ -56,7 +56,7 @@ def normalised(cloud: tl.tuple, given: Value) -> Value:
 
 @triton.jit
 def block_at(pairs: tl.tuple, first: Value, D: tl.constexpr) -> tl.tuple:
-    """Both sides, and the weights. Unused pairs are at the centre."""
+    """A block of both sides' points, and their weights. Unused pairs are put at the centre."""
     rows = first + tl.arange(0, BLOCK)[:, None]
     weights, sides = weights_at(pairs, rows), ()
     for side in tl.static_range(2):
@@ -79,7 +79,7 @@ def with_last(points: Value, last: Value) -> Value:
 
 @triton.jit
 def equations(pairs: tl.tuple, m: Value, kind: Value, D: tl.constexpr) -> tl.tuple:
-    """The cost, the least weight, and the gradient and Hessian of half the cost."""
+    """The cost, the least denominator, and the gradient and Hessian of half the cost."""
     r, c = indices(4)
     cost, least = tl.zeros((), tl.float64), tl.full((), 1, tl.float64)
     gradient, blocks = tl.zeros((4, 4), tl.float64), tl.zeros((16, 16), tl.float64)
@@ -124,7 +124,7 @@ def untilted() -> Value:
 
 @triton.jit
 def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
-    """The matrix and its cost; whether that is a minimum, and whether it folds."""
+    """Descend from a start. Return the matrix, its cost, and whether it is a minimum, and folds."""
     r, c = indices(16)
     m, zero = trial, tl.zeros((), tl.float64)
     cost, least, damping = zero + float("inf"), zero, zero + 0.1
@@ -132,7 +132,7 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
     n, positive = tl.zeros((), tl.int32), tl.full((), 1, tl.int1)
     while n <= MOST_DESCENTS:
         _, _, pull, stiffness = equations(pairs, trial, GAUSS, D)
-        top = free_entries(n < 0, D)  # constant masks would hold scalar registers throughout
+        top = free_entries(n < 0, D)  # A constant mask would hold scalar registers throughout.
         trial -= applied(inverse(stiffness, top)[0], pull)
         there = equations(pairs, trial, tl.where(n < GAUSS_STEPS, GAUSS, NEWTON), D)
         better = (n == 0) | (positive & (there[0] < cost))
@@ -160,9 +160,9 @@ def _descend(pairs: tl.tuple, trial: Value, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def store_starts(starts: Pointer, pairs: tl.tuple, white: tl.tuple, D: tl.constexpr) -> None:
-    """The tilts of the algebraic fit, of none, and of the homogeneous one, D entries each.
+    """Write the first three starts: the algebraic fit's tilt, no tilt, and the homogeneous fit's.
 
-    `white` has the destination whitened.
+    Each has D entries. `white` is the pairs with the destination whitened.
     """
     rows, columns = indices(16)
     _, _, gradient, hessian = equations(pairs, untilted(), ALGEBRAIC, D)
@@ -182,7 +182,7 @@ def store_starts(starts: Pointer, pairs: tl.tuple, white: tl.tuple, D: tl.conste
 
 @triton.jit
 def store_spiral(spiral: Pointer, TILTS: tl.constexpr) -> None:
-    """The further starts. A tensor kept from call to call would not do inside a CUDA graph."""
+    """Write the further starts. A CUDA graph could not use a tensor that was kept between calls."""
     if tl.program_id(0) == 0:
         for n in tl.static_range(len(TILTS)):
             tl.store(spiral + n, tl.full((), TILTS[n], tl.float64))

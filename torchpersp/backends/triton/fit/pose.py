@@ -1,7 +1,8 @@
-"""The pose of a rectangle, an item in each thread. reference/pose.py has the mathematics.
+"""The pose of a rectangle, with one thread for each item. reference/pose.py has the mathematics.
 
-A *pose* is the rotation's three columns, and the centre. A *view* is where the corners and their
-pixels are, the camera's rows, and which threads exist. A symmetric matrix is its lower triangle.
+A pose is the rotation's three columns, and the centre. A *view* is pointers to the corners and to
+their pixels, the camera's rows, and the mask of the threads. A symmetric matrix is kept as its
+lower triangle.
 """
 
 from typing import Any
@@ -35,7 +36,7 @@ from ..core.constants import POSE_STEPS
 
 @triton.jit
 def _columns(at: Pointer, mask: Value, COUNT: tl.constexpr) -> tl.tuple:
-    """Of a dense matrix with three rows."""
+    """Load the columns of a dense matrix with three rows."""
     columns = ()
     for c in tl.static_range(COUNT):
         columns = columns + (load_vector(at + c, COUNT, mask, 3, tl.float64),)
@@ -59,7 +60,7 @@ def _unit(v: Vector) -> Vector:
 
 @triton.jit
 def _seen(view: tl.tuple, pose: tl.tuple, n: Value) -> tl.tuple:
-    """A corner's arm from the centre; its image, ending in 1; its residual; one over its weight."""
+    """A corner's offset from the centre, its homogeneous image, its residual, and 1 / w."""
     corners, pixels, camera, mask = view
     arm = mix(pose, load_vector(corners + 3 * n, 1, mask, 3, tl.float64))
     h = dots(camera, plus(arm, pose[3]))
@@ -126,7 +127,10 @@ def _equations(view: tl.tuple, pose: tl.tuple, damping: Value) -> tl.tuple:
 
 @triton.jit
 def _solved(hessian: tl.tuple, gradient: tl.tuple) -> tl.tuple:
-    """The turn and the shift, by L D L^T. The gradient is eliminated as a seventh row."""
+    """The Newton step's rotation and shift, by L D L^T.
+
+    The gradient is eliminated as a seventh row.
+    """
     given, lower, overs = hessian + gradient[0] + gradient[1], (), ()
     for r in tl.static_range(7):
         row = ()
@@ -221,7 +225,7 @@ def pose_backward_kernel(
     count: Value,
     BLOCK: tl.constexpr,
 ) -> None:
-    """csrc/fit/pose.cpp has the derivation."""
+    """The gradients by the implicit function theorem; cpu/csrc/fit/pose.cpp derives them."""
     items, mask = items_of_program(count, BLOCK)
     view = _view(corners, pixels, camera, items, mask)
     pose, pulls = _columns(minimum + items * 12, mask, 4), _columns(grad + items * 12, mask, 4)
@@ -254,7 +258,9 @@ def pose_backward_kernel(
 
 
 def _launch(kernel: triton.JITFunction, inputs: launchers.Arguments, **outputs: Any) -> Steps:
-    """The inputs are made dense: strides would take more scalar registers than AMD's have left."""
+    """Launch on contiguous inputs, since strides would take more scalar registers than AMD has
+    left.
+    """
     staging, most = Staging(), launchers.ALL_REGISTERS
     dense = {name: staging.dense(tensor) for name, tensor in inputs.items()}
     step = launchers.launch_per_item(kernel, inputs["pixels"], maxnreg=most, **dense, **outputs)

@@ -1,4 +1,4 @@
-"""The best rotation of centred pairs, on tiles. cpu/csrc/procrustes.h has the same method."""
+"""The best rotation of centred pairs, on tiles. cpu/csrc/fit/procrustes.h has the same method."""
 
 import triton
 import triton.language as tl
@@ -10,7 +10,7 @@ from ..core.tiles import indices, inverse, product, sum_where, trace, unit
 
 @triton.jit
 def _turns() -> Value:
-    """Entry (k, r, c) is that of the cross product with axis k."""
+    """The generators of rotations: entry (k, r, c) is that of the cross product with axis k."""
     k, r, c = (
         tl.arange(0, 4)[:, None, None],
         tl.arange(0, 4)[None, :, None],
@@ -31,7 +31,7 @@ def _crossing(axis: Value) -> Value:
 
 @triton.jit
 def best_rotation(moments: Value, D: tl.constexpr) -> tl.tuple:
-    """The rotation; the trace of its transpose times the moments; the softness of its angles."""
+    """The rotation R, the trace of R^T times the moments, and the inverse Hessian of its angles."""
     r, c = indices(4)
     axes, twist = tl.arange(0, 4), _twist(moments)
     if D == 2:

@@ -42,7 +42,7 @@ def _cross(a: Vector, b: Vector) -> Value:
 
 @triton.jit
 def _corners(mesh: Strided, cell: Value, columns: Value, mask: Value) -> tl.tuple:
-    """Clockwise from the top left. Where the mask is false they are all zero."""
+    """A cell's corners, clockwise from the top left. Where the mask is false they are all zero."""
     corners, row, column = (), (cell // columns).to(tl.int64), (cell % columns).to(tl.int64)
     for n in tl.static_range(4):
         at = (
@@ -66,7 +66,7 @@ def _all_finite(corners: tl.tuple) -> Value:
 
 @triton.jit
 def _region(corners: tl.tuple, EPSILON: tl.constexpr) -> tl.tuple:
-    """A cell's sense, which is 0 unless it is convex; its slack; and its bounds along x and y."""
+    """A cell's winding, which is 0 unless it is convex; its slack; and its bounds along x and y."""
     turns, low, high = 0, corners[0], corners[0]
     for n in tl.static_range(4):
         ahead = minus(corners[(n + 2) % 4], corners[(n + 1) % 4])
@@ -160,9 +160,10 @@ def _add_to_cell(
     pulls: tl.tuple,
     TOGETHER: tl.constexpr,
 ) -> None:
-    """From the gradients of a cell's map at (u, v), and of its derivatives by u and by v.
+    """Add to the gradient of a cell's corners, from those of its map and its derivatives at (u, v).
 
-    Pixels lie `TOGETHER` in a few cells, so a program adds up its own part of each cell first.
+    With `TOGETHER`, a program's pixels lie in a few cells, so it sums its part of each cell before
+    the atomic addition.
     """
     parts = ()
     for n in tl.static_range(4):
@@ -205,9 +206,10 @@ def transfer_kernel(
     grad_points: Pointer,
     SIDES: tl.constexpr,
 ) -> None:
-    """Without `sound` it is the backward pass, which reads `cell`, and a gradient from `mapped`.
+    """Map the points. Without `sound` it is the backward pass, which reads `cell` and `mapped`.
 
-    Each item has so many `programs`. Points count as one row of pixels.
+    `mapped` then holds the gradient. Each item has `programs` programs. Points count as one row of
+    pixels.
     """
     item, block = (tl.program_id(0) // programs).to(tl.int64), tl.program_id(0) % programs
     src, dst = advanced(src, item * src.strides[0]), advanced(dst, item * dst.strides[0])

@@ -1,8 +1,8 @@
 """The IoU of cuboids, a pair in each lane. reference/cuboid_meeting.py has the mathematics.
 
-A pair is measured from its own cuboid's first vertex, in a unit that makes the largest coordinate
-of either 1. A *placed* solid is its record, then the factor and the offset that take the record's
-coordinates to the pair's.
+Each lane belongs to one cuboid, its *own*. A pair is measured from that cuboid's first vertex, in a
+unit that makes the largest coordinate of either 1. A *placed* solid is its record from solids.py,
+then the factor and the offset that take the record's coordinates to the pair's.
 
 These kernels are compiled without fused multiply-adds. Two faces that nearly coincide leave no gap
 only if each is cut by exactly the same numbers, and a compiler could fuse one side's differently.
@@ -46,7 +46,7 @@ from .solids import (
     vector_in,
 )
 
-_SLOTS = tl.constexpr(10)  # a face has four corners, and each of six cuts can add one
+_SLOTS = tl.constexpr(10)  # A face has four corners, and each of six cuts can add one.
 
 
 @launchers.kernel
@@ -119,8 +119,9 @@ def _clipped(polygon: tl.tuple, cut: Vector) -> tl.tuple:
         height = _height(polygon[n], cut)
         top, highest = tl.where(height > highest, n, top), tl.maximum(height, highest)
         stays = stays + (height <= 0,)
-    entry, leaving = top, top  # the slots of the first and the last vertex that stay
-    first, last, places = top * 0 + _SLOTS, top * 0 - 1, ()  # places count on from the highest
+    entry, leaving = top, top  # These become the slots of the first and the last vertex that stay.
+    # Places are counted onwards from the highest vertex.
+    first, last, places = top * 0 + _SLOTS, top * 0 - 1, ()
     for n in tl.static_range(_SLOTS):
         place = tl.where(n < top, n + _SLOTS - top, n - top)
         is_first, is_last = stays[n] & (place < first), stays[n] & (place > last)
@@ -129,7 +130,8 @@ def _clipped(polygon: tl.tuple, cut: Vector) -> tl.tuple:
         places = places + (place,)
     enters, leaves = _crossing(polygon, cut, entry, _SLOTS - 1), _crossing(polygon, cut, leaving, 1)
 
-    # The removed vertices move to where the boundary enters, and where it leaves is inserted.
+    # The removed vertices move to where the boundary enters, and the point where it leaves is
+    # inserted.
     inserted, kept, result = tl.where(highest > 0, leaving + 1, _SLOTS), (), ()
     for n in tl.static_range(_SLOTS):
         kept = kept + (_either((places[n] < first) | (places[n] > last), enters, polygon[n]),)
@@ -140,7 +142,7 @@ def _clipped(polygon: tl.tuple, cut: Vector) -> tl.tuple:
 
 @triton.jit
 def _rolled(a: Vector, first: Value) -> Vector:
-    """With its axes in cyclic order from the `first`."""
+    """The vector with its axes in cyclic order from the `first`."""
     return choose(first == 0, a, choose(first == 1, (a[1], a[2], a[0]), (a[2], a[0], a[1])))
 
 
@@ -210,7 +212,7 @@ def _add_to_vertex(sums: Pointer, vertex: Value, gradient: Vector, mask: Value) 
 def _pull_face(
     sums: Pointer, given: tl.tuple, normal: Vector, face: Value, swept: tl.tuple, mask: Value
 ) -> None:
-    """Adds the gradient of the volume that a face of this area and first moment sweeps.
+    """Add the gradient of the volume that a face of this area and first moment sweeps.
 
     The face's plane moves with the middle of its corners, and turns with its diagonals.
     """
@@ -229,7 +231,7 @@ def _pull_face(
 def _pull_box(
     sums: Pointer, cuboids: tl.tuple, box: tl.tuple, of_sides: Vector, of_mean: Vector, mask: Value
 ) -> None:
-    """Adds the gradients of the sides of the box round both cuboids, and of the own mean vertex.
+    """Add the gradients of the sides of the box round both cuboids, and of the own mean vertex.
 
     The vertices that lie on one end of the box share its gradient.
     """
@@ -260,7 +262,7 @@ def _on_ends(x: Vector, box: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def _joint_box(own: Strided, other: Strided, mask: Value) -> tl.tuple:
-    """The upright box round both cuboids, and whether their own boxes meet."""
+    """The bounding box of both cuboids, and whether their own boxes meet."""
     lows = vector_in(own, LOW, mask), vector_in(other, LOW, mask)
     highs = vector_in(own, HIGH, mask), vector_in(other, HIGH, mask)
     low, high, meet = (), (), mask
@@ -298,9 +300,9 @@ def cuboid_kernel(
     KIND: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Writes `pairs`; or, if there are `sums`, reads their gradient and writes the own cuboids'.
+    """Write `pairs`; or, if there are `sums`, read its gradient and write that of the own cuboids.
 
-    Each own cuboid has `parts` lanes, which take the others in turn.
+    Each own cuboid has `parts` lanes, which share out the other cuboids.
     """
     lanes, mask = items_of_program(count, BLOCK)
     part, n, k = lanes % parts, lanes // parts % rows, lanes // parts // rows
@@ -331,7 +333,7 @@ def cuboid_kernel(
         most, rounding = tl.minimum(a[1], b[1]), tl.minimum(a[2], b[2]) * TIE
         near &= most > rounding
         any_near, shared = tl.max(near.to(tl.int32)) > 0, tl.zeros_like(most)
-        if any_near:  # among all the pairs of scattered cuboids, few blocks have one
+        if any_near:  # Among all the pairs of scattered cuboids, few blocks have one that is near.
             shared = _shared_volume(a[0], b[0], near)
             shared = tl.where(shared < most - rounding, shared, most)
             shared = tl.where(near & ((shared > rounding) | (shared == most)), shared, 0.0)

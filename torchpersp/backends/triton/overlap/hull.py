@@ -1,6 +1,6 @@
-"""What encloses the eight corners of two quads, and its gradient by the first four.
+"""The convex hull and the bounding box of two quads, and their gradients by the first quad.
 
-Points that coincide share a gradient, as in reference/overlap.py.
+Points that coincide share a gradient, as in reference/hull.py.
 """
 
 import triton
@@ -37,7 +37,7 @@ def _pushed(gradient: tl.tuple, points: tl.tuple, at: tl.tuple, x: Value, y: Val
 
 @triton.jit
 def _extreme(points: tl.tuple, way: Value) -> tl.tuple:
-    """The lowest of the leftmost; or, the other way, the highest of the rightmost."""
+    """The lowest of the leftmost points; or, if `way` is -1, the highest of the rightmost."""
     x, y = points[0]
     for n in tl.static_range(1, 8):
         run = points[n][0] - x
@@ -63,7 +63,10 @@ def _next(points: tl.tuple, here: tl.tuple, way: Value) -> tl.tuple:
 
 @triton.jit
 def hull_area(points: tl.tuple, BACKWARD: tl.constexpr) -> tl.tuple:
-    """Each half of the walk goes on while it can, then takes an upright step to the other."""
+    """The hull's area and its gradient, by a walk along the lower chain and then the upper.
+
+    Each half goes on while it can, and then takes a vertical step to the other.
+    """
     here, level = _extreme(points, 1), points[0][1]
     area, gradient, way = tl.zeros_like(level), no_quad(level), tl.full((), 1, tl.int32)
     while way >= -1:
@@ -82,10 +85,11 @@ def hull_area(points: tl.tuple, BACKWARD: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def diagonal_squared(points: tl.tuple) -> tl.tuple:
-    """Of the upright box round them."""
+    """The squared diagonal of the points' bounding box, and its gradient."""
     total, gradient = tl.zeros_like(points[0][0]), no_quad(points[0][0])
     for a in tl.static_range(2):
-        # From the last, or the part that the own quad gives is hoisted into scarce registers.
+        # Start from the last point, or the compiler hoists the own quad's part into scarce
+        # registers.
         low, high = points[7][a], points[7][a]
         for n in tl.static_range(7):
             low, high = tl.minimum(low, points[n][a]), tl.maximum(high, points[n][a])

@@ -1,4 +1,4 @@
-"""A shape in each thread, as in reference/measurable.py."""
+"""Which shapes overlap can measure, with one thread for each. See reference/measurable.py."""
 
 import torch
 import triton

@@ -1,4 +1,7 @@
-"""The launches that measure overlap. Each shape's gradient is added up by lanes of its own."""
+"""The launches that measure overlap.
+
+Each shape's gradient is added up by lanes of its own, so no atomics are needed.
+"""
 
 import math
 
@@ -12,7 +15,8 @@ from .cuboids import cuboid_kernel, records_kernel
 from .quads import quad_kernel
 from .solids import records_for
 
-_BUSY = 2**16  # threads, which fill a GPU; with fewer own shapes, several share each one's pairs
+# This many threads fill a GPU. With fewer shapes, several threads share each one's pairs.
+_BUSY = 2**16
 
 
 def _launch(kernel: object, like: Tensor, count: int, **named: object) -> Step:
@@ -47,7 +51,7 @@ def _pairs(
     parts: int,
     own: int = 0,
 ) -> Step:
-    """`own` is 0 if the lanes belong to the shapes of a, and 1 if to those of b."""
+    """The launch over all pairs. `own` is 0 if the lanes belong to a's shapes, and 1 if to b's."""
     shapes, valid = (args.a, args.b), (args.valid_a, args.valid_b)
     named = launchers.strided(
         own=shapes[own], other=shapes[1 - own], own_valid=valid[own], other_valid=valid[1 - own]

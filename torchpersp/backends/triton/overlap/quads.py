@@ -1,7 +1,7 @@
 """The IoU of pairs of quads, a pair in each lane. reference/quad_meeting.py has the mathematics.
 
-A quad is four points, and a point is x and y, in float64. Loops turn a quad round a corner at a
-time, and work on its first edge.
+Each lane belongs to one quad, its *own*. A quad is four points, each x and y in float64. A loop
+rotates a quad's list by one corner at a time, and works on its first edge.
 """
 
 import triton
@@ -22,7 +22,7 @@ def _load(
     n: Value,
     mask: Value,
 ) -> tl.tuple:
-    """A quad, and whether it counts."""
+    """Load a quad, and say whether it is valid."""
     if valid is not None:
         mask &= tl.load(valid.at + k * valid.strides[0] + n * valid.strides[1], mask, 0) != 0
     quad = ()
@@ -58,7 +58,10 @@ def _depth(point: tl.tuple, q: tl.tuple, winding: Value) -> Value:
 
 @triton.jit
 def _least_depth(own: tl.tuple, other: tl.tuple) -> Value:
-    """Of the deepest own vertex, over the other's edges. It is not positive if they lie apart."""
+    """The least, over the other's edges, of how deep the own quad reaches inside that edge.
+
+    It is not positive if the quads lie apart.
+    """
     winding, least = sign(_signed_area(other)), tl.zeros_like(own[0][0]) + 1
     for _ in range(4):
         deepest = _depth(own[0], other, winding)
@@ -99,7 +102,11 @@ def _shared_area(a: tl.tuple, b: tl.tuple) -> Value:
 def _pull_areas(
     own: tl.tuple, other: tl.tuple, of_area: Value, of_shared: Value, sums: tl.tuple
 ) -> tl.tuple:
-    """`sums`, with the gradients of the own area and the shared one, each times its factor."""
+    """Add to `sums` the gradients of the own area and of the shared one, each times its factor.
+
+    An edge that moves outwards sweeps area along its whole length, and shared area along the part
+    that lies in the other quad.
+    """
     outwards, winding, zero = (
         sign(_signed_area(own)),
         sign(_signed_area(other)),
@@ -137,7 +144,8 @@ def _measure(
     areas = tl.abs(_signed_area(own)), tl.abs(_signed_area(other))
     shared = tl.zeros_like(areas[0])
     meets = live & (tl.minimum(_least_depth(own, other), _least_depth(other, own)) > 0)
-    if tl.max(meets.to(tl.int32)) > 0:  # few blocks of pairs of scattered quads have any
+    # Among all the pairs of scattered quads, few blocks have one that meets.
+    if tl.max(meets.to(tl.int32)) > 0:
         shared = tl.where(
             meets, tl.minimum(_shared_area(own, other), tl.minimum(areas[0], areas[1])), 0.0
         )
@@ -185,9 +193,9 @@ def quad_kernel(
     KIND: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Writes `pairs`; or, if there are `sums`, reads their gradient and writes the own quads'.
+    """Write `pairs`; or, if there are `sums`, read its gradient and write that of the own quads.
 
-    Each own quad has `parts` lanes, which take the others in turn.
+    Each own quad has `parts` lanes, which share out the other quads.
     """
     lanes, mask = items_of_program(count, BLOCK)
     part, n, k = lanes % parts, lanes // parts % rows, lanes // parts // rows

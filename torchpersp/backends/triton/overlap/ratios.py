@@ -6,7 +6,8 @@ import triton.language as tl
 from ..core.common import OWN_EPS, Value
 from ..core.constants import TIE_ROUNDINGS
 
-TIE = tl.constexpr(TIE_ROUNDINGS.value * OWN_EPS.value)  # a smaller relative difference is rounding
+# A smaller relative difference is rounding error.
+TIE = tl.constexpr(TIE_ROUNDINGS.value * OWN_EPS.value)
 
 
 @triton.jit

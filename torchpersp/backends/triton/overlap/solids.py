@@ -31,11 +31,12 @@ from ..core.common import (
 from ..core.constants import LEAST_FACE
 from .ratios import TIE, sign
 
-# The first eight rows are the vertices where the planes meet. Each further row holds a vector and a
-# number: for each face its outward normal and its level; the origin and the unit; the low corner of
-# the upright box and the volume; its high corner and the surface; the mean vertex and 1 if finite.
+# A record's first eight rows are the vertices where the planes meet. Each further row holds a
+# vector and a number: each face's outward normal and its level; the origin and the unit; the
+# bounding box's low corner and the volume; its high corner and the surface area; and the mean
+# vertex, with 1 if the cuboid is finite.
 PLANES, FRAME, LOW, HIGH, MEAN, _ROWS = map(tl.constexpr, (8, 14, 15, 16, 17, 18))
-# For each of a face's corners in turn, its vertex in all six faces, at three bits a face.
+# Entry n packs the n-th vertex of all six faces, at three bits a face.
 _CORNERS = tl.constexpr(
     tuple(sum(face[n] << 3 * f for f, face in enumerate(FACES)) for n in range(4))
 )
@@ -47,7 +48,10 @@ def records_for(cuboids: Tensor) -> Tensor:
 
 @triton.jit
 def record_at(records: Pointer, number: Value) -> Strided:
-    """Its strides are constants, so its entries' addresses take no registers of their own."""
+    """One cuboid's record.
+
+    Its strides are constants, so its entries' addresses take no registers.
+    """
     return Strided(records + number * (4 * _ROWS), (4, 1))
 
 
@@ -79,7 +83,7 @@ def _store_row(record: Strided, row: Value, vector: Vector, number: Value, mask:
 
 @triton.jit
 def corner_of(face: Value, N: tl.constexpr) -> Value:
-    """The number of a face's N-th vertex."""
+    """The index of a face's N-th vertex."""
     return tl.full((), _CORNERS[N], tl.int32) >> 3 * face & 7
 
 
@@ -113,7 +117,7 @@ def moments_of(polygon: tl.tuple, normal: Vector) -> tl.tuple:
 
 @triton.jit
 def _bounds(cuboid: Strided, mask: Value) -> tl.tuple:
-    """The corners of the upright box round it, its mean vertex, and whether it is finite."""
+    """The corners of the cuboid's bounding box, its mean vertex, and whether it is finite."""
     low, high = vector_in(cuboid, 0, mask), vector_in(cuboid, 0, mask)
     mean, finite = scaled(low, 0.125), mask & is_finite(low)
     for k in range(1, 8):
@@ -135,7 +139,7 @@ def reach_from(origin: Vector, low: Vector, high: Vector) -> Value:
 
 @triton.jit
 def make_record(cuboid: Strided, record: Strided, mask: Value) -> Value:
-    """Fills the record, and returns the sign of the cuboid's volume."""
+    """Fill the record, and return the sign of the cuboid's volume."""
     origin = vector_in(cuboid, 0, mask)
     low, high, mean, finite = _bounds(cuboid, mask)
     unit, zero = reach_from(origin, low, high), tl.zeros_like(origin[0])
@@ -160,7 +164,7 @@ def make_record(cuboid: Strided, record: Strided, mask: Value) -> Value:
 
     for k in range(8):
         given, rows, misses = scaled(minus(vector_in(cuboid, k, mask), origin), scale), (), ()
-        for a in tl.static_range(3):  # vertex k is corner k ^ (k >> 1 & 1) in binary order
+        for a in tl.static_range(3):  # Vertex k is corner k ^ (k >> 1 & 1) in binary order.
             normal, level = row_in(record, PLANES + 2 * a + ((k ^ (k >> 1 & 1)) >> a & 1), mask)
             rows, misses = rows + (normal,), misses + (level - dot(normal, given),)
         cofactors = adjugate(rows)

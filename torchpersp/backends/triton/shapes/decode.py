@@ -50,7 +50,7 @@ def _sign(vertex: Value, AXIS: tl.constexpr) -> Value:
 
 @triton.jit
 def squash(x: Duals, bound: Dual, NORM: tl.constexpr, SIGN: tl.constexpr = 1) -> Duals:
-    """With `SIGN` -1, its inverse."""
+    """Bound a vector smoothly, as base/squashing.py does. With `SIGN` -1, undo that."""
     terms = ()
     for i in tl.static_range(len(x)):
         if NORM == "sum":
@@ -68,7 +68,7 @@ def squash(x: Duals, bound: Dual, NORM: tl.constexpr, SIGN: tl.constexpr = 1) ->
 
 @triton.jit
 def product(left: Duals, right: Duals, D: tl.constexpr) -> Duals:
-    """`left` may have any number of rows."""
+    """The matrix product. `left` may have any number of rows."""
     result = ()
     for e in tl.static_range(len(left)):
         result = result + (inner(part(left, e // D * D, D), part(right, e % D, D, D)),)
@@ -105,10 +105,10 @@ def relative(base: Source, vertex: Value, D: tl.constexpr) -> Duals:
 @triton.jit
 def _seen(tilt: Duals, vertex: Value, D: tl.constexpr) -> Duals:
     """A corner of the cube, in perspective."""
-    weight, point = constant(tilt[0], 1), ()
+    denominator, point = constant(tilt[0], 1), ()
     for a in tl.static_range(D):
-        weight = add(weight, linear(tilt[a], _sign(vertex, a)))
-    over = divide(constant(weight, 1), weight)
+        denominator = add(denominator, linear(tilt[a], _sign(vertex, a)))
+    over = divide(constant(denominator, 1), denominator)
     for a in tl.static_range(D):
         point = point + (linear(over, _sign(vertex, a)),)
     return point
@@ -129,7 +129,7 @@ def moments(POINT: tl.constexpr, shape: tl.tuple, like: Dual, D: tl.constexpr) -
 
 @triton.jit
 def tilt_of(base: Source, D: tl.constexpr) -> tl.tuple:
-    """And the bound on that of a shape which is decoded from it."""
+    """The base's tilt, and the bound on the tilt of a shape that is decoded from it."""
     edges = relative(base, 1, D) + relative(base, 3, D)
     if D == 3:
         edges = edges + relative(base, 4, D)
@@ -146,7 +146,7 @@ def tilt_of(base: Source, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _tilt(base: Source, extra: Duals, D: tl.constexpr) -> Duals:
-    """The base's own, changed by the parameters."""
+    """The base's tilt, changed by the parameters."""
     own, bound = tilt_of(base, D)
     own, tilt = squash(own, bound, "sum", -1), ()
     for i in tl.static_range(D):

@@ -1,6 +1,7 @@
-"""Quads to parameters, an item in each thread. reference/encode.py has the mathematics.
+"""Quads to parameters, with one thread for each item. reference/encode.py has the mathematics.
 
-It shares decode.py's functions of duals. Nothing reads their derivatives, so those are dropped.
+It shares decode.py's functions of duals. Nothing reads their derivatives, so the compiler drops
+those.
 """
 
 import triton
@@ -68,7 +69,8 @@ def encode_kernel(
     angle = angle_of(z[0][0] + z[3][0], z[1][0] - z[2][0])
     stretch = product(turned(axes, (-angle, angle), 0, 1, 2), inverse(base_axes, 2), 2)
     first, shared = stretch[0][0], (stretch[1][0] + stretch[2][0]) / 2
-    second = stretch[3][0] - shared * shared / first  # Cholesky
+    # This is the last pivot of Cholesky's decomposition.
+    second = stretch[3][0] - shared * shared / first
     logs = tl.log(first), tl.log(second)
     size, radius = (logs[0] + logs[1]) / 2, tl.sqrt(radius2[0])
 

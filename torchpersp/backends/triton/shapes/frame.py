@@ -1,6 +1,6 @@
-"""A shape in the paper's terms, and whether it is valid: one item for each thread, in float64.
+"""A shape's frame and its validity, with one thread for each item, in float64.
 
-reference/solve.py has the mathematics. A quad is treated as a box whose third edge is (0, 0, 1).
+base/closed_form.py has the mathematics. A quad is treated as a box whose third edge is (0, 0, 1).
 """
 
 import triton
@@ -38,9 +38,10 @@ def load_frame(
     D: tl.constexpr,
     RELATIVE: tl.constexpr = False,
 ) -> tl.tuple:
-    """Origin, edges, adjugate, determinant, weights, and the determinant times a and its excess.
+    """A frame: the origin, edges, adjugate, determinant and denominators, then a and sum(a) - 1.
 
-    ROWS holds the places of the origin's D neighbours and of the opposite corner.
+    The last two are times the determinant. `ROWS` holds the indices of the origin's D neighbours
+    and of the opposite corner.
     """
     zero = tl.zeros(items.shape, tl.float64)
     one = zero + 1
@@ -67,11 +68,11 @@ def load_frame(
 
 @triton.jit
 def is_convex(frame: tl.tuple, EPS: tl.constexpr, D: tl.constexpr) -> Value:
-    _, edges, adj, det, weights, _, _ = frame
+    _, edges, adj, det, denominators, _, _ = frame
     least, most, terms = 1.0, 1.0, 0.0
     for i in tl.static_range(D):
-        least += tl.where(weights[i] > 1, 0.0, weights[i] - 1)  # so written that NaN stays NaN
-        most += tl.where(weights[i] < 1, 0.0, weights[i] - 1)
+        least += tl.where(denominators[i] > 1, 0.0, denominators[i] - 1)  # This form keeps a NaN.
+        most += tl.where(denominators[i] < 1, 0.0, denominators[i] - 1)
         terms += dot(magnitudes(adj[i]), magnitudes(edges[i]))
     rounding = terms * (EPS / D)
     if D == 3:
@@ -93,7 +94,7 @@ def _diameter2(vertices: Strided, items: Value, mask: Value) -> Value:
 def is_cuboid(vertices: Strided, items: Value, mask: Value) -> Value:
     """Whether `map_miss` and `cuboid_miss` are within their tolerances."""
     diameter2 = _diameter2(vertices, items, mask)
-    # Real loops load afresh, and so hold few registers.
+    # A loop that is not unrolled loads its values afresh, and so holds few registers.
     close = mask
     for face in range(3):
         origin = load_vertex(vertices, items, mask, 0, 3)
@@ -102,8 +103,10 @@ def is_cuboid(vertices: Strided, items: Value, mask: Value) -> Value:
         third = minus(load_vertex(vertices, items, mask, 4 - face - face // 2, 3), origin)
         adj = adjugate((first, second, third))
         a = dots(adj, minus(load_vertex(vertices, items, mask, 6, 3), origin))
-        weight = (a[0] + a[1] - a[2] + dot(adj[0], first)) / 2  # eq. 38
-        image = plus(origin, scaled(plus(scaled(first, a[0]), scaled(second, a[1])), 1 / weight))
+        denominator = (a[0] + a[1] - a[2] + dot(adj[0], first)) / 2  # eq. 38
+        image = plus(
+            origin, scaled(plus(scaled(first, a[0]), scaled(second, a[1])), 1 / denominator)
+        )
         miss = minus(image, load_vertex(vertices, items, mask, 2 + 3 * face - face // 2, 3))
         close &= dot(miss, miss) <= diameter2 * MAP_TOLERANCE * MAP_TOLERANCE
     return close & _is_projective(vertices, items, mask, 1 / tl.sqrt(diameter2))
@@ -111,7 +114,10 @@ def is_cuboid(vertices: Strided, items: Value, mask: Value) -> Value:
 
 @triton.jit
 def _is_projective(vertices: Strided, items: Value, mask: Value, unit: Value) -> Value:
-    """Corner k, in binary order, is in row k ^ (k >> 1 & 1)."""
+    """Whether the vertices are near a projective cuboid, as `fit_projective` in base/shapes.py.
+
+    Corner k, in binary order, is in row k ^ (k >> 1 & 1).
+    """
     origin, close = load_vertex(vertices, items, mask, 0, 3), mask
     terms = ()
     for k in tl.static_range(8):
@@ -142,17 +148,17 @@ def _is_projective(vertices: Strided, items: Value, mask: Value, unit: Value) ->
             misses = misses + (plus(terms[term], moved),)
     misses = _hadamard(misses)
     for k in tl.static_range(8):
-        weight = (
+        denominator = (
             1 + tilt[0] * (1 - 2 * (k & 1)) + tilt[1] * (1 - (k & 2)) + tilt[2] * (1 - (k & 4) // 2)
         )
-        allowed = weight * CUBOID_TOLERANCE
-        close &= (weight > 0) & (dot(misses[k], misses[k]) <= allowed * allowed)
+        allowed = denominator * CUBOID_TOLERANCE
+        close &= (denominator > 0) & (dot(misses[k], misses[k]) <= allowed * allowed)
     return close
 
 
 @triton.jit
 def _hadamard(vectors: tl.tuple) -> tl.tuple:
-    """Between eight values at the corners and the terms of the polynomial through them."""
+    """Hadamard's transform, between the corners' values and their multilinear polynomial."""
     for stage in tl.static_range(3):
         merged = ()
         for k in tl.static_range(8):
@@ -172,7 +178,7 @@ def are_valid(
     EPS: tl.constexpr,
     D: tl.constexpr,
 ) -> Value:
-    """For quads and cuboids."""
+    """Whether each quad or cuboid is valid."""
     if D == 2:
         valid = is_convex(load_frame(vertices, items, mask, _QUAD_ROWS, D), EPS, D)
     else:

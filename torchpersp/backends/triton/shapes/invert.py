@@ -1,4 +1,4 @@
-"""3x3 inverses: one for each thread, in float64. reference/invert.py defines which exist."""
+"""3x3 inverses, with one thread for each, in float64. reference/invert.py defines which exist."""
 
 import torch
 import triton
@@ -65,7 +65,7 @@ def invert_kernel(
     EPS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Writes the inverse; or, given its `grad`, the gradient of the matrix."""
+    """Write the inverse Y; or, given its `grad` G, the matrix's gradient, which is -Y^T G Y^T."""
     items, mask = items_of_program(count, BLOCK)
     rows = _rows(matrix, items, mask)
     scales = _scale(rows[0]), _scale(rows[1]), _scale(rows[2])

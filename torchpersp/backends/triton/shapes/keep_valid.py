@@ -1,4 +1,4 @@
-"""Any four points to a valid quad. reference/keep_valid.py has the mathematics and these names."""
+"""Any four points to a valid quad. reference/keep_valid.py has the mathematics and the names."""
 
 import triton
 import triton.language as tl
@@ -60,7 +60,7 @@ def _rounded_root(x: Dual) -> Dual:
 
 @triton.jit
 def _point(given: tl.tuple, extent: tl.tuple, number: Value) -> tl.tuple:
-    """One of the vertices, mirrored and bounded; and the base's."""
+    """One of the vertices, reflected into the image and bounded; and the base's vertex."""
     vertices, base, farthest = given
     raw, start, point = load_duals(vertices, number, 2), load_duals(base, number, 2), ()
     for a in tl.static_range(2):
@@ -74,7 +74,7 @@ def _point(given: tl.tuple, extent: tl.tuple, number: Value) -> tl.tuple:
 
 @triton.jit
 def _edge(given: tl.tuple, extent: tl.tuple, corner: Value, to: Value) -> tl.tuple:
-    """That of the base, and how the offsets change it."""
+    """An edge of the base, and how the offsets change it."""
     first, second = _point(given, extent, corner), _point(given, extent, to)
     at_start = sums(second[1], first[1], -1)
     return at_start, sums(sums(second[0], second[1], -1), sums(first[0], first[1], -1), -1)
@@ -123,7 +123,7 @@ def _vertex(prepared: tl.tuple, extent: tl.tuple, number: Value, D: tl.constexpr
     drawn, kept = sums(start, times(sums(point, start, -1), step)), ()
     for a in tl.static_range(2):
         value, slope = drawn[a]
-        if extent is not None:  # in spite of rounding
+        if extent is not None:  # Rounding must not put a vertex outside.
             last = tl.zeros_like(value) + extent[a] - 0.5
             value = tl.where(value < -0.5, -0.5, tl.where(value > last, last, value))
         kept = kept + (select(step[0] == 1, point[a], (value, slope)),)

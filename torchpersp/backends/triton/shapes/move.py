@@ -1,7 +1,8 @@
 """A constrained shape's steps. reference/move.py has the mathematics; the names here are the same.
 
-A program moves one item. Its points are a dual tile, with a row for each vertex and four columns,
-of which the unused ones are zero. In the backward pass each program follows one parameter.
+A program moves one item. Its points are a tile of dual numbers, with a row for each vertex and four
+columns, of which the unused ones are zero. In the backward pass, each program differentiates by one
+parameter.
 """
 
 import math
@@ -58,7 +59,7 @@ def _row(m: Value, number: Value) -> Value:
 
 @triton.jit
 def _coordinate(points: Dual, readers: Value, number: Value) -> Dual:
-    """Of each point along one direction, in every column."""
+    """Each point's coordinate along one direction, repeated in every column."""
     reader, zero = _row(readers, number), tl.zeros_like(points[0])
     value, slope = tl.sum(points[0] * reader, 1), tl.sum(points[1] * reader, 1)
     return value[:, None] + zero, slope[:, None] + zero
@@ -66,7 +67,7 @@ def _coordinate(points: Dual, readers: Value, number: Value) -> Dual:
 
 @triton.jit
 def _largest(x: Dual) -> Dual:
-    """Entries that tie share the derivative."""
+    """The maximum. Entries that tie share the derivative."""
     value = tl.max(x[0])
     is_tied = x[0] == value
     return value, tl.sum(tl.where(is_tied, x[1], 0.0)) / tl.sum(is_tied.to(tl.float64))
@@ -84,7 +85,9 @@ def _relu(x: Dual) -> Dual:
 
 @triton.jit
 def _rows(points: Dual, FLOATS: tl.constexpr) -> Dual:
-    """The differences of all pairs of points if the shape floats; or else each and its negative."""
+    """The differences of all pairs of points if the shape may shift; or else each point and its
+    negative.
+    """
     value, slope = points[0][:, None, :], points[1][:, None, :]
     if FLOATS:
         rows = value - points[0][None, :, :], slope - points[1][None, :, :]
@@ -149,19 +152,22 @@ def _turned(
 
 @triton.jit
 def _logarithm(limit: Dual) -> Dual:
-    """Of the factor on a length that a step of `limit` gives."""
+    """The logarithm of the factor by which a step of `limit` scales a length."""
     factor = at_least(linear(limit, 1, 1), constant(limit, 1 / MOST_SIZE))
     return tl.log(factor[0]), factor[1] / factor[0]
 
 
 @triton.jit
 def _limits(
-    points: Dual, velocity: Dual, weight: Dual, box: tl.tuple, FLOATS: tl.constexpr
+    points: Dual, velocity: Dual, denominator: Dual, box: tl.tuple, FLOATS: tl.constexpr
 ) -> tl.tuple:
-    """Of the s for which the points (x + s velocity) / (1 + s weight) stay in the box."""
+    """The range of s for which (x + s velocity) / (1 + s denominator) stays in the box."""
     reaches = _rows(points, FLOATS)
-    room, weights = _room(box, reaches[0], FLOATS), (weight[0][:, None, :], weight[1][:, None, :])
-    rates = subtract(_rows(velocity, FLOATS), multiply(room, weights))
+    room, denominators = (
+        _room(box, reaches[0], FLOATS),
+        (denominator[0][:, None, :], denominator[1][:, None, :]),
+    )
+    rates = subtract(_rows(velocity, FLOATS), multiply(room, denominators))
     return _linear_limits(rates, subtract(room, reaches))
 
 
@@ -175,10 +181,13 @@ def _deformed(
     box: tl.tuple,
     FLOATS: tl.constexpr,
 ) -> Dual:
-    """The steps before the turns, which all take x to (x + s velocity) / (1 + s weight)."""
+    """Take one of the steps before the turns.
+
+    All take x to (x + s velocity) / (1 + s denominator).
+    """
     projects, scales = kind <= _TILT, (kind == _GROW) | (kind == _STRETCH)
     height = select(projects, divide(height, _largest(magnitude(height))), height)
-    weight, most_tilt = (
+    denominator, most_tilt = (
         select(projects, height, constant(height, 0)),
         constant(value, MOST_STEP_TILT),
     )
@@ -186,13 +195,15 @@ def _deformed(
     bound = select(scales, constant(value, _LOG_SIZE), constant(value, MOST_SHEAR))
     value = squash((value,), select(projects, most_tilt, bound), "each")[0]
     if box is not None:
-        low, high = _limits(points, velocity, weight, box, FLOATS)
+        low, high = _limits(points, velocity, denominator, box, FLOATS)
         low, high = select(scales, _logarithm(low), low), select(scales, _logarithm(high), high)
         low = select(projects, at_least(low, linear(most_tilt, -1)), low)
         high = select(projects, at_most(high, most_tilt), high)
         value = select(projects & FLOATS, value, _mirrored(value, low, high))
     value = select(scales, (tl.exp(value[0]) - 1, tl.exp(value[0]) * value[1]), value)
-    return divide(add(points, multiply(value, velocity)), linear(multiply(value, weight), 1, 1))
+    return divide(
+        add(points, multiply(value, velocity)), linear(multiply(value, denominator), 1, 1)
+    )
 
 
 @triton.jit
@@ -217,7 +228,7 @@ def _step(inputs: Strided, varied: Value, CODES: tl.constexpr, n: Value) -> tl.t
 
 @triton.jit
 def _directions(points: Value, SPANNING: tl.constexpr, D: tl.constexpr) -> tl.tuple:
-    """And the readers, which are the rows of their inverse's transpose."""
+    """The steps' directions, and their dual basis, which gives a point's coordinates along them."""
     directions, readers = unit(), unit()
     if len(SPANNING) > 0:
         r, _ = indices(4)
@@ -260,10 +271,10 @@ def move_kernel(
     SPANNING: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Writes the vertices; or, given their `grad`, the gradient of the parameters.
+    """Write the vertices; or, given their `grad`, the gradient of the parameters.
 
-    `CODES` has a number for each field of a step, which holds that of step n in its bits from 3 n.
-    `TURNS` is the range of the steps that turn; those after it shift.
+    `CODES` packs the steps into one integer for each field of a step, at three bits a step. `TURNS`
+    is the range of the steps that turn; those after it shift.
     """
     FLOATS: tl.constexpr = ANCHOR is None
     program, k, a = (
@@ -305,7 +316,7 @@ def move_kernel(
 
     if grad is None:
         vertices = origin + radius * points[0]
-        if extent is not None:  # in spite of rounding
+        if extent is not None:  # Rounding must not put a vertex outside.
             vertices = tl.where(vertices < -0.5, -0.5, tl.where(vertices > far, far, vertices))
         tl.store(out + item * (D << D) + k * D + a, tl.where(stays, start, vertices), a < D)
     else:
@@ -320,8 +331,10 @@ def _launch(args: MoveArgs, out: Tensor, grad: Tensor | None) -> Step:
         (len(out) * (1 if grad is None else len(steps)),),
         out,
         maxnreg=launchers.ALL_REGISTERS,
-        threads=4 * args.base.shape[1] ** 2,  # one for each entry of the largest tile
-        enable_fp_fusion=False,  # so that the vertices of a box tie, as they do in the reference
+        # There is one thread for each entry of the largest tile.
+        threads=4 * args.base.shape[1] ** 2,
+        # Fused multiply-adds would break the ties between a box's vertices that the reference has.
+        enable_fp_fusion=False,
         **launchers.strided(inputs=args.params, base=args.base, grad=grad),
         extent=None if args.within is None else tuple(args.within[::-1]),
         out=out,

@@ -52,7 +52,7 @@ def project_kernel(
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Writes the images to `out`; or, given their `grad`, the points' gradient."""
+    """Write the mapped points to `out`; or, given their `grad`, the points' gradient."""
     real: tl.constexpr = points.at.dtype.element_ty
     item, numbers, mask = block_of_item(count, BLOCK)
     numbers = numbers.to(tl.int64)

@@ -1,10 +1,10 @@
 """Kernels for the operators that make one valid shape from some numbers and a valid base.
 
-Such an operator is two functions of duals. `prepare(inputs, base, extent, D)` does the work that
-the vertices share, and `vertex(prepared, extent, number, D)` gives one of them. In the backward
-pass each thread follows one of the inputs through both.
+Such an operator is two functions of dual numbers. `prepare(inputs, base, extent, D)` does the work
+that the vertices share, and `vertex(prepared, extent, number, D)` gives one of them. In the
+backward pass each thread differentiates both by one of the inputs, in forward mode.
 
-Loops over vertices are real ones: unrolled, they run out of registers and compile slowly.
+Loops over vertices are not unrolled, since that runs out of registers and compiles slowly.
 """
 
 import math
@@ -25,7 +25,7 @@ from .frame import are_valid
 
 @triton.jit
 def source_of(array: Strided, items: Value, mask: Value, varied: Value) -> Source:
-    """An array ``(K, N)`` is a single row."""
+    """The `Source` from which duals are loaded. An array ``(K, N)`` counts as a single row."""
     return (
         array.at + items * array.strides[0],
         array.strides[1],
@@ -50,8 +50,11 @@ def shape_kernel(
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`extent`, if given, holds the sides of an image that a valid base lies in. If the inputs are
-    so many `PARAMETERS`, zeros stand for the base itself."""
+    """Write the vertices.
+
+    `extent`, if given, holds the sides of an image that a valid base lies in. If the inputs are
+    `PARAMETERS` free parameters, zeros stand for the base itself.
+    """
     items, mask = items_of_program(count, BLOCK)
     nothing, out = tl.full(items.shape, -1, tl.int32), vertices + items * (D << D)
     numbers = source_of(inputs, items, mask, nothing)
@@ -73,7 +76,7 @@ def shape_kernel(
         ok &= are_valid(base, items, mask, EPS, D)
         tl.store(valid + items, ok, mask)
 
-    # The base stands in for a shape that is not valid once it is rounded. NaN is left to be seen.
+    # The base replaces a shape that is not valid once it is rounded. NaN is left, so that it shows.
     tl.debug_barrier()
     held = ok & finite & moved & are_valid(Strided(vertices, (D << D, D, 1)), items, mask, EPS, D)
     tl.debug_barrier()
@@ -98,7 +101,7 @@ def shape_backward_kernel(
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Writes the gradient of the base, or of the inputs, which has so many `DIRECTIONS` an item."""
+    """Write the gradient of the base or of the inputs, which have `DIRECTIONS` numbers an item."""
     threads = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     items, varied = threads // DIRECTIONS, (threads % DIRECTIONS).to(tl.int32)
     mask, nothing = items < count, tl.full(items.shape, -1, tl.int32)

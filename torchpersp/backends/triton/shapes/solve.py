@@ -101,11 +101,14 @@ def _store_gradient(
     ROWS: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Finishes the chain rule, from the gradients of the origin, the edges and the weights."""
-    _, _, adj, det, weights, a, excess = frame
-    g_origin, g_edges, g_weights = gradients
-    common = dot(g_weights, weights)
-    g_a = minus(scaled(g_weights, D - 1), (common, common, common if D == 3 else 0 * common))
+    """Finish the chain rule, from the gradients of the origin, the edges and the denominators.
+
+    cpu/csrc/shapes/frame.h derives it.
+    """
+    _, _, adj, det, denominators, a, excess = frame
+    g_origin, g_edges, g_denominators = gradients
+    common = dot(g_denominators, denominators)
+    g_a = minus(scaled(g_denominators, D - 1), (common, common, common if D == 3 else 0 * common))
     g_opposite = scaled(mix(adj, g_a), 1 / excess)
     store_vector(at + ROWS[D] * D, only(ok, g_opposite), mask, D)
     g_origin = minus(g_origin, g_opposite)
@@ -114,7 +117,7 @@ def _store_gradient(
         store_vector(at + ROWS[i] * D, only(ok, g_edge), mask, D)
         g_origin = minus(g_origin, g_edge)
     store_vector(at, only(ok, g_origin), mask, D)
-    if ROWS[D] == 6:  # the three vertices of a cuboid that the others imply
+    if ROWS[D] == 6:  # A cuboid's other three vertices are implied, and get no gradient.
         for i in tl.static_range(3):
             store_vector(at + (2 + 3 * i - i // 2) * D, only(False, g_origin), mask, D)
 
@@ -134,7 +137,10 @@ def solve_backward_kernel(
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """The second axis of the launch picks src or dst, which halves the registers needed."""
+    """Write the vertices' gradients.
+
+    The grid's second axis picks src or dst, to halve the registers.
+    """
     items, mask = items_of_program(count, BLOCK)
     ok = mask if valid is None else tl.load(valid + items, mask, 0) != 0
     if grad_src is not None:
@@ -155,7 +161,10 @@ def solve_backward_kernel(
 
 @triton.jit
 def _pull_back(p: tl.tuple, q: tl.tuple, grad: Strided, mask: Value, D: tl.constexpr) -> tl.tuple:
-    """For each frame, the gradients of its origin, its edges and its weights."""
+    """For each frame, the gradients of its origin, its edges and its denominators.
+
+    cpu/csrc/shapes/solve.cpp derives them.
+    """
     ratio = _ratio(p, q)
     slope = _local_row(p, q, ratio, D, D)
     zero = tl.zeros_like(p[3])
@@ -191,13 +200,17 @@ def _pull_back(p: tl.tuple, q: tl.tuple, grad: Strided, mask: Value, D: tl.const
         g_ratio = plus(g_ratio, g_factors)
     if D == 2:
         g_q_origin, g_q_rows = g_q_origin + (zero,), g_q_rows + (nothing,)
-    g_q_weights = (
+    g_q_denominators = (
         g_ratio[0] / p[4][0],
         g_ratio[1] / p[4][1],
         g_ratio[2] / p[4][2] if D == 3 else zero,
     )
-    g_p_weights = scaled(each(g_q_weights, ratio), -1)
-    return (g_p_origin, g_p_edges, g_p_weights), (g_q_origin, transposed(g_q_rows), g_q_weights)
+    g_p_denominators = scaled(each(g_q_denominators, ratio), -1)
+    return (g_p_origin, g_p_edges, g_p_denominators), (
+        g_q_origin,
+        transposed(g_q_rows),
+        g_q_denominators,
+    )
 
 
 def _shared(args: SolveArgs, valid: Tensor | None) -> launchers.Arguments:

@@ -1,4 +1,4 @@
-"""A label in each thread, as in reference/visible.py."""
+"""The visible part of each label, with one thread for each. See reference/visible.py."""
 
 import triton
 import triton.language as tl
@@ -85,7 +85,7 @@ def visible_kernel(
 
     far = zero + float("inf")
     box = far, far, -far, -far
-    for pair in range(12 * 6):  # each line crosses the next six
+    for pair in range(12 * 6):  # Each line is crossed with the next six.
         point = cross(_line(lines, pair // 6), _line(lines, (pair // 6 + pair % 6 + 1) % 12))
         point, within = scaled(point, 1 / point[2]), mask
         for k in tl.static_range(12):

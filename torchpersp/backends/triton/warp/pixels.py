@@ -13,7 +13,7 @@ from ..core.common import Pointer, Strided, Strides, Value, Vector, load_row
 from ..core.constants import TIE_CAP, TIE_SCALE
 
 _ROUNDER = tl.constexpr(1.5 * 2**23)
-TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # along each axis
+TAPS = {"nearest": 1, "bilinear": 2, "bicubic": 4}  # These are the numbers of taps along each axis.
 
 
 def _with_span(image: Tensor) -> Strided:
@@ -34,7 +34,7 @@ def in_plane(coordinate: Value, strides: Strides, AXIS: tl.constexpr) -> Value:
 
 @triton.jit
 def round_to_even(x: Value) -> Value:
-    """To the nearest whole number, ties to even."""
+    """Round to the nearest whole number, with ties to even."""
     low = tl.floor(x)
     odd = low - 2 * tl.floor(low / 2) == 1
     return tl.where((x - low > 0.5) | ((x - low == 0.5) & odd), low + 1, low)
@@ -42,7 +42,7 @@ def round_to_even(x: Value) -> Value:
 
 @triton.jit
 def nudged(x: Value, side: Value) -> Value:
-    """A position for "nearest", moved on so that a tie goes to the later pixel despite rounding."""
+    """A position for "nearest", increased a little so that a tie goes to the later pixel."""
     length = tl.cast(side, tl.float32)
     return x + length / (TIE_SCALE + TIE_CAP * length)
 
@@ -105,7 +105,7 @@ def image_of(
     valid: Strided,
     images: Value,
 ) -> tl.tuple:
-    """The number of the item's image, and whether it shows anything."""
+    """The index of the item's image, and whether the item shows anything."""
     number, shown = item, item >= 0
     if valid is not None:
         shown = tl.load(valid.at + item * valid.strides[0]) != 0

@@ -1,8 +1,8 @@
 """Which pixels of an output each thread takes, and how a program adds up what they found.
 
 A thread takes a *strip*: a few pixels, one under the other. All that is slow on a GPU is done once
-for the strip: dividing integers, float64, and waiting for other threads. Threads next to each other
-take strips next to each other, so that they touch adjacent addresses in either memory format.
+for the strip: integer division, float64, and waiting for other threads. Neighbouring threads take
+neighbouring strips, so that their accesses coalesce in either memory format.
 """
 
 import math
@@ -18,20 +18,25 @@ from ..core.common import Pointer, Value, Vector
 LANES = tl.constexpr(launchers.THREADS)
 _WARP = tl.constexpr(32)
 WARPS = tl.constexpr(LANES.value // _WARP.value)
-MOST_ROWS = 16  # float32 offsets from the middle of so many keep a pixel's fraction to about 1e-6
-_BUSY = 1024 * launchers.THREADS  # threads that fill a large GPU
-FEWEST_PROGRAMS = 256  # about two for each multiprocessor of a large GPU; small jobs get so many
+# In a strip this long, float32 offsets from the middle keep a pixel's fraction to about 1e-6.
+MOST_ROWS = 16
+_BUSY = 1024 * launchers.THREADS  # This many threads fill a large GPU.
+# Even a small job gets this many, which is about two for each multiprocessor of a large GPU.
+FEWEST_PROGRAMS = 256
 
 
 class Tiling(NamedTuple):
-    """Of one item. A program's threads differ in their group, then their column, then the rest."""
+    """How one item's output is divided among programs.
+
+    Within a program, the channel group varies fastest, then the column, and then the rest.
+    """
 
     group_bits: int
     column_bits: int
-    rows: int  # in a strip
-    across: int  # programs, along x
-    down: int  # strips, along y
-    stacked: int  # programs, for the rest: y, then z, then further groups
+    rows: int  # pixels in a strip
+    across: int  # programs along x
+    down: int  # strips along y
+    stacked: int  # programs for the rest: y, then z, then further groups
 
     def programs(self) -> int:
         return self.across * self.stacked
@@ -49,11 +54,12 @@ def tiling_of(
     effort: int = 1,
     most_rows: int = MOST_ROWS,
 ) -> Tiling:
-    """For `groups` of channels, which may be `adjacent` in memory, and each take a thread.
+    """The tiling for `groups` of channels, which each take a thread and may be `adjacent` in
+    memory.
 
-    A pixel that is `effort` times the usual work needs no long strip to pay for its start. It gets
-    a shorter one, unless there are threads enough. So does every pixel of a small job, whose long
-    strips would leave multiprocessors idle.
+    A pixel that is `effort` times the usual work needs no long strip to pay for the strip's start.
+    It gets a shorter one, unless there are threads enough. So does every pixel of a small job,
+    whose long strips would leave multiprocessors idle.
     """
     *depth, height, width = size
     group_bits = min(groups - 1, _WARP.value - 1).bit_length() if adjacent else 0
@@ -64,7 +70,7 @@ def tiling_of(
     rows = min(max(most_rows // effort, work // _BUSY), work // (FEWEST_PROGRAMS * LANES.value))
     rows = max(1, min(rows, most_rows, math.ceil(height * planes / stack)))
     down = max(1, math.ceil(height / rows))
-    if planes == 1:  # shorter strips, rather than idle threads
+    if planes == 1:  # Shorter strips are better than idle threads.
         down += -down % stack
     across, stacked = math.ceil(width / (1 << column_bits)), math.ceil(down * planes / stack)
     return Tiling(group_bits, column_bits, math.ceil(height / down), across, down, stacked)
@@ -72,9 +78,9 @@ def tiling_of(
 
 @triton.jit
 def strip_of_thread(tiling: tl.tuple, size: tl.tuple, D: tl.constexpr) -> tl.tuple:
-    """Its item; its group, which may not exist; its middle; and the first row past the output.
+    """This thread's item, its channel group, its strip's middle, and the first row past the output.
 
-    Rows count from the middle, as `rows_of` gives them.
+    The group may not exist. Rows count from the middle, as `rows_of` gives them.
     """
     group_bits, column_bits, rows, across, down, stacked = tiling
     program, lanes = tl.program_id(0), tl.arange(0, LANES)
@@ -96,7 +102,7 @@ def rows_of(tiling: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def number_of(pixel: Vector, size: tl.tuple) -> Value:
-    """In a dense plane."""
+    """A pixel's index in a dense plane."""
     return (pixel[2].to(tl.int64) * size[1] + pixel[1]) * size[0] + pixel[0]
 
 
@@ -112,7 +118,10 @@ def part_of_warp() -> Value:
 
 @triton.jit
 def store_sums(parts: Pointer, values: tl.tuple) -> None:
-    """Each warp's own, which needs no barrier. Adding the parts up later is deterministic."""
+    """Sum each value over each warp, and write those partial sums to `parts`.
+
+    That needs no barrier, and adding the parts up later is deterministic.
+    """
     at = parts + part_of_warp() * len(values)
     for n in tl.static_range(len(values)):
         tl.store(at + n, tl.sum(by_warp(values[n]), 1))

@@ -1,4 +1,4 @@
-// The cost and the covariance at a pose. reference/assess.py has the mathematics.
+// The cost and the covariance at a homography. reference/assess.py has the mathematics.
 #include "align/residual_gradients.h"
 
 namespace torchpersp {
@@ -17,14 +17,14 @@ void write_covariance(const AssessJob& job, int64_t item, const PixelSums<double
   invert_leading(inverse, basis.count);
   const Matrix<E> of_steps = product(product(inverse, meat), inverse);
 
-  const Matrix<N> pose = load_matrix<N>(job.pose, item);
+  const Matrix<N> homography = load_matrix<N>(job.homography, item);
   double by_step[kRows][E], spread[kRows][E];
   for (int row = 0; row < kRows; ++row) {
     double point[N], image[N], by_change[E];
-    template_corner<D>(row / D, point), apply_matrix(pose, point, image);
+    template_corner<D>(row / D, point), apply_matrix(homography, point, image);
     for (int e = 0, a = row % D; e < E; ++e) {
-      by_change[e] =
-          (pose.at[a][e / N] - image[a] / image[D] * pose.at[D][e / N]) / image[D] * point[e % N];
+      by_change[e] = (homography.at[a][e / N] - image[a] / image[D] * homography.at[D][e / N]) /
+                     image[D] * point[e % N];
     }
     apply_matrix(basis.rows, by_change, by_step[row]),
         apply_matrix(of_steps, by_step[row], spread[row]);
@@ -43,14 +43,14 @@ void write_covariance(const AssessJob& job, int64_t item, const PixelSums<double
 
 template <InstructionSet, class R>
 void AssessJob::run_in(Threads threads) const {
-  with_posed_kind<R>(*this, [&](auto d, auto huber) {
+  with_pair_kind<R>(*this, [&](auto d, auto huber) {
     constexpr int D = d();
     auto per_weight = [&](double weight) {
       return weight == 0 ? 0 : (std::isinf(delta) ? 1 : 0.5) / weight;
     };
     if (grad) {
-      Scratch<SumGradients<D>> of_sums(pose.size[0]);
-      for (int64_t item = 0; item < pose.size[0]; ++item) {
+      Scratch<SumGradients<D>> of_sums(homography.size[0]);
+      for (int64_t item = 0; item < homography.size[0]; ++item) {
         const double misfit = totals.item<double>(item)[0], weight = totals.item<double>(item)[1];
         of_sums[item].misfit = *grad.item<R>(item) * per_weight(weight);
         of_sums[item].weight = weight == 0 ? 0 : -of_sums[item].misfit * misfit / weight;

@@ -6,8 +6,8 @@
 namespace torchpersp {
 namespace {
 
-// Calls use(first, a constant) for blocks of that length, at most N, which cover 0 to `count`. The
-// last may overlap the one before it.
+// Covers the range from 0 to `count` with blocks of a constant length, at most N, and calls
+// use(first, length) for each. The last block may overlap the one before it.
 template <int N, int... Smaller, class Use>
 INLINE void for_each_block(int64_t count, Use use) {
   if constexpr (sizeof...(Smaller) > 0) {
@@ -16,7 +16,7 @@ INLINE void for_each_block(int64_t count, Use use) {
   for (int64_t first = 0; first < count; first += N) use(min(first, count - N), Constant<N>{});
 }
 
-// The same along a row, with a vector or a number to stand for the block.
+// The same along a row. The second argument of `use` is a vector or a scalar, as wide as the block.
 template <class R, class Use>
 INLINE void for_each_run(int64_t width, Use use) {
   for_each_block<kLanes<R>, 1>(width, [&](int64_t x, auto n) INLINE_LAMBDA {
@@ -58,8 +58,9 @@ void correlate_row(const CorrelateJob& job, int64_t item, int64_t y) {
   }
 }
 
-// Rows of one item's two gradients. Each is the sum over the offsets of the result's gradient times
-// the other input, both of which are first laid out so that nothing need be left out along a row.
+// Computes one item's gradient of the template or of the view, row by row. Each is the sum, over
+// the offsets, of the result's gradient times the other input. Both factors are first copied with
+// padding, so that the loop along a row needs no bounds.
 template <class R>
 class CorrelationGradient {
  public:
@@ -73,10 +74,10 @@ class CorrelationGradient {
         factors_(job.side * job.side * out_.size[3]),
         rows_(job.side * out_.size[1] * pitch_) {}
 
-  // Call it for consecutive rows.
+  // Writes row y. It must be called for consecutive rows.
   void write(int64_t y) {
     const int64_t side = job_.side, width = out_.size[3], channels = out_.size[1];
-    // The rows of the other input that meet this one.
+    // These rows of the other input meet this one.
     const int64_t low = of_view_ ? max<int64_t>(0, y - side + 1) : y;
     const int64_t end = of_view_ ? min(other_.size[2], y + 1) : y + side;
     for (int64_t row = low; row < end; ++row) {
@@ -100,9 +101,10 @@ class CorrelationGradient {
   bool of_view_;
   const Array &out_, &other_;
   int64_t pitch_, staged_ = 0;
-  Scratch<R> factors_, rows_;  // the second is a ring of `side` rows, each with all the channels
+  // The second is a ring buffer of `side` rows, each with all the channels.
+  Scratch<R> factors_, rows_;
 
-  // On its own, so that the addresses of its rows find registers.
+  // This is not inlined, so that the addresses of its rows stay in registers.
   template <class V, int kCount>
   __attribute__((noinline)) void write_block(int64_t channel, int64_t x, int64_t slot, int64_t rows,
                                              R* to) const {
@@ -130,7 +132,8 @@ class CorrelationGradient {
     }
   }
 
-  // For the view the offsets run backwards, and each starts that far along.
+  // Copies the result's gradient for one row of offsets. For the view's gradient the offsets run
+  // backwards, and each is shifted by its own length.
   void stage_factors(int64_t dy, int64_t y, R* to) const {
     const Array& grad = job_.grad;
     for (int64_t dx = 0; dx < job_.side; ++dx) {
@@ -141,8 +144,8 @@ class CorrelationGradient {
     }
   }
 
-  // It also asks for the next row, if rows are dense: there are too many planes for the processor
-  // to follow by itself.
+  // Copies a row, and prefetches the next if rows are dense. There are too many planes for the
+  // hardware prefetcher to follow.
   static INLINE void copy(const R* from, int64_t stride, int64_t count, R* to) {
     if (stride == 1) {
       for_each_run<R>(count, [&](int64_t x, auto zero) INLINE_LAMBDA {
@@ -157,7 +160,7 @@ class CorrelationGradient {
 
 template <class R>
 void correlate_all(const CorrelateJob& job, Threads threads) {
-  constexpr int64_t kRows = 16;  // in a task of the backward pass
+  constexpr int64_t kRows = 16;  // A task of the backward pass takes this many rows.
   const int64_t* size = job.templates.size;
   const int64_t items = size[0], channels = size[1], height = size[2], width = size[3];
   const int64_t work = items * (channels + 4) * height * width * job.side * job.side / 20;
@@ -167,7 +170,8 @@ void correlate_all(const CorrelateJob& job, Threads threads) {
   }
   const int64_t parts = ceil_div(height, kRows);
   run_tasks(threads, channels ? items * parts * 2 : 0, 2 * work, [&](int64_t task) {
-    const bool of_view = task % 2;  // in turns, while those rows of the gradient are in the cache
+    // The two gradients alternate, while those rows of the result's gradient are in the cache.
+    const bool of_view = task % 2;
     const Array& out = of_view ? job.grad_view : job.grad_template;
     if (!out) return;
     CorrelationGradient<R> gradient(job, task / 2 / parts, of_view);

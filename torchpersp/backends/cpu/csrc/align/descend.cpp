@@ -1,5 +1,5 @@
-// Poses under which images look more like their templates, one pose to a task.
-// reference/descend.py has the mathematics; the names here are the same.
+// The descent of `align`, with one task for each homography. reference/descend.py has the
+// mathematics; the names here are the same.
 #include <optional>
 
 #include "align/normal_equations.h"
@@ -10,10 +10,10 @@ namespace {
 
 class Descent {
  public:
-  Matrix<3> pose;
+  Matrix<3> homography;
 
   Descent(const DescendJob& job, int64_t item)
-      : pose(load_matrix<3>(job.poses, item)),
+      : homography(load_matrix<3>(job.homographies, item)),
         job_(job),
         surround_(job.surrounds.item<float>(job.index ? *job.index.item<int64_t>(item) : item)),
         template_(job.templates.size[1], job.templates.size[2]),
@@ -31,7 +31,7 @@ class Descent {
     if (job.describe == Describe::contrast) contrast_.emplace(view_, job.known ? &known_ : nullptr);
   }
 
-  // Sets the view to what the pose shows, described as the template is.
+  // Sets the view to what the homography shows, filtered as the template was.
   void look() {
     sample();
     if (contrast_) (*contrast_)(view_);
@@ -42,7 +42,7 @@ class Descent {
     view_.set([&](int y, int x) { return (view_.at(y, x) - mean) * scale; });
   }
 
-  // Returns how far it would have moved a corner if it had not been cut short.
+  // Takes one step. Returns how far it would have moved a corner if it had not been cut short.
   double step(double damping) {
     auto residual = [&](int y, int x) {
       return template_.at(y + 1, x + 1) - view_.at(y + 1, x + 1);
@@ -131,14 +131,14 @@ class Descent {
   const DescendJob& job_;
   const float* surround_;
   Plane template_, weights_, view_, known_;
-  Plane inner_;  // scratch for the pixels that have a gradient
+  Plane inner_;  // scratch, without the outermost pixels
   Blur patches_;
   NormalEquations equations_;
   std::optional<LocalContrast> contrast_;
 
   static INLINE Floats square(Floats x) { return x * x; }
 
-  // Twice the gradient, at a pixel of `inner_`.
+  // The central difference, which is twice the gradient, at a pixel of `inner_`.
   static INLINE Floats difference(const Plane& image, int axis, int y, int x) {
     return axis ? image.at(y + 2, x + 1) - image.at(y, x + 1)
                 : image.at(y + 1, x + 2) - image.at(y + 1, x);
@@ -149,7 +149,8 @@ class Descent {
     return weights_.total([&](int y, int x) { return weights_.at(y, x) * value(y, x); });
   }
 
-  // mean(f) is the weighted mean of f(template's value, view's value).
+  // The correlation of the template and the view. mean(f) must give the weighted mean of
+  // f(template's value, view's value).
   template <class Mean>
   static double correlation(Mean mean) {
     const float a = float(mean([](Floats t, Floats) { return t; })),
@@ -166,10 +167,10 @@ class Descent {
     for (int n = 0; n < kUnknowns; ++n) x.at[n / 3][n % 3] = share * change[n];
     const Matrix<3> squared = job_.free ? product(x, x) : Matrix<3>{};
     for (int n = 0; n < 9; ++n) x.at[n / 3][n % 3] += (n % 4 == 0) + squared.at[n / 3][n % 3] / 2;
-    pose = product(pose, x);
+    homography = product(homography, x);
   }
 
-  // Linear, with the surround's border repeated.
+  // Samples the surround bilinearly, with its border repeated.
   void sample() {
     const Array& surrounds = job_.surrounds;
     const double sides[] = {double(view_.width), double(view_.height)};
@@ -181,7 +182,7 @@ class Descent {
       to_pixels.at[a][a] = sides[a] / 2, to_pixels.at[a][2] = double(surrounds.size[2 - a] - 1) / 2;
       last[a] = splat(float(surrounds.size[2 - a] - 1));
     }
-    const Matrix<3> m = product(product(to_pixels, pose), from_pixels);
+    const Matrix<3> m = product(product(to_pixels, homography), from_pixels);
     const std::int32_t right = std::int32_t(surrounds.stride[2]),
                        down = std::int32_t(surrounds.stride[1]);
     view_.set([&](int y, int x) {
@@ -214,7 +215,7 @@ class Descent {
 
 template <InstructionSet>
 void DescendJob::run(Threads threads) const {
-  const int64_t items = poses.size[0], pixels = templates.size[1] * templates.size[2];
+  const int64_t items = homographies.size[0], pixels = templates.size[1] * templates.size[2];
   run_tasks(threads, items, 8 * items * pixels * (steps + 1), [&](int64_t item) {
     Descent descent(*this, item);
     double last_length = 0;
@@ -222,7 +223,7 @@ void DescendJob::run(Threads threads) const {
       descent.look();
       last_length = descent.step(damping * std::pow(decay, double(n)));
     }
-    store_matrix(moved, item, descent.pose);
+    store_matrix(moved, item, descent.homography);
     *length.item<float>(item) = float(last_length);
     descent.look();
     *match.item<float>(item) = float(descent.match());

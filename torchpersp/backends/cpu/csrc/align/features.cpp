@@ -1,4 +1,4 @@
-// Grey images with their noise or their lighting taken out.
+// Blurring grey images, or taking their local contrast.
 #include "align/plane.h"
 
 namespace torchpersp {

@@ -9,14 +9,14 @@ namespace {
 constexpr int kUnknowns = 8;
 using Unknowns = double[kUnknowns];
 
-// How the unknowns move a point along x, and along y.
+// These are the terms by which the unknowns move a point along x, and along y.
 constexpr struct Monomial {
   int unknown, sign, x_power, y_power;
 } kMotion[2][5] = {{{0, 1, 1, 0}, {1, 1, 0, 1}, {2, 1, 0, 0}, {6, -1, 2, 0}, {7, -1, 1, 1}},
                    {{3, 1, 1, 0}, {4, 1, 0, 1}, {5, 1, 0, 0}, {6, -1, 1, 1}, {7, -1, 0, 2}}};
 
-// The sums of a plane's values times x^i y^j, for i + j up to Degree. The plane holds the pixels of
-// a template that have a gradient, and x and y run from -1 to 1 across that template.
+// The sums of a plane's values times x^i y^j, for i + j up to Degree. The plane holds a template
+// without its outermost pixels, and x and y run from -1 to 1 across the whole template.
 template <int Degree>
 struct Moments {
   double at[Degree + 1][Degree + 1];
@@ -46,7 +46,7 @@ struct Moments {
 class NormalEquations {
  public:
   using Square = Matrix<kUnknowns>;
-  Square metric = {};  // a step's mean square corner motion, in pixels
+  Square metric = {};  // This quadratic form gives a step's mean square corner motion, in pixels.
 
   NormalEquations(const Plane& like, const Array& free)
       : half_{like.width / 2.0, like.height / 2.0}, restricted_(free) {
@@ -67,7 +67,7 @@ class NormalEquations {
     }
   }
 
-  // From the moments of the weighted products of gradients: xx, xy and yy.
+  // The Hessian, from the moments of the weighted products of gradients: xx, xy and yy.
   Square hessian(const Moments<4> (&products)[3]) const {
     Square result = {};
     for (int ab = 0; ab < 4; ++ab) {
@@ -88,7 +88,7 @@ class NormalEquations {
       gradient[m.unknown] += m.sign * half_[axis] * pulls.at[m.x_power][m.y_power];
   }
 
-  // Within the free unknowns. Returns false unless it is positive definite there.
+  // Inverts m within the free unknowns. Returns false unless it is positive definite there.
   bool invert(Square& m) const {
     if (restricted_) {
       const double size = std::abs(m.at[2][2]);
@@ -98,7 +98,7 @@ class NormalEquations {
         m.at[r][c] += ((r == c) - free_.at[r][c]) * size;
       }
     }
-    for (int k = 0; k < kUnknowns; ++k) {  // Gauss and Jordan's elimination, in place
+    for (int k = 0; k < kUnknowns; ++k) {  // This is Gauss-Jordan elimination, in place.
       if (!(m.at[k][k] > 0)) return false;
       const double over = 1 / m.at[k][k];
       m.at[k][k] = 1;
@@ -123,10 +123,10 @@ class NormalEquations {
   }
 
  private:
-  double half_[2];  // pixels in a unit
+  double half_[2];  // the pixels in one unit, along x and y
   bool restricted_;
   Square free_ = {};
-  double corner_motion_[8][kUnknowns] = {};  // x and y of each corner
+  double corner_motion_[8][kUnknowns] = {};  // a row for the x and the y of each corner
 };
 
 }  // namespace

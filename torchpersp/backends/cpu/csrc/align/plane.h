@@ -6,7 +6,7 @@
 namespace torchpersp {
 namespace {
 
-// Rows are whole pairs of vectors, with room on both sides. All but the pixels stays zero.
+// A grey image whose rows are whole pairs of vectors, with padding on both sides that stays zero.
 class Plane {
  public:
   static constexpr int kStep = kLanes<float>, kMargin = 24;
@@ -40,7 +40,7 @@ class Plane {
     return sum_of_lanes(sum);
   }
 
-  // From or to one item of (K, h, w).
+  // These two copy from and to one item of an array (K, h, w).
   void read(const Array& array, int64_t item) {
     for (int y = 0; y < height; ++y) {
       const float* from = array.item<float>(item) + y * array.stride[1];
@@ -60,7 +60,7 @@ class Plane {
   INLINE Ints32 exists(int x) const { return lane_numbers<float>() < float(width - x); }
 };
 
-// A Gaussian mean over the pixels there are, in planes of one size.
+// A Gaussian blur that is renormalised at the edges, for planes of one size.
 class Blur {
  public:
   Blur(const Plane& like, double sigma)
@@ -112,7 +112,7 @@ class Blur {
  private:
   int radius_;
   float taps_[Plane::kMargin + 1];
-  Scratch<float> across_, down_;  // one over the sum of the taps that exist; 0 past the width
+  Scratch<float> across_, down_;  // one over the sum of the taps inside the plane; 0 past its width
   Plane between_;
 
   float share(int place, int side) const {
@@ -123,7 +123,7 @@ class Blur {
   }
 };
 
-// A blur under weights that stay the same, or under none.
+// A blur with fixed weights for the pixels, or with none.
 class WeightedBlur {
  public:
   WeightedBlur(const Plane& like, double sigma, const Plane* weights)

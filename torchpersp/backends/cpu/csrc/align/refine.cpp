@@ -5,28 +5,31 @@ namespace torchpersp {
 namespace {
 
 template <int D>
-bool is_sound_pose(const Matrix<D + 1>& pose) {
-  double low[D + 1], high[D + 1];  // of the vertices, and last of their weights
+bool is_sound_homography(const Matrix<D + 1>& homography) {
+  // the range of each coordinate of the vertices, and last of their denominators
+  double low[D + 1], high[D + 1];
   for (int corner = 0; corner < 1 << D; ++corner) {
     double point[D + 1], image[D + 1];
-    template_corner<D>(corner, point), apply_matrix(pose, point, image);
+    template_corner<D>(corner, point), apply_matrix(homography, point, image);
     for (int a = 0; a <= D; ++a) {
       const double x = a < D ? image[a] / image[D] : image[D];
       low[a] = corner ? min(x, low[a]) : x, high[a] = corner ? max(x, high[a]) : x;
     }
   }
   double extent = 0, farthest = 0, determinant = 0;
-  Matrix<3> m = identity<3>();  // Schur's complement of the last entry
+  Matrix<3> m = identity<3>();  // This is the Schur complement of the last entry.
   for (int a = 0; a < D; ++a) {
     extent = max(high[a] - low[a], extent), farthest = max(max(high[a], -low[a]), farthest);
     for (int b = 0; b < D; ++b)
-      m.at[a][b] = pose.at[a][b] - pose.at[a][D] * pose.at[D][b] / pose.at[D][D];
+      m.at[a][b] =
+          homography.at[a][b] - homography.at[a][D] * homography.at[D][b] / homography.at[D][D];
   }
   for (int c = 0; c < 3; ++c) {
     const int i = (c + 1) % 3, j = (c + 2) % 3;
     determinant += m.at[0][c] * (m.at[1][i] * m.at[2][j] - m.at[1][j] * m.at[2][i]);
   }
-  const double least_volume = std::abs(determinant * pose.at[D][D]) / std::pow(high[D], D + 1);
+  const double least_volume =
+      std::abs(determinant * homography.at[D][D]) / std::pow(high[D], D + 1);
   return low[D] > 0 && least_volume > (LEAST_THICKNESS * extent + ROUNDED_THICKNESS * farthest) *
                                           (D == 3 ? extent * extent : extent);
 }
@@ -39,7 +42,7 @@ class Step {
   Step(const RefineJob& job, int64_t item)
       : sums_(load<StepSums<D>>(job.sums.item<double>(item))),
         basis_(job.basis, item),
-        pose_(load_matrix<N>(job.pose, item)),
+        homography_(load_matrix<N>(job.homography, item)),
         damping_(max(*job.damping.item<double>(item), 0.0)),
         inverse_(basis_.reduced(sums_.normal)) {
     for (int k = 0; k < basis_.count; ++k) {
@@ -56,21 +59,23 @@ class Step {
     for (int term = int(SERIES_TERMS); term > 0; --term) {
       series_ = plus(identity<N>(), product(change_, series_), -shrink_ / term);
     }
-    moved = product(pose_, series_);
-    is_taken_ = sums_.trace() > TINY && is_sound_pose<D>(moved);
-    if (!is_taken_) moved = pose_;
+    moved = product(homography_, series_);
+    is_taken_ = sums_.trace() > TINY && is_sound_homography<D>(moved);
+    if (!is_taken_) moved = homography_;
   }
 
-  // Also writes the gradients of the basis and the damping.
+  // The adjoint of the step: returns the gradients of the sums, and writes those of the basis and
+  // the damping.
   SumGradients<D> pull_back(const RefineJob& job, int64_t item) const {
     SumGradients<D> g = {};
     Matrix<E> of_basis = {};
     double of_damping = 0;
-    g.pose = load_matrix<N>(job.grad, item);
+    g.homography = load_matrix<N>(job.grad, item);
     if (is_taken_) {
-      const Matrix<N> of_change = pull_to_change(product(transposed(pose_), g.pose));
-      g.pose = product(g.pose, transposed(series_));
-      // With amounts = A^-1 b, the gradient of b is `dual`, and that of A is -dual amounts'.
+      const Matrix<N> of_change = pull_to_change(product(transposed(homography_), g.homography));
+      g.homography = product(g.homography, transposed(series_));
+      // With amounts = A^-1 b, the gradient of b is `dual` = A^-1 times that of the amounts, and
+      // the gradient of A is -dual amounts^T.
       double flat[E], dual[E], of_ridge = 0;
       store(flat, of_change), solve(flat, dual),
           apply_matrix(transposed(basis_.rows), dual, g.pull);
@@ -102,7 +107,7 @@ class Step {
   static constexpr int N = D + 1, E = N * N;
   StepSums<D> sums_;
   StepBasis<E> basis_;
-  Matrix<N> pose_;
+  Matrix<N> homography_;
   double damping_;
   Matrix<E> inverse_;
   double diagonal_[E] = {}, amounts_[E], shrink_;
@@ -114,7 +119,7 @@ class Step {
     apply_matrix(basis_.rows, flat, reduced), apply_matrix(inverse_, reduced, amounts);
   }
 
-  // The adjoint of a power series at X is its derivative at X', along the gradient.
+  // The adjoint of a power series at X is its derivative at X^T, in the direction of the gradient.
   Matrix<N> pull_to_change(const Matrix<N>& of_series) const {
     const Matrix<N> at = plus({}, transposed(change_), -shrink_);
     Matrix<N> series = identity<N>(), slope = {};
@@ -131,9 +136,9 @@ class Step {
 
 template <InstructionSet, class R>
 void RefineJob::run_in(Threads threads) const {
-  with_posed_kind<R>(*this, [&](auto d, auto huber) {
+  with_pair_kind<R>(*this, [&](auto d, auto huber) {
     constexpr int D = d();
-    const int64_t items = pose.size[0];
+    const int64_t items = homography.size[0];
     if (grad) {
       Scratch<SumGradients<D>> of_sums(items);
       run_tasks(threads, items, items * 4000 * (D - 1) * (D - 1),

@@ -1,4 +1,10 @@
-// From the gradients of those sums to the template's, the image's, the weights' and the pose's.
+// The backward pass of residual_sums.h: from the sums' gradients to those of the template, the
+// image, the weights and the homography.
+//
+// Each sum adds, for every value, its weight times a function of its residual r and the template's
+// slopes s. With the sums' gradients fixed, those add up to one such function, which `Own` holds.
+// Its derivative by r goes to the image's taps, to the position and, negated, to the template. Its
+// derivative by s goes to the template's neighbours. The function itself is the weight's gradient.
 //
 // A task has some channels of one image and all the items that read it, so it owns what it adds to.
 #pragma once
@@ -11,13 +17,13 @@ namespace {
 template <int D>
 struct SumGradients : StepSums<D> {
   double weight;
-  Matrix<D + 1> pose;  // what does not come by way of the pixels
+  Matrix<D + 1> homography;  // the part of its gradient that does not pass through the pixels
 };
 
 template <class R, int D, bool kHuber, bool kStep>
 class ResidualGradients {
  public:
-  ResidualGradients(const PosedPairs& job, int64_t item, const SumGradients<D>& sums)
+  ResidualGradients(const ImagePairs& job, int64_t item, const SumGradients<D>& sums)
       : job_(job),
         stretch_(job, item),
         of_misfit_(splat(R(sums.misfit))),
@@ -31,10 +37,11 @@ class ResidualGradients {
     }
   }
 
-  // `templates` and `images` are the item's own, if wanted. Returns the gradient of its pose.
+  // Adds the gradients of some channels. `templates` and `images` point to the item's own, or are
+  // null if not wanted. Returns the gradient of its homography.
   Matrix<D + 1> add(int64_t first_channel, int64_t end_channel, R* templates, R* images,
                     R* weights) {
-    Matrix<N> of_pose = {};
+    Matrix<N> of_homography = {};
     int64_t image_pixels = 1;
     for (int a = 0; a < D; ++a)
       image_step_[a] = image_pixels, image_pixels *= job_.image.size[D + 1 - a];
@@ -50,24 +57,26 @@ class ResidualGradients {
         if (templates) add_to_template(templates + channel * stretch_.pixels);
         if (images) add_to_image(images + channel * image_pixels);
       }
-      finish(weights, of_pose);
+      finish(weights, of_homography);
     }
     for (int a = 0; a < D; ++a) {
-      for (int b = 0; b < N; ++b) of_pose.at[D][b] -= stretch_.centre[a] * of_pose.at[a][b];
+      for (int b = 0; b < N; ++b)
+        of_homography.at[D][b] -= stretch_.centre[a] * of_homography.at[a][b];
     }
-    return of_pose;
+    return of_homography;
   }
 
  private:
-  static constexpr int N = D + 1, kSloped = kStep ? D : 0;  // axes along which slopes matter
-  // A value adds its weight times: share s' quadratic s + clipped (linear . s) + the rest.
+  static constexpr int N = D + 1, kSloped = kStep ? D : 0;  // Slopes matter along kSloped axes.
+  // One packet's coefficients and gradients. Each value adds its weight times the sum of share *
+  // s^T quadratic s, clipped * (linear . s), and the terms of the errors' sum and of the weight.
   struct Own {
     Vec<R> quadratic[kTriangle<D>], linear[D];
     Vec<R> of_weight, of_position[D];  // summed over the channels
-    Vec<R> of_value, of_rise[D];       // of the channel at hand
+    Vec<R> of_value, of_rise[D];       // for the current channel
     alignas(kVectorBytes) Int<R> offset[kLanes<R>];
   };
-  const PosedPairs& job_;
+  const ImagePairs& job_;
   Stretch<R, D> stretch_;
   Own own_[kStretch];
   Vec<R> seen_[kStretch][kTogether][N];
@@ -76,14 +85,15 @@ class ResidualGradients {
   Vec<R> of_misfit_, of_weight_;
   int64_t image_step_[D];
 
-  INLINE void prepare(const PosedPacket<R, D>& packet, Own& own) const {
+  INLINE void prepare(const MappedPacket<R, D>& packet, Own& own) const {
     own = Own{};
     Ints<R> offset{};
     UNROLL for (int a = 0; a < D; ++a) offset += to_ints(packet.cell[a]) * Int<R>(image_step_[a]);
     store(own.offset, offset);
     if (!kStep) return;
     const Vec<R>* u = packet.point;
-    Vec<R> jj[kTriangle<N>] = {}, j[N] = {};  // an entry of jj stands for both its places
+    // An entry of the triangle jj stands for both its places.
+    Vec<R> jj[kTriangle<N>] = {}, j[N] = {};
     UNROLL for (int a = 0; a < N; ++a) {
       UNROLL for (int b = 0; b < N; ++b) j[a] = fma(splat(of_pull_[a * N + b]), u[b], j[a]);
       UNROLL for (int b = 0; b <= a; ++b) {
@@ -105,7 +115,7 @@ class ResidualGradients {
 
   INLINE void differentiate(int p, const R* plane, const Vec<R>* seen) {
     Own& own = own_[p];
-    const PosedPacket<R, D>& packet = stretch_.packets[p];
+    const MappedPacket<R, D>& packet = stretch_.packets[p];
     const Residual<R, D> r =
         packet.is_inner ? stretch_.template residual<kHuber, true>(packet, plane, seen[0])
                         : stretch_.template residual<kHuber, false>(packet, plane, seen[0]);
@@ -130,10 +140,11 @@ class ResidualGradients {
     }
   }
 
-  // A pass for each neighbour, since a load that straddles two recent stores would wait.
+  // Adds to the template's gradient, in one pass for each neighbour, since a load that straddles
+  // two recent stores would stall.
   INLINE void add_to_template(R* plane) const {
     for (int p = 0; p < stretch_.count; ++p) {
-      const PosedPacket<R, D>& packet = stretch_.packets[p];
+      const MappedPacket<R, D>& packet = stretch_.packets[p];
       Vec<R> sum = -own_[p].of_value;
       UNROLL for (int a = 0; a < kSloped; ++a) {
         sum += zero_unless(packet.at_end[a], own_[p].of_rise[a]) -
@@ -143,7 +154,7 @@ class ResidualGradients {
     }
     UNROLL for (int n = 0; n < 2 * kSloped; ++n) {
       for (int p = 0, a = n / 2; p < stretch_.count; ++p) {
-        const PosedPacket<R, D>& packet = stretch_.packets[p];
+        const MappedPacket<R, D>& packet = stretch_.packets[p];
         const Vec<R> rise = own_[p].of_rise[a];
         stretch_.add_within(
             plane, packet.first + (n % 2 ? 1 : -1) * stretch_.step[a],
@@ -152,7 +163,8 @@ class ResidualGradients {
     }
   }
 
-  // For the same reason, the first lane of every packet, then the second, and so on.
+  // Adds to the image's gradient. To avoid the same stall, it takes the first lane of every packet,
+  // then the second, and so on.
   INLINE void add_to_image(R* plane) const {
     constexpr int kRows = 1 << (D - 1);
     const int count = stretch_.count;
@@ -175,10 +187,10 @@ class ResidualGradients {
     }
   }
 
-  INLINE void finish(R* weights, Matrix<N>& of_pose) const {
+  INLINE void finish(R* weights, Matrix<N>& of_homography) const {
     Vec<R> sums[N][N] = {};
     for (int p = 0; p < stretch_.count; ++p) {
-      const PosedPacket<R, D>& packet = stretch_.packets[p];
+      const MappedPacket<R, D>& packet = stretch_.packets[p];
       if (weights)
         stretch_.add_within(weights, packet.first, weighted(own_[p].of_weight, packet.cover));
       Vec<R> rows[N] = {};
@@ -192,14 +204,16 @@ class ResidualGradients {
         sums[e / N][e % N] = fma(rows[e / N], packet.point[e % N], sums[e / N][e % N]);
       }
     }
-    for (int e = 0; e < N * N; ++e) of_pose.at[e / N][e % N] += sum_of_lanes(sums[e / N][e % N]);
+    for (int e = 0; e < N * N; ++e)
+      of_homography.at[e / N][e % N] += sum_of_lanes(sums[e / N][e % N]);
   }
 };
 
 template <class R, int D, bool kHuber, bool kStep>
-void differentiate_residuals(const PosedPairs& job, Threads threads,
+void differentiate_residuals(const ImagePairs& job, Threads threads,
                              const Scratch<SumGradients<D>>& sums) {
-  constexpr int64_t kEnoughTasks = 16, kFewestChannels = 8;  // that pay for locating again
+  // Each group of channels locates the pixels again, which pays only for this many.
+  constexpr int64_t kEnoughTasks = 16, kFewestChannels = 8;
   const int64_t items = job.templates.size[0], channels = job.templates.size[1];
   const bool by_image = job.grad_image && job.index;
   const int64_t owners = by_image ? job.image.size[0] : items;
@@ -209,7 +223,7 @@ void differentiate_residuals(const PosedPairs& job, Threads threads,
   int64_t pixels = 1, image_pixels = 1;
   for (int a = 2; a < D + 2; ++a)
     pixels *= job.templates.size[a], image_pixels *= job.image.size[a];
-  Scratch<Matrix<D + 1>> of_poses(items * groups);
+  Scratch<Matrix<D + 1>> of_homographies(items * groups);
   Scratch<R> of_weights(job.grad_weights ? items * groups * pixels : 0);
 
   run_tasks(threads, owners * groups, 3 * work_of_pairs(job), [&](int64_t task) {
@@ -225,12 +239,13 @@ void differentiate_residuals(const PosedPairs& job, Threads threads,
       if (by_image && *job.index.item<int64_t>(item) != owner) continue;
       R* weights = job.grad_weights ? &of_weights[(item * groups + group) * pixels] : nullptr;
       ResidualGradients<R, D, kHuber, kStep> gradients(job, item, sums[item]);
-      const Matrix<D + 1> of_pose =
+      const Matrix<D + 1> of_homography =
           gradients.add(first, end, cleared(job.grad_template, item, pixels), images, weights);
-      of_poses[item * groups + group] = group ? of_pose : plus(of_pose, sums[item].pose);
+      of_homographies[item * groups + group] =
+          group ? of_homography : plus(of_homography, sums[item].homography);
     }
   });
-  if (job.grad_pose) add_partial_sums(of_poses, groups, job.grad_pose);
+  if (job.grad_homography) add_partial_sums(of_homographies, groups, job.grad_homography);
   run_tasks(threads, job.grad_weights ? items : 0, items * groups * pixels / 4, [&](int64_t item) {
     R* total = job.grad_weights.item<R>(item);
     std::memset(total, 0, pixels * sizeof(R));

@@ -6,7 +6,7 @@
 namespace torchpersp {
 namespace {
 
-// Matrices of the size of a pose are flattened, so E is (D + 1)^2.
+// The sums of one step. Matrices of a homography's size are flattened, so E is (D + 1)^2.
 template <int D, int E = (D + 1) * (D + 1)>
 struct StepSums {
   Matrix<E> normal;
@@ -20,13 +20,14 @@ struct StepSums {
   double ridge() const { return RIDGE_OF_MISFIT * misfit + RIDGE_OF_TRACE * trace() + TINY; }
 };
 
-// A normal matrix has only the products of one of j j's entries with one of p p's.
+// The distinct entries of a normal matrix: each entry of j j^T times each entry of p p^T.
 template <class T, int D>
 struct NormalMoments {
   static constexpr int kSide = kTriangle<D + 1>;
   T at[kSide][kSide];
 
-  // slopes(p, n) is entry n of the triangle of a packet's products of slopes, already weighed.
+  // Adds a stretch. slopes(p, n) is entry n of the triangle of a packet's weighted products of
+  // slopes.
   template <class R, class Slopes>
   INLINE void add(const Stretch<R, D>& stretch, Slopes slopes) {
     T jj[kStretch][kSide];
@@ -64,7 +65,8 @@ struct NormalMoments {
   }
 };
 
-// A step fills `normal` and `pull`. The assessment fills `normal` with its bread, and `meat`.
+// A step fills `normal` and `pull`, which is J^T r. The assessment fills `normal` and `meat`, the
+// outer and middle factors of the sandwich covariance.
 template <class T, int D>
 struct PixelSums {
   static constexpr int kCount =
@@ -75,15 +77,15 @@ struct PixelSums {
   T* all() { return reinterpret_cast<T*>(this); }
 };
 
-// As `_sharing` in reference/assess.py.
+// The factor for noise that neighbours share, as `_sharing` in reference/assess.py.
 template <class R, int D>
-INLINE Vec<R> sharing_of(const Stretch<R, D>& stretch, const PosedPacket<R, D>& packet) {
+INLINE Vec<R> sharing_of(const Stretch<R, D>& stretch, const MappedPacket<R, D>& packet) {
   Vec<R> product = splat(R(1));
   for (int a = 0; a < D; ++a) {
     Vec<R> square{};
     for (int b = 0; b < D; ++b) {
-      const double tilt = stretch.pose.at[D][b],
-                   at_centre = stretch.pose.at[a][b] - stretch.centre[a] * tilt;
+      const double tilt = stretch.homography.at[D][b],
+                   at_centre = stretch.homography.at[a][b] - stretch.centre[a] * tilt;
       const Vec<R> slope =
           (R(at_centre) - packet.arm[a] * R(tilt)) * packet.over_w * R(2.0 / stretch.side(b));
       square += slope * slope;
@@ -101,7 +103,7 @@ template <class R, int D, bool kHuber, bool kStep>
 struct ChannelSums {
   Vec<R> normal[kTriangle<D>], meat[kStep ? 1 : kTriangle<D>], pull[D], misfit, count;
 
-  // A vector at a time, so that the compiler keeps the copy in registers.
+  // This copies a vector at a time, so that the compiler keeps the copy in registers.
   INLINE void set(const ChannelSums& other) {
     UNROLL for (int n = 0; n < kTriangle<D>; ++n) {
       normal[n] = other.normal[n];
@@ -165,7 +167,7 @@ void add_stretch(const Stretch<R, D>& stretch, int64_t channels, PixelSums<Vec<R
   });
   Vec<R> misfit{}, weight{}, pull[(D + 1) * (D + 1)] = {}, factors[kStretch];
   for (int p = 0; p < stretch.count; ++p) {
-    const PosedPacket<R, D>& packet = stretch.packets[p];
+    const MappedPacket<R, D>& packet = stretch.packets[p];
     misfit += weighted(sums[p].misfit, packet.weight);
     if constexpr (kStep) {
       Vec<R> j[D + 1] = {};
@@ -190,7 +192,7 @@ void add_stretch(const Stretch<R, D>& stretch, int64_t channels, PixelSums<Vec<R
 
 // Calls finish(item, its PixelSums<double, D>) for each item.
 template <class R, int D, bool kHuber, bool kStep, class Finish>
-void sum_residuals(const PosedPairs& job, Threads threads, Finish finish) {
+void sum_residuals(const ImagePairs& job, Threads threads, Finish finish) {
   constexpr int64_t kTaskPixels = 1024, kCount = PixelSums<double, D>::kCount;
   int64_t pixels = 1;
   for (int a = 0; a < D; ++a) pixels *= job.templates.size[2 + a];
@@ -242,7 +244,7 @@ struct StepBasis {
   Matrix<E> spread(const Matrix<E>& m) const { return product(product(transposed(rows), m), rows); }
 };
 
-// Vertex number `corner` of the template, in quad order, and then 1.
+// The homogeneous coordinates of the template's vertex number `corner`.
 template <int D>
 void template_corner(int corner, double (&point)[D + 1]) {
   const int bits = corner ^ (corner >> 1 & 1);

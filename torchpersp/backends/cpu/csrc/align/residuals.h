@@ -1,7 +1,8 @@
-// A template beside what an image shows under a pose, as in reference/residuals.py.
+// The residuals of a template against an image, as in reference/residuals.py.
 //
-// The template's pixels are numbered through, and go by in stretches of a few packets. A stretch is
-// located once, and then read a few channels at a time, so that its sums stay in the first cache.
+// The template's pixels are taken in the order of memory, in *stretches* of a few packets. A
+// stretch is located once, and then read a few channels at a time, so that its sums stay in the L1
+// cache.
 #pragma once
 
 #include "core/matrix.h"
@@ -11,36 +12,38 @@ namespace torchpersp {
 namespace {
 
 // The members that the jobs of `refine` and `assess` have in common.
-struct PosedPairs {
-  Array templates, weights, image, index, pose, grad_template, grad_image, grad_pose, grad_weights;
+struct ImagePairs {
+  Array templates, weights, image, index, homography, grad_template, grad_image, grad_homography,
+      grad_weights;
   double delta;
 
   template <class Job>
-  PosedPairs(const Job& job) : delta(job.delta) {
+  ImagePairs(const Job& job) : delta(job.delta) {
     templates = job.templates, weights = job.weights, image = job.image, index = job.index;
-    pose = job.pose, grad_template = job.grad_template, grad_image = job.grad_image;
-    grad_pose = job.grad_pose, grad_weights = job.grad_weights;
+    homography = job.homography, grad_template = job.grad_template, grad_image = job.grad_image;
+    grad_homography = job.grad_homography, grad_weights = job.grad_weights;
   }
 };
 
-constexpr int kStretch = 16;  // packets
-constexpr int kTogether = 8;  // channels, which share their offsets
+constexpr int kStretch = 16;  // A stretch has this many packets.
+constexpr int kTogether = 8;  // This many channels are read together, and share their offsets.
 
 template <class R, int D>
-struct PosedPacket {
+struct MappedPacket {
   int64_t first;
-  bool is_inner;          // all its neighbours lie within the plane
-  Vec<R> point[D + 1];    // p
-  Vec<R> arm[D], over_w;  // the position less that of the template's centre
+  bool is_inner;          // whether all its pixels' neighbours lie within the plane
+  Vec<R> point[D + 1];    // the homogeneous point p
+  Vec<R> arm[D], over_w;  // The first is the position, measured from that of the template's centre.
   Vec<R> cell[D], fraction[D];
-  Vec<R> ramp[D], rise[D];      // the factors of the cover, and their derivatives
-  Vec<R> given, cover, weight;  // the last is the product; all are 0 unless `live`
-  Vec<R> per_step[D];           // from a difference of neighbours to a slope
+  Vec<R> ramp[D], rise[D];      // the factors of the coverage, and their derivatives
+  Vec<R> given, cover, weight;  // The last is the product of the others. All are 0 unless `live`.
+  Vec<R> per_step[D];           // the factor from a difference of neighbours to a slope
   Ints<R> at_start[D], at_end[D], live;
   alignas(kVectorBytes) Int<R> offset[kLanes<R>];
 };
 
-// One channel of a packet. All but `share` are 0 unless it `counts`.
+// One channel of a packet. All fields but `share`, which is Huber's weight, are 0 unless it
+// `counts`.
 template <class R, int D>
 struct Residual {
   Vec<R> value, clipped, share, slope[D];
@@ -53,27 +56,28 @@ template <class R, int D>
 class Stretch {
  public:
   static constexpr int kL = kLanes<R>;
-  PosedPacket<R, D> packets[kStretch];
+  MappedPacket<R, D> packets[kStretch];
   int count = 0;
-  int64_t pixels = 1, step[D];  // of the template
-  Matrix<D + 1> pose;
-  double centre[D];  // where the template's lies in the image
+  int64_t pixels = 1, step[D];  // the template's pixel count and strides
+  Matrix<D + 1> homography;
+  double centre[D];  // where the template's centre lies in the image
 
-  Stretch(const PosedPairs& job, int64_t item)
-      : pose(load_matrix<D + 1>(job.pose, item)),
+  Stretch(const ImagePairs& job, int64_t item)
+      : homography(load_matrix<D + 1>(job.homography, item)),
         job_(job),
         item_(item),
         source_(job.index ? *job.index.item<int64_t>(item) : item),
         delta_(splat(R(job.delta))) {
     for (int a = 0; a < D; ++a) {
       step[a] = pixels, pixels *= side(a);
-      centre[a] = pose.at[a][D] / pose.at[D][D], over_side_[a] = 1.0 / double(side(a));
+      centre[a] = homography.at[a][D] / homography.at[D][D], over_side_[a] = 1.0 / double(side(a));
     }
   }
 
   int64_t side(int axis) const { return job_.templates.size[D + 1 - axis]; }
 
-  // In short loops, so that the processor can overlap the packets' long chains of operations.
+  // Locates the stretch that starts at this pixel. The loops are short, so that the processor can
+  // overlap the packets' long dependency chains.
   void locate(int64_t first) {
     count = int(min<int64_t>(kStretch, ceil_div(pixels - first, kL)));
     R start[D];
@@ -84,8 +88,8 @@ class Stretch {
     for (int p = 0; p < count; ++p) weigh(packets[p]);
   }
 
-  // For each packet, and each of up to kTogether channels: the image's value, and with `Parts` of
-  // D + 1 its derivatives.
+  // Reads the image's value for each packet, in up to kTogether channels. If `Parts` is D + 1, it
+  // reads the derivatives too.
   template <int Parts>
   __attribute__((noinline)) void read(int64_t channel, int channels,
                                       Vec<R> (*seen)[kTogether][Parts]) const {
@@ -99,7 +103,8 @@ class Stretch {
         UNROLL for (int l = 0; l < kL; ++l) offsets[l] = packets[p].offset[l];
         UNROLL for (int a = 0; a < D; ++a) fraction[a] = packets[p].fraction[a];
         for (int c = 0; c < channels; ++c) {
-          // Row by row: the value, and its derivatives along the axes that are blended so far.
+          // For each row of taps, this holds the value and its derivatives along the axes blended
+          // so far.
           Vec<R> rows[1 << (D - 1)][D + 1];
           UNROLL for (int r = 0; r < 1 << (D - 1); ++r) {
             Vec<R> pair[2];
@@ -140,7 +145,7 @@ class Stretch {
   }
 
   template <bool kHuber, bool kInner>
-  INLINE Residual<R, D> residual(const PosedPacket<R, D>& packet, const R* plane,
+  INLINE Residual<R, D> residual(const MappedPacket<R, D>& packet, const R* plane,
                                  Vec<R> seen) const {
     Vec<R> own, before[D], after[D];
     if constexpr (kInner) {
@@ -174,7 +179,7 @@ class Stretch {
     return r;
   }
 
-  // Lanes beyond the plane are 0, or are left alone.
+  // Lanes beyond the plane load as 0 here, and are left alone by the function that adds.
   INLINE Vec<R> load_within(const R* plane, int64_t first) const {
     if (first >= 0 && first + kL <= pixels) return load<Vec<R>>(plane + first);
     Vec<R> values{};
@@ -193,14 +198,15 @@ class Stretch {
   }
 
  private:
-  const PosedPairs& job_;
+  const ImagePairs& job_;
   int64_t item_, source_;
   Vec<R> delta_;
   double over_side_[D];
 
-  // `doubled` is twice each coordinate, from the template's centre: a whole number.
+  // Finds a packet's coordinates. `doubled` is twice each, from the template's centre, and so is
+  // whole.
   INLINE void number(int64_t first, int p, const R* start, Vec<R>* doubled) {
-    PosedPacket<R, D>& packet = packets[p];
+    MappedPacket<R, D>& packet = packets[p];
     packet.first = first + p * kL;
     packet.is_inner = packet.first >= step[D - 1] && packet.first + step[D - 1] + kL <= pixels;
     packet.live = lane_numbers<R>() < R(min<int64_t>(kL, pixels - packet.first));
@@ -216,14 +222,14 @@ class Stretch {
     packet.point[D] = splat(R(1));
   }
 
-  // In double, so that a fraction keeps its digits anywhere in a large image.
-  INLINE void project(const Vec<R>* doubled, PosedPacket<R, D>& packet) const {
+  // Maps a packet to the image, in double, so that fractions keep their digits in a large image.
+  INLINE void project(const Vec<R>* doubled, MappedPacket<R, D>& packet) const {
     typedef double Wide __attribute__((vector_size(kL * sizeof(double))));
     Wide sums[D + 1];
     UNROLL for (int a = 0; a < D; ++a) {
       const Wide u = __builtin_convertvector(doubled[a], Wide) * over_side_[a];
       UNROLL for (int r = 0; r <= D; ++r) sums[r] =
-          a ? pose.at[r][a] * u + sums[r] : pose.at[r][a] * u + pose.at[r][D];
+          a ? homography.at[r][a] * u + sums[r] : homography.at[r][a] * u + homography.at[r][D];
     }
     const Wide over_w = 1 / sums[D];
     packet.over_w = __builtin_convertvector(over_w, Vec<R>);
@@ -237,7 +243,7 @@ class Stretch {
 
   INLINE Vec<R> last_cell(int axis) const { return splat(R(job_.image.size[D + 1 - axis] - 2)); }
 
-  INLINE void weigh(PosedPacket<R, D>& packet) const {
+  INLINE void weigh(MappedPacket<R, D>& packet) const {
     const Vec<R> one = splat(R(1)), steepness = splat(R(1 / EDGE_RAMP));
     Ints<R> offset{}, live = packet.live & (packet.over_w > 0);
     Vec<R> cover = one;
@@ -263,9 +269,9 @@ class Stretch {
 };
 
 // Calls `run` with two constants: the dimension, and whether the loss may be Huber's. Only the
-// usual case is compiled without that.
+// usual case has a version without Huber's loss.
 template <class R, class Run>
-void with_posed_kind(const PosedPairs& job, Run run) {
+void with_pair_kind(const ImagePairs& job, Run run) {
   if constexpr (std::is_same_v<R, float>) {
     const bool is_usual = job.templates.rank == 4 && std::isinf(job.delta);
     if (is_usual) return run(Constant<2>{}, std::false_type{});
@@ -274,7 +280,7 @@ void with_posed_kind(const PosedPairs& job, Run run) {
 }
 
 // The rough cost of a pass, in nanoseconds.
-inline int64_t work_of_pairs(const PosedPairs& job) {
+inline int64_t work_of_pairs(const ImagePairs& job) {
   int64_t work = job.templates.size[0] * (job.templates.size[1] + 3) * (job.templates.rank - 3);
   for (int a = 2; a < job.templates.rank; ++a) work *= job.templates.size[a];
   return work;

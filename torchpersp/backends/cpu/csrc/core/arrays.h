@@ -6,7 +6,7 @@
 namespace torchpersp {
 namespace {
 
-// A zeroed array. (std::vector's code would be shared between the instruction sets.)
+// A zeroed array. Unlike std::vector, its code cannot be shared between the instruction sets.
 template <class T>
 class Scratch {
  public:
@@ -24,7 +24,7 @@ INLINE double real_at(const Array& array, int64_t offset) {
   return array.type == Type::f64 ? array.item<double>(0)[offset] : array.item<float>(0)[offset];
 }
 
-// Sets the run of that number, of `count` entries, in a dense array of float or double.
+// Writes `count` values to a dense array of float or double, starting at entry number * count.
 INLINE void store_reals(const Array& array, int64_t number, int64_t count, const double* values) {
   for (int64_t n = 0; n < count; ++n) {
     if (array.type == Type::f64) array.item<double>(0)[number * count + n] = values[n];

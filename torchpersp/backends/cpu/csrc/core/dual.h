@@ -46,7 +46,7 @@ INLINE Dual operator/(const Dual& x, const Dual& y) {
 }
 INLINE void operator+=(Dual& x, const Dual& y) { x = x + y; }
 
-// These take a double or a Dual.
+// The functions below take a double or a Dual.
 
 template <class N>
 INLINE N square(const N& x) {
@@ -62,7 +62,7 @@ INLINE N exponential(const N& x) {
   const double power = std::exp(value_of(x));
   return chain(power, x, power);
 }
-// Its derivative at zero is zero.
+// The absolute value. Its derivative at zero is zero.
 template <class N>
 INLINE N magnitude(const N& x) {
   return double((value_of(x) > 0) - (value_of(x) < 0)) * x;

@@ -35,7 +35,7 @@ Matrix<N> load_matrix(const Array& array, int64_t item) {
   return m;
 }
 
-// As matrix number `number` of a contiguous array.
+// Stores m as matrix number `number` of a contiguous array.
 template <int N>
 void store_matrix(const Array& out, int64_t number, const Matrix<N>& m) {
   store_reals(out, number, N * N, &m.at[0][0]);

@@ -29,7 +29,8 @@ void run_tasks(Threads threads, int64_t count, int64_t work, Task task) {
     bool watched;
     std::atomic<int64_t> next{0}, done{0};
     std::atomic<bool> failed{false};
-    std::exception_ptr failure = nullptr;  // the first; none may reach the host's threads
+    // This keeps the first exception, since none may escape on the host's threads.
+    std::exception_ptr failure = nullptr;
   } queue{task, threads, count, workers > 1 ? ceil_div(count, workers * 16) : count,
           work > kWorthWatching && threads.interruption};
   auto drain = [](int64_t, int64_t, void* context) {

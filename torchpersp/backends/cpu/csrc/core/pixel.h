@@ -22,7 +22,7 @@ INLINE auto with_pixel_type(Type type, Run run) {
   return run(float{});
 }
 
-// F and U are float and uint32_t, or their vectors. `bits` is a half, in the low 16 bits.
+// Converts a half in the low 16 bits. F and U are float and uint32_t, or their vectors.
 template <class F, class U>
 INLINE F half_to_float(U bits) {
   const U shifted = (bits & 0x7fff) << 13, exponent = bits & 0x7c00;
@@ -44,7 +44,7 @@ INLINE auto widen(P pixel) {
   }
 }
 
-// Rounds to the nearest pixel value, ties to even. Without branches, so that loops vectorise.
+// Rounds to the nearest pixel value, ties to even. It has no branches, so that loops vectorise.
 template <class P, class R>
 INLINE P narrow(R value) {
   if constexpr (std::is_floating_point_v<P>) {
@@ -65,7 +65,7 @@ INLINE P narrow(R value) {
   }
 }
 
-// Pixel number `position` of those packed in each word.
+// Extracts pixel number `position` from those that are packed in each word.
 template <class P>
 INLINE Floats unpack(Words words, int position) {
   if constexpr (std::is_same_v<P, Byte>) {
@@ -83,7 +83,7 @@ INLINE Floats unpack(Words words, int position) {
   }
 }
 
-// One pixel for each lane, from base + offsets[lane].
+// Loads one pixel for each lane, from base + offsets[lane].
 template <class R, class P>
 INLINE Vec<R> gather(const P* base, const Int<R>* offsets) {
   if constexpr (std::is_same_v<R, double>) {
@@ -99,7 +99,8 @@ INLINE Vec<R> gather(const P* base, const Int<R>* offsets) {
   }
 }
 
-// N adjacent values for each lane. It reads whole words, so up to two bytes more than it needs.
+// Loads N adjacent values for each lane. It reads whole words, so up to two bytes more than it
+// needs.
 template <int N, class P>
 INLINE void gather_adjacent(const P* base, const std::int32_t* offsets, Floats (&values)[N]) {
   constexpr int kPerWord = 4 / sizeof(P), kWords = (N + kPerWord - 1) / kPerWord;
@@ -114,9 +115,9 @@ INLINE void gather_adjacent(const P* base, const std::int32_t* offsets, Floats (
   UNROLL for (int i = 0; i < N; ++i) values[i] = unpack<P>(words[i / kPerWord], i % kPerWord);
 }
 
-// Kernels work on planes of reals, `Pitch` apart. These two move `count` pixels of `channels`
-// channels between such planes and an array's row. The compiler vectorises the loops whose strides
-// it knows, so the common strides are named to it.
+// Kernels work on planes of reals that lie `Pitch` apart. The two functions below move `count`
+// pixels of `channels` channels between such planes and an array's row. The compiler vectorises
+// only loops whose strides it knows, so this one passes the common strides as constants.
 template <class Run>
 INLINE void with_known_strides(int channels, int64_t channel_stride, int64_t stride, Run run) {
   const bool packed = channel_stride == 1 && stride == channels;
@@ -126,7 +127,7 @@ INLINE void with_known_strides(int channels, int64_t channel_stride, int64_t str
   for (int c = 0; c < channels; ++c) {
     if (stride == 1) {
       run(c, Constant<1>{}, Constant<1>{});
-    } else if (stride == 0) {  // the gradient of a sum
+    } else if (stride == 0) {  // The gradient of a sum is an expanded scalar.
       run(c, Constant<1>{}, Constant<0>{});
     } else {
       run(c, Constant<1>{}, stride);
@@ -134,7 +135,7 @@ INLINE void with_known_strides(int channels, int64_t channel_stride, int64_t str
   }
 }
 
-// Further rows, if any, and how far apart they are in the array and in the planes.
+// How many rows to move, and their strides in the array and in the planes.
 struct Rows {
   int count = 1;
   int64_t stride = 0, pitch = 0;

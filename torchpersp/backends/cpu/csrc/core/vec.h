@@ -18,7 +18,7 @@
 #include <arm_neon.h>
 #endif
 
-// Forcing these is for speed alone, and makes a build take minutes.
+// Forced inlining and unrolling are for speed alone, and make a build take minutes.
 #if defined(QUICK_BUILD)
 #define INLINE inline
 #define INLINE_LAMBDA
@@ -32,7 +32,8 @@
 namespace torchpersp {
 namespace {
 
-constexpr InstructionSet kThisSet = InstructionSet::INSTRUCTION_SET;  // which the build defines
+// The build defines this macro.
+constexpr InstructionSet kThisSet = InstructionSet::INSTRUCTION_SET;
 
 #if defined(__AVX2__)
 constexpr int kVectorBytes = 32;
@@ -131,7 +132,7 @@ INLINE Doubles splat(double x) { return x - Doubles{}; }
 INLINE Ints32 to_ints(Floats x) { return __builtin_convertvector(x, Ints32); }
 INLINE Ints64 to_ints(Doubles x) { return __builtin_convertvector(x, Ints64); }
 
-// Each of these gives its second argument when the first is NaN, so `clamp` tames any value.
+// Each of these gives its second argument when the first is NaN, so `clamp` bounds even NaN.
 template <class V>
 INLINE V min(V a, V b) {
   return a < b ? a : b;
@@ -140,7 +141,7 @@ template <class V>
 INLINE V max(V a, V b) {
   return a > b ? a : b;
 }
-#if defined(__AVX2__)  // GCC does not see that these are the same
+#if defined(__AVX2__)  // GCC does not see that the instructions do the same.
 INLINE Floats min(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 INLINE Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 #endif
@@ -276,7 +277,7 @@ INLINE void load_fours(const T* base, const std::int32_t* offsets, Words* words)
 #endif
 }
 
-// Between two rows of two pixels, each of C floats. It reads eight floats of each row at most.
+// Blends two rows of two pixels, each of C floats. It reads at most eight floats of each row.
 typedef float Quad __attribute__((vector_size(16)));
 template <int C>
 INLINE Quad blend_pixels(const float* top, const float* bottom, float x, float y) {
@@ -307,7 +308,7 @@ INLINE void store_interleaved(R* to, V a, V b) {
   for (int l = 0; l < kLanes<R>; ++l) to[2 * l] = a[l], to[2 * l + 1] = b[l];
 }
 
-// Swaps the lanes of a square of vectors with the vectors.
+// Transposes a square matrix whose rows are vectors.
 template <class V, int N>
 INLINE void transpose(V (&rows)[N]) {
 #if defined(__AVX2__)
@@ -337,10 +338,11 @@ INLINE void transpose(V (&rows)[N]) {
   }
 }
 
-// Byte number `position` of each word.
+// Extracts byte number `position` of each word.
 INLINE Ints32 byte_of(Words words, int position) {
 #if defined(__AVX2__)
-  if (position == 1 || position == 2) {  // one operation, not two
+  // A shuffle is one operation, where a shift and a mask are two.
+  if (position == 1 || position == 2) {
     const Words picks = Words{0, 4, 8, 12, 0, 4, 8, 12} + (0x80808000u + position);
     return Ints32(_mm256_shuffle_epi8(__m256i(words), __m256i(picks)));
   }

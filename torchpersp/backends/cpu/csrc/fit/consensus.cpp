@@ -26,8 +26,9 @@ class Searcher {
         chosen_(count_),
         on_line_(count_) {}
 
-  // Writes `inliers` if its map has fewer false alarms than `lowest`, which it then lowers. The
-  // user's threshold is `given`. Returns whether a finer one might find more.
+  // Searches at one threshold, in whose units the user's is `given`. If its map has fewer false
+  // alarms than `lowest`, it writes `inliers` and lowers that. Returns whether a smaller threshold
+  // might find more.
   bool run(std::uint8_t* inliers, double& lowest, double given) {
     const bool is_first = given == 1;
     const bool seeks_noise = !is_first && matches_.spread[1] < MEANINGFUL_SPREAD * given;
@@ -69,7 +70,7 @@ class Searcher {
   const ConsensusJob& job_;
   const Matches& matches_;
   const int64_t count_;
-  const int size_;  // of a sample
+  const int size_;  // the number of matches in a sample
   const Threads threads_;
   Random random_;
   Ballot<R> ballot_;
@@ -83,9 +84,9 @@ class Searcher {
   Map best_ = {};
   double best_score_ = 0;
   int64_t inliers_ = 0;
-  int lines_ = 0;  // that have been discounted
+  int lines_ = 0;  // the number of lines that have been discounted
 
-  // Far enough that the better half, quarter and so on come first.
+  // Sorts the matches by score, but only so far that the better half, quarter and so on come first.
   void rank() {
     for (int64_t n = 0; n < count_; ++n) ranked_[n] = {matches_[n].score, n};
     Ranked* first = &ranked_[0];
@@ -95,8 +96,8 @@ class Searcher {
     }
   }
 
-  // Each match has slots in the pool in proportion to its vote, and a tier is the pool's start.
-  // Returns the sum of the votes.
+  // Fills the pool from which samples are drawn. Each match has slots in proportion to its vote,
+  // and each tier of scores is a prefix of the pool. Returns the sum of the votes.
   double fill_pool() {
     double votes = 0, owed = 0.5;
     for (int64_t n = 0; n < count_; ++n) votes += ballot_.vote(n);
@@ -120,8 +121,8 @@ class Searcher {
     return votes;
   }
 
-  // A map in each lane, through a sample; returns which are sound. The pool is shuffled, so a run
-  // of slots from each of `starts` is as good as a draw for each lane.
+  // Finds the map through a sample in each lane, and returns which are usable. The pool is
+  // shuffled, so a run of slots from each of `starts` is as good as a draw for each lane.
   int maps_through(const int64_t* starts, Vec<R> (&m)[3][3]) const {
     Vec<R> p[2][4][2];
     UNROLL for (int e = 0; e < 16; ++e) p[e % 4 / 2][e / 4][e % 2] =
@@ -130,13 +131,16 @@ class Searcher {
     Vec<R> areas[2][4];
     Ints<R> sound = ~Ints<R>{};
     UNROLL for (int i = 3; i >= 0;
-                --i) {  // of the first three points, with the fourth for the i-th
+                // This is the triangle of the first three points, with the fourth in place of the
+                // i-th.
+                --i) {
       UNROLL for (int side = 0; side < 2; ++side) {
         const Vec<R>*a = p[side][i == 0 ? 3 : 0], *b = p[side][i == 1 ? 3 : 1],
               *c = p[side][i == 2 ? 3 : 2];
         areas[side][i] = (b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]);
       }
-      // Unless all the triangles keep their winding, or none does, the horizon parts the sample.
+      // Unless all the triangles keep their winding, or none does, the horizon runs through the
+      // sample.
       sound &= (abs(areas[1][i]) > R(LEAST_TRIANGLE)) &
                ((areas[0][i] * areas[1][i]) * (areas[0][3] * areas[1][3]) > 0);
     }
@@ -200,7 +204,7 @@ class Searcher {
         double score = ballot_.score(map, promising);
         consider(map, score);
         if (score - size_ <= max(promising, 0.5)) continue;
-        bool known = score <= record;  // its sample is of the best map's inliers
+        bool known = score <= record;  // If so, its sample consists of the best map's inliers.
         for (int i = 0; i < size_; ++i) known &= chosen_[pool_[starts[i] + __builtin_ctz(bits)]];
         if (known) continue;
         record = max(record, score);
@@ -212,8 +216,8 @@ class Searcher {
     }
   }
 
-  // One step towards the best map of the matches within reach, or of the first `most` of them.
-  // If `mirrored`, the map is a mirror image of a similarity.
+  // Takes one step towards the best map of the matches within reach, or of the first `most` of
+  // them. If `mirrored`, the map is a mirror image of a similarity.
   bool refit(Map& map, double reach, int64_t most, bool softly, bool mirrored = false) {
     const Motion motion = mirrored ? Motion::similarity : job_.motion;
     const double flip = mirrored ? -1 : 1;
@@ -229,9 +233,10 @@ class Searcher {
     Matrix<3> m;
     if (motion == Motion::perspective) {
       m = plus(untilted<2>(), algebraic_step(pairs_, kSrc, kDst).change, -1);
-      if (reach <= SCORE_REACH || !softly) {  // farther out, the algebraic fit is near enough
+      // For a wider reach, the algebraic fit is near enough.
+      if (reach <= SCORE_REACH || !softly) {
         const Equations<2> equations(pairs_, m, Hessian::gauss);
-        if (!(equations.least_weight > 0)) return false;
+        if (!(equations.least_denominator > 0)) return false;
         m = plus(m, equations.solve(equations.gradient).change, -1);
       }
     } else {
@@ -269,7 +274,8 @@ class Searcher {
   }
 
   struct Line {
-    double across[3], weight, total;  // of the matches looked at: those on it, and all
+    // The last two are the weights of the matches on it, and of all that were tried.
+    double across[3], weight, total;
   };
 
   bool is_on(const Line& line, int64_t n) const {
@@ -277,7 +283,7 @@ class Searcher {
     return std::abs(a[0] * dst[0] + a[1] * dst[1] + a[2]) <= LINE_WIDTH;
   }
 
-  // Through the most weight of the first `count` destinations in the pool.
+  // The line through the most weight among the first `count` destinations in the pool.
   template <class Weight>
   Line heaviest_line(int64_t count, Weight weight) {
     const int64_t few = min<int64_t>(count, 48);
@@ -294,7 +300,7 @@ class Searcher {
     return best;
   }
 
-  // A line fixes only so much of a map. If most inliers are on one, it is left that many votes.
+  // If most inliers lie on a line, cuts its votes to as many as a line can fix, and returns true.
   bool discount_line() {
     if (size_ < 3) return false;
     int64_t inliers = 0;
@@ -314,7 +320,7 @@ class Searcher {
     return ++lines_;
   }
 
-  // Maps may have met one line in several parts, and the last may have yet more of it.
+  // Merges the lines that were found, if they are all parts of one line among the inliers.
   void join_lines() {
     int64_t inliers = 0, elsewhere = 0;
     for (int64_t n = 0; n < count_; ++n) {
@@ -344,7 +350,7 @@ class Searcher {
                votes > SURE_VOTES ? SURE_LOG_ALARMS : kInfinity<double>);
   }
 
-  // Any mirror image agrees with a map that cannot mirror, along a line.
+  // Whether the mirrored map fits far better. It would agree with ours along a line by itself.
   bool is_slice_of_a_mirror() {
     if (size_ > 2 || 2 * inliers_ > count_) return false;
     Map mirror = best_;
@@ -368,7 +374,8 @@ void find_inliers(const ConsensusJob& job, int64_t item, Threads threads) {
       Searcher<decltype(real)> searcher(job, matches, random, threads);
       return searcher.run(flags, lowest, job.threshold / threshold);
     };
-    // Floats would lose a threshold that is tiny beside the points' spread.
+    // Floats would lose a threshold that is tiny beside the points' spread, so that case uses
+    // double.
     if (!(spread > 1e4 ? search(0.0) : search(0.0f)) || spread == 0) return;
     threshold *= min(1 / SCALE_STEP, spread / LEAST_SPREAD);
   }

@@ -8,7 +8,7 @@ namespace {
 
 class Evidence {
  public:
-  // `map` has the `chosen` matches as its inliers. A sample has `size`.
+  // `map` has the `chosen` matches as its inliers, and a sample has `size` matches.
   template <class Map>
   Evidence(const Matches& matches, const Map& map, const Scratch<bool>& chosen,
            const Scratch<bool>& on_line, int lines, int size)
@@ -55,7 +55,8 @@ class Evidence {
   const int lines_, size_;
   const Scratch<Seen> seen_;
 
-  // Of the destinations, besides a sample's. An inlier counts for its vote.
+  // The density of destinations round the inliers, not counting one sample. An inlier counts for
+  // its vote.
   double density_round_inliers() const {
     struct Entry {
       double value;
@@ -84,7 +85,8 @@ class Evidence {
     return max(near, 1.0) / (2 * reach * reach);
   }
 
-  // Of all pairings, those whose error is within about `reach` along the axes that are 1.
+  // The fraction of all pairings whose error is within about `reach`, along the axes whose flag is
+  // 1.
   double share_near(double reach, double x, double y) const {
     const int64_t count = matches_.count;
     Crowd all(count, reach), outliers(count, reach);
@@ -101,7 +103,7 @@ class Evidence {
     return nearby / (double(count) * double(count));
   }
 
-  // That one map has, by chance, as many distinct inliers within a radius.
+  // The logarithm of the chance that one map has as many distinct inliers within a radius.
   double log_chance(double radius, double density) const {
     const int64_t count = matches_.count;
     auto is_within = [&](int64_t n) {

@@ -28,8 +28,9 @@ class Fitter {
     store_matrix(job_.matrix, item_, fault ? identity<N>() : matrix);
   }
 
-  // At a minimum the gradient of the cost stays zero. So the points' gradient is that of the cost's
-  // slope along `way`: the inverse Hessian times the matrix's gradient, negated.
+  // By the implicit function theorem: at a minimum, the gradient of the cost stays zero as the
+  // points move. So the points' gradient is that of the cost's slope along `way`, which is minus
+  // the inverse Hessian times the matrix's gradient.
   void backward() {
     for (const Array& sums : {job_.grad_src, job_.grad_dst, job_.grad_weights}) {
       if (sums)
@@ -42,7 +43,8 @@ class Fitter {
     Square grad = product(transposed(normaliser.after), load_matrix<N>(job_.grad, item_));
     grad = product(product(grad, transposed(normaliser.before)), transposed(whitening));
     const Square way = plus(Square{}, solved(m, grad), -1);
-    const double of_scale = -inner(grad, m);  // the weight stays 1 at the centroid, which moves
+    // The denominator stays 1 at the centroid, and the centroid moves.
+    const double of_scale = -inner(grad, m);
 
     for (int64_t n = 0; n < job_.src.size[1]; ++n) {
       double given[2][D], x[N] = {}, h[N] = {}, u[N] = {}, pull[N] = {}, bend[N] = {}, slope = 0;
@@ -86,7 +88,7 @@ class Fitter {
     if (another && (!fault || another < fault)) fault = int(another);
   }
 
-  // Returns the pair's weight. If that is zero, what is not finite reads as zero.
+  // Reads a pair and returns its weight. If that is zero, values that are not finite read as zero.
   INLINE double read(int64_t n, double (&points)[2][D]) const {
     const Array& weights = job_.weights;
     const double weight = !weights ? 1
@@ -118,7 +120,7 @@ class Fitter {
     return fault;
   }
 
-  // Returns the fault, if any.
+  // Finds the matrix between the normalised points. Returns the error code, or 0.
   double solve(const Normaliser<D>& normaliser, Square& solution) {
     const Motion motion = job_.motion;
     const double src_blur =

@@ -6,8 +6,9 @@
 namespace torchpersp {
 namespace {
 
-// Gauss's Hessian leaves out the residuals' curvature. The algebraic one is that of the linear
-// equations, in which the points are taken to land where they should with weight 1.
+// The Gauss-Newton Hessian leaves out the residuals' curvature. The algebraic one is that of the
+// linear equations, in which the points are taken to land where they should with a denominator of
+// 1.
 enum class Hessian { algebraic, gauss, newton };
 
 // An inverse Hessian times the first `count` entries of a gradient.
@@ -22,18 +23,20 @@ Matrix<N> applied(const Matrix<N * N>& inverse, const Matrix<N>& gradient, int c
   return result;
 }
 
-// Of half the cost, in a matrix's entries row by row. Its last entry stays 1.
+// The gradient and Hessian of half the cost, in a matrix's entries row by row. The last entry stays
+// 1.
 template <int D>
 struct Equations {
   static constexpr int N = D + 1, kTop = D * N, kAll = N * N - 1;
-  double cost, least_weight;
+  double cost, least_denominator;
   Matrix<N> gradient;
   Matrix<N * N> hessian;
 
   Equations(const Pairs<D>& pairs, const Matrix<N>& m, Hessian kind, Side from = kSrc,
             Side to = kDst) {
     constexpr int kProducts = N * (N + 1) / 2;
-    // Between two top rows, between each and the last, and in the last.
+    // The Hessian has three kinds of block: within a top row, between a top row and the last, and
+    // within the last.
     Doubles blocks[N + 1][kProducts] = {}, pulls[N][N] = {}, sum{},
                        least = splat(kInfinity<double>);
     const double curved = kind == Hessian::newton;
@@ -64,7 +67,7 @@ struct Equations {
         }
       }
     }
-    cost = min(sum_of_lanes(sum), kInfinity<double>), least_weight = -most_of_lanes(-least),
+    cost = min(sum_of_lanes(sum), kInfinity<double>), least_denominator = -most_of_lanes(-least),
     hessian = {};
     UNROLL for (int e = 0; e < N * N; ++e) {
       const int c = e / N, k = e % N, n = max(c, k) * (max(c, k) + 1) / 2 + min(c, k);
@@ -79,12 +82,12 @@ struct Equations {
   }
 
   struct Step {
-    Matrix<N> change;  // to subtract
+    Matrix<N> change;  // the step to subtract
     double softness;   // the largest entry of the inverse Hessian
-    bool positive;     // whether that is positive definite
+    bool positive;     // whether the Hessian is positive definite
   };
 
-  // `damping` is added to the tilt's entries.
+  // Solves for a step. `damping` is added to the diagonal of the tilt's entries.
   Step solve(const Matrix<N>& right, double damping = 0) const {
     Matrix<N * N> inverse = hessian;
     for (int e = kTop; e < kAll; ++e) inverse.at[e][e] += damping;
@@ -93,7 +96,7 @@ struct Equations {
   }
 };
 
-// With the top rows that are best for its tilt.
+// The matrix with the top rows that are best for its tilt.
 template <int D>
 Matrix<D + 1> with_best_top(const Pairs<D>& pairs, const Matrix<D + 1>& m) {
   constexpr int N = D + 1;
@@ -144,7 +147,7 @@ struct Minimum {
   bool settled, folds;
 };
 
-// Only the tilt is searched for: given that, the best top rows solve linear equations.
+// Descends to a minimum. Only the tilt is searched for, since the best top rows follow from it.
 template <int D>
 Minimum<D> descend_from(const Pairs<D>& pairs, Matrix<D + 1> m) {
   m = with_best_top(pairs, m);
@@ -163,7 +166,7 @@ Minimum<D> descend_from(const Pairs<D>& pairs, Matrix<D + 1> m) {
     if (better) m = trial, here = there;
     damping = better ? damping / 10 : max(10 * damping, 0.1);
   }
-  Minimum<D> found{m, here.cost, false, here.least_weight <= 0};
+  Minimum<D> found{m, here.cost, false, here.least_denominator <= 0};
   for (int n = 0; n < 2; ++n) {
     here = Equations<D>(pairs, m, Hessian::newton);
     const auto step = here.solve(here.gradient);
@@ -202,7 +205,7 @@ Matrix<D + 1> spiral_start(int n) {
   return start;
 }
 
-// `least_variance` is the normalised destination's.
+// The best minimum from several starts. `least_variance` is that of the normalised destination.
 template <int D>
 Minimum<D> search(const Pairs<D>& pairs, double least_variance, bool unfolded) {
   auto usable = [&](const Minimum<D>& m) { return m.settled && !(unfolded && m.folds); };

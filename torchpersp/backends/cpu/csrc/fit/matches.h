@@ -15,7 +15,7 @@ struct Match {
   int64_t row;
 };
 
-// Steele, Lea and Flood's SplitMix.
+// The SplitMix generator of Steele, Lea and Flood.
 struct Random {
   std::uint64_t state;
 
@@ -43,7 +43,7 @@ class Crowd {
     Slot& slot = find(key);
     slot.key = key, ++slot.count;
   }
-  // In the four cells nearest to a point.
+  // The number of points in the four cells nearest to a point.
   INLINE int near(const double* point) const {
     const std::uint64_t key = key_of(point, 0.5);
     return find(key).count + find(key + 1).count + find(key + kRow).count +
@@ -74,7 +74,7 @@ class Crowd {
   const Scratch<Slot> slots_;
 };
 
-// The usable ones of an item, shuffled, and centred on their medians.
+// An item's usable matches, shuffled, and centred on their medians.
 class Matches {
  public:
   int64_t count = 0;
@@ -99,7 +99,7 @@ class Matches {
 
   const Match& operator[](int64_t n) const { return all_[n]; }
 
-  // Matches that crowd together on either side share a vote. `chosen` says which take part.
+  // Gives each `chosen` match its vote. Matches that crowd together on either side share one.
   template <class Chosen, class Use>
   void share_votes(Chosen chosen, Use use, double cell = CELL) const {
     Crowd src(count, CELL), dst(count, cell);
@@ -114,7 +114,7 @@ class Matches {
  private:
   Scratch<Match> all_;
 
-  // Of the first few.
+  // A quantile of some value, estimated from the first few matches.
   template <class Value>
   double quantile(double share, Value value) const {
     struct Entry {
@@ -131,8 +131,8 @@ class Matches {
     return std::abs(a[0] - b[0]) + std::abs(a[1] - b[1]);
   }
 
-  // A point among near ones, and its distance from the nearest other. It is no far outlier, even
-  // if most are.
+  // A point that has close neighbours, and its distance from the nearest. It is not a far outlier,
+  // even if most points are.
   const double* typical(int side, double& gap) const {
     struct Entry {
       double gap;
@@ -179,7 +179,7 @@ class Matches {
   }
 };
 
-// The same in vectors, with their votes.
+// The matches and their votes, laid out in vectors for scoring maps.
 template <class R>
 class Ballot {
  public:
@@ -207,7 +207,7 @@ class Ballot {
   R vote(int64_t n) const { return data_[n / kWidth].votes[n % kWidth]; }
   void set_vote(int64_t n, double vote) { data_[n / kWidth].votes[n % kWidth] = R(vote); }
 
-  // Squared; infinite or NaN for a match behind the horizon.
+  // A packet's squared errors, which are infinite or NaN for a match behind the horizon.
   INLINE Vec<R> errors(const Map& m, int64_t packet) const {
     const Packet& p = data_[packet];
     auto row = [&](int r) INLINE_LAMBDA {
@@ -218,7 +218,7 @@ class Ballot {
     return fma(x, x, y * y) / (w * max(w, Vec<R>{}) + R(0));
   }
 
-  // Gives up, with 0, once the score is unlikely to reach `needed`.
+  // A map's score. It gives up and returns 0 once the score is unlikely to reach `needed`.
   double score(const Map& m, double needed = 0) const {
     constexpr R kOverReach = R(1 / (SCORE_REACH * SCORE_REACH));
     Vec<R> sum{};

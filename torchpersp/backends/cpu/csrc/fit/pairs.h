@@ -9,7 +9,7 @@ namespace {
 // The sets of points that `Pairs` holds. The last is a copy of the second, to whiten.
 enum Side { kSrc, kDst, kWhiteDst };
 
-// Matrices here are homogeneous, and act on columns.
+// Weighted pairs, laid out in vectors. Matrices here are homogeneous, and act on columns.
 template <int D>
 class Pairs {
  public:
@@ -17,9 +17,9 @@ class Pairs {
   struct Packet {
     Doubles at[3][D], weight;
   };
-  double total = 0;     // of the weights as given
-  double centre[2][D];  // that `finish` took away
-  double rounding[2];   // of each side's coordinates, over the epsilon that they came with
+  double total = 0;     // the sum of the weights as given
+  double centre[2][D];  // the centroids that `finish` subtracted
+  double rounding[2];   // each side's rounding error, over the epsilon of its dtype
   int64_t count = 0;
 
   explicit Pairs(int64_t most) : packets_(ceil_div(most, kWidth)) {}
@@ -88,7 +88,8 @@ class Pairs {
   // Makes a side's covariance the identity, and returns the triangular matrix that did so.
   Square whiten(Side side) {
     Square whole = identity<D + 1>();
-    for (int round = 0; round < 2; ++round) {  // the second recovers the digits of a thin set
+    // The second round recovers the digits of a thin set.
+    for (int round = 0; round < 2; ++round) {
       const Square given = moments(side, side);
       Square covariance = given, both = identity<D + 1>();
       for (int i = 0; i < D; ++i) {
@@ -122,12 +123,12 @@ double largest_on_diagonal(const Matrix<N>& m, int count) {
   return most;
 }
 
-// How a motion's pairs are normalised, and the way between the two kinds of matrix.
+// Normalises pairs for a kind of motion, and converts matrices to and from the normalised form.
 template <int D>
 struct Normaliser {
   using Square = Matrix<D + 1>;
   Square whitening = identity<D + 1>();
-  double spread = 1;  // that the destination was divided by
+  double spread = 1;  // the factor that the destination was divided by
   Square before, after;
 
   Normaliser(Pairs<D>& pairs, Motion motion) {

@@ -35,7 +35,7 @@ Pose load_pose(const Array& array, int64_t item) {
   return pose;
 }
 
-// A turn about the centre, and a shift; or a derivative by those.
+// A rotation about the centre and a translation; or a derivative by those.
 struct Move {
   Vector turn, shift;
 };
@@ -61,10 +61,12 @@ class View {
     return settled.cost <= 1.001 * found.cost + 1e-12 ? settled : found;
   }
 
-  // At a minimum the cost's slope is zero along every move, and stays so as the inputs change. So
-  // their gradient is that of its slope along one move: minus the inverse Hessian times the pose's
-  // gradient. That slope is the sum over the corners of residual . drift, where a corner's image
-  // is h / w, its place's move changes h by w times `change`, and that makes the image drift.
+  // By the implicit function theorem: at a minimum the cost's slope is zero along every move, and
+  // stays so as the inputs change. So their gradient is that of the slope along one move, which is
+  // minus the inverse Hessian times the pose's gradient.
+  //
+  // That slope is the sum over the corners of residual . drift. A corner's image is h / w; the move
+  // changes h by w times `change`, and `drift` is how that changes the image.
   void pull_back(const PoseJob& job, int64_t item) const {
     const Pose pose = load_pose(job.minimum, item), pulls = load_pose(job.grad, item);
     Move pull = {{}, pulls.centre};
@@ -99,7 +101,7 @@ class View {
 
  private:
   double corners_[4][2], pixels_[4][2];
-  Vector camera_[3], slopes_[3];  // rows, and columns
+  Vector camera_[3], slopes_[3];  // the camera's rows, and the slopes' columns
 
   Vector arm(const Pose& pose, int n) const {
     return pose.axes[0] * corners_[n][0] + pose.axes[1] * corners_[n][1];
@@ -140,13 +142,14 @@ class View {
     return with_cost({{x, z.cross(x), z}, sight * distance});
   }
 
-  // Against the cost's gradient, or against `other`.
+  // The Newton step against the cost's gradient, or against `other` if that is given.
   Move newton_step(const Pose& pose, double damping, const Move* other = nullptr) const {
     Matrix<6> hessian = {}, curved = {};
     double gradient[6] = {}, step[6] = {};
     for (int n = 0; n < 4; ++n) {
       const Vector lever = arm(pose, n), place = lever + pose.centre;
-      // From a derivative by the corner's place, to one by the turn and the shift.
+      // This takes a derivative by the corner's position to one by the rotation and the
+      // translation.
       auto spread = [&](Vector v, double (&out)[6]) {
         const Vector torque = lever.cross(v);
         for (int a = 0; a < 3; ++a) out[a] = torque[a], out[3 + a] = v[a];

@@ -1,5 +1,5 @@
 // The best rotation of centred pairs, with or without a scale. reference/procrustes.py has the
-// mathematics. A plane's rotations are those of space about z.
+// mathematics. In 2-D it uses the rotations of space about z.
 #pragma once
 
 #include "fit/pairs.h"
@@ -56,7 +56,8 @@ struct Procrustes {
     return m.at[(axis + 2) % 3][(axis + 1) % 3] - m.at[(axis + 1) % 3][(axis + 2) % 3];
   }
 
-  // In space its quaternion is the leading eigenvector of Horn's matrix, which squaring isolates.
+  // In 3-D the rotation's quaternion is the leading eigenvector of Horn's matrix, which repeated
+  // squaring isolates.
   void find_rotation(const Square& moments) {
     if constexpr (D == 2) {
       const double length = std::hypot(trace(moments), twist(moments, 2));
@@ -88,7 +89,7 @@ Matrix<D + 1> best_linear(const Pairs<D>& pairs, Motion motion) {
   return m;
 }
 
-// That fix a map.
+// The least number of pairs that determine a map of this kind.
 inline int least_pairs(Motion motion, int d) {
   return motion == Motion::translation ? 1 : d + 2 - min(int(motion), 2);
 }

@@ -8,7 +8,7 @@
 namespace torchpersp {
 namespace {
 
-using CellNumber = std::int32_t;  // row by row
+using CellNumber = std::int32_t;  // Cells are numbered row by row.
 constexpr CellNumber kNoCell = -1;
 
 // The corners of one cell: top left, top right, bottom right, bottom left.
@@ -34,7 +34,7 @@ struct CellCorners {
     return edge(n, 0) * edge((n + 1) % 4, 1) - edge(n, 1) * edge((n + 1) % 4, 0);
   }
 
-  // 1 or -1 by the way that a convex cell runs round, and 0 for any other.
+  // The winding: 1 or -1 by the way that a convex cell runs round, and 0 for any other cell.
   int sense() const {
     int sum = 0;
     for (int n = 0; n < 4; ++n) sum += (turn(n) > 0) - (turn(n) < 0);
@@ -67,7 +67,7 @@ struct Region {
     return inside;
   }
 
-  // Gives it the pixels that it holds, in the rows [top, bottom) of an image of cell numbers.
+  // Writes its number to the pixels that it holds, in the rows [top, bottom) of an image.
   void draw(int64_t top, int64_t bottom, int64_t width, CellNumber* image) const {
     const double last = min(high[1], double(bottom - 1));
     for (double y = max(std::ceil(low[1]), double(top)); y <= last; ++y) {
@@ -93,11 +93,12 @@ struct Region {
   }
 };
 
-// A square array of bins over some regions, each of which lists those that may meet it.
+// A square grid of bins over some regions. Each bin lists the regions that may meet it.
 class Bins {
  public:
   void build(const std::vector<Region>& regions) {
-    constexpr int64_t kMostPerRegion = 16;  // long slanted cells would each fill every bin
+    // Without this limit, long slanted cells would each fill every bin.
+    constexpr int64_t kMostPerRegion = 16;
     for (const Region& region : regions) {
       for (int a = 0; a < 2; ++a)
         low_[a] = min(region.low[a], low_[a]), high_[a] = max(region.high[a], high_[a]);
@@ -128,7 +129,7 @@ class Bins {
 
  private:
   struct Entry {
-    const Region* region = nullptr;  // null at the end of a list
+    const Region* region = nullptr;  // This is null at the end of a list.
     int64_t next = 0;
   };
 

@@ -23,13 +23,13 @@ struct Bilinear {
     }
   }
 
-  // From the gradient of one coordinate of the map's value at (u, v).
+  // Adds to such a gradient, from that of one coordinate of the map's value at (u, v).
   INLINE void add(int a, Doubles u, Doubles v, Doubles value) {
     corner[a] += value, right[a] = fma(u, value, right[a]), down[a] = fma(v, value, down[a]);
     twist[a] = fma(u * v, value, twist[a]);
   }
 
-  // From those of its derivatives by u and by v.
+  // Adds to it likewise from the gradients of the map's derivatives by u and by v.
   INLINE void add_slopes(int a, Doubles u, Doubles v, Doubles by_u, Doubles by_v) {
     right[a] += by_u, down[a] += by_v, twist[a] += fma(v, by_u, u * by_v);
   }
@@ -61,7 +61,7 @@ struct Place {
   }
 };
 
-// Such points on their way from one mesh to the other.
+// Such points, with the derivatives that take them from one mesh to the other.
 struct Passage : Place {
   Doubles u_by[2], v_by[2];    // the derivatives of u and v by the point's x and y
   Doubles out_u[2], out_v[2];  // those of the mapped point, by u and by v
@@ -82,7 +82,7 @@ struct Passage : Place {
 struct CellRun {
   int64_t item, begin, end;
   CellNumber cell;
-  int64_t column, row;  // of the first
+  int64_t column, row;  // those of the first point
 };
 
 template <class R>
@@ -139,9 +139,9 @@ class Transfer {
  private:
   const TransferJob& job_;
   Threads threads_;
-  int64_t items_, width_, count_, cells_;  // points count as one row
+  int64_t items_, width_, count_, cells_;  // Points count as one row.
 
-  // Each part of an item visits all of its cells, so a fine mesh gets few.
+  // The number of tasks for an item. Each visits all the cells, so a fine mesh gets few.
   int64_t parts() const { return clamp<int64_t>(count_ / max<int64_t>(8 * cells_, 4096), 1, 64); }
 
   // Calls use(item, part, first point, end) as tasks. Pixels come in whole rows.
@@ -161,7 +161,7 @@ class Transfer {
     for (int64_t first = begin, next; first < end; first = next) {
       const int64_t row = first / width_, limit = min(end, (row + 1) * width_);
       for (next = first + 1; next < limit && cells[next] == cells[first];) ++next;
-      // A number that was changed since the forward pass must not lead outside the mesh.
+      // A cell's number that was changed since the forward pass must not lead outside the mesh.
       const CellNumber cell = cells[first] >= 0 && cells[first] < cells_ ? cells[first] : kNoCell;
       use(CellRun{item, first, next, cell, first - row * width_, row});
     }
@@ -189,7 +189,7 @@ class Transfer {
     const double sense = cross(from.right, from.down)[0] > 0 ? 1 : -1;
     const Doubles last = splat(double(run.column + run.end - run.begin - 1));
     Doubles columns = lane_numbers<double>() + double(run.column);
-    // A root and a quotient take long. In a loop of their own, several are under way at once.
+    // Square roots and divisions have long latencies. In a loop of their own, several overlap.
     constexpr int kAhead = 16;
     for (int64_t first = run.begin; first < run.end; first += kAhead * kWidth) {
       Place places[kAhead];
@@ -207,7 +207,7 @@ class Transfer {
     }
   }
 
-  // The numbers of up to `count` points, from an offset in an array on. Spare lanes repeat the
+  // Loads the numbers of up to `count` points, from an offset in an array. Spare lanes repeat the
   // last.
   template <int kNumbers>
   static INLINE void load_points(const Array& array, int64_t offset, int count,
@@ -222,7 +222,7 @@ class Transfer {
     }
   }
 
-  // A point has kNumbers: its position, and maybe its sides.
+  // Writes a run's mapped points. Each has kNumbers: its position, and maybe its derivatives.
   template <int kNumbers>
   void write(const CellRun& run) const {
     R* out = job_.mapped.item<R>(run.item);

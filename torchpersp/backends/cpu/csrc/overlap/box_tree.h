@@ -1,5 +1,5 @@
-// Finds the boxes that meet a given one. A node holds the bounds of eight others, lane by lane, so
-// that a search takes few steps and few unforeseen branches.
+// A bounding volume hierarchy, which finds the boxes that meet a given one. A node holds the bounds
+// of eight children, lane by lane, so that a search takes few steps and mispredicts few branches.
 #pragma once
 
 #include <algorithm>
@@ -9,7 +9,7 @@
 namespace torchpersp {
 namespace {
 
-// Upright. The last axis is for labels, so there touching counts as meeting.
+// An axis-aligned box. The last axis is for labels, so there touching counts as meeting.
 template <int D>
 struct Bounds {
   double low[D + 1], high[D + 1];
@@ -31,7 +31,8 @@ class BoxTree {
   int64_t size() const { return count_; }
   int64_t number_at(int64_t place) const { return entries_[place].number; }
 
-  // After the last `add`. It gives each box a place from 0 to `size`, near those of its neighbours.
+  // Builds the tree, after the last `add`. Each box gets a *place* from 0 to `size`, near its
+  // neighbours'.
   void build(Threads threads) {
     const int64_t middle = split(0, count_);
     run_tasks(threads, 2, count_ * kNanosecondsToOrder,
@@ -76,7 +77,7 @@ class BoxTree {
       }
       return b;
     }
-    // A bit for each child.
+    // A bit for each child that meets the box.
     INLINE unsigned meeting(const Bounds<D>& b) const {
       unsigned bits = 0;
       UNROLL for (int l = 0; l < kFan; l += kLanes<double>) {
@@ -92,7 +93,7 @@ class BoxTree {
     }
   };
 
-  // Parts the entries by label, or else along their longest side, at a border between nodes.
+  // Splits the entries by label, or else along their longest side, at a border between nodes.
   int64_t split(int64_t begin, int64_t end) {
     if (end - begin <= kFan) return end;
     int64_t child = kFan;

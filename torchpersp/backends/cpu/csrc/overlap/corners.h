@@ -13,7 +13,7 @@ INLINE Doubles sign_of(Doubles x) {
 }
 INLINE Doubles ratio(Doubles top, Doubles bottom) { return zero_unless(bottom > 0, top / bottom); }
 
-// Upright.
+// An axis-aligned box.
 template <int D>
 struct Box {
   Doubles low[D], high[D];
@@ -30,7 +30,7 @@ struct Corners {
   static constexpr int kCount = 1 << D, kEntries = D * kCount;
   Doubles at[D][kCount] = {};
 
-  // The lane's shape is number `n` of item `k` in an array (K, N, kCount, D).
+  // Loads shape `n` of item `k` of an array (K, N, kCount, D) into one lane.
   INLINE void read(int lane, const Array& shapes, int64_t k, int64_t n) {
     auto copy = [&](auto* shape) INLINE_LAMBDA {
       UNROLL for (int i = 0; i < kCount; ++i) {

@@ -8,8 +8,8 @@
 namespace torchpersp {
 namespace {
 
-// One face of one pair, as it is cut. Here the lanes hold what is known of a vertex: its heights
-// over the six cuts, and then its coordinates along two axes.
+// One face of one pair, as it is clipped. Here the lanes hold what is known of a vertex: its
+// heights over the six cutting planes, and then its coordinates along two axes.
 class Polygon {
  public:
   static constexpr int kVectors = 8 / kLanes<double>, kCuts = 6;
@@ -25,9 +25,9 @@ class Polygon {
       return bits % (1 << kCuts);
     }
   };
-  Vertex vertices[4 + 2 * kCuts];  // the first four are for the caller to fill
+  Vertex vertices[4 + 2 * kCuts];  // The caller fills the first four.
 
-  // Both return whether there is more to cut.
+  // This and the next function return whether there is more to cut.
   INLINE bool start() {
     for (int n = 0; n < 4; ++n) beyond_ |= std::uint64_t(vertices[n].cuts_beyond()) << kCuts * n;
     count_ = 4;
@@ -44,10 +44,10 @@ class Polygon {
   INLINE const Vertex& operator[](int slot) const { return vertices[order_ >> kCuts * slot & 15]; }
 
  private:
-  // Both have a field of six bits for each slot round the polygon.
+  // `order_` and `beyond_` have a field of six bits for each slot round the polygon.
   static constexpr std::uint64_t kLowBits = 0x041041041041041;
-  std::uint64_t order_ = 1 << kCuts | 2 << 2 * kCuts | 3 << 3 * kCuts;  // the vertex's number
-  std::uint64_t beyond_ = 0;  // the cuts that it is beyond
+  std::uint64_t order_ = 1 << kCuts | 2 << 2 * kCuts | 3 << 3 * kCuts;  // each slot's vertex
+  std::uint64_t beyond_ = 0;  // the cuts that each slot's vertex is beyond
   int count_ = 0, made_ = 4;
   unsigned left_ = (1 << kCuts) - 1;  // the cuts still to make
 
@@ -72,7 +72,8 @@ class Polygon {
   INLINE void cut_by(int plane) {
     const std::uint64_t out = beyond_ >> plane & kLowBits;
     const std::uint64_t entries = out & ~from(1, out);
-    // Rounding can make it seem to enter twice; the true entry follows the highest vertex.
+    // Rounding can make the boundary seem to enter twice. The true entry follows the highest
+    // vertex.
     const int start = entries & (entries - 1) ? highest(plane) : __builtin_ctzll(entries) / kCuts;
     order_ = from(start, order_), beyond_ = from(start, beyond_);
     const std::uint64_t stays = ~beyond_ >> plane & kLowBits & first_slots(count_);
@@ -138,7 +139,8 @@ class Meeting<3> {
         zero_unless(near, shared < most - rounding ? zero_unless(shared > rounding, shared) : most);
   }
 
-  // A face's plane moves with its middle, and turns with its diagonals.
+  // Adds the volumes' gradients. A face sweeps volume as its plane moves with its middle, and turns
+  // with its diagonals.
   void pull(int side, Doubles of_own, Doubles of_shared, Cuboids& sums) const {
     const Solids& solid = solids_[side];
     for (int f = 0; f < 6; ++f) {
@@ -168,10 +170,10 @@ class Meeting<3> {
   struct Face {
     Polygon polygon;
     double plane[4], weight;
-    int up;  // the axis along which it is seen
+    int up;  // the axis along which the face is projected
   };
 
-  // Each cut waits for the last one of its face, so the faces take turns.
+  // Each cut depends on the last one of its face, so the faces take turns and their cuts overlap.
   void cut_faces(int lane) {
     Face faces[12];
     Polygon* unfinished[12];
@@ -196,7 +198,7 @@ class Meeting<3> {
   void lay_out(int side, int lane, Face* faces) const {
     constexpr int kWidth = kLanes<double>;
     const Solids &own = solids_[side], &other = solids_[1 - side];
-    double planes[4][8] = {};  // the other's, by their coefficients
+    double planes[4][8] = {};  // the other solid's planes, one coefficient to a row
     for (int f = 0; f < 6; ++f) {
       UNROLL for (int a = 0; a < 3; ++a) planes[a][f] = other.normals[f].at[a][lane];
       planes[3][f] = -other.levels[f][lane];
@@ -206,8 +208,9 @@ class Meeting<3> {
       UNROLL for (int a = 0; a < 3; ++a) plane[a] = own.normals[f].at[a][lane];
       plane[3] = -own.levels[f][lane];
       const double x = std::abs(plane[0]), y = std::abs(plane[1]), z = std::abs(plane[2]);
-      up = (y > x) + (z > max(x, y)) * (2 - (y > x));  // of the largest, with no branch
-      // The two axes after it take the place of two more cuts.
+      // This is the axis of the largest, with no branch.
+      up = (y > x) + (z > max(x, y)) * (2 - (y > x));
+      // The coordinates along the two axes after `up` take the lanes of two more cuts.
       static constexpr double kAxes[3][8] = {
           {}, {0, 0, 0, 0, 0, 0, 1, 0}, {0, 0, 0, 0, 0, 0, 0, 1}};
       bool is_halved = false;

@@ -1,4 +1,5 @@
-// What encloses two shapes, with its gradient by the first. reference/hull.py has the mathematics.
+// The convex hull and the bounding box of two shapes, with their gradients by the first shape.
+// reference/hull.py has the mathematics.
 #pragma once
 
 #include "overlap/quads.h"
@@ -6,7 +7,7 @@
 namespace torchpersp {
 namespace {
 
-// Among the chosen corners of both shapes; the own ones come first.
+// Shares an amount equally among the chosen corners of both shapes, and adds the own shape's part.
 template <int D, class Chosen>
 INLINE void share_out(Chosen chosen, Doubles amount, Doubles* own) {
   Doubles count{};
@@ -15,7 +16,7 @@ INLINE void share_out(Chosen chosen, Doubles amount, Doubles* own) {
   UNROLL for (int n = 0; n < 1 << D; ++n) own[n] += zero_unless(chosen(n), amount);
 }
 
-// Of the upright box round them. If there is a `gradient`, that of the square is added to it.
+// The squared diagonal of the box round both shapes. Its gradient is added to `gradient`, if given.
 template <int D>
 Doubles diagonal_squared(const Corners<D>& own, const Corners<D>& other, Corners<D>* gradient) {
   const Box<D> first = own.box(), second = other.box();
@@ -40,7 +41,7 @@ class Cloud {
         (e % 8 < 4 ? own : other).at[e / 8][e % 4];
   }
 
-  // If there is a `gradient`, the area's is added to it.
+  // The area of the convex hull. Its gradient is added to `gradient`, if given.
   Doubles hull_area(Quads* gradient) const {
     const Point first = extreme(1);
     Point here = first;
@@ -70,7 +71,7 @@ class Cloud {
   };
   Doubles at_[2][8];
 
-  // The lowest of the leftmost; or, the other way, the highest of the rightmost.
+  // The lowest of the leftmost points; or, if `way` is -1, the highest of the rightmost.
   Point extreme(double way) const {
     Point best{at_[0][0], at_[1][0]};
     UNROLL for (int n = 1; n < 8; ++n) {

@@ -10,13 +10,13 @@ constexpr int kPairs = kLanes<double>;
 template <int D>
 struct Pass {
   static constexpr int kEntries = Corners<D>::kEntries;
-  static constexpr int kNanoseconds = D == 2 ? 40 : 800;  // for a pair
+  static constexpr int kNanoseconds = D == 2 ? 40 : 800;  // the rough cost of a pair
 
   Array own, other, own_valid, other_valid;
   Array pairs;  // (K, own, other): the result, or its gradient
   Array sums;   // the gradient of the own shapes, in the backward pass
   Overlap kind;
-  Array other_sums = {};  // that of the others, if each row has one of its own
+  Array other_sums = {};  // the gradient of the others, if each row has its own other shape
 
   void run(Threads threads) const {
     const int64_t rows = own.size[0] * own.size[1], count = other.size[1];
@@ -63,7 +63,8 @@ struct Pass {
   }
 
  private:
-  // Of `count` shapes from the n-th; the last fills the other lanes. What is not finite meets all.
+  // The boxes of `count` shapes from the n-th. The last fills the other lanes. A box that is not
+  // finite meets all others.
   static Box<D> box_of(const Array& shapes, int64_t k, int64_t n, int count) {
     Corners<D> c;
     for (int l = 0; l < kPairs; ++l)

@@ -16,7 +16,7 @@ INLINE Doubles signed_area(const Quads& q) {
                 (q.at[1][2] - q.at[1][0]) * (q.at[0][3] - q.at[0][1]));
 }
 
-// Of each own vertex in the other quad's edge j. All are inside an edge of no length.
+// How far each own vertex is inside the other quad's edge j. All are inside an edge of no length.
 INLINE void depths(const Quads& own, const Quads& other, int j, Doubles winding, Doubles* out) {
   const Doubles if_on_line =
       zero_unless((edge_of(other, 0, j) == 0) & (edge_of(other, 1, j) == 0), splat(1.0));
@@ -65,11 +65,13 @@ inline Doubles shared_area(const Quads& a, const Quads& b) {
   }
   const Doubles most = min(abs(signed_area(a)), abs(signed_area(b)));
   const Doubles area = min(abs(sum) / 4, most);
-  if (all(abs(sum) > 1e-9 * size)) return area;  // far more than rounding
+  if (all(abs(sum) > 1e-9 * size)) return area;  // This is far more than rounding error.
   return zero_unless(~(lies_beyond_an_edge(a, b) | lies_beyond_an_edge(b, a)), area);
 }
 
-// Adds the gradient of the own area times `of_area`, and of the shared area times `of_shared`.
+// Adds the gradient of the own area times `of_area`, and of the shared area times `of_shared`. An
+// edge that moves outwards sweeps area along its whole length, and shared area along the part that
+// lies in the other quad.
 inline void pull_areas(const Quads& own, const Quads& other, Doubles of_area, Doubles of_shared,
                        Quads& sums) {
   const Doubles one = splat(1.0), winding = sign_of(signed_area(other));

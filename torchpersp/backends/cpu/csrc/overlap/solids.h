@@ -28,7 +28,7 @@ INLINE Vectors cross(Vectors a, Vectors b) {
 }
 INLINE Vectors corner_of(const Cuboids& c, int n) { return {{c.at[0][n], c.at[1][n], c.at[2][n]}}; }
 
-// The largest coordinate, from the origin.
+// The largest coordinate of a box, measured from the origin.
 INLINE Doubles reach_of(const Box<3>& box, Vectors origin) {
   Doubles reach{};
   UNROLL for (int a = 0; a < 3; ++a) reach =
@@ -45,10 +45,10 @@ struct FaceMoments {
 struct Solids {
   Vectors given[8], vertices[8], normals[6];
   Doubles levels[6];
-  Doubles scales[6];  // a normal over the cross product of its face's diagonals
+  Doubles scales[6];  // each normal's length over that of the cross product of its face's diagonals
   Doubles winding;
 
-  // With the origin and the unit of length changed.
+  // The solids of some cuboids, measured from `origin` and multiplied by `scale`.
   Solids(const Cuboids& cuboids, Vectors origin, Doubles scale) {
     for (int n = 0; n < 8; ++n) given[n] = scale * (corner_of(cuboids, n) - origin);
     Doubles volume{};

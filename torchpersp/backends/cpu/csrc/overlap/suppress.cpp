@@ -1,5 +1,6 @@
-// Greedy suppression. Taking the shapes best first would jump about in memory, so they are taken by
-// place. That keeps the same ones: a shape is kept once no better one near it is still undecided.
+// Greedy non-maximum suppression. Taking the shapes best first would jump about in memory, so they
+// are taken in the tree's order. That keeps the same ones, since a shape is kept only once no
+// better one near it is still undecided.
 #include "overlap/box_tree.h"
 #include "overlap/overlap.h"
 
@@ -29,7 +30,8 @@ class Suppressor {
     }
     tree_.build(threads);
     for (int64_t first = 0, searches = 0; first < tree_.size(); ++first) {
-      pending_[0] = first;  // and then ever better shapes, each of which the last one waits for
+      // This stack then holds ever better shapes, each of which the one before waits for.
+      pending_[0] = first;
       for (int64_t top = 0; top >= 0;) {
         const int64_t place = pending_[top];
         if (decided_[place]) {
@@ -95,7 +97,8 @@ class Suppressor {
       const Doubles iou = measure<D>(Meeting<D>(own, others, count), 0, job_.kind, nullptr);
       for (int l = 0; l < count; ++l) {
         const int64_t other = rivals_[first + l];
-        // The tree has labels as doubles, in which large ones may fall together.
+        // The tree holds labels as doubles, in which large ones may coincide, so compare them
+        // again.
         decided_[other] =
             iou[l] > job_.threshold && label_of(tree_.number_at(other)) == label_of(rank);
       }

@@ -33,7 +33,7 @@ template <int D, class N>
 struct Square {
   N at[D][D];
 
-  // Its inverse's entries, times the determinant.
+  // The adjugate: the inverse times the determinant.
   Square adjugate() const {
     if constexpr (D == 2) {
       return {{{at[1][1], -at[0][1]}, {-at[1][0], at[0][0]}}};
@@ -202,9 +202,9 @@ struct Decoding {
       }
     } else {
       for (int k = 0; k < kCount; ++k) {
-        N weight = 1;
-        for (int i = 0; i < D; ++i) weight += corner(k, i) * tilt[i];
-        const N over = 1 / weight;
+        N denominator = 1;
+        for (int i = 0; i < D; ++i) denominator += corner(k, i) * tilt[i];
+        const N over = 1 / denominator;
         for (int i = 0; i < D; ++i) vertices[k * D + i] = corner(k, i) * over;
       }
       const Centred<D, N> seen(vertices);

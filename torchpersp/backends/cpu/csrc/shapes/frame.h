@@ -1,4 +1,4 @@
-// A shape in the paper's terms, and whether it is valid, as in base/shapes.py.
+// A shape in the paper's terms, and whether it is valid, as in base/closed_form.py.
 #pragma once
 
 #include "shapes/group.h"
@@ -6,10 +6,10 @@
 namespace torchpersp {
 namespace {
 
-// Whether eight vertices lie near enough to a projective cuboid, and the map with these weights,
-// which trusts five of them, comes near enough to the others.
+// Whether eight vertices lie near enough to a projective cuboid, and the map with these
+// denominators, which trusts five of them, comes near enough to the others.
 template <class T>
-Ints64 is_projective(const Array& vertices, Group group, const Doubles* weights) {
+Ints64 is_projective(const Array& vertices, Group group, const Doubles* denominators) {
   constexpr int kVertexOfCorner[8] = {0, 1, 3, 2, 4, 5, 7, 6}, kTwists[4] = {3, 5, 6, 7};
   auto sign = [](int term, int corner) { return __builtin_parity(term & corner) ? -1.0 : 1.0; };
   Doubles v[8][3], terms[8][3] = {}, diameter2{};
@@ -42,15 +42,15 @@ Ints64 is_projective(const Array& vertices, Group group, const Doubles* weights)
     const int j = (i + 1) % 3;
     Doubles miss2{};
     for (int a = 0; a < 3; ++a) {
-      const Doubles top = weights[i] * v[1 << i][a] + weights[j] * v[1 << j][a];
-      const Doubles miss = top / (weights[i] + weights[j] - 1) - v[1 << i | 1 << j][a];
+      const Doubles top = denominators[i] * v[1 << i][a] + denominators[j] * v[1 << j][a];
+      const Doubles miss = top / (denominators[i] + denominators[j] - 1) - v[1 << i | 1 << j][a];
       miss2 += miss * miss;
     }
     close &= miss2 <= MAP_TOLERANCE * MAP_TOLERANCE * diameter2;
   }
   for (int k = 0; k < 8; ++k) {
-    Doubles weight = splat(1.0), miss2{};
-    for (int i = 0; i < 3; ++i) weight += sign(1 << i, k) * tilt[i];
+    Doubles denominator = splat(1.0), miss2{};
+    for (int i = 0; i < 3; ++i) denominator += sign(1 << i, k) * tilt[i];
     for (int a = 0; a < 3; ++a) {
       Doubles miss{};
       for (int twist : kTwists) {
@@ -59,8 +59,8 @@ Ints64 is_projective(const Array& vertices, Group group, const Doubles* weights)
       }
       miss2 += miss * miss;
     }
-    const Doubles allowed = CUBOID_TOLERANCE * weight;
-    close &= (weight > 0) & (miss2 <= allowed * allowed * diameter2);
+    const Doubles allowed = CUBOID_TOLERANCE * denominator;
+    close &= (denominator > 0) & (miss2 <= allowed * allowed * diameter2);
   }
   return close;
 }
@@ -68,10 +68,10 @@ Ints64 is_projective(const Array& vertices, Group group, const Doubles* weights)
 // One shape in the paper's terms (eq. 48).
 template <class T, int D>
 struct Frame {
-  Doubles origin[D], edges[D][D];  // the edges from the origin are the columns
+  Doubles origin[D], edges[D][D];  // The edges from the origin are the columns.
   Doubles adj[D][D], det;
   Doubles diagonal[D], excess;  // det times the paper's a, and det times (sum(a) - 1)
-  Doubles weights[D];           // the paper's t at the origin's neighbours
+  Doubles denominators[D];      // the paper's t at the origin's neighbours
 
   // The row of neighbour i, or for i = D of the opposite corner, among `count` vertices.
   static INLINE int row(int64_t count, int i) {
@@ -97,33 +97,39 @@ struct Frame {
       UNROLL for (int a = 0; a < D; ++a) diagonal[i] += adj[i][a] * opposite[a];
       excess += diagonal[i];
     }
-    UNROLL for (int i = 0; i < D; ++i) weights[i] = double(D - 1) * diagonal[i] / excess;
+    UNROLL for (int i = 0; i < D; ++i) denominators[i] = double(D - 1) * diagonal[i] / excess;
   }
 
   INLINE Ints64 is_valid(const Array& vertices, Group group) const {
     Doubles least = splat(1.0), most = splat(1.0), terms{};
     UNROLL for (int i = 0; i < D; ++i) {
-      least += min(Doubles{}, weights[i] - 1);
-      most += max(Doubles{}, weights[i] - 1);
+      least += min(Doubles{}, denominators[i] - 1);
+      most += max(Doubles{}, denominators[i] - 1);
       UNROLL for (int a = 0; a < D; ++a) terms += abs(adj[i][a] * edges[a][i]);
     }
     Doubles rounding = double(kEpsilon<T>) / D * terms;
     if (D == 3) rounding += kEpsilon<double> * permanent(edges);
     const Ints64 convex = least * abs(det) > ROUNDINGS * rounding * most;
-    if (D == 3 && vertices.size[1] == 8) return convex & is_projective<T>(vertices, group, weights);
+    if (D == 3 && vertices.size[1] == 8)
+      return convex & is_projective<T>(vertices, group, denominators);
     return convex;
   }
 
-  // Finishes the chain rule, from gradients of the origin, the edges and the weights.
+  // Finishes the chain rule, from the gradients of the origin, the edges and the denominators.
+  //
+  // With a = M^-1 (opposite - origin) and t = (D - 1) a / (sum(a) - 1), the gradient of a is ((D -
+  // 1) g_t - g_t . t) / (sum(a) - 1). The opposite vertex gets M^-T times that, and M gets minus
+  // the outer product of the opposite vertex's gradient with a. The origin gets minus all the
+  // others.
   INLINE void write_gradient(const Array& out, Group group, Ints64 valid, Doubles (&g_origin)[D],
-                             Doubles (&g_edges)[D][D], Doubles (&g_weights)[D]) const {
+                             Doubles (&g_edges)[D][D], Doubles (&g_denominators)[D]) const {
     const Doubles over_excess = 1 / excess, over_det = 1 / det;
     Doubles common{};
-    UNROLL for (int i = 0; i < D; ++i) common += g_weights[i] * weights[i];
+    UNROLL for (int i = 0; i < D; ++i) common += g_denominators[i] * denominators[i];
     UNROLL for (int a = 0; a < D; ++a) {
       Doubles g_opposite{};
       UNROLL for (int i = 0; i < D; ++i) {
-        g_opposite += adj[i][a] * (double(D - 1) * g_weights[i] - common) * over_excess;
+        g_opposite += adj[i][a] * (double(D - 1) * g_denominators[i] - common) * over_excess;
       }
       UNROLL for (int i = 0; i <= D; ++i) {
         const Doubles g = i < D ? g_edges[a][i] - g_opposite * diagonal[i] * over_det : g_opposite;

@@ -59,7 +59,7 @@ struct Group {
   }
 };
 
-// `cost` is roughly the nanoseconds that an item takes.
+// Calls run(job, group) for all the items. `cost` is roughly the nanoseconds that an item takes.
 // The job is copied, so that the compiler knows that writing a result does not change it.
 template <class Job, class Run>
 void for_each_group(const Job& shared, int64_t items, int64_t cost, Threads threads, Run run) {

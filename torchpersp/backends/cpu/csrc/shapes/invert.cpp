@@ -13,7 +13,7 @@ INLINE Ints64 invert(const Array& matrix, Group group, Doubles (&inverse)[N][N])
       m[r][c] = group.read<T>(matrix, r, c);
       scale[r] = max(abs(m[r][c]), scale[r]);
     }
-    // By the nearest power of two below: that rounds nothing, and keeps the products in range.
+    // Scaling by the power of two below is exact, and keeps the products in range.
     scale[r] = 1 / Doubles(Ints64(scale[r]) & Ints64(splat(kInfinity<double>)));
     for (int c = 0; c < N; ++c) m[r][c] *= scale[r];
   }
@@ -31,7 +31,7 @@ INLINE Ints64 invert(const Array& matrix, Group group, Doubles (&inverse)[N][N])
   return valid & (abs(det) > ROUNDINGS * rounding);
 }
 
-// With X the inverse, the matrix's gradient is -X' grad X'.
+// With X the inverse, the matrix's gradient is -X^T grad X^T.
 template <class T, int N>
 INLINE void write_gradient(const InvertJob& job, Group group, const Doubles (&inverse)[N][N]) {
   const Ints64 valid = group.read_flags(job.valid);

@@ -1,4 +1,4 @@
-// Any four points to a valid quad. reference/keep_valid.py has the mathematics and these names.
+// Any four points to a valid quad. reference/keep_valid.py has the mathematics and the names.
 #include "shapes/shaping.h"
 
 namespace torchpersp {
@@ -33,7 +33,8 @@ struct KeepingValid {
     for (int n = 0; n < kInputs; ++n) {
       const N x = base[n] + step * offsets[n];
       const double held = within ? clamp(value_of(x), -0.5, within[n % 2] - 0.5) : value_of(x);
-      kept[n] = std::isnan(value_of(x)) ? x : chain(held, x, 1);  // in spite of rounding
+      // Rounding must not put a vertex outside.
+      kept[n] = std::isnan(value_of(x)) ? x : chain(held, x, 1);
     }
   }
 
@@ -61,7 +62,7 @@ struct KeepingValid {
   static N safe_step(const N* offsets, const N* base, double unit) {
     N strain = 0.5, mean_fall{}, mean_bend{};
     for (int k = 0; k < 4; ++k) {
-      // The edge after the corner in `first`, across the edge before it in `second`.
+      // This is the cross product of the corner's next edge in `first` and its last in `second`.
       auto cross = [&](const N* first, const N* second) {
         auto edge = [&](const N* quad, int to, int a) {
           return unit * (quad[to % 4 * 2 + a] - quad[k * 2 + a]);

@@ -5,7 +5,8 @@
 namespace torchpersp {
 namespace {
 
-constexpr int kRun = 256;  // points that are turned into planes at a time
+// This many points at a time are transposed into one plane for each coordinate.
+constexpr int kRun = 256;
 constexpr int kPointsPerTask = 4096;
 
 // Up to kRun points, one plane for each coordinate.
@@ -56,7 +57,7 @@ struct Projection {
       finite &= is_finite(y[a]);
     }
   }
-  // A weight that is no more than its own rounding error is on the horizon.
+  // A denominator that is no more than its own rounding error is on the horizon.
   INLINE Ints<R> in_front() const {
     Vec<R> terms = abs(splat(m[D][D]));
     UNROLL for (int a = 0; a < D; ++a) terms += abs(m[D][a] * x[a]);
@@ -127,7 +128,8 @@ void project_backward(const ProjectJob& job, Threads threads) {
       for (std::uintptr_t address : next) prefetch(address + i * D * sizeof(R));
       map.apply(run, i);
       const Vec<R> over_w = 1 / map.w;
-      Vec<R> g[D + 1] = {};  // of the homogeneous image; zero where that is not finite
+      // This is the gradient of the homogeneous image, and is zero where that is not finite.
+      Vec<R> g[D + 1] = {};
       UNROLL for (int a = 0; a < D; ++a) {
         g[a] = zero_unless(map.finite, load<Vec<R>>(&grad.at[a][i]) * over_w);
         g[D] -= zero_unless(map.finite, g[a] * map.y[a]);

@@ -1,7 +1,8 @@
 // Operators that make one valid shape from some numbers and a valid base.
 //
-// A formula has kD, the dimension; kInputs, the count of those numbers; admits(base), any condition
-// on the base besides validity; and a call (inputs, base, vertices) for doubles and for Duals.
+// Such an operator is a *formula*. That has kD, the dimension; kInputs, the count of the numbers;
+// admits(base), any condition on the base besides validity; and a call (inputs, base, vertices).
+// The backward pass makes that call on dual numbers, and so differentiates it in forward mode.
 #pragma once
 
 #include "core/dual.h"
@@ -15,7 +16,7 @@ struct Shaping {
   Array inputs, base, vertices, valid, grad, grad_inputs, grad_base;
 };
 
-// One item of an array (K, N) or (K, N / D, D), as a flat list.
+// Reads one item of an array (K, N) or (K, N / D, D), as a flat list.
 template <class T, int D, int N>
 INLINE void read_item(const Array& array, int64_t item, double (&values)[N]) {
   const int64_t column = array.stride[array.rank - 1];
@@ -55,7 +56,8 @@ class Shaper {
       T* out = job.vertices.item<T>(group.first + l);
       for (int n = 0; n < kValues; ++n) out[n] = lost[l] ? kNaN<T> : T(vertices[n]);
     }
-    // The base stands in for a shape that is not valid once it is rounded. NaN is left to be seen.
+    // The base replaces a shape that is not valid once it is rounded. NaN is left, so that it
+    // shows.
     const Ints64 held = are_valid<T, kD>(job.vertices, group);
     for (int l = 0; l < count; ++l) {
       if (valid[l] && (lost[l] || (held[l] && moved[l]))) continue;

@@ -9,14 +9,14 @@ template <class T, int D>
 struct Mapping {
   Frame<T, D> p, q;
   Doubles ratio[D];
-  Doubles local[D + 1][D];  // acts on a point minus p's origin, and gives one minus q's
+  Doubles local[D + 1][D];  // This acts on a point minus p's origin, and gives one minus q's.
   Doubles matrix[D + 1][D + 1];
 
   INLINE Mapping(const SolveJob& job, Group group) : p(job.src, group), q(job.dst, group) {
     UNROLL for (int a = 0; a < D; ++a) {
       if (job.relative) p.origin[a] = q.origin[a] = Doubles{};
     }
-    UNROLL for (int i = 0; i < D; ++i) ratio[i] = q.weights[i] / p.weights[i];
+    UNROLL for (int i = 0; i < D; ++i) ratio[i] = q.denominators[i] / p.denominators[i];
     UNROLL for (int r = D; r >= 0; --r) {
       matrix[r][D] = r < D ? q.origin[r] : splat(1.0);
       UNROLL for (int c = 0; c < D; ++c) {
@@ -24,13 +24,16 @@ struct Mapping {
         UNROLL for (int i = 0; i < D; ++i) {
           sum += (r < D ? q.edges[r][i] * ratio[i] : ratio[i] - 1) * p.adj[i][c];
         }
-        local[r][c] = sum / p.det;  // a true division, so that equal shapes give exactly 1
+        local[r][c] = sum / p.det;  // A true division makes equal shapes give exactly 1.
         matrix[r][c] = r < D ? local[r][c] + q.origin[r] * local[D][c] : local[r][c];
         matrix[r][D] -= matrix[r][c] * p.origin[c];
       }
     }
   }
 
+  // The first loop undoes the two origins, which leaves in g the gradient of `local`. That matrix
+  // is F M_p^-1, where F is M_q diag(ratio) above the row ratio - 1. So F gets g M_p^-T, and M_p
+  // gets -local^T times the gradient of F. The ratio is t_q / t_p.
   INLINE void backward(const SolveJob& job, Group group) const {
     Doubles g[D + 1][D + 1], g_p_origin[D] = {}, g_q_origin[D];
     UNROLL for (int r = D; r >= 0; --r) {
@@ -43,7 +46,7 @@ struct Mapping {
         if (r < D) g[D][c] += g[r][c] * q.origin[r];
       }
     }
-    Doubles g_p_edges[D][D] = {}, g_q_edges[D][D], g_p_weights[D], g_q_weights[D];
+    Doubles g_p_edges[D][D] = {}, g_q_edges[D][D], g_p_denominators[D], g_q_denominators[D];
     const Doubles over_det = 1 / p.det;
     UNROLL for (int i = 0; i < D; ++i) {
       Doubles g_ratio{};
@@ -54,14 +57,14 @@ struct Mapping {
         if (r < D) g_q_edges[r][i] = g_factor * ratio[i];
         g_ratio += r < D ? g_factor * q.edges[r][i] : g_factor;
       }
-      g_q_weights[i] = g_ratio / p.weights[i];
-      g_p_weights[i] = -g_q_weights[i] * ratio[i];
+      g_q_denominators[i] = g_ratio / p.denominators[i];
+      g_p_denominators[i] = -g_q_denominators[i] * ratio[i];
     }
     const Ints64 valid = group.read_flags(job.valid);
     if (job.grad_src)
-      p.write_gradient(job.grad_src, group, valid, g_p_origin, g_p_edges, g_p_weights);
+      p.write_gradient(job.grad_src, group, valid, g_p_origin, g_p_edges, g_p_denominators);
     if (job.grad_dst)
-      q.write_gradient(job.grad_dst, group, valid, g_q_origin, g_q_edges, g_q_weights);
+      q.write_gradient(job.grad_dst, group, valid, g_q_origin, g_q_edges, g_q_denominators);
   }
 };
 

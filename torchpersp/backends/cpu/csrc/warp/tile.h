@@ -1,6 +1,6 @@
-// How an output is cut up. A packet is one vector of pixels along a row. A tile is a rectangle of
-// packets in one slice, small enough that all that is known of it stays in the first-level cache,
-// and square enough that a rotated one reads whole cache lines. A task is a few tiles.
+// How an output is cut up. A *packet* is one SIMD vector of pixels along a row. A *tile* is a
+// rectangle of packets in one slice. It is small enough that all that is known of it stays in the
+// L1 cache, and square enough that a rotated one reads whole cache lines. A *task* is a few tiles.
 #pragma once
 
 #include "core/matrix.h"
@@ -15,7 +15,7 @@ struct Window {
   Type type;
   int64_t channel_stride, row_stride, stride;
   int channels, rows, width;
-  int pitch;  // of the block's rows
+  int pitch;  // the stride of the block's rows
 
   template <InstructionSet, class R>
   void read(R* block) const;
@@ -25,10 +25,10 @@ struct Window {
 
 namespace {
 
-constexpr int kPackets = 64;    // in a tile, at most
-constexpr int kTileWidth = 64;  // in pixels, at most
+constexpr int kPackets = 64;    // A tile has at most this many packets,
+constexpr int kTileWidth = 64;  // and is at most this many pixels wide.
 constexpr int kTilesPerTask = 16;
-constexpr int kChannels = 4;  // that are handled together
+constexpr int kChannels = 4;  // This many channels are handled together.
 
 // What "nearest" adds to a position, so that a tie goes to the later pixel despite rounding.
 INLINE double nudge_of(int64_t side) { return side / (TIE_SCALE + TIE_CAP * side); }
@@ -68,7 +68,7 @@ template <class R, int D>
 struct Tiling {
   Layout<D> out;
   int width, rows;
-  int stack;  // so many tiles are taken downwards before the next ones to the right
+  int stack;  // This many tiles are taken downwards before the next ones to the right.
   int64_t across, down, tiles;
 
   // Wide tiles stream best; but if rows of the output cross those of the image, squarer ones do.
@@ -93,7 +93,7 @@ struct Tiling {
     return measured(t);
   }
 
-  // After an item's last tile comes its first.
+  // The next tile. After an item's last tile comes its first.
   Tile<D> after(Tile<D> t) const {
     if (stack > 1) {
       const int64_t top = t.corner[1] - t.corner[1] % (stack * rows);
@@ -128,7 +128,7 @@ struct Tiling {
   }
 };
 
-// Enough for either shape of tile.
+// The number of tasks for each item, which is enough for either shape of tile.
 template <class R, int D>
 int64_t tasks_per_item(const Array& out) {
   return ceil_div(max(Tiling<R, D>(out, false).tiles, Tiling<R, D>(out, true).tiles),
@@ -142,7 +142,8 @@ INLINE int64_t work_of(const SampleJob& job, const Array& out) {
   return work;
 }
 
-// Where a few channels of a tile's packets lie: in a Block, or in the caller's array. In bytes.
+// Where a few channels of a tile's packets lie, in a Block or in the caller's array. Steps are
+// bytes.
 template <class R>
 struct Planes {
   char* base;
@@ -177,7 +178,7 @@ struct Block {
 
   Planes<R> planes() { return {reinterpret_cast<char*>(at), sizeof at[0], kInOrder.offset}; }
 
-  // Lanes past the tile's width are zero.
+  // Reads some channels of a tile. Lanes past the tile's width are zero.
   template <int D>
   void read(const Array& array, const Tile<D>& tile, int64_t channel, int count) {
     for (int c = 0; c < count; ++c) {

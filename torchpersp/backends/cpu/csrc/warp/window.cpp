@@ -4,7 +4,8 @@
 namespace torchpersp {
 namespace {
 
-// The usual bytes, faster than the compiler's loops. Returns false if they are not of that kind.
+// Writes bytes in the usual layouts, faster than the compiler's loops. Returns false for other
+// layouts.
 [[maybe_unused]] bool try_bytes(const Window w, const float* block) {
   constexpr int kCount = kLanes<float>;
   const bool planar = w.stride == 1 && w.width % (4 * kCount) == 0;
@@ -28,7 +29,7 @@ namespace {
 
 }  // namespace
 
-// Knowing the greatest width lets the compiler unroll a row whole.
+// Knowing the greatest width lets the compiler unroll a whole row.
 
 template <InstructionSet, class R>
 void Window::read(R* block) const {

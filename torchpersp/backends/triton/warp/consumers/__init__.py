@@ -1,1 +1,1 @@
-"""The kernels that use warped values: they write, compare or paste them."""
+"""The kernels that use warped values: they write, compare or paste them, or reduce over views."""

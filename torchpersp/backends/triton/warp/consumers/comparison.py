@@ -1,7 +1,7 @@
 """Comparing warped values with their targets, as in base/comparison.py.
 
-*Moments* are a weight, and under it the means of both sides and their three centred products.
-*Statistics* point to an item's, which operators/photometric.py lists.
+*Moments* are a total weight, the weighted means of both sides, and their three centred products. An
+item's *statistics* are listed in operators/photometric.py.
 """
 
 import triton
@@ -10,14 +10,14 @@ import triton.language as tl
 from ...core.common import Pointer, Value
 from ..strips import by_warp, part_of_warp
 
-# A warp's sums for "zncc": of the given weights; of the weights; a shift for each image; and with x
-# and t their values less those, x, t, xx, tt and xt.
+# For "zncc" a warp writes these sums: of the given weights, and of the weights; then a shift for
+# each image; and then, where x and t are the images' values less those shifts, x, t, xx, tt and xt.
 MOMENT_SUMS = tl.constexpr(9)
 
 
 @triton.jit
 def error(difference: Value, delta: Value, KIND: tl.constexpr) -> tl.tuple:
-    """And its derivative."""
+    """One value's error, and its derivative."""
     if KIND == "mse":
         value, slope = difference * difference, 2 * difference
     elif KIND == "l1":
@@ -38,7 +38,10 @@ def over(top: Value, bottom: Value, otherwise: Value) -> Value:
 
 @triton.jit
 def with_pair(moments: tl.tuple, x: Value, t: Value, weight: Value) -> tl.tuple:
-    """Welford's step. The means are `rough` ones, and the small rest that keeps their digits."""
+    """Add a pair of values to the moments, by Welford's method.
+
+    Each mean is kept as a `rough` value and a small rest, so that it keeps its digits.
+    """
     total, rough, rest, products = moments
     step_x, step_t = (x - rough[0]) - rest[0], (t - rough[1]) - rest[1]
     share, kept = over(weight, total + weight, 0.0), over(total, total + weight, 0.0)
@@ -48,7 +51,7 @@ def with_pair(moments: tl.tuple, x: Value, t: Value, weight: Value) -> tl.tuple:
         products[1] + lever * step_t * step_t,
         products[2] + lever * step_x * step_t,
     )
-    # A pair that outweighs all before it is nearer to the mean, and takes over as the rough one.
+    # A pair that outweighs all before it is nearer to the mean, so it becomes the rough value.
     leads = weight > total
     rough = tl.where(leads, x, rough[0]), tl.where(leads, t, rough[1])
     rest = (
@@ -64,7 +67,7 @@ def store_moments(parts: Pointer, given: Value, moments: tl.tuple, channels: Val
     weight, at, offsets = by_warp(total), parts + part_of_warp() * MOMENT_SUMS, ()
     tl.store(at, tl.sum(by_warp(given), 1))
     tl.store(at + 1, tl.sum(weight, 1) / channels)
-    # The shifts are one thread's values. A mean could differ between threads in its last bit.
+    # The shifts are one thread's values, since a mean could differ between threads in its last bit.
     heaviest = weight == tl.max(weight, 1)[:, None]
     for n in tl.static_range(2):
         shift = tl.max(tl.where(heaviest, by_warp(rough[n]), -float("inf")), 1)
@@ -78,7 +81,7 @@ def store_moments(parts: Pointer, given: Value, moments: tl.tuple, channels: Val
 
 @triton.jit
 def load_statistics(statistics: Pointer) -> tl.tuple:
-    """The loss; and for each side its mean, as a rough one and the rest, and its scale."""
+    """An item's loss; and for each side its mean, as a rough value and a rest, and its scale."""
     sides = ()
     for n in tl.static_range(2):
         mean, scale = tl.load(statistics + 3 + n), tl.load(statistics + 5 + n).to(tl.float32)
@@ -89,9 +92,11 @@ def load_statistics(statistics: Pointer) -> tl.tuple:
 
 @triton.jit
 def derivatives(x: Value, t: Value, known: tl.tuple, delta: Value, KIND: tl.constexpr) -> tl.tuple:
-    """Of the loss, times the total weight: by a value and its target at weight 1, by its weight.
+    """The derivatives of the loss by a value, by its target and by its weight.
 
-    `known` is from `load_statistics`.
+    All are times the total weight, and the first two are for a weight of 1. `known` is from
+    `load_statistics`. With standardised values u and v of correlation rho, "zncc" is 1 - rho, and
+    its derivative by u is rho u - v.
     """
     loss, ours, theirs = known
     if KIND == "zncc":

@@ -35,7 +35,7 @@ def coverage_kernel(
     CLIP: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Writes `cover`; or, in the backward pass, reads its gradient from it."""
+    """Write `cover`; or, in the backward pass, read its gradient from it."""
     item, group, middle, end = strip_of_thread(tiling, size, D)
     _, shown = image_of(item, None, valid, None)
     cover = advanced(cover, offset_of(middle, item, cover.strides, 2, D))

@@ -41,9 +41,9 @@ from .placements import (
     tile_of_program,
 )
 
-_TOGETHER = tl.constexpr(4)  # colours that are taken on one way down the layers
-# The rows in a strip, an even number. Each takes registers for its state, and more would leave
-# part of a large GPU idle on a canvas of 50,000 pixels.
+_TOGETHER = tl.constexpr(4)  # This many colours are taken in one pass down the layers.
+# A strip has this many rows, an even number. Each takes registers for its state, and more would
+# leave part of a large GPU idle on a canvas of 50,000 pixels.
 _ROWS, _ANTIALIASED_ROWS = 6, 2
 
 
@@ -60,14 +60,15 @@ def _under(
     ROWS: tl.constexpr,
     TAPS: tl.constexpr,
 ) -> tl.tuple:
-    """The totals of some colours from the `first`, that of alpha, and `through`, after a layer."""
+    """The state after one more layer: the totals of some colours and of alpha, and `through`."""
     anchor, opacity = anchor_in(row, outline, extent, ROWS), tl.load(row + OPACITY).to(tl.float32)
     for down in range(-ROWS // 2, ROWS // 2):
         totals, alpha_sum, through = states[0]
         found, spot, live = layer_at(outline, anchor, down, TAPS)
         footprint = footprint_of(anchor, spot, live, 2) if len(planes) > 2 else None
         weight, alpha = found[0] * opacity, tl.full((LANES,), 1, tl.float32)
-        for c in range(-PREMULTIPLIED, tl.minimum(colours - first, _TOGETHER)):  # alpha comes first
+        # Alpha comes first, as channel -1.
+        for c in range(-PREMULTIPLIED, tl.minimum(colours - first, _TOGETHER)):
             own = in_channel(planes, tl.where(c < 0, colours, first + c))
             value, _, _ = read(
                 own, None, extent, spot, footprint, live, None, None, False, TAPS, "border", 2
@@ -92,7 +93,7 @@ def _on_canvas(
     colours: Value,
     TRANSLUCENT: tl.constexpr,
 ) -> None:
-    """Writes one row of the strips. `steps` lead to the next channel, in `canvas` and in `out`."""
+    """Write one row of the strips. `steps` are the channel strides of `canvas` and of `out`."""
     totals, alpha_sum, through = state
     of_patches, of_canvas, unders = 1.0, through, ()
     for n in tl.static_range(_TOGETHER):

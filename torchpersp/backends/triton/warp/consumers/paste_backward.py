@@ -1,8 +1,9 @@
 """The gradients of pasting. `on_x` is the sum over the colours of x times the result's gradient.
 
-Each layer needs both what lies under it and what gets through those above, and there is nowhere to
-keep either. So a tile's layers are swept upwards twice: first multiplying what each lets through,
-and then dividing that out again. Both sweeps run the same instructions, so the factors agree.
+Each layer needs both what lies under it and the transmittance of those above, and there is nowhere
+to keep either. So a tile's layers are swept upwards twice. The first sweep multiplies the layers'
+transmittances together, and the second divides them out again, one by one. Both run the same
+instructions, so the factors agree.
 """
 
 import triton
@@ -32,7 +33,7 @@ from .placements import (
 
 @triton.jit
 def _at_pixels(images: Strided, number: Value, middle: tl.tuple) -> tl.tuple:
-    """The strips' middles in the first channel, and the steps to the next channel and row."""
+    """The strips' middles in the first channel, and the strides of channels and rows."""
     steps = in_each_lane((images.strides[1], images.strides[3]), number, LANES)
     at = images.at + offset_of(middle, number.to(tl.int64), images.strides, 2, 2)
     return at, steps[0].to(tl.int64), steps[1].to(tl.int64)
@@ -45,7 +46,7 @@ def _in_row(pixels: tl.tuple, down: Value) -> tl.tuple:
 
 @triton.jit
 def _split(x: Value) -> tl.tuple:
-    """A factor from 1 to 2 in size, and a power of two. Zero gets the least power."""
+    """x as a mantissa from 1 to 2 in size, and an exponent. Zero gets the least exponent."""
     bits = x.to(tl.int32, bitcast=True)
     return (bits & ~(255 << 23) | (127 << 23)).to(tl.float32, bitcast=True), (
         bits >> 23 & 255
@@ -69,7 +70,7 @@ def _pull_to_canvas(
     on_patches: Value,
     TRANSLUCENT: tl.constexpr,
 ) -> tl.tuple:
-    """Writes its gradient. Returns the derivative by `through`, and the patches' factor."""
+    """Write the canvas's gradient. Return the derivative by `through`, and the patches' factor."""
     on_under = tl.zeros_like(through)
     over, of_canvas = on_under + 1, through
     if TRANSLUCENT:
@@ -91,7 +92,10 @@ def _pull_to_canvas(
 
 @triton.jit
 def _add_in_lanes(at: Pointer, values: tl.tuple) -> None:
-    """Their sums to adjacent places, at once. Ramps pick the lanes, as masks take registers."""
+    """Add each value's sum to its own place, in one atomic.
+
+    Ramps pick the lanes, to spare masks.
+    """
     lanes, own = tl.arange(0, LANES), tl.zeros((LANES,), tl.float32)
     for n in tl.static_range(len(values)):
         own += tl.sum(values[n]) * tl.maximum(1 - tl.abs(lanes.to(tl.float32) - n), 0.0)
@@ -101,7 +105,7 @@ def _add_in_lanes(at: Pointer, values: tl.tuple) -> None:
 
 @triton.jit
 def _past(product: tl.tuple, alpha: Value, sweep: Value) -> tl.tuple:
-    """What gets through, as `_split` gives it, with a layer taken in or out."""
+    """The transmittance, as `_split` gives it, with one layer multiplied in or divided out."""
     factor, power = _split(1 - alpha)
     factor, carry = _split(tl.where(sweep == 0, product[0] * factor, tl.div_rn(product[0], factor)))
     return factor, product[1] + carry + power * (1 - 2 * sweep)
@@ -126,7 +130,7 @@ def _sweep_past(
     ROWS: tl.constexpr,
     TAPS: tl.constexpr,
 ) -> tl.tuple:
-    """The states after one layer. The second sweep adds to its item's gradients."""
+    """The states after one layer. The second sweep also adds to that item's gradients."""
     anchor, opacity = anchor_in(row, outline, extent, ROWS), tl.load(row + OPACITY).to(tl.float32)
     zero = tl.zeros((LANES,), tl.float32)
     entries, tallies, of_opacity = no_entries(zero, 2), no_tallies(zero, 2), zero
@@ -136,7 +140,8 @@ def _sweep_past(
         footprint = footprint_of(anchor, spot, live, 2) if len(planes) > 2 else None
         weight, alpha, through, on_colour = found[0] * opacity, zero + 1, zero, zero
         pulls, own_grad = no_pulls(zero), _in_row(grad, down)
-        # Alpha is read, then each colour is read and pulled, and then alpha is pulled.
+        # Alpha is read first. Then each colour is read and gets its gradient, and last alpha gets
+        # its own.
         for c in range(-1, tl.where(sweep == 1, colours + PREMULTIPLIED, colours * TRANSLUCENT)):
             is_colour, value = (c >= 0) & (c < colours), zero + 1
             if is_colour | PREMULTIPLIED:

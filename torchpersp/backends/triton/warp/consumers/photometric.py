@@ -1,8 +1,9 @@
 """Photometric losses. A thread takes a strip in all its channels, and stores no warped value.
 
-The forward pass leaves a few sums for each warp, which totals.py turns into each item's loss and
-statistics. Except for "zncc" it finds the derivatives by a matrix too, so that their backward
-pass reads no pixel. Any other gradient takes a second pass, which uses the statistics.
+The forward pass writes a few sums for each warp, which totals.py turns into each item's loss and
+statistics. Except for "zncc", it also finds the loss's derivatives by a matrix, so that the
+matrix's gradient needs no second look at the pixels. Any other gradient takes a second pass, which
+uses the statistics.
 """
 
 import math
@@ -50,7 +51,9 @@ from .totals import STATISTICS, finish, pull_to_mapping
 
 @triton.jit
 def _factors(grad: Strided, statistics: Pointer, channels: Value, MASKED: tl.constexpr) -> tl.tuple:
-    """The gradients of a value's loss; and via the visible share, of a weight and a given one."""
+    """The gradient of one value's loss; and those of a weight and a given weight, via the visible
+    part.
+    """
     given, weight = tl.load(statistics), tl.load(statistics + 1)
     of_visible = over(tl.load(grad.at + grad.strides[1]), given, 0.0) if MASKED else 0 * given
     factors = over(tl.load(grad.at), weight * channels, 0.0), of_visible
@@ -88,10 +91,11 @@ def photometric_kernel(
     CLIP: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Writes the warps' `sums`; or, given the result's `grad`, the gradients.
+    """Write the warps' `sums`; or, given the result's `grad`, the gradients.
 
     In the forward pass `grad_map` gets the derivatives of the weighted error, and if `MASKED` those
-    of the weight. Channels are taken `TOGETHER`, in so many `turns`; None is one.
+    of the weight. A thread takes `TOGETHER` channels in each of its `turns`, where None means one
+    turn.
     """
     BACKWARD: tl.constexpr = grad is not None
     WHOLE: tl.constexpr = image.at.dtype.element_ty.is_int()
@@ -142,7 +146,8 @@ def photometric_kernel(
         gain = factors[0] * weight if BACKWARD else weight
         total, slopes = zero, (zero, zero, zero)
         for turn in range(1 if turns is None else turns):
-            results = ()  # to be written after all the turn's loads, which can then overlap
+            # These are written after all the turn's loads, so that the loads can overlap.
+            results = ()
             for k in tl.static_range(TOGETHER):
                 channel, outside = tl.cast(turn * TOGETHER + k, tl.int64), None
                 if fill is not None:

@@ -1,4 +1,4 @@
-"""What the kernels that paste know of the items: a table, and how a tile finds its own in it.
+"""The table of patches that the paste kernels read, and how a tile finds its patches in it.
 
 Reading one row costs far fewer registers than reading each of the operator's tensors. Each thread
 of a tile takes a strip of `ROWS` pixels, as in strips.py, and keeps a state for each of them.
@@ -18,11 +18,12 @@ from ..maps.edges import cover_at, edges_of, seen_from
 from ..maps.matrix import anchor_of, spot_at
 from ..pixels import image_of
 
-WIDTH, STRIPS = tl.constexpr(32), tl.constexpr(2)  # a tile's, across and down
-LANES = tl.constexpr(WIDTH.value * STRIPS.value)  # and so many items are looked through at once
-_FAR = tl.constexpr(2**31 - 128)  # which float32 holds
-# A row is float64, but starts with six int32. Where each part starts among those: the canvas, or -1
-# for an item that is left out; the patch; and the first and last x, y that it may touch.
+WIDTH, STRIPS = tl.constexpr(32), tl.constexpr(2)  # A tile has this many strips across and down.
+# This many rows of the table are also searched at once.
+LANES = tl.constexpr(WIDTH.value * STRIPS.value)
+_FAR = tl.constexpr(2**31 - 128)  # This is near the end of int32, and exact in float32.
+# A row is float64, but starts with six int32. These are the indices among those of: the canvas, or
+# -1 for an item that is left out; the patch; and the first and the last x, y that it may touch.
 _CANVAS, _SOURCE, _LOW, _HIGH = map(tl.constexpr, (0, 1, 2, 4))
 _VERTEX, OPACITY, _MATRIX, _EDGES, ROW = map(tl.constexpr, (3, 5, 6, 15, 31))
 _MATRIX_STRIDES = tl.constexpr((0, 3, 1))
@@ -110,7 +111,7 @@ def fill_table(args: PasteArgs, table: Tensor) -> Step:
 
 @triton.jit
 def tile_of_program(size: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
-    """Its canvas, its strips' middles, and for each the first row past the canvas."""
+    """This program's canvas, its strips' middles, and each strip's first row past the canvas."""
     across, down, tile = tl.cdiv(size[0], WIDTH), tl.cdiv(size[1], STRIPS * ROWS), tl.program_id(0)
     lanes = tl.arange(0, LANES)
     x = tile % across * WIDTH + lanes % WIDTH
@@ -122,7 +123,7 @@ def tile_of_program(size: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
 def nearby(
     table: Pointer, items: Value, count: Value, canvas: Value, middle: tl.tuple, ROWS: tl.constexpr
 ) -> Value:
-    """Each item whose box meets a tile, and -1 for the others."""
+    """The index of each item whose bounding box meets the tile, and -1 for the others."""
     row = _places_in(table + tl.maximum(tl.minimum(items, count - 1), 0).to(tl.int64) * ROW)
     near = (items < count) & (tl.load(row + _CANVAS) == canvas)
     for a in tl.static_range(2):
@@ -141,8 +142,8 @@ def source_of(row: Pointer) -> Value:
 def outline_of(row: Pointer, middle: tl.tuple, end: Value, ROWS: tl.constexpr) -> tl.tuple:
     """An item's *outline*, and whether it may cover any of the tile.
 
-    That is its edges, seen from the strips' middles; those middles, from its first vertex; and the
-    first and last row of each strip that it may touch.
+    The outline is its edges, seen from the strips' middles; those middles, measured from its first
+    vertex; and the first and last row of each strip that it may touch.
     """
     x, edges, box = (), (), _places_in(row)
     for a in tl.static_range(2):
@@ -170,9 +171,9 @@ def anchor_in(row: Pointer, outline: tl.tuple, extent: tl.tuple, ROWS: tl.conste
 
 @triton.jit
 def layer_at(outline: tl.tuple, anchor: tl.tuple, down: Value, TAPS: tl.constexpr) -> tl.tuple:
-    """For one row of the strips: what `cover_at` finds, the spots, and which of them to read."""
+    """For one row of the strips: the result of `cover_at`, the spots, and which of them to read."""
     cover, distances, facing = cover_at(outline[0], down, True, 2)
-    if TAPS == 1:  # the edges are hard
+    if TAPS == 1:  # "nearest" has hard edges.
         low, high = tl.minimum(distances[0], distances[1]), tl.minimum(distances[2], distances[3])
         cover = tl.where((low > -LABEL_SLACK) & (high > LABEL_SLACK), cover * 0 + 1, 0.0)
     cover = tl.where((down >= outline[2]) & (down <= outline[3]), cover, 0.0)
@@ -190,7 +191,7 @@ def repeated(state: tl.tuple, ROWS: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def rotated(states: tl.tuple, first: tl.tuple) -> tl.tuple:
-    """With the first one, changed, at the end. So a loop reaches each without being unrolled."""
+    """The states without the first, and with `first` at the end. So a loop needs no unrolling."""
     rest = ()
     for n in tl.static_range(1, len(states)):
         rest = rest + (states[n],)
@@ -199,7 +200,7 @@ def rotated(states: tl.tuple, first: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def factors(through: Value, alpha_sum: Value, canvas_alpha: Value) -> tl.tuple:
-    """Of the patches' colour and the canvas's, if the canvas has alpha."""
+    """The factors on the patches' colour and on the canvas's, for a canvas that has alpha."""
     under = canvas_alpha * through
     total = alpha_sum + under
     return tl.where(total > CLEAR, 1 / total, 0.0), tl.where(

@@ -23,11 +23,15 @@ from ..pixels import in_plane, offset_of, spatial, weighted
 from ..sampler.taps import blend_taps, cell_of, load_taps
 from ..strips import LANES, WARPS, store_sums
 
-_TOGETHER = tl.constexpr(4)  # channels, which share a thread's positions and whose loads overlap
+# This many channels share a thread's positions, and their loads overlap.
+_TOGETHER = tl.constexpr(4)
 
 
 def _as_images(views: Tensor | None) -> Strided | None:
-    """With an image's strides, the view standing for the item; and then the item's own stride."""
+    """The views with an image's strides, in which the view is the item.
+
+    The batch stride follows.
+    """
     if views is None:
         return None
     item, view, channel, down, across = views.stride()
@@ -52,7 +56,7 @@ def _read(
     counts: Value,
     SLOPES: tl.constexpr,
 ) -> tl.tuple:
-    """One channel's value and slopes. They are zero where it does not count."""
+    """One channel's value and slopes. They are zero where the view does not count."""
     plane = _plane_of(views, item, view, channel)
     taps = load_taps(plane, views.strides, extent, cell, counts, None, 2, "constant", 2)
     return blend_taps(taps, cell, views.at.dtype.element_ty.is_int(), SLOPES, 2, 2)
@@ -62,7 +66,7 @@ def _read(
 def _own_values(
     reference: Strided, item: Value, pixel: Vector, first: Value, end: Value, mask: Value
 ) -> tl.tuple:
-    """The reference's, in a thread's channels; zeros without one."""
+    """The reference's values in this thread's channels, or zeros if there is no reference."""
     values = ()
     for k in tl.static_range(_TOGETHER):
         value = tl.zeros(mask.shape, tl.float32)
@@ -92,7 +96,7 @@ def _add_views(
     KIND: tl.constexpr,
     SHARP: tl.constexpr,
 ) -> tl.tuple:
-    """In each channel, the sum over the views and that of its squares; then the views that see."""
+    """Each channel's sum and sum of squares over the views, and which views count."""
     zero = tl.zeros_like(t)
     sums, squares = _zeros(t, _TOGETHER), _zeros(t, _TOGETHER)
     seen_by, is_used = zero, zero > 0
@@ -135,7 +139,10 @@ def reduce_views_kernel(
     KIND: tl.constexpr,
     SHARP: tl.constexpr,
 ) -> None:
-    """A thread has a `span` of channels: one group, or a few if `EACH` is a group of its own."""
+    """Write the volume.
+
+    A thread takes `span` channels: one group, or a few groups if `EACH` has one.
+    """
     number, place, mask = block_of_item(places, LANES)
     spans = tl.cdiv(channels, span)
     item, start = number // spans, (number % spans).to(tl.int32) * span
@@ -228,10 +235,12 @@ def reduce_views_backward_kernel(
     KIND: tl.constexpr,
     SHARP: tl.constexpr,
 ) -> None:
-    """`grad_matrices` gets each warp's sums. If the planes are `FLAT`, each has one depth.
+    """Write the gradients. `grad_matrices` gets each warp's sums. `FLAT` planes each have one
+    depth.
 
-    The reference's gradient is a sum over the views too: a distance or a variance depends only on
-    differences, so the reference gets the opposite of what each view gets.
+    A view's value x gets g * reference for "dot", g * sign(x - reference) for "l1", and 2 g (x -
+    mean) for "variance", where g is the gradient over the number of terms. The last two depend only
+    on differences, so the reference gets the opposite of what each view gets.
     """
     MOVES: tl.constexpr = grad_matrices is not None or grad_depths is not None
     number, place, mask = block_of_item(pixels, LANES)
@@ -380,7 +389,8 @@ def forward(args: ReduceViewsArgs, out: ReduceViewsOut) -> Steps:
 def backward(args: ReduceViewsArgs, saved: ReduceViewsOut, grad: Tensor, grads: Gradients) -> Steps:
     items, count, channels = args.views.shape[:3]
     pixels, staging = math.prod(args.size[1:]), Staging()
-    programs = math.ceil(channels / _TOGETHER.value) * math.ceil(pixels / LANES.value)  # for a view
+    # Each view has this many.
+    programs = math.ceil(channels / _TOGETHER.value) * math.ceil(pixels / LANES.value)
     sums = {
         n: staging.added_to(grads.get(n), torch.float32) for n in ("views", "depths", "reference")
     }

@@ -1,7 +1,7 @@
-"""Fused warps. Positions stay in registers.
+"""Warps, with the positions kept in registers.
 
-A thread takes one strip in one *group* of channels: those a whole number of `groups` after the
-group's own number.
+A thread takes one strip in one *group* of channels. Group g has the channels g, g + groups, g + 2
+groups, and so on.
 """
 
 import math
@@ -49,7 +49,7 @@ from ..strips import (
     tiling_of,
 )
 
-_ANTIALIASED_ROWS = 2  # each pixel is many probes, so threads are better spent on more pixels
+_ANTIALIASED_ROWS = 2  # Each pixel takes many probes, so short strips keep more threads busy.
 
 
 @triton.jit
@@ -60,7 +60,7 @@ def _fill_of(
     inside: Value,
     PADDING: tl.constexpr,
 ) -> tl.tuple:
-    """A channel's, as it was given; and where the image shows instead."""
+    """A channel's fill as it was given, and a mask of where the image is read instead."""
     given = tl.load(fill.at + channel * fill.strides[0])
     if PADDING == "constant":
         live &= inside | (tl.abs(given.to(tl.float32)) < float("inf"))
@@ -99,13 +99,14 @@ def sample_kernel(
     SHOW_NAN: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Writes `out`; or, in the backward pass, reads the output's gradient from it.
+    """Write `out`; or, in the backward pass, read the output's gradient from it.
 
-    A thread reads `TOGETHER` channels before it writes any, in each of its `turns`; None is one.
-    The compiler moves no load past a store or an atomic sum, so only then do the loads overlap.
-    `grad_fill` gets each output value's part.
+    A thread reads `TOGETHER` channels before it writes any, in each of its `turns`, where None
+    means one turn. The compiler moves no load past a store or an atomic, so only then do the loads
+    overlap. `grad_fill` gets each output value's part of the fill's gradient.
     """
-    MOVES: tl.constexpr = TAPS == 1 and levels is None and not BACKWARD  # values, of any type
+    # If true, pixels of any dtype are copied with no blending.
+    MOVES: tl.constexpr = TAPS == 1 and levels is None and not BACKWARD
     item, group, middle, end = strip_of_thread(tiling, size, D)
     end = tl.where(group < groups, end, -tiling[2])
     number, shown = image_of(item, index, valid, images)
@@ -120,7 +121,7 @@ def sample_kernel(
     slot, sums, entries = tl.where(by_item != 0, item, number), None, MAP.no_sums(end, D)
     planes = planes_of(image, levels, number, slot)
     if grad_image is not None:
-        if turns is not None:  # these longer kernels would run out of AMD's scalar registers
+        if turns is not None:  # These longer kernels would run out of AMD's scalar registers.
             strides = in_each_lane(grad_image.strides, tl.program_id(0), LANES)
             grad_image = Strided(grad_image.at, strides)
         sums = planes_of(grad_image, grad_levels, number, slot)

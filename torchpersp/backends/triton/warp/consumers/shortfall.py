@@ -1,4 +1,7 @@
-"""A program for each item, as in reference/shortfall.py. Only one that falls short reads pixels."""
+"""The penalty for too little overlap, with one program for each item.
+
+reference/shortfall.py has the mathematics. Only an item that falls short reads any pixels.
+"""
 
 import math
 
@@ -28,7 +31,8 @@ from ...core.constants import LEAST_VISIBLE, WORST_LOSS
 from ..pixels import image_of, offset_of, spatial, tame
 
 _PROBES, _ROOT_2 = tl.constexpr(constants.RANGE_PROBES), tl.constexpr(math.sqrt(2))
-_LINES, _COLUMNS = tl.constexpr(8), tl.constexpr(128)  # that are read at once
+# A block of this many rows and columns is read at once.
+_LINES, _COLUMNS = tl.constexpr(8), tl.constexpr(128)
 
 
 @triton.jit
@@ -71,13 +75,13 @@ def _range(
 
 @triton.jit
 def _power_below(x: Value) -> Value:
-    """Of two, for a positive float32."""
+    """The greatest power of two that is not above a positive float32."""
     return (x.to(tl.int32, bitcast=True) & (255 << 23)).to(tl.float32, bitcast=True)
 
 
 @triton.jit
 def _share(dst: Strided, size: tl.tuple, D: tl.constexpr) -> Value:
-    """Of the target, as the nearest power of two."""
+    """The fraction of the target that `dst` covers, as the nearest power of two."""
     origin, axes = load_vector(dst.at, dst.strides[2], True, D, tl.float32), ()
     for a in tl.static_range(D):
         axis = minus(origin, origin)
@@ -141,7 +145,7 @@ def forward(args: ShortfallArgs, out: ShortfallOut) -> Steps:
         (len(target),),
         target,
         threads=512,
-        maxnreg=128,  # all that so many threads can have
+        maxnreg=128,  # This many threads can have no more.
         **launchers.strided(result=args.result, index=args.index, dst=args.dst),
         **spatial(image=image, target=target),
         **out._asdict(),

@@ -1,4 +1,4 @@
-"""From the sums that a photometric loss's warps leave, to each item's results."""
+"""From the partial sums that a photometric loss's warps write, to each item's results."""
 
 import math
 from typing import Any
@@ -19,13 +19,17 @@ from .comparison import MOMENT_SUMS, over
 
 STATISTICS = tl.constexpr(len(Statistics._fields))
 _BLANK = tl.constexpr(constants.BLANK_ROUNDINGS * torch.finfo(torch.float32).eps)
-_AT_ONCE = tl.constexpr(launchers.THREADS)  # parts
-_MOST_PARTS = 8 * _AT_ONCE.value  # for one program; more are first merged by many programs
+_AT_ONCE = tl.constexpr(launchers.THREADS)  # A program reads this many partial sums at once.
+# One program adds up at most this many. More are first merged by many programs.
+_MOST_PARTS = 8 * _AT_ONCE.value
 
 
 @triton.jit
 def _totals(sums: Pointer, parts: Value, about: tl.tuple, ZNCC: tl.constexpr) -> tl.tuple:
-    """An item's sums without the shifts, in float64. Those of "zncc" are taken `about` new ones."""
+    """An item's total sums in float64, without the shifts.
+
+    For "zncc" they are centred on `about`.
+    """
     WIDTH: tl.constexpr = MOMENT_SUMS if ZNCC else 3
     totals = ()
     for _ in tl.static_range(7 if ZNCC else 3):
@@ -55,7 +59,7 @@ def _totals(sums: Pointer, parts: Value, about: tl.tuple, ZNCC: tl.constexpr) ->
 
 @triton.jit
 def _matrix_total(sums: Pointer, parts: Value, width: Value, exists: Value) -> Value:
-    """Of the 16 or fewer entries that start each of an item's parts."""
+    """The totals of the 16 or fewer entries that start each of an item's partial sums."""
     total = tl.zeros((_AT_ONCE, 16), tl.float64)
     for first in range(0, parts, _AT_ONCE):
         numbers = first + tl.arange(0, _AT_ONCE)[:, None]
@@ -72,7 +76,7 @@ def _scale(variance: Value, mean: Value) -> Value:
 
 @triton.jit
 def _centred_totals(sums: Pointer, parts: Value, ZNCC: tl.constexpr) -> tl.tuple:
-    """The sums of some parts, in the form of one part. Its shifts are the means, in float32."""
+    """The total of some partial sums, in the form of one. Its shifts are the means, in float32."""
     zero = tl.zeros((), tl.float64)
     totals = _totals(sums, parts, (zero, zero), ZNCC)
     if ZNCC:
@@ -116,7 +120,7 @@ def finish_kernel(
     COLUMNS: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """Writes each item's results; or, if it has several `programs`, one `merged` part for each.
+    """Write each item's results; or, if it has several `programs`, one `merged` sum for each.
 
     With two `COLUMNS` the loss is masked. A matrix in `mapping` that holds NaN gives NaN.
     """
@@ -128,7 +132,7 @@ def finish_kernel(
     count, first = tl.minimum(share, parts - first), item * parts + first
     totals = _centred_totals(sums + first * SUMS, count, ZNCC)
     entries, exists = tl.arange(0, 16), tl.arange(0, 16) < ENTRIES
-    of_error, of_weight = 0.0, 0.0  # and so they stay for "zncc", which does not use them
+    of_error, of_weight = 0.0, 0.0  # They stay zero for "zncc", which does not use them.
     if slope_sums is not None:
         of_error = _matrix_total(slope_sums + first * WIDTH, count, WIDTH, exists)
         if COLUMNS == 2:
@@ -192,7 +196,7 @@ def finish(
 
 
 def pull_to_mapping(slopes: Tensor, grad: Tensor, of_mapping: Tensor) -> None:
-    """From the result's gradient, and its derivatives by the matrices."""
+    """Write the matrices' gradient: the result's gradient times its saved derivatives by them."""
     torch.mul(slopes[:, 0], grad[:, :1], out=of_mapping.flatten(1))
     if slopes.shape[1] == 2:
         of_mapping.flatten(1).addcmul_(slopes[:, 1], grad[:, 1:])

@@ -30,7 +30,7 @@ class Map:
 
     @cached_property
     def cache_key(self) -> str:
-        """Triton finds a kernel's binary by this, so it must change with the functions' source."""
+        """Triton finds a kernel's binary by this key, so it must change with the source."""
         keys = "".join(getattr(value, "cache_key", "") for value in vars(self).values())
         return f"{self.name}_{hashlib.sha256(keys.encode()).hexdigest()[:16]}"
 
@@ -42,7 +42,10 @@ _MAPS = {kind.name: kind for kind in map(Map, (matrix, grid, mesh))}
 
 
 def map_arguments(kind: str, mapping: Tensor) -> launchers.Arguments:
-    """A grid's strides are ordered as an image's. A mesh's are followed by its counts of cells."""
+    """A kernel's arguments for a map.
+
+    A grid's strides are ordered as an image's. A mesh's are followed by its numbers of cells.
+    """
     strides = mapping.stride()
     if kind == "grid":
         strides = strides[0], *strides[:0:-1]
@@ -54,7 +57,9 @@ def map_arguments(kind: str, mapping: Tensor) -> launchers.Arguments:
 def map_sums(
     kind: str, gradient: Tensor | None, staging: Staging, parts: int, groups: int
 ) -> Tensor:
-    """What a kernel writes for a map's gradient, given an item's warps and channel groups."""
+    """The tensor that a kernel writes a map's gradient to, given an item's warps and channel
+    groups.
+    """
     if kind == "mesh" and gradient is not None:
         return staging.added_to(gradient, gradient.dtype)
     return staging.in_parts(gradient, groups if kind == "grid" else parts)

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from ...core.common import Strided, Value, Vector, only
-from ...core.constants import LEAST_WEIGHT
+from ...core.constants import LEAST_DENOMINATOR
 from .spots import within_outline
 
 _LEAST_DEPTH = tl.constexpr(2.0**-63)
@@ -16,7 +16,7 @@ _LEAST_DEPTH = tl.constexpr(2.0**-63)
 
 @triton.jit
 def load_matrix(matrices: Strided, item: Value, view: Value) -> tl.tuple:
-    """Its twelve entries, with weights of about 1, and the divisor that made them so.
+    """The matrix's twelve entries, scaled to denominators of about 1, and the divisor that did so.
 
     A matrix that is not finite becomes zero, and sees nothing.
     """
@@ -34,7 +34,10 @@ def load_matrix(matrices: Strided, item: Value, view: Value) -> tl.tuple:
 
 @triton.jit
 def t_of(depths: Strided, item: Value, pixel: Vector, mask: Value) -> Value:
-    """At x, y and a plane. It is NaN where nothing is seen; without depths, the plane's number."""
+    """One over the depth at x, y and a plane, or NaN if unseen.
+
+    With no depths, the plane's number.
+    """
     if depths is None:
         t = tl.where(mask, tl.cast(pixel[2], tl.float32), float("nan"))
     else:
@@ -54,11 +57,11 @@ def t_of(depths: Strided, item: Value, pixel: Vector, mask: Value) -> Value:
 def spot_of(
     m: tl.tuple, pixel: Vector, t: Value, extent: tl.tuple, SHARP: tl.constexpr
 ) -> tl.tuple:
-    """The spot; whether the view sees it; and whether the view's value counts there."""
+    """The spot, whether the view sees it, and whether the view's value counts there."""
     rows, none = (), tl.zeros(t.shape, tl.int32)
     for r in tl.static_range(0, 12, 4):
         rows = rows + (m[r + 3] * t + (m[r] * pixel[0] + (m[r + 1] * pixel[1] + m[r + 2])),)
-    over = tl.where(rows[2] > LEAST_WEIGHT, 1 / rows[2], float("nan"))
+    over = tl.where(rows[2] > LEAST_DENOMINATOR, 1 / rows[2], float("nan"))
     x, y = rows[0] * over, rows[1] * over
     spot = (none, none, none), (x, y, tl.zeros_like(x)), over
     seen = within_outline(spot, extent, 2, 2)

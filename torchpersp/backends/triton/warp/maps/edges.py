@@ -1,9 +1,9 @@
 """How much of each pixel of a strip an image covers, as in reference/coverage.py.
 
-An *edge* gives a pixel's distance inside one side of the image: it is a unit normal, an offset, and
-what the matrix's rows were multiplied by to give those. The low one of each axis comes first.
-*Tallies* hold, for each edge, the gradient of a strip's distances from it: summed plainly, times
-the row, and times the distance.
+An *edge* gives a pixel's distance inside one side of the image. It is a unit normal, an offset, and
+the factor that made those from the matrix's rows. The low edges of all axes come first. For each
+edge, *tallies* hold three sums of the gradient of a strip's distances: plain, times the row, and
+times the distance.
 """
 
 import triton
@@ -23,7 +23,9 @@ from ..pixels import as_type, tame
 
 @triton.jit
 def reach_of(extent: tl.tuple, EDGE: tl.constexpr, D: tl.constexpr) -> Value:
-    """An edge is its axis's row of the matrix, negated if high, plus this times the last row."""
+    """An edge is its axis's row of the matrix, negated for a high edge, plus this times the last
+    row.
+    """
     return 0.5 if EDGE < D else extent[EDGE % D] - 0.5
 
 
@@ -41,7 +43,7 @@ def _edge(matrix: Strided, extent: tl.tuple, EDGE: tl.constexpr, D: tl.constexpr
 
 @triton.jit
 def edges_of(matrix: Strided, extent: tl.tuple, D: tl.constexpr) -> tl.tuple:
-    """In float64."""
+    """The image's edges as lines or planes in the output, in float64."""
     edges = ()
     for edge in tl.static_range(2 * D):
         edges = edges + (_edge(matrix, extent, edge, D),)
@@ -50,7 +52,7 @@ def edges_of(matrix: Strided, extent: tl.tuple, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def seen_from(edges: tl.tuple, x: Vector, D: tl.constexpr) -> tl.tuple:
-    """In float32, with offsets from a strip's middle `x`, so that near ones keep their digits."""
+    """The edges in float32, from a strip's middle `x`, so that near ones keep their digits."""
     near, zero = (), tl.zeros(x[0].shape, tl.float32)
     for edge in tl.static_range(2 * D):
         normal, offset, scale = edges[edge]
@@ -62,14 +64,15 @@ def seen_from(edges: tl.tuple, x: Vector, D: tl.constexpr) -> tl.tuple:
 @triton.jit
 def between(distances: tl.tuple, facing: Value, AXIS: tl.constexpr, D: tl.constexpr) -> Value:
     low, high = distances[AXIS] * facing + 0.5, distances[D + AXIS] * facing + 0.5
-    low, high = tl.where(low >= 1, 1.0, low), tl.where(high >= 1, 1.0, high)  # these keep NaN
+    # Unlike `minimum`, these keep NaN.
+    low, high = tl.where(low >= 1, 1.0, low), tl.where(high >= 1, 1.0, high)
     part = low - (1 - high)
     return tl.where(part > 0, part, 0.0)
 
 
 @triton.jit
 def covered(distances: tl.tuple, facing: Value, D: tl.constexpr, BUT: tl.constexpr = -1) -> Value:
-    """The product over the axes, or all `BUT` one."""
+    """The product of the coverages along all the axes, or along all `BUT` one."""
     result = 1.0
     for a in tl.static_range(D):
         if a != BUT:
@@ -121,7 +124,7 @@ def no_tallies(like: Value, D: tl.constexpr) -> tl.tuple:
 def pull_to_edges(
     tallies: tl.tuple, row: Value, found: tl.tuple, grad: Value, D: tl.constexpr
 ) -> tl.tuple:
-    """After one more pixel, from what `cover_at` has `found` and the cover's gradient."""
+    """Add one pixel to the tallies, from `cover_at`'s result and the coverage's gradient."""
     cover, distances, facing = found
     result = ()
     for edge in tl.static_range(2 * D):
@@ -136,7 +139,7 @@ def pull_to_edges(
 def pull_from_edges(
     tallies: tl.tuple, edges: tl.tuple, extent: tl.tuple, x: Vector, D: tl.constexpr
 ) -> tl.tuple:
-    """The matrix's gradient, row by row. `x` is the strip's middle."""
+    """The matrix's gradient, row by row, from the tallies. `x` is the strip's middle."""
     by_edge, x = (), as_type(x, tl.float32)
     for edge in tl.static_range(2 * D):
         normal, _, scale = edges[edge]

@@ -30,7 +30,7 @@ def start(
     size: tl.tuple,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """The gradient of a grid has a `part` for each item and group of channels."""
+    """Start a strip. The gradient of a grid has a `part` for each item and group of channels."""
     place = part * size[0] * size[1] * size[2] + number_of(middle, size)
     at = mapping.at + offset_of(middle, item, mapping.strides, 2, D)
     steps = in_each_lane((mapping.strides[1], mapping.strides[3], size[0]), tl.program_id(0), LANES)
@@ -67,7 +67,7 @@ def footprint(strip: tl.tuple, row: Value, at: tl.tuple, live: Value, D: tl.cons
 
 @triton.jit
 def no_sums(like: Value, D: tl.constexpr) -> tl.tuple:
-    """Each pixel's gradient is written as it is found."""
+    """A grid needs no sums, since each pixel's gradient is written as it is found."""
     return (like,)
 
 

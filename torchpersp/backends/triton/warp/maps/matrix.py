@@ -5,7 +5,7 @@ the strip's middle, to an offset from a whole *origin* near where that looks. So
 digits for the fraction, however large the image is. It is a tuple of the origin, that matrix's rows
 (each a vector of slopes, and a constant), and the scale that was applied to them.
 
-A spot ends with one over the anchor's homogeneous weight there.
+A spot ends with one over the anchor's denominator there.
 """
 
 import triton
@@ -33,16 +33,16 @@ from .spots import origin_near, with_lengths
 def anchor_of(
     matrix: Strided, x: Vector, rows: Value, extent: tl.tuple, D: tl.constexpr
 ) -> tl.tuple:
-    """For strips of so many `rows`, whose middles `x` are in float64."""
+    """The anchors of strips of `rows` pixels, whose middles `x` are in float64."""
     last, w = load_row(matrix, D, D, tl.float64)
     w += spatial_dot(last, x, D)
-    # Weights of about 1 keep any scale of matrix in float32's range, and an affine map exact.
+    # Denominators of about 1 keep any scale of matrix in float32's range, and an affine map exact.
     scale = 1 / (tl.abs(w) + tl.abs(last[1]) * rows)
-    weight, origins, local = (w * scale).to(tl.float32), (), ()
+    denominator, origins, local = (w * scale).to(tl.float32), (), ()
     for a in tl.static_range(D):
         slopes, top = load_row(matrix, a, D, tl.float64)
         top += spatial_dot(slopes, x, D)
-        origin = origin_near((top * scale).to(tl.float32) / weight, extent[a])
+        origin = origin_near((top * scale).to(tl.float32) / denominator, extent[a])
         slopes = scaled(minus(slopes, scaled(last, origin.to(tl.float64))), scale)
         origins = origins + (origin,)
         local = local + (
@@ -50,13 +50,13 @@ def anchor_of(
         )
     if D == 2:
         origins = origins + (tl.zeros_like(origins[0]),)
-    local = local + ((as_type(scaled(last, scale), tl.float32), weight),)
+    local = local + ((as_type(scaled(last, scale), tl.float32), denominator),)
     return origins, local, scale.to(tl.float32)
 
 
 @triton.jit
 def spot_at(anchor: tl.tuple, row: Value, D: tl.constexpr) -> tl.tuple:
-    """And whether it is in front of the horizon."""
+    """The spot of one row of the strips, and whether it is in front of the horizon."""
     origins, local, _ = anchor
     w = local[D][0][1] * row + local[D][1]
     over, offsets = 1 / w, ()
@@ -69,7 +69,10 @@ def spot_at(anchor: tl.tuple, row: Value, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def footprint_of(anchor: tl.tuple, spot: tl.tuple, live: Value, D: tl.constexpr) -> tl.tuple:
-    """A position is a quotient x = top / w, so a side is (top's slope - x * w's slope) / w."""
+    """A spot's footprint.
+
+    A position is x = top / w, so a side is (top's slope - x * w's slope) / w.
+    """
     local, sides = anchor[1], ()
     for b in tl.static_range(D):
         side = ()
@@ -81,7 +84,7 @@ def footprint_of(anchor: tl.tuple, spot: tl.tuple, live: Value, D: tl.constexpr)
 
 @triton.jit
 def no_entries(like: Value, D: tl.constexpr) -> tl.tuple:
-    """A matrix's gradient, row by row, before any pixel."""
+    """Zeros for a matrix's gradient, row by row."""
     entries = ()
     for _ in tl.static_range((D + 1) * (D + 1)):
         entries = entries + (tl.zeros(like.shape, tl.float32),)
@@ -99,10 +102,14 @@ def pull_to_anchor(
     pulls: tl.tuple,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """The gradient of the anchor's matrix, after one more pixel."""
+    """Add one pixel to the gradient of the anchor's matrix.
+
+    The offset is top / w, so top gets its gradient over w, and w gets minus that times the offset.
+    """
     offset, over = only(live, spot[1]), tl.where(live, spot[2], 0.0)
     of_offset, of_w, of_sides = only(live, pulls[0]), -0.0, ()
-    if footprint is not None:  # a side is (the matrix's column less the offset times its last) / w
+    # A side is (the matrix's column, less the offset times the column's last entry) / w.
+    if footprint is not None:
         for b in tl.static_range(D):
             of_sides = of_sides + (only(live, scaled(pulls[1 + b], over)),)
             of_offset = minus(of_offset, only(live, scaled(of_sides[b], anchor[1][D][0][b])))
@@ -123,7 +130,7 @@ def pull_to_anchor(
 
 @triton.jit
 def pull_to_matrix(entries: tl.tuple, anchor: tl.tuple, x: Vector, D: tl.constexpr) -> tl.tuple:
-    """From the gradient of the anchor's matrix. `x` is the strip's middle."""
+    """The matrix's gradient, from that of the anchor's matrix. `x` is the strip's middle."""
     origins, _, scale = anchor
     x, result = as_type(x, tl.float32), ()
     for n in tl.static_range((D + 1) * (D + 1)):
@@ -151,7 +158,7 @@ def entrywise_sum(a: tl.tuple, b: tl.tuple) -> tl.tuple:
     return entries
 
 
-# The functions of a `Map`. Its strip is an anchor and a middle.
+# These are the functions of a `Map`. Its strip is an anchor and a middle.
 
 
 @triton.jit

@@ -1,7 +1,7 @@
 """The map of a mesh that lies in the image, and whose bilinear cells cut the output evenly.
 
 A strip lies in one column of cells. Its thread adds up the gradient of one cell's four vertices,
-and hands that over, by atomic sums, when it enters the next cell.
+and hands that over, by atomics, when it enters the next cell.
 """
 
 import triton
@@ -48,7 +48,8 @@ def start(
     strides = mapping.strides
     column, lead, length = _cell_at(middle[0], size[0], strides[4])
     at = mapping.at + item * strides[0] + column.to(tl.int64) * strides[2]
-    vertex = item * (strides[4] + 1) * (strides[5] + 1) + column  # its number in the gradient
+    # This is the vertex's index in the gradient.
+    vertex = item * (strides[4] + 1) * (strides[5] + 1) + column
     return at, strides, vertex, (lead, length), (middle[1], size[1]), extent
 
 
@@ -59,7 +60,10 @@ def _between(start: Vector, end: Vector, lead: Value, length: Value) -> Vector:
 
 @triton.jit
 def spot(strip: tl.tuple, row: Value, mask: Value, D: tl.constexpr) -> tl.tuple:
-    """It ends with the cell's row, (u, v) in the cell, and the derivatives by those."""
+    """One row's spot.
+
+    It ends with the cell's row, (u, v) in the cell, and the derivatives by those.
+    """
     at, strides, _, across, down, extent = strip
     band, lead, length = _cell_at(down[0] + row, down[1], strides[5])
     REAL: tl.constexpr = at.dtype.element_ty
@@ -98,7 +102,7 @@ def footprint(strip: tl.tuple, row: Value, at: tl.tuple, live: Value, D: tl.cons
 
 @triton.jit
 def no_sums(like: Value, D: tl.constexpr) -> tl.tuple:
-    """The row of a cell, and the gradients of its vertices."""
+    """The sums before any pixel: the row of a cell, and the gradients of its vertices."""
     zero = tl.zeros(like.shape, tl.float32)
     none = zero, zero, zero
     return tl.zeros(like.shape, tl.int32), (none, none, none, none)
@@ -126,7 +130,11 @@ def pull(
     pulls: tl.tuple,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """A vertex's weight is a product of u or 1 - u with v or 1 - v; a side has its derivative."""
+    """Add one pixel to the gradients of its cell's vertices.
+
+    A vertex's weight in the position is u or 1 - u, times v or 1 - v. Its weight in a side is the
+    derivative of that.
+    """
     band, u, v = at[2][0], at[2][1], at[2][2]
     moves_on, corners = live & (band != sums[0]), ()
     _hand_over(sums, strip, grad_map, moves_on)

@@ -1,4 +1,4 @@
-"""What the maps share."""
+"""The functions of spots and footprints that all the maps share."""
 
 import triton
 import triton.language as tl
@@ -12,7 +12,9 @@ _LONGEST = tl.constexpr(float(constants.LONGEST_SIDE))
 
 @triton.jit
 def origin_near(x: Value, side: Value) -> Value:
-    """At least a pixel before x, so that float64's rounding errors vanish from a whole offset."""
+    """A whole origin at least a pixel before x, so that float64's errors vanish from a whole
+    offset.
+    """
     return (tl.where(x > 0, tl.where(x < side, x, side), 0.0).to(tl.int32) - 1) & -2
 
 
@@ -23,14 +25,14 @@ def within_outline(spot: tl.tuple, extent: tl.tuple, TAPS: tl.constexpr, D: tl.c
         x, low, high = spot[1][a], -spot[0][a] - 0.5, (extent[a] - spot[0][a]) - 0.5
         if TAPS == 1:
             x = nudged(x, extent[a])
-        below = (x < high) if TAPS == 1 else (x <= high)  # a tie goes to the later pixel
+        below = (x < high) if TAPS == 1 else (x <= high)  # A tie goes to the later pixel.
         inside &= (x >= low) & below
     return inside
 
 
 @triton.jit
 def with_lengths(given: tl.tuple, live: Value, D: tl.constexpr) -> tl.tuple:
-    """The footprint of D sides. An entry that is not finite, or not `live`, counts as zero."""
+    """A footprint from its D sides. An entry that is not finite, or not `live`, counts as zero."""
     zero, sides, lengths = tl.zeros(live.shape, tl.float32), (), ()
     for b in tl.static_range(3):
         side = ()

@@ -1,7 +1,7 @@
-"""The coarser copies of images that antialiasing reads, as in reference/pyramid.py.
+"""The mipmap pyramids that antialiasing reads, as in reference/pyramid.py.
 
-A *slot* holds the levels of one image, end to end in each channel. Only a box of them is computed:
-that which the slot's items read, found on the device so that nothing is read back.
+A *slot* holds the levels of one image, end to end in each channel. Only the box that the slot's
+items read is computed. That box is found on the device, so nothing is read back.
 """
 
 import math
@@ -30,14 +30,16 @@ from ...core.constants import PROBES_IN_IMAGE, PROBES_IN_VOLUME, PYRAMID_MARGIN
 from ..pixels import image_of, pixel_at, spatial
 
 MOST_LEVELS = tl.constexpr(21)
-_BOX = tl.constexpr(7)  # the top level; then for each axis, how near to its start and its end
-_FEW = 2**15  # pixels in a level, which one program halves sooner than another launch could start
+# A box is the top level, and then for each axis its distances from the start and from the end.
+_BOX = tl.constexpr(7)
+# One program halves a level of this many pixels sooner than another launch could start.
+_FEW = 2**15
 _BLOCK = 512
 
 
 @triton.jit
 def load_at(lengths: Vector, spacing: Value, D: tl.constexpr) -> Value:
-    """Of footprints at a level, as a share of the budget."""
+    """The footprints' load at a level, as a fraction of the budget of probes."""
     load = 1.0 / (PROBES_IN_IMAGE if D == 2 else PROBES_IN_VOLUME)
     for b in tl.static_range(D):
         load *= tl.maximum(lengths[b] / spacing, 1.0) + 1
@@ -51,7 +53,7 @@ def halved(sides: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def level_of(extent: tl.tuple, level: Value, D: tl.constexpr) -> tl.tuple:
-    """Its sides, and where it starts in a slot. Levels after that of one pixel are that again."""
+    """A level's sides, and its offset in a slot. The levels after that of one pixel repeat it."""
     one = tl.full((), 1, tl.int32)
     sides = one * extent[0], one * extent[1], one * extent[2] if D == 3 else one
     start, count, n = tl.zeros((), tl.int64), tl.zeros((), tl.int64), one * 0
@@ -81,7 +83,7 @@ def reach_kernel(
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Widens each slot's box for its items, by the bounds of cpu/csrc/reach.h."""
+    """Widen each slot's box for its items, by the bounds of cpu/csrc/warp/maps/reach.h."""
     items, mask = items_of_program(count, BLOCK)
     items = tl.minimum(items, count - 1)
     number, shown = image_of(items, index, valid, images)
@@ -119,7 +121,8 @@ def reach_kernel(
             )
             square = square + (tl.maximum(squares[a], sums[a]),)
         lows, highs, squares = low, high, square
-    over = 1.001 / tl.minimum(least_w * least_w, most_w * most_w)  # with room for rounding
+    # The factor leaves room for rounding.
+    over = 1.001 / tl.minimum(least_w * least_w, most_w * most_w)
     lengths = tl.sqrt(squares[0]) * over, tl.sqrt(squares[1]) * over, tl.sqrt(squares[2]) * over
     bounded = (least_w * most_w > 0) & (dot(lengths, lengths) < float("inf"))
     lengths = lengths[0].to(tl.float32), lengths[1].to(tl.float32), lengths[2].to(tl.float32)
@@ -145,7 +148,7 @@ def reach_kernel(
 
 @triton.jit
 def _parent(j: Value, n: Value, side: Value) -> tl.tuple:
-    """The n-th pixel of a finer level that pixel j is the mean of, and its weight."""
+    """The n-th of the finer pixels whose mean is pixel j, and its weight."""
     odd, coarse = side & 1, (side + 1) // 2
     weight = tl.where(n == 0, j, tl.where(n == 1, coarse, coarse - 1 - j)).to(tl.float32) / side
     return 2 * j + n - odd, tl.where(odd == 1, weight, 0.5)
@@ -168,9 +171,9 @@ def halve_kernel(
     D: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Makes the levels `first` to `last` of a plane, or hands their gradients down.
+    """Make the levels `first` to `last` of a plane, or hand their gradients down.
 
-    Its programs cannot wait for each other, so with several levels it must have one.
+    Programs cannot wait for each other, so a launch for several levels has one program a plane.
     """
     plane, block = (tl.program_id(0) // blocks).to(tl.int64), tl.program_id(0) % blocks
     slot = plane // channels
@@ -235,7 +238,7 @@ def halve_kernel(
 
 
 class Pyramid:
-    """Of each image, or of each item's if that makes fewer."""
+    """The pyramids of a call: one for each image, or one for each item if that makes fewer."""
 
     def __init__(self, image: Tensor, index: Tensor | None) -> None:
         self.by_item = index is not None and len(index) < len(image)
@@ -258,7 +261,7 @@ class Pyramid:
         size: Sequence[int],
         padding: str,
     ) -> Steps:
-        """What these items read."""
+        """The steps that limit each pyramid to the box that these items read."""
         self.boxes = self.levels.new_empty((len(self.levels), _BOX.value), dtype=torch.int32)
         yield zeroing(self.boxes)
         yield launchers.launch_per_item(
@@ -278,7 +281,7 @@ class Pyramid:
         return self._halve(self.image, self.levels, False)
 
     def spread(self, of_levels: Tensor, of_image: Tensor) -> Steps:
-        """Add to the image's gradient what reaches it from that of the levels."""
+        """The steps that add the levels' gradient to the image's."""
         return self._halve(of_image, of_levels, True)
 
     def _halve(self, image: Tensor, levels: Tensor, backward: bool) -> Steps:

@@ -51,7 +51,7 @@ def planes_of(
     number: Value,
     slot: Value,
 ) -> tl.tuple:
-    """An image's first plane, and its strides; then the same of its slot in any pyramid."""
+    """An image's first plane and its strides; then the same for its slot in the pyramid, if any."""
     planes = image.at + number * image.strides[0], image.strides
     if levels is not None:
         planes = planes + (levels.at + slot * levels.strides[0], levels.strides)
@@ -68,7 +68,7 @@ def in_channel(planes: tl.tuple, channel: Value) -> tl.tuple:
 
 @triton.jit
 def _overflow(lengths: Vector, spacing: Value, D: tl.constexpr) -> tl.tuple:
-    """And its derivatives by the lengths."""
+    """The share that passes on to the next level, and its derivatives by the lengths."""
     load = 4 * load_at(lengths, spacing, D)
     slopes = ()
     for b in tl.static_range(3):
@@ -79,14 +79,16 @@ def _overflow(lengths: Vector, spacing: Value, D: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _probe(span: Value, count: Value, n: Value) -> tl.tuple:
-    """Its shift along a side, and its weight; their derivatives by the span; the shift in pixels.
+    """A probe's shift along a side and its weight, their derivatives by the span, and its pixel
+    shift.
 
-    The weight's derivative is given over the weight.
+    The weight's derivative is divided by the weight.
     """
     reach, sign = span / 2 - (n >> 1), 1.0 - 2 * (n & 1)
     distance = sign * tl.maximum(reach - 0.5, 0.0)
     shift = distance / span
-    both_halves = (n & 1 == 0) & (n == count - 1)  # they meet at the centre
+    # The two innermost cells meet at the centre, and share this probe.
+    both_halves = (n & 1 == 0) & (n == count - 1)
     weight = tl.minimum(reach, 1.0) * tl.where(both_halves, 2.0, 1.0) / span
     moves = (tl.where(reach > 0.5, sign / 2, 0.0) - shift) / span
     return shift, weight, moves, tl.where(reach <= 1, 0.5 / reach, 0.0) - 1 / span, distance
@@ -108,14 +110,16 @@ def _at_level(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """What `read` gives, for one level; the derivatives by the lengths; gradient times value."""
+    """One level's part of what `read` gives, its derivatives by the lengths, and gradient times
+    value.
+    """
     sides, start = level_of(extent, level, D)
     sides = in_each_lane(sides, sides[0], share.shape[0])
     zero, spans, counts, ratios, origins, offsets = tl.zeros_like(share), (), (), (), (), ()
     total, steps = (share > 0).to(tl.int32), ()
     for a in tl.static_range(D):
         span = tl.maximum(tl.where(share > 0, footprint[3][a], 0.0) / (1 << level), 1.0)
-        count = tl.ceil(span * _NEARLY_ONE)  # rounding must not cost a further probe
+        count = tl.ceil(span * _NEARLY_ONE)  # Rounding must not cost a further probe.
         spans, counts = spans + (tl.minimum(span, count),), counts + (count.to(tl.int32),)
         total *= counts[a]
         # At a whole shrink the probes lie on pixels, where the gradient has a kink. With exact
@@ -265,11 +269,11 @@ def read(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """The values, the pulls if there is a `grad`, and if asked the fill's share in the values.
+    """The values; their pulls, if there is a `grad`; and the fill's share in them, if asked.
 
-    `planes` has a pyramid if there is a `footprint`. `sums` are the planes of the image's gradient,
-    which are added to; or None. `outside` is the fill, or None for zero. Where nothing is `live`,
-    the pulls mean nothing.
+    `planes` includes a pyramid if there is a `footprint`. `sums` are the planes of the image's
+    gradient, which are added to, or None. `outside` is the fill, or None for zero. Where nothing is
+    `live`, the pulls mean nothing.
     """
     if footprint is not None:
         value, pulls, of_fill = _filtered(

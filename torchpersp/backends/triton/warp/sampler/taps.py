@@ -58,12 +58,13 @@ def _tap(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """Its address, and whether it is live and does not stand for the fill.
+    """A tap's address, and whether it is live and lies in the image.
 
-    If it does, its address is valid only if `CLAMPED`.
+    The address of a tap outside is valid only if `CLAMPED`.
     """
     offset = 0
-    for a in tl.static_range(D - 1, -1, -1):  # so that a row's taps share their work
+    # With x last, the taps of a row share their arithmetic.
+    for a in tl.static_range(D - 1, -1, -1):
         i, last = cell[a][0] + (TAP // TAPS**a % TAPS - TAPS // 4), extent[a] - 1
         if PADDING == "constant":
             live &= i.to(tl.uint32) <= tl.cast(last, tl.uint32)
@@ -78,7 +79,7 @@ def _tap(
 
 @triton.jit
 def _weight(t: Value, TAP: tl.constexpr, TAPS: tl.constexpr, SLOPE: tl.constexpr) -> Value:
-    """Of one tap along an axis, or its derivative. The cubic is Keys's, with A = -0.75."""
+    """A tap's weight along one axis, or its derivative. The cubic is Keys's, with A = -0.75."""
     if TAPS == 2:
         result = t if TAP == 1 else 1 - t
     else:
@@ -97,7 +98,7 @@ def _weight(t: Value, TAP: tl.constexpr, TAPS: tl.constexpr, SLOPE: tl.constexpr
 def _line(
     taps: tl.tuple, FIRST: tl.constexpr, t: Value, HOW: tl.constexpr, TAPS: tl.constexpr
 ) -> Value:
-    """The "value" between some taps, or its "slope".
+    """The "value" between some taps along one axis, or its "slope".
 
     A "careful" value is not spoiled by a tap of weight zero. The "wild" one is for taps that are
     not finite: it is the sum of those that have weight, with the weights' signs.
@@ -109,7 +110,7 @@ def _line(
             result -= taps[FIRST] + taps[FIRST + 3]
     elif TAPS == 2:
         result = after - before if HOW == "slope" else before + t * (after - before)
-    else:  # by differences, so that a plain image stays exactly plain
+    else:  # Blending by differences keeps a constant image exactly constant.
         result = (taps[FIRST] - before) * _weight(t, 0, 4, HOW == "slope")
         result += (after - before) * _weight(t, 2, 4, HOW == "slope")
         result += (taps[FIRST + 3] - before) * _weight(t, 3, 4, HOW == "slope")
@@ -128,7 +129,7 @@ def _blend(
     TAPS: tl.constexpr,
     D: tl.constexpr,
 ) -> Value:
-    """`_line` along every axis; for its slope along the one that is named, if any."""
+    """Apply `_line` along every axis. Along the axis that is named, if any, take its slope."""
     for a in tl.static_range(D if TAPS > 1 else 0):
         lines = ()
         for n in tl.static_range(TAPS ** (D - 1 - a)):
@@ -142,10 +143,10 @@ def _blend(
 
 @triton.jit
 def _read(live: Value, within: Value, outside: Value) -> Value:
-    """Whether a tap comes from the image.
+    """Whether a tap is read from the image.
 
-    `outside` is the fill, or None for zero. One that is not finite is not blended in: taps beyond
-    the image then repeat its border.
+    `outside` is the fill, or None for zero. A fill that is not finite is not blended in, so taps
+    beyond the image then repeat its border.
     """
     if outside is not None:
         within |= live & ~(tl.abs(tl.broadcast_to(outside, live.shape)) < float("inf"))
@@ -185,7 +186,7 @@ def load_nearest(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> Value:
-    """In the image's own type, whatever that is."""
+    """The nearest pixel, in the image's own dtype."""
     at, within = _tap(plane, strides, extent, cell, live, 0, False, 1, PADDING, D)
     value = tl.load(at, within, 0)
     return value if fill is None else tl.where(within, value, fill.to(value.dtype))
@@ -202,11 +203,11 @@ def blend_taps(
 ) -> tl.tuple:
     """The values in the cells, and if asked their derivatives by the positions.
 
-    A tap that is not finite makes those zero, and spoils a value only if it has weight.
+    A tap that is not finite makes the derivatives zero, and spoils a value only if it has weight.
     """
     if FINITE or TAPS == 1:
         value = _blend(taps, cell, "value", -1, TAPS, D)
-    else:  # a difference makes NaN of infinity
+    else:  # The difference of two infinities would be NaN.
         value = _blend(taps, cell, "careful", -1, TAPS, D)
         value = tl.where(value == value, value, _blend(taps, cell, "wild", -1, TAPS, D))
     zero = tl.zeros_like(value)
@@ -217,7 +218,7 @@ def blend_taps(
             slopes = slopes + (
                 _blend(taps, cell, "value", a, TAPS, D) * cell[a % D][2] if a < D else zero,
             )
-        if not FINITE:  # every tap has a part in each slope
+        if not FINITE:  # Every tap has a part in each slope.
             slopes = only(tl.abs(slopes[0]) < float("inf"), slopes)
     return value, slopes
 
@@ -252,7 +253,7 @@ def add_to_plane(
     PADDING: tl.constexpr,
     D: tl.constexpr,
 ) -> None:
-    """The transpose of reading."""
+    """The adjoint of reading: atomically add the gradient, times its weight, to each tap."""
     FILLS: tl.constexpr = outside is not None
     for tap in tl.static_range(TAPS**D):
         at, within = _tap(plane, strides, extent, cell, live, tap, FILLS, TAPS, PADDING, D)

@@ -1,4 +1,5 @@
-// The last step of a photometric loss's backward pass. In torch it is a tenth of a small step.
+// The last step of a photometric loss's backward pass. In torch it would be a tenth of a small
+// step.
 #include "core/arrays.h"
 
 namespace torchpersp {

@@ -7,7 +7,7 @@
 namespace torchpersp {
 namespace {
 
-// As in operators/photometric.py.
+// An item's statistics, as in operators/photometric.py.
 struct Statistics {
   double given_weight, weight, loss, warped_mean, target_mean, warped_scale, target_scale;
 };
@@ -44,8 +44,8 @@ class Comparison {
   Locator<R, D> locator;
   Sampler<R, D> sampler;
   Coverage<R, D> coverage;
-  bool uniform;             // every lane of every packet has weight 1, and no gradient from it
-  Vec<R> given[kPackets];   // unless `uniform`: the weights, with 0 in spare lanes
+  bool uniform;             // whether every lane of every packet has weight 1, with no gradient
+  Vec<R> given[kPackets];   // the weights, with 0 in spare lanes; unset if `uniform`
   Vec<R> weight[kPackets];  // the same, times the coverage
   Block<R> warped[D + 1];   // a group of channels, and their derivatives along each axis
   double given_total;
@@ -59,7 +59,7 @@ class Comparison {
 
   bool has_matrix() const { return job_.map == Map::matrix; }
 
-  // Call this first. It returns false if the tile surely has no weight.
+  // Finds the tile's weights, and must be called first. Returns false if they are surely all zero.
   bool weigh(const Tile<D>& tile) {
     using Part = typename Coverage<R, D>::Part;
     if (!has_matrix()) locator.locate(tile);
@@ -114,8 +114,8 @@ class Comparison {
     });
   }
 
-  // Adds the tile's part of the map's gradient, from that of the positions, which this may change,
-  // and from of_cover(packet), that of the coverage.
+  // Adds the tile's part of the map's gradient. It comes from the positions' gradient, which this
+  // may change, and from of_cover(packet), which is the coverage's gradient.
   template <class OfCover>
   void pull(const Tile<D>& tile, Slopes<R, D>& slopes, OfCover of_cover,
             MapSums<R, D>& total) const {

@@ -26,7 +26,8 @@ void write_tile(const CoverageJob& job, const Coverage<R, D>& coverage,
 template <class R, int D>
 void add_tile(const CoverageJob& job, const Coverage<R, D>& coverage, const Locator<R, D>& locator,
               const Tile<D>& tile, MapSums<R, D>& total) {
-  if (!coverage.soft.bits && job.map != Map::grid) return;  // a grid must get its zeros
+  // A grid's gradient must still get its zeros.
+  if (!coverage.soft.bits && job.map != Map::grid) return;
   Block<R> grad;
   grad.read(job.grad, tile, 0, 1);
   auto pull = [&](int p) { return grad.at[0][p]; };

@@ -15,8 +15,8 @@ class Layers {
   static constexpr int kWidth = 32, kPerRow = kWidth / kLanes<R>, kRows = kPackets / kPerRow;
 
   struct Layer {
-    Matrix<3> matrix;  // from the tile to the patch
-    double shift[2];   // of the tile's corner from the quad's first vertex
+    Matrix<3> matrix;  // from the tile's pixels to the patch's
+    double shift[2];   // the offset of the tile's corner from the quad's first vertex
     R box[2][2];       // along each axis, the first and last pixel of the tile that may be covered
     int64_t item, source;
     int64_t below;  // the next layer down on this tile, or -1
@@ -27,7 +27,7 @@ class Layers {
   };
   std::vector<Layer> all;  // in the order of the items
   std::vector<Pile> piles;
-  SampleJob warp;  // of them all, with no output
+  SampleJob warp;  // the warp of all the layers, with no output
 
   explicit Layers(const PasteJob& job)
       : job_(job),
@@ -58,7 +58,7 @@ class Layers {
     return job;
   }
 
-  // Whole tiles of the patch's channels, packet by packet.
+  // An array over `count` whole tiles of the patch's channels, which are stored packet by packet.
   Output tiles(Vec<R>* packets, int64_t count = 1) const {
     constexpr int64_t kPlane = kWidth * kRows;
     const int64_t channels = job_.patch.size[1];
@@ -72,7 +72,7 @@ class Layers {
  private:
   const PasteJob& job_;
   int64_t across_, down_;
-  Scratch<int64_t> pile_of_;  // each tile's, counted from 1
+  Scratch<int64_t> pile_of_;  // the number of each tile's pile of layers, counted from 1
 
   static void aim(SampleJob& job, const Layer* first, int64_t count) {
     constexpr int64_t kStep = sizeof(Layer) / sizeof(double);

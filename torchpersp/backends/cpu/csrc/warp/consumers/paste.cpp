@@ -15,8 +15,8 @@ template <class R>
 struct LayerGradients {
   Scratch<Matrix<3>> matrix;
   Scratch<double> opacity;
-  // If the patch's gradient is wanted: that of a layer's pixels, in all the patch's channels. Only
-  // a wave of layers has those at a time, each in its slot.
+  // If the patch's gradient is wanted, each layer needs room for that of its pixels. Only some
+  // layers, a *wave*, have that at a time, each in its own slot.
   const int64_t slots;
   Scratch<int64_t> slot_of;
   Scratch<Vec<R>> pixels;
@@ -29,7 +29,7 @@ struct LayerGradients {
         pixels(job.grad_patch ? slots * job.patch.size[1] * kPackets : 0) {}
 
  private:
-  // A wave also costs a pass over the patches, so it may take as much memory as they do.
+  // Each wave costs a pass over the patches, so it may take as much memory as they do.
   static int64_t slots_for(const PasteJob& job, const Layers<R>& layers) {
     constexpr int64_t kBytes = 16 << 20;
     const int64_t* size = job.patch.size;
@@ -109,7 +109,8 @@ class Stack {
   }
 
  private:
-  // `on_x` is the sum over the channels of x times the result's gradient.
+  // What the way down leaves of a layer. `on_x` is the sum over the channels of x times the
+  // result's gradient.
   struct Seen {
     Packets<R> through, alpha, on_colour;
     int64_t number;
@@ -122,9 +123,9 @@ class Stack {
   const typename Layers<R>::Pile& pile_;
   Threads threads_;
   int64_t colours_;
-  bool translucent_;          // the canvas has alpha
+  bool translucent_;          // whether the canvas has alpha
   R opaque_;                  // that alpha's greatest value
-  Scratch<Vec<R>> values_;    // of the current layer
+  Scratch<Vec<R>> values_;    // the current layer's values
   Scratch<Vec<R>> channels_;  // the patches' colour so far; or the result's gradient
   Packets<R> cover_;
   PacketSet covered_;
@@ -142,7 +143,7 @@ class Stack {
     alpha_sum_[p] += through_[p] * a, through_[p] *= 1 - a;
   }
 
-  // With zeros past the canvas's edges.
+  // Reads a whole tile, with zeros past the canvas's edges.
   void read_whole(const Array& array, int64_t first, int count, Block<R>& block) const {
     if (pile_.tile.width * pile_.tile.rows < kWhole.width * kWhole.rows) block = {};
     block.read(array, pile_.tile, first, count);
@@ -156,7 +157,7 @@ class Stack {
     });
   }
 
-  // A tile's rows are too short for the processor to guess.
+  // Prefetches a tile, whose rows are too short for the hardware prefetcher.
   void fetch_early(const Array& array) const {
     constexpr int kLine = 64;
     const int64_t size = size_of(array.type),
@@ -233,7 +234,8 @@ class Stack {
     if (job_.grad_canvas) block.write(job_.grad_canvas, pile_.tile, colours_, 1);
   }
 
-  // From the bottom up, so that `on_under` is always of what lies under the layer.
+  // Finds one layer's gradients. Layers go from the bottom up, so that `on_under` always belongs to
+  // what lies under this one. A layer's opacity adds its own colour and removes what is under it.
   void pull_to_layer(const Seen& seen, Packets<R>& on_under, const LayerGradients<R>& found) {
     const int64_t n = seen.number;
     Coverage<R, 2> coverage(layers_.warp, layers_.all[n].matrix, true);
@@ -281,11 +283,11 @@ void add_up(const PasteJob& job, const Layers<R>& layers, const LayerGradients<R
   }
 }
 
-// The backward pass of as many piles as there are slots for. Returns the next pile.
+// Runs the backward pass of as many piles as there are slots for. Returns the next pile.
 template <class R>
 int64_t pull_wave(const PasteJob& job, const Layers<R>& layers, const LayerGradients<R>& found,
                   int64_t first, Threads threads) {
-  struct Member {  // a type of this file's own, so that no other instruction set shares its code
+  struct Member {  // This type is local, so that no other instruction set shares its code.
     int64_t number;
   };
   std::vector<Member> members;

@@ -21,8 +21,8 @@ struct Sum {
   }
 };
 
-// What is summed, with x and t a warped value and its target, each less a shift. Kinds other than
-// zncc have only the first two, and put their error where it has x.
+// The terms that are summed, where x and t are a warped value and its target, each less a shift.
+// Kinds other than zncc have only the first two, and put their error in the place of x.
 enum Term { kWeight, kX, kXX, kXT, kT, kTT, kTerms, kError = kX };
 
 template <int D>
@@ -80,7 +80,7 @@ class Summer {
  private:
   const PhotometricJob& job_;
   Comparison<R, D> pixels_;
-  PacketSet packets_;  // that are still to be added
+  PacketSet packets_;  // the packets that are still to be added
   // For each term after the weight, summed over the channels: its derivatives by each position
   // times the weight, and in the last place its value. The target's terms have only the value.
   Slopes<R, D> terms_[kTerms - 1];
@@ -109,7 +109,7 @@ class Summer {
         if (std::isfinite(error)) {
           totals.of[kError].value += error;
           inside = inside.without(usual), packets_ = packets_.without(usual);
-        } else {  // the general way knows what to do with missing pixels
+        } else {  // The general path handles missing pixels.
           slopes = {};
         }
       }
@@ -171,7 +171,7 @@ class Summer {
     }
   }
 
-  // The first channel's means, so that the tile's sums keep their digits.
+  // Shifts both images by the first channel's means, so that the tile's sums keep their digits.
   template <bool kUniform>
   void choose_shifts(Planes<R> target, Totals<D>& own) const {
     Vec<R> x{}, t{}, weight{};
@@ -217,7 +217,8 @@ class Summer {
         tile, [&](int p) { return channels * pixels_.given[p]; }, sum.slope);
   }
 
-  // `slopes` holds those of the packets that were added already.
+  // Adds the tile's part of one term. `slopes` holds the sums of the packets that were added
+  // already.
   void add_term(const Tile<D>& tile, int term, LaneSums<R, D> slopes, Sum<D>& sum) {
     Vec<R> total{};
     for (int p : packets_)
@@ -256,7 +257,7 @@ Sum<D> mean_of(const Sum<D>& sum, const Sum<D>& weight) {
   return mean;
 }
 
-// One less the correlation; and the rest of the statistics.
+// One less the correlation. It also sets the rest of the statistics.
 template <class R, int D>
 Sum<D> decorrelation(Totals<D> totals, Statistics& stats) {
   auto mean = [&](Term term) { return mean_of(totals.of[term], totals.of[kWeight]); };
@@ -298,8 +299,8 @@ void finish(const PhotometricJob& job, int64_t item, const Totals<D>& totals) {
   }
 }
 
-// What `finish` does for a matrix's derivatives, by the quotient rule. `of_tasks` holds those of
-// the error and of the weight, for each of the item's tasks.
+// Does for a mesh's derivatives what `finish` does for a matrix's, by the quotient rule. `of_tasks`
+// holds those of the error and of the weight, for each of the item's tasks.
 template <class R, int D>
 void finish_mesh(const PhotometricJob& job, int64_t item, const MapSums<R, D> (*of_tasks)[2],
                  int64_t tasks) {

@@ -57,7 +57,8 @@ class PixelGradients {
   }
 
  private:
-  // Of the loss, times the total weight: by a value and its target at weight 1, and by its weight.
+  // The derivatives of the loss by a value, by its target and by its weight. All are times the
+  // total weight, and the first two are for a weight of 1.
   struct Derivatives {
     Vec<R> warped, target, weight;
   };

@@ -1,5 +1,5 @@
-// The usual packet of a photometric loss, start to finish in registers: float planes, read in the
-// linear mode, wholly inside the image, with an error that is a function of one difference.
+// The fast path of a photometric loss, wholly in registers. It takes packets of float planes that
+// lie inside the image, bilinearly, with an error that is a function of one difference.
 #pragma once
 
 #include "warp/consumers/comparison.h"
@@ -40,7 +40,7 @@ __attribute__((noinline)) Floats add_planar(K kind, const PhotometricJob& job,
     const Floats x = sorted.fraction[p][0], y = sorted.fraction[p][1];
     const float* top = first;
     const char* wanted = corner + ahead.other_offset[p];
-    Floats g[3] = {};  // of the position, and then the error
+    Floats g[3] = {};  // the position's gradient, and then the error
     for (int64_t c = 0; c < channels; ++c, top += plane, wanted += target_plane) {
       prefetch(address_of(top) + probe);
       prefetch(address_of(wanted) + target_ahead);

@@ -1,4 +1,4 @@
-// The passes of a plane sweep, and who owns what in them. Nothing is saved but the counts of views.
+// The passes of a plane sweep, and which task owns what. Nothing is saved but the counts of views.
 #include "warp/consumers/sweeper.h"
 
 namespace torchpersp {
@@ -85,9 +85,8 @@ class Passes {
     return tiling_.tile(number / tiling_.tiles, number % tiling_.tiles);
   }
   bool moves() const { return job_.grad_matrices || job_.grad_depths; }
-  int64_t geometry_numbers() const {
-    return 12 * scene_.count + planes_;
-  }  // the matrices', then the depths'
+  // A tile has sums for the matrices' gradients, and then for the planes' depths.
+  int64_t geometry_numbers() const { return 12 * scene_.count + planes_; }
 
   // The gradients that belong to a tile of the reference: its own, its depths', and its sums for
   // the matrices.
@@ -126,7 +125,8 @@ class Passes {
               });
   }
 
-  // It returns the gradient of the packet's depths, of which t is the reciprocal.
+  // Adds to the matrices' gradients. Returns that of the packet's depths, of which t is the
+  // reciprocal.
   Vec<R> pull_to_geometry(const Worker& worker, const Wave& wave,
                           typename DepthMap<R>::Sums* of_matrices) const {
     Vec<R> of_t{}, slopes[2];

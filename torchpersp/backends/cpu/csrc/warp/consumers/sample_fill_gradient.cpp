@@ -1,10 +1,10 @@
-// The gradient of a warp's fill: the result's, weighed by the fill's share in each pixel.
+// The gradient of a warp's fill: the result's gradient, weighted by the fill's share in each pixel.
 #include "warp/sampler/footprint.h"
 
 namespace torchpersp {
 namespace {
 
-// Calls use(packet, the fill's share) where that may not be zero.
+// Calls use(packet, the fill's share) wherever that share may not be zero.
 template <class R, int D, class Use>
 void find_shares(const SampleJob& job, const Points<R, D>& points, const Array& array, Use use) {
   const Layout<D> image(array);

@@ -29,17 +29,19 @@ void add_tile(const SampleJob& job, int level, Locator<R, D>& locator, const Til
   });
 }
 
-// Sets `grad_image`, which is that of the given level, to what reaches it directly.
+// Sets `grad_image`, which belongs to the given level, to the gradient that reaches it directly.
+// Each tap gets its weight times the result's gradient.
 //
-// Each task walks, in order, all the tiles that reach its band. So no two threads write one pixel,
-// and a pixel's terms are added in the same order however bands are cut.
+// Each task walks, in order, all the tiles that reach its band of rows. So no two threads write one
+// pixel, and a pixel's terms are added in the same order however the bands are cut.
 template <class R, int D>
 void scatter(const SampleJob& job, int level, Threads threads) {
   const Layout<D> image(job.grad_image);
   if (job.image.size[0] == 0 || image.channels == 0) return;
   const DeepSampler<R, D> deep_sampler(job);
   const int64_t images = job.image.size[0], items = job.grad.size[0];
-  Scratch<int64_t> first_item(images), next_item(items);  // each image's items, counted from 1
+  // These are linked lists of each image's items, counted from 1.
+  Scratch<int64_t> first_item(images), next_item(items);
   for (int64_t k = items - 1; k >= 0; --k) {
     next_item[k] = first_item[image_of(job, k)];
     first_item[image_of(job, k)] = k + 1;
@@ -77,7 +79,7 @@ void scatter(const SampleJob& job, int level, Threads threads) {
   });
 }
 
-// The same, with what reaches it through the coarser levels.
+// Sets the same gradient, and adds what reaches it through the coarser levels.
 template <class R, int D>
 void find_image_gradient(const SampleJob& job, Threads threads, int level = 0) {
   scatter<R, D>(job, level, threads);

@@ -1,12 +1,13 @@
-// The gradient of a warp's matrices, grids or meshes. Nothing was saved: positions are worked out
-// again.
+// The gradient of a warp's matrices, grids or meshes. A position's gradient is the image's slope
+// there times the result's gradient, summed over the channels; the map takes it from there. Nothing
+// was saved, so positions are worked out again.
 #include "warp/sampler/deep.h"
 #include "warp/sampler/footprint.h"
 
 namespace torchpersp {
 namespace {
 
-// One task's part of it.
+// One task's part of the map's gradient.
 template <class R, int D>
 class MapGradient {
  public:
@@ -21,7 +22,8 @@ class MapGradient {
         deep_sampler_(deep_sampler) {}
 
   void add(const Tile<D>& tile, const Tile<D>& next) {
-    if (job_.map != Map::grid && locator.sees_nothing(tile)) return;  // a grid must get its zeros
+    // A grid's gradient must still get its zeros.
+    if (job_.map != Map::grid && locator.sees_nothing(tile)) return;
     tile_ = tile, next_ = next;
     locator.locate(tile);
     if (job_.antialias) {
@@ -52,8 +54,9 @@ class MapGradient {
         footprints.add_probe(probed, slopes, of_sides);
       });
       footprints.finish_gradient(of_sides);
-      if (job_.map == Map::grid) return;  // Its gradient is written once, and not added up.
-      locator.pull(tile_, slopes, &of_sides, total_);  // The levels cancel, so they meet in double.
+      if (job_.map == Map::grid) return;  // A grid's gradient is written once, and not added up.
+      // The levels' parts nearly cancel, so they are added in double.
+      locator.pull(tile_, slopes, &of_sides, total_);
       slopes = {}, of_sides = {};
     });
     if (job_.map == Map::grid) locator.pull(tile_, slopes, &of_sides, total_);
@@ -94,7 +97,7 @@ class MapGradient {
   }
 };
 
-// Tasks are those of the forward pass.
+// The tasks are the same as in the forward pass.
 template <class R, int D>
 void find_map_gradient(const SampleJob& job, Threads threads) {
   const int64_t per_item = tasks_per_item<R, D>(job.grad);

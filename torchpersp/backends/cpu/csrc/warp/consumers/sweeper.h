@@ -11,7 +11,7 @@ namespace {
 // A job without a reference averages the views' own values.
 enum class Reduction { mean, dot, l1, variance };
 
-// Calls use(lane) for each bit.
+// Calls use(lane) for each bit that is set.
 template <class Use>
 INLINE void for_each_lane(int bits, Use use) {
   for (; bits; bits &= bits - 1) use(__builtin_ctz(bits));
@@ -22,8 +22,9 @@ template <class R>
 struct Scene {
   const ReduceViewsJob& job;
   Features<R> views, reference;
-  std::vector<DepthMap<R>> maps;       // for each item and view
-  int64_t count, channels, per_group;  // of views, and of channels
+  std::vector<DepthMap<R>> maps;  // for each item and view
+  // the number of views, of channels, and of channels in a group
+  int64_t count, channels, per_group;
 
   Scene(const ReduceViewsJob& job, Threads threads)
       : job(job),
@@ -44,7 +45,7 @@ class Sweeper {
   static constexpr bool kSubtracts = kKind == Reduction::l1 || kKind == Reduction::variance;
 
  public:
-  // A chunk for each lane of a packet, and each chunk of the channels.
+  // All the chunks of channels of each pixel of a packet, indexed by lane and then by chunk.
   struct Chunks {
     Vec<R>* first;
     int64_t pitch;
@@ -52,7 +53,7 @@ class Sweeper {
   };
 
   Rays<R> rays;
-  Vec<R> count;  // of the views that see each of the packet's pixels
+  Vec<R> count;  // how many views see each of the packet's pixels
 
   explicit Sweeper(const Scene<R>& scene)
       : scene_(scene),
@@ -152,7 +153,7 @@ class Sweeper {
     }
   }
 
-  // After `add_views`: sets each group's value for packet p.
+  // Sets each group's value for packet p. It must follow `add_views`.
   INLINE void reduce(int p) {
     for (int64_t g = 0; g < job_.groups; ++g) group(g, p) = Vec<R>{};
     if (!used_) return;
@@ -188,7 +189,7 @@ class Sweeper {
     });
   }
 
-  // The backward pass. Each tile starts with this.
+  // Reads the result's gradient and the counts. Each tile of the backward pass starts with this.
   void read_gradient() {
     for_each_channel_group(job_.groups, [&](int64_t g, int n) {
       groups_[g / kChannels].read(job_.grad, tile_, g, n);
@@ -211,7 +212,7 @@ class Sweeper {
     }
   }
 
-  // After `add_views` with signs: adds to the reference's gradient, if that is wanted. For a
+  // Adds to the reference's gradient, if that is wanted, after `add_views` with signs. For a
   // variance it also sets the mean differences, which the gradient of every view needs.
   INLINE void pull_to_reference(const Chunks* of_reference, const Chunks& means) const {
     const Vec<R> shares = share();
@@ -225,7 +226,8 @@ class Sweeper {
     });
   }
 
-  // The gradient of the positions in one view. Beside a tap that is not finite, a value has none.
+  // Finds the gradient of the positions in one view. A value with a tap that is not finite adds
+  // none.
   INLINE void find_slopes(int64_t v, const Sighting<R>& seen, const Chunks& means,
                           Vec<R> (&slopes)[2]) const {
     const FeatureTaps<R> taps(seen.at, scene_.views.layout);
@@ -282,16 +284,17 @@ class Sweeper {
   const ReduceViewsJob& job_;
   const int64_t chunks_;
   Scratch<Vec<R>> memory_;
-  Scratch<Block<R>> groups_;   // the tile's results, or their gradients
-  Scratch<int64_t> group_of_;  // each channel, and each of the zeros that pad the last chunk
+  Scratch<Block<R>> groups_;  // the tile's results, or their gradients
+  // the group of each channel, and of the zeros that pad the last chunk
+  Scratch<int64_t> group_of_;
   const Chunks sums_, squares_, grad_;
   Vec<R>*const zeros_,
-      *const waste_;             // pixels that stand in for absent taps: to read, and to add to
-  const bool are_chunks_whole_;  // whether each lies in one group
+      *const waste_;  // Absent taps read from the first of these pixels, and add to the second.
+  const bool are_chunks_whole_;  // whether each chunk lies in one group
   Tile<3> tile_;
   Block<R> t_, counts_;
-  int64_t x_, y_;  // of the packet's first pixel
-  int used_;       // a bit for each of its pixels that has had a view
+  int64_t x_, y_;  // the position of the packet's first pixel
+  int used_;       // a bit for each of the packet's pixels that some view has seen
 
   INLINE Vec<R>& group(int64_t g, int p) const {
     return groups_[g / kChannels].at[g % kChannels][p];

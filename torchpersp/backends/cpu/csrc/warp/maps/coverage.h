@@ -11,9 +11,10 @@ namespace {
 template <class R, int D>
 class Coverage {
  public:
-  static constexpr int kEdges = 2 * D;  // the low one of each axis, then the high one of each
+  // The low edges of all axes come first, and then the high ones.
+  static constexpr int kEdges = 2 * D;
   Vec<R> at[kPackets];
-  PacketSet soft;        // where the coverage has a derivative
+  PacketSet soft;        // the packets whose coverage has a derivative
   bool is_hard = false;  // whether pixels count by their centres alone
 
   Coverage(const SampleJob& job, int64_t item)
@@ -57,7 +58,8 @@ class Coverage {
     }
   }
 
-  // Sets `at` only if some is covered, and `soft` only `with_slopes`.
+  // Says whether the tile is covered. It sets `at` only if a part is, and `soft` only
+  // `with_slopes`.
   Part measure(const Tile<D>& tile, bool with_slopes = true) {
     soft = {};
     if (!valid_) return Part::none;
@@ -95,7 +97,8 @@ class Coverage {
     return all(whole) && !soft.bits ? Part::all : Part::some;
   }
 
-  // Adds to the gradient of such points, from pull(packet), that of a soft packet's coverage.
+  // Adds to the gradient of such points. pull(packet) gives the gradient of a soft packet's
+  // coverage.
   template <class Pull>
   void add_slopes(Pull pull, Slopes<R, D>& slopes) const {
     for (int p : soft) {
@@ -104,7 +107,7 @@ class Coverage {
     }
   }
 
-  // Adds to a matrix's gradient, from pull(packet), the gradient of a soft packet's coverage.
+  // Adds to a matrix's gradient. pull(packet) gives the gradient of a soft packet's coverage.
   template <class Pull>
   void add_matrix_gradient(const Tile<D>& tile, Pull pull, Matrix<D + 1>& total) const {
     if (!soft.bits) return;
@@ -134,8 +137,8 @@ class Coverage {
   static constexpr double kFlat = 1e-150, kSlack = 1e-3, kFar = 1e9;
   const SampleJob& job_;
   bool valid_;
-  double edges_[kEdges][D + 1];  // give a pixel's distance inside each
-  double scale_[kEdges];         // of those rows, over the matrix's
+  double edges_[kEdges][D + 1];  // Each row gives a pixel's distance inside one edge.
+  double scale_[kEdges];         // the factors that made those rows from the matrix's
   R start_[kEdges];              // the distances of the tile's corner
   Vec<R> slope_[kPackets][kEdges];
 
@@ -168,7 +171,7 @@ class Coverage {
     }
   }
 
-  // Behind the horizon, inside is where all the distances are negative.
+  // Computes the coverage. Behind the horizon, the inside is where all the distances are negative.
   template <bool kBehindToo>
   void cover(const Tile<D>& tile, bool with_slopes) {
     for (int y = 0, p = 0; y < tile.rows; ++y) {

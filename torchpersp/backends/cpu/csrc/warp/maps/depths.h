@@ -14,11 +14,11 @@ struct Rays {
   Vec<R> x, y, t;
 };
 
-// Where those lie in one view. Behind it, the position is NaN.
+// Where such pixels lie in one view. Behind the view, the position is NaN.
 template <class R>
 struct Sighting {
   Vec<R> at[2], over_w;
-  Ints<R> inside;  // the view's outline
+  Ints<R> inside;  // whether each lies within the view's outline
 };
 
 template <class R>
@@ -29,8 +29,8 @@ class DepthMap {
     Vec<R> at[3][4] = {};
   };
 
-  // Weights of about 1 keep any scale of matrix in float's range. One that is not finite sees
-  // nothing.
+  // The matrix is scaled to denominators of about 1, which keeps it in float's range. A matrix that
+  // is not finite sees nothing.
   DepthMap(const ReduceViewsJob& job, int64_t item, int64_t view) {
     const Array& all = job.matrices;
     double m[3][4], largest = 0;
@@ -39,8 +39,8 @@ class DepthMap {
       const int r = n / 4, c = n % 4;
       m[r][c] = real_at(
           all, item * all.stride[0] + view * all.stride[1] + r * all.stride[2] + c * all.stride[3]);
-      finite &= std::isfinite(m[r][c]),
-          largest = r == 2 && c < 3 ? max(std::abs(m[r][c]), largest) : largest;
+      finite &= std::isfinite(m[r][c]);
+      if (r == 2 && c < 3) largest = max(std::abs(m[r][c]), largest);
     }
     divisor_ = finite && largest > 0 ? largest : 1;
     for (int n = 0; n < 12; ++n) m_[n / 4][n % 4] = finite ? R(m[n / 4][n % 4] / divisor_) : 0;
@@ -53,13 +53,15 @@ class DepthMap {
                  fma(splat(m_[r][0]), rays.x, fma(splat(m_[r][1]), rays.y, splat(m_[r][2]))));
     };
     const Vec<R> w = row(2),
-                 over = Vec<R>(Ints<R>(1 / w) | (w <= R(LEAST_WEIGHT)));  // all ones is a NaN
+                 // A value of all ones is a NaN.
+        over = Vec<R>(Ints<R>(1 / w) | (w <= R(LEAST_DENOMINATOR)));
     const Vec<R> x = row(0) * over, y = row(1) * over;
     return {
         {x, y}, over, (x >= R(-0.5)) & (x <= far_edge_[0]) & (y >= R(-0.5)) & (y <= far_edge_[1])};
   }
 
-  // From the gradient of the positions, which are quotients top / w. It returns that of t.
+  // Adds to the matrix's gradient from that of the positions, and returns the gradient of t. A
+  // position is top / w, so top gets its gradient over w, and w gets minus that times the position.
   INLINE Vec<R> pull(const Rays<R>& rays, const Sighting<R>& seen, const Vec<R> (&slopes)[2],
                      Sums& sums) const {
     Vec<R> g[3] = {}, of_t{};

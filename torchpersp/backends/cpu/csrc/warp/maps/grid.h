@@ -18,7 +18,7 @@ class GridMap : public AnyMap<D> {
       origin[a] = origin_near(middle[a * grid.stride[D + 1]], job_.extent[a]);
   }
 
-  // Subtracting an origin from stored numbers would add no digits, and could round some away.
+  // The origin is zero, since subtracting one from stored numbers would add no digits.
   void locate(const Tile<D>& tile, Points<R, D>& points) const {
     for (int64_t& coordinate : points.origin) coordinate = 0;
     read(tile, 0, points.at[0], D);
@@ -40,14 +40,14 @@ class GridMap : public AnyMap<D> {
  private:
   const SampleJob& job_;
 
-  // Where each pixel's vector of that number starts, in one row of a tile.
+  // The address of vector `number` of the first pixel in one row of a tile.
   static R* row_of(const Array& grid, const Tile<D>& tile, int y, int number) {
     R* row = grid.item<R>(tile.item) + y * grid.stride[D - 1] + number * D * grid.stride[D + 1];
     for (int a = 0; a < D; ++a) row += tile.corner[a] * grid.stride[D - a];
     return row;
   }
 
-  // One vector of each pixel, to packets that lie `pitch` apart. Spare lanes repeat the last pixel.
+  // Reads one vector of each pixel, to packets that lie `pitch` apart. Spare lanes repeat the last.
   void read(const Tile<D>& tile, int number, Vec<R>* to, int pitch) const {
     const Array& grid = job_.mapping;
     for (int y = 0; y < tile.rows; ++y) {
@@ -59,13 +59,14 @@ class GridMap : public AnyMap<D> {
       }
       for (int x = 0; x < tile.width; x += kLanes<R>, to += pitch) {
         prefetch(address_of(row) +
-                 (x + tile.width) * grid.stride[D] * sizeof(R));  // the next tile's
+                 // This prefetches the next tile's.
+                 (x + tile.width) * grid.stride[D] * sizeof(R));
         for (int a = 0; a < D; ++a) to[a] = load<Vec<R>>(&planes[a][x]);
       }
     }
   }
 
-  // The reverse, to the grid's gradient, which is dense.
+  // Writes one vector of each pixel to the grid's gradient, which is dense.
   void write(const Tile<D>& tile, int number, const Vec<R>* from, int pitch) const {
     const int64_t step = job_.grad_mapping.stride[D];
     for (int y = 0; y < tile.rows; ++y) {

@@ -30,8 +30,8 @@ class Locator {
 
  public:
   Points<R, D> points;
-  int64_t middle[D];          // a pixel of the image near them
-  MatrixMap<R, D> by_matrix;  // for consumers that have a quicker way with one
+  int64_t middle[D];          // a pixel of the image near the positions
+  MatrixMap<R, D> by_matrix;  // Some consumers have a fast path for a matrix.
 
   Locator(const SampleJob& job, int64_t item)
       : by_matrix(job, item), job_(job), by_grid_(job), by_mesh_(job, item) {
@@ -71,7 +71,7 @@ class Locator {
     }
   }
 
-  // They are zero where they, or the positions, are not finite.
+  // Finds the footprints' sides. They are zero where they, or the positions, are not finite.
   void find_sides(const Tile<D>& tile, Sides<R, D>& sides) const {
     with_map(*this, [&](auto& map) { map.find_sides(tile, points, sides); });
     for (int p : points.packets) {
@@ -83,7 +83,8 @@ class Locator {
     }
   }
 
-  // A matrix bounds a tile by its corners. With another map this locates the tile.
+  // Bounds what a tile reads. A matrix needs only the corners; with another map this locates the
+  // tile.
   Reach<D> reach(const Tile<D>& tile) {
     const int64_t size[] = {tile.width, tile.rows, 1};
     if (job_.map == Map::matrix) return Reach<D>(by_matrix.matrix, tile.corner, size);
@@ -92,7 +93,8 @@ class Locator {
     return Reach<D>(points, sides);
   }
 
-  // It is for the tile last located. `of_sides` is null where they have no gradient.
+  // Adds to the map's gradient, for the tile last located. `of_sides` is null if they have no
+  // gradient.
   void pull(const Tile<D>& tile, const Slopes<R, D>& slopes, const Sides<R, D>* of_sides,
             MapSums<R, D>& total) const {
     with_map(*this, [&](auto& map) { map.pull(tile, points, slopes, of_sides, total); });
@@ -115,9 +117,9 @@ class Locator {
   const SampleJob& job_;
   GridMap<R, D> by_grid_;
   MeshMap<R> by_mesh_;
-  int64_t width_ = INT64_MAX;  // from this column on, the item shows nothing
+  int64_t width_ = INT64_MAX;  // From this column on, the item shows nothing.
 
-  // Makes NaN of the positions past the item's width, and of those that the padding leaves out.
+  // Sets to NaN the positions past the item's width, and those that the padding leaves out.
   void hide(const Tile<D>& tile) {
     const R end = R(clamp<int64_t>(width_ - tile.corner[0], 0, kTileWidth));
     for (int y = 0, p = 0; y < tile.rows; ++y) {

@@ -7,8 +7,8 @@
 namespace torchpersp {
 namespace {
 
-// The gradient of a tile's local matrix, lane by lane: that of each row's product with a pixel,
-// summed plainly and times the column and the row at which the pixel's packet starts.
+// The gradient of a tile's local matrix, lane by lane. For each row's product with a pixel it has
+// three sums of that product's gradient: times the packet's first column, times its row, and plain.
 template <class R, int D>
 struct LaneSums {
   Vec<R> by_column[D + 1] = {}, by_row[D + 1] = {}, plain[D + 1] = {};
@@ -26,14 +26,14 @@ template <class R, int D>
 class MatrixMap {
  public:
   const Matrix<D + 1> matrix;
-  Vec<R> over_w[kPackets];  // one over each pixel's homogeneous weight
+  Vec<R> over_w[kPackets];  // one over each pixel's denominator
 
   MatrixMap(const SampleJob& job, int64_t item)
       : matrix(job.map == Map::matrix ? load_matrix<D + 1>(job.mapping, item) : Matrix<D + 1>{}),
         job_(job) {}
 
   bool sees_nothing(const Tile<D>& tile) const {
-    // A bit for each edge that all the corners are beyond, and for each side of the horizon.
+    // A corner gets a bit for each edge that it is beyond, and one for its side of the horizon.
     constexpr int kFront = 1 << 2 * D, kBehind = 2 * kFront, kBeyond = kFront - 1;
     constexpr double kPastTaps = 2.5;
     const bool bounded = job_.padding == Padding::constant && !job_.antialias;
@@ -103,7 +103,7 @@ class MatrixMap {
     const auto& m = matrix.at;
     const double half_x = tile.width / 2, half_y = tile.rows / 2,
                  w = row_at(D, tile, half_x, half_y);
-    // Weights of about 1 keep any scale of matrix in float's range, and an affine map exact.
+    // Denominators of about 1 keep any scale of matrix in float's range, and an affine map exact.
     scale_ = 1 / (std::abs(w) + std::abs(m[D][0]) * half_x + std::abs(m[D][1]) * half_y);
     for (int r = 0; r <= D; ++r) {
       const double origin = r < D ? double(points.origin[r]) : 0;
@@ -119,9 +119,10 @@ class MatrixMap {
       Vec<R> start[D + 1], columns = lane_numbers<R>();
       UNROLL for (int r = 0; r <= D; ++r) start[r] = splat(local_[r][1] * R(y) + local_[r][D]);
       for (int i = 0; i < per_row; ++i, ++p, columns += R(kLanes<R>)) {
-        const Vec<R> xs = min(columns, last);  // spare lanes repeat the last pixel
+        const Vec<R> xs = min(columns, last);  // Spare lanes repeat the last pixel.
         const Vec<R> ws = fma(across[D], xs, start[D]);
-        const Vec<R> over = Vec<R>(Ints<R>(1 / ws) | (ws <= least_w));  // all ones is a NaN
+        // A value of all ones is a NaN.
+        const Vec<R> over = Vec<R>(Ints<R>(1 / ws) | (ws <= least_w));
         over_w[p] = over;
         UNROLL for (int a = 0; a < D; ++a) points.at[p][a] = fma(across[a], xs, start[a]) * over;
       }
@@ -165,11 +166,12 @@ class MatrixMap {
     add_gradient(tile, points, sums, total.matrix, direct);
   }
 
-  // Turns the gradient of a packet's positions, followed by that of their weights, into the
-  // gradient of each row's product with the pixels.
+  // Turns the gradients of a packet's positions and denominators into those of each row's product
+  // with the pixels. A position is top / w, so top gets its gradient over w, and w gets minus that
+  // times the position.
   INLINE void pull_to_rows(const Points<R, D>& points, int p, Vec<R> (&g)[D + 1]) const {
     UNROLL for (int a = 0; a < D; ++a) {
-      const Ints<R> sloped = g[a] != 0;  // elsewhere the position may be infinite
+      const Ints<R> sloped = g[a] != 0;  // Elsewhere the position may be infinite.
       g[a] = zero_unless(sloped, g[a] * over_w[p]);
       g[D] -= zero_unless(sloped, g[a] * points.at[p][a]);
     }
@@ -195,7 +197,7 @@ class MatrixMap {
  private:
   const SampleJob& job_;
   R local_[D + 1][D + 1];
-  double scale_ = 1;  // of the local matrix, over the item's
+  double scale_ = 1;  // the factor from the item's matrix to the local one
 
   INLINE double row_at(int r, const Tile<D>& tile, double x, double y) const {
     double sum = matrix.at[r][D];
@@ -207,7 +209,7 @@ class MatrixMap {
     return (local_[a][b] - points.at[p][a] * local_[D][b]) * over_w[p];
   }
 
-  // The adjoint of `side`, which depends on the local matrix, the position and the weight.
+  // The adjoint of `side`, which depends on the local matrix, the position and the denominator.
   INLINE void pull_from_sides(const Points<R, D>& points, int p, const Vec<R> (&of_sides)[D][D],
                               Vec<R> (&g)[D + 1], Vec<R> (&of_local)[D + 1][D]) const {
     UNROLL for (int b = 0; b < D; ++b) {

@@ -28,7 +28,7 @@ struct Axis {
     return {begin, int(min<int64_t>(begin + count, length)), cell, double(lead)};
   }
 
-  // Returns the number of spans.
+  // Cuts a range of pixels into spans, and returns their number.
   int cut(int64_t corner, int length, Span* spans) const {
     int count = 0;
     for (int begin = 0; begin < length; begin = spans[count++].end)
@@ -71,7 +71,7 @@ class MeshMap : public AnyMap<2> {
     }
   }
 
-  // A patch's derivative along either axis is a patch too.
+  // Finds the footprints' sides. A patch's derivative along either axis is a patch too.
   void find_sides(const Tile<2>& tile, const Points<R, 2>&, Sides<R, 2>& sides) const {
     for (int n = 0; n < 4; ++n) {
       fill(tile, &sides.at[0][n / 2][n % 2], 4, [&](const Span& band, const Span& span) {
@@ -133,7 +133,7 @@ class MeshMap : public AnyMap<2> {
   const SampleJob& job_;
   int64_t first_;
   Axis x_, y_;
-  Span spans_[kTileWidth], bands_[kPackets];  // of the tile last located, along x and along y
+  Span spans_[kTileWidth], bands_[kPackets];  // those of the tile last located, along x and along y
   int spans_count_ = 0, bands_count_ = 0;
 
   INLINE double vertex(int64_t row, int64_t column, int a) const {
@@ -142,7 +142,8 @@ class MeshMap : public AnyMap<2> {
                    first_ + row * mesh.stride[1] + column * mesh.stride[2] + a * mesh.stride[3]);
   }
 
-  // Dividing last keeps whole positions whole. A vertex that is not finite spoils every pixel.
+  // The terms of one patch. Dividing last keeps whole positions whole. A vertex that is not finite
+  // spoils every pixel.
   INLINE Patch patch(const Span& band, const Span& span, int a) const {
     const double corner = vertex(band.cell, span.cell, a);
     const double below = vertex(band.cell + 1, span.cell, a);
@@ -181,7 +182,8 @@ class MeshMap : public AnyMap<2> {
     for (const Span* band = bands_; band != bands_ + bands_count_; ++band) {
       for (const Span* span = spans_; span != spans_ + spans_count_; ++span) {
         const Patch f = patch_of(*band, *span);
-        const Vec<R> last = splat(R(span->end - 1 - span->begin));  // which spare lanes repeat
+        // Spare lanes repeat this pixel.
+        const Vec<R> last = splat(R(span->end - 1 - span->begin));
         for (int i = span->begin / kLanes<R>; i * kLanes<R> < span->end; ++i) {
           const Vec<R> dx = min(lane_numbers<R>() + R(i * kLanes<R> - span->begin), last);
           start[i] = dx >= 0 ? fma(dx, splat(R(f.across)), splat(R(f.start))) : start[i];

@@ -8,7 +8,7 @@
 namespace torchpersp {
 namespace {
 
-// Some of a tile's packets, a bit for each. It serves as its own iterator.
+// A set of a tile's packets, with a bit for each. It serves as its own iterator.
 struct PacketSet {
   static_assert(kPackets == 64);
   std::uint64_t bits = 0;
@@ -34,7 +34,7 @@ struct Points {
 // The gradient of the loss with respect to each position.
 template <class R, int D>
 struct Slopes {
-  Vec<R> at[kPackets][D + 1];  // the last is the loss's share itself: gradient times value
+  Vec<R> at[kPackets][D + 1];  // The last entry is the sum of gradient times value.
 };
 
 // The map's Jacobian, or the gradient of the loss with respect to it. at[p][b] is a *side* of the

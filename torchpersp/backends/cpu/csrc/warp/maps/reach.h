@@ -11,11 +11,11 @@ constexpr double kBudget = D == 2 ? PROBES_IN_IMAGE : PROBES_IN_VOLUME;
 
 template <int D>
 struct Reach {
-  int top = Levels::kMost - 1;  // no coarser level has a share
-  bool sharp = false;           // every footprint is a single probe
-  double low[D], high[D];       // the pixels of level 0 that any level's taps are made from
+  int top = Levels::kMost - 1;  // No coarser level than this has a share.
+  bool sharp = false;           // whether every footprint is a single probe
+  double low[D], high[D];  // the range of pixels of level 0 from which any level's taps are made
 
-  // Under a matrix, from the corners alone of a box that runs from `corner` over `size` pixels.
+  // The bounds under a matrix, from the corners of a box of `size` pixels that starts at `corner`.
   Reach(const Matrix<D + 1>& matrix, const int64_t* corner, const int64_t* size) {
     const auto& m = matrix.at;
     double least_w = INFINITY, most_w = -INFINITY, length[D] = {};
@@ -38,7 +38,8 @@ struct Reach {
       }
     }
     const double near = min(std::abs(least_w), std::abs(most_w));
-    if (!(finite && least_w * most_w > 0 && square(square(near)) > 0)) {  // the horizon crosses it
+    // The horizon crosses the box.
+    if (!(finite && least_w * most_w > 0 && square(square(near)) > 0)) {
       for (int a = 0; a < D; ++a) low[a] = -INFINITY, high[a] = INFINITY;
       return;
     }
@@ -46,7 +47,7 @@ struct Reach {
     widen_by(length);
   }
 
-  // Under any map, from each pixel of a tile.
+  // The bounds under any map, from each pixel of a tile.
   template <class R>
   Reach(const Points<R, D>& points, const Sides<R, D>& sides) {
     double length[D];
@@ -68,7 +69,7 @@ struct Reach {
  private:
   static double square(double x) { return x * x; }
 
-  // From the bounds of the positions to those of the taps, given the footprints' longest sides.
+  // Widens the bounds of the positions to those of the taps, given the footprints' longest sides.
   void widen_by(const double (&length)[D]) {
     double margin = 0;
     sharp = true;

@@ -9,7 +9,7 @@ namespace {
 
 class CompactFootprints {
  public:
-  PacketSet packets;  // that are of this kind, and inside the image
+  PacketSet packets;  // the packets that are of this kind, and inside the image
 
   CompactFootprints(const Footprints<float, 2>& footprints, const Points<float, 2>& points,
                     const Layout<2>& image) {
@@ -47,7 +47,8 @@ class CompactFootprints {
     }
   }
 
-  // Returns false, for the general way to start again, if a value was not finite.
+  // Reads those packets. Returns false if a value was not finite; the general path then starts
+  // again.
   bool read(const Sampler<float, 2>& sampler, int64_t channel, int count,
             Planes<float> values) const {
     Floats total{};
@@ -55,7 +56,7 @@ class CompactFootprints {
         channel, count, 3, packets, offsets_,
         [&](int p, int first, const auto& taps) INLINE_LAMBDA {
           for (int c = 0; c < sampler.packed; ++c) {
-            // Differences from the middle tap keep a plain image exactly plain.
+            // Blending differences from the middle tap keeps a constant image exactly constant.
             constexpr int kMiddle = 5, kRound[] = {0, 1, 2, 4, 6, 8, 9, 10};
             Floats sums[2] = {};
             UNROLL for (int n = 0; n < 8; ++n) sums[n % 2] =
@@ -68,8 +69,9 @@ class CompactFootprints {
   }
 
  private:
-  alignas(kVectorBytes) std::int32_t offsets_[kPackets][kLanes<float>];  // of the middle tap
-  Floats weights_[kPackets][8];  // of those round it, row by row, summed over the four probes
+  alignas(kVectorBytes) std::int32_t offsets_[kPackets][kLanes<float>];  // those of the middle tap
+  // those of the eight taps round it, row by row, summed over the four probes
+  Floats weights_[kPackets][8];
 };
 
 }  // namespace

@@ -35,7 +35,7 @@ class Copier {
     const int64_t step = out_.stride[0] * size_, down = out_.stride[1] * size_;
     for (int64_t c = 0; c < planes_; ++c) {
       with_unit([&](auto unit) {
-        // Where it can, a row is written in whole vectors, while the next tile's is fetched.
+        // Where it can, this writes a row in whole vectors while it prefetches the next tile's.
         const int64_t length = tile.width * step;
         const bool by_vectors =
             step == unit && kVectorBytes % unit == 0 && length % kVectorBytes == 0;
@@ -57,7 +57,7 @@ class Copier {
     }
   }
 
-  // `ahead` is aimed at the next tile.
+  // Copies a tile's pixels. `ahead` must be aimed at the next tile.
   void write(const Points<R, D>& points, const Tile<D>& tile, const Lookahead<R, D>& ahead) const {
     Picks picks;
     pick(points, picks);
@@ -73,15 +73,15 @@ class Copier {
  private:
   struct Picks {
     alignas(kVectorBytes) Int<R> offset[kPackets][kLanes<R>];  // negative for the fill
-    PacketSet whole;  // where no pixel is the fill, or the last of its row
-    PacketSet some;   // where not all are the fill
+    PacketSet whole;  // the packets in which no pixel is the fill, or the last of its row
+    PacketSet some;   // the packets in which some pixel is not the fill
   };
 
   const SampleJob& job_;
   Layout<D> image_, out_;
-  int64_t size_;           // of a value, in bytes
-  int64_t planes_, unit_;  // adjacent channels move together, as one plane of larger units
-  Scratch<double> fill_;   // holds a pixel
+  int64_t size_;           // the bytes in one value
+  int64_t planes_, unit_;  // Adjacent channels move together, as one plane of larger units.
+  Scratch<double> fill_;   // room for one pixel of the fill
 
   const char* fill(int64_t plane) const {
     return reinterpret_cast<char*>(&fill_[0]) + plane * size_;
@@ -131,7 +131,7 @@ class Copier {
       UNROLL for (int a = 0; a < D; ++a) {
         Vec<R> at = points.at[p][a] + nudge[a];
         if (sizeof(R) == 4)
-          at = floor(at + R(0.5));  // in float the nudge can vanish, leaving a tie
+          at = floor(at + R(0.5));  // In float the nudge can vanish, and leave a tie.
         place[a] = Unsigned<R>(at + rounder) - shift[a];
         present &= place[a] < Unsigned<R>(side[a]);
         sum += place[a] * stride[a];
@@ -159,7 +159,7 @@ class Copier {
     char* to = corner(tile, plane);
     const auto next_image = address_of(from) + ahead.image_step;
     const auto next_out = ahead.other_start + plane * ahead.other_channel_step;
-    // Three values move as four. The last lands on the next pixel, which is written next.
+    // Three values are moved as four. The last lands on the next pixel, which is written next.
     const bool dense = step == unit && (unit % 3 || image_.stride[0] * size == unit);
     const PacketSet quick = dense ? picks.whole : PacketSet{};
     for (int p : quick) {

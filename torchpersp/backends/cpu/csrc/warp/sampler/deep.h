@@ -1,5 +1,5 @@
-// Channels-last images with many channels, such as feature maps: a lane for each channel, so that
-// every load is a plain one. Linear mode, without antialiasing.
+// The fast path for channels-last images with many channels, such as feature maps. Each lane is a
+// channel, so that no load is a gather. It is bilinear, without antialiasing.
 #pragma once
 
 #include "warp/sampler/sampler.h"
@@ -53,7 +53,7 @@ class DeepSampler {
     });
   }
 
-  // Returns false, for the general way to start again, if a value was NaN.
+  // Writes a tile. Returns false if a value was NaN; the general path then starts again.
   bool write(const Points<R, D>& points, const Tile<D>& tile) const {
     int spoiled = 0;
     with_deep_type(job_.image.type, [&](auto pixel) {
@@ -131,7 +131,7 @@ class DeepSampler {
   static constexpr int kTaps = 1 << D;
   const SampleJob& job_;
   Layout<D> image_;
-  Scratch<R> fill_;  // holds a pixel of the image's type, which stands in for those outside
+  Scratch<R> fill_;  // one pixel of the image's type, which stands in for those outside
 
   template <class P>
   P* fill() const {

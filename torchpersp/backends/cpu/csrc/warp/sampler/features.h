@@ -1,6 +1,6 @@
 // Feature maps that are read many times over, as in a plane sweep. They are first copied to reals
-// with the channels last, in *chunks* of one vector. Then a lane is a channel, and every load is
-// plain.
+// with the channels last, in *chunks* of one vector. Then each lane is a channel, and no load is a
+// gather.
 #pragma once
 
 #include "warp/sampler/stencil.h"
@@ -11,10 +11,10 @@ namespace {
 template <class R>
 class Features {
  public:
-  const int64_t chunks;    // in a pixel; the last is padded with zeros
-  const Layout<2> layout;  // of one image, counted in chunks
+  const int64_t chunks;    // the chunks in a pixel, of which the last is padded with zeros
+  const Layout<2> layout;  // one image's layout, counted in chunks
 
-  // Zeros, for images shaped like those in the last three axes of an array.
+  // Allocates zeros for images shaped like those in the last three axes of an array, if `wanted`.
   Features(const Array& like, bool wanted)
       : chunks(ceil_div(like.size[max(like.rank - 3, 0)], kLanes<R>)),
         layout(dense(like, chunks)),
@@ -93,7 +93,7 @@ class Features {
 // The four bilinear taps of a packet's pixels in such an image, which is zero outside.
 template <class R>
 struct FeatureTaps {
-  // Some lanes' chunks, each from its own pixel.
+  // The four taps of one pixel, and their weights.
   struct Four {
     const Vec<R>* tap[4];
     Vec<R> weight[4];
@@ -106,7 +106,8 @@ struct FeatureTaps {
 
   Stencil<R, 2, 2> stencil;
   R weight[4][kLanes<R>];
-  Int<R> offset[4][kLanes<R>];  // negative where a tap has no weight, since it may hold NaN
+  // This is negative for a tap of no weight, which is not read since it may hold NaN.
+  Int<R> offset[4][kLanes<R>];
 
   INLINE FeatureTaps(const Vec<R> (&at)[2], const Layout<2>& layout)
       : stencil(at, {}, layout, Padding::constant) {
@@ -116,11 +117,11 @@ struct FeatureTaps {
     }
   }
 
-  // `zeros` is a pixel that stands in for the taps that have no weight.
+  // The taps of one lane. `zeros` is a pixel that stands in for the taps that have no weight.
   INLINE Four of(int lane, const Vec<R>* image, const Vec<R>* zeros) const {
     Four four;
     UNROLL for (int t = 0; t < 4; ++t) {
-      four.tap[t] = offset[t][lane] < 0 ? zeros : image + offset[t][lane],
+      four.tap[t] = offset[t][lane] < 0 ? zeros : image + offset[t][lane];
       four.weight[t] = splat(weight[t][lane]);
     }
     return four;

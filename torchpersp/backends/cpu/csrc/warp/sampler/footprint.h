@@ -11,7 +11,7 @@ template <class R, int D>
 class Footprints {
  public:
   struct Packet {
-    Vec<R> length[D];  // of each side, in pixels of level 0
+    Vec<R> length[D];  // each side's length, in pixels of level 0
     Vec<R> span[D];    // the same in this level's spacing, and at least 1
     Vec<R> over_span[D];
     Vec<R> share;
@@ -20,11 +20,11 @@ class Footprints {
 
   Sides<R, D> sides;
   Points<R, D> probes;
-  Vec<R> weight[kPackets];  // of the current probes; where it is 0, what they read means nothing
+  Vec<R> weight[kPackets];  // the current probes' weights; where one is 0, its value means nothing
 
-  PacketSet done;  // which the levels leave out
+  PacketSet done;  // the packets that are finished already, which the levels leave out
 
-  // Of the tile that the locator has located.
+  // The footprints of the tile that the locator has located.
   Footprints(const SampleJob& job, const Locator<R, D>& locator, const Tile<D>& tile,
              const Reach<D>& reach)
       : job_(job), locator_(locator), top_(min(reach.top, job.levels->top)) {
@@ -40,7 +40,7 @@ class Footprints {
 
   const Packet& of(int p) const { return packets_[p]; }
 
-  // Calls use(the level's image) with each level selected that has a share.
+  // Selects in turn each level that has a share, and calls use(the level's image).
   template <class Use>
   void for_each_level(Use use) {
     for (int level = 0; level <= top_; ++level) {
@@ -49,7 +49,7 @@ class Footprints {
     }
   }
 
-  // Returns whether the level has a share.
+  // Selects a level, and returns whether it has a share.
   bool select(int level) {
     if (level > top_) return false;
     level_ = level, spacing_ = R(1 << level), deeper_ = false;
@@ -140,7 +140,8 @@ class Footprints {
     }
   }
 
-  // The spans and the share both depend on the sides' lengths.
+  // Adds a level's part of the sides' gradient. The spans and the share both depend on their
+  // lengths.
   void finish_gradient(Sides<R, D>& of_sides) const {
     for (int p : shared_) {
       const Packet& f = packets_[p];
@@ -166,14 +167,15 @@ class Footprints {
     Vec<R> value;  // the result's gradient, times this level's part of the result
   };
 
-  // Probe number n along one side. They go inwards from the two ends, by turns.
+  // Probe number n along one side. Probes go inwards from the two ends, alternately.
   struct Probe {
     R sign;
     Vec<R> reach, shift, weight;
 
     INLINE Probe(const Packet& f, int b, int n) : sign(n % 2 ? -1 : 1) {
       const Vec<R> over_span = f.over_span[b];
-      const bool both_halves = n % 2 == 0 && n == f.probes[b] - 1;  // they meet at the centre
+      // The two innermost cells meet at the centre, and share this probe.
+      const bool both_halves = n % 2 == 0 && n == f.probes[b] - 1;
       reach = f.span[b] / 2 - R(n / 2);
       shift = sign * max(reach - R(0.5), Vec<R>{}) * over_span;
       weight = R(both_halves ? 2 : 1) * clamp(reach, Vec<R>{}, splat(R(1))) * over_span;
@@ -185,7 +187,7 @@ class Footprints {
   int top_, level_;
   bool deeper_;  // whether some pixel has a share in a coarser level
   R spacing_;
-  R ratio_[D], offset_[D];  // from the locator's positions to the probes', in this level's pixels
+  R ratio_[D], offset_[D];  // These take the locator's positions to this level's pixels.
   PacketSet shared_;
   int most_probes_[D], current_[D];
   Packet packets_[kPackets];

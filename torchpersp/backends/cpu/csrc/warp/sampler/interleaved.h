@@ -1,5 +1,5 @@
-// Float images with three or four interleaved channels, forward: a pixel's channels fill one short
-// vector, which goes straight to an output that is laid out likewise.
+// The forward fast path for float images with three or four interleaved channels. A pixel's
+// channels fill one short vector, which goes straight to an output that is laid out likewise.
 #pragma once
 
 #include <utility>
@@ -9,7 +9,7 @@
 namespace torchpersp {
 namespace {
 
-// Returns false, for the general way to start again, if a value was not finite.
+// Writes a tile. Returns false if a value was not finite; the general path then starts again.
 template <int C>
 bool write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float, 2>& sampler) {
   constexpr int kCount = kLanes<float>;
@@ -52,7 +52,7 @@ bool write_interleaved(const SampleJob& job, const Tile<2>& tile, Sampler<float,
   return true;
 }
 
-// Writes the tile and returns true, if it is of that kind.
+// Writes the tile and returns true, if this path suits it.
 template <class R, int D>
 bool try_interleaved(const SampleJob& job, const Tile<D>& tile, Sampler<R, D>& sampler) {
   if constexpr (std::is_same_v<R, float> && D == 2) {

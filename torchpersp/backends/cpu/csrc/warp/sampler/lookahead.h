@@ -1,6 +1,6 @@
-// Prefetching. A tile touches too many short rows for the processor to guess what comes next, and a
-// large warp would spend half its time waiting. So each packet, while it is worked on, asks for the
-// cache lines that its counterpart in the next piece of work will need.
+// Prefetching. A tile touches too many short rows for the hardware prefetcher, and a large warp
+// would spend half its time waiting. So each packet, while it is worked on, asks for the cache
+// lines that its counterpart in the next piece of work will need.
 #pragma once
 
 #include "warp/maps/locator.h"
@@ -10,13 +10,14 @@ namespace {
 
 template <class R, int D>
 struct Lookahead {
-  // In bytes. `other` is the output or its gradient, which is laid out by tile.
+  // These are in bytes. `other` is the output or its gradient, which is addressed by tile.
   int64_t image_step = 0, other_channel_step = 0;
   std::uintptr_t other_start = 0;
   int64_t other_offset[kPackets] = {};
-  int lane[kPackets] = {};  // taking turns by row finds the lines of a rotated tile too
+  // Each row prefetches for another lane, which finds the lines of a rotated tile too.
+  int lane[kPackets] = {};
 
-  // Call for each tile, and then `aim` for each group of its channels.
+  // Call this for each tile, and then `aim` for each group of its channels.
   void enter(const Array& other, const Tile<D>& tile) {
     if (tile.packets_per_row == packets_per_row_) return;
     packets_per_row_ = tile.packets_per_row;
@@ -45,7 +46,7 @@ struct Lookahead {
     other_channel_step = other.stride[1] * size_of(other.type);
   }
 
-  // The tile's own place in `other`, if that `is_plain`.
+  // The tile's own place in `other`, for an array that `is_plain`.
   Planes<R> in_place(const Array& other, const Tile<D>& tile, int64_t channel) const {
     return {reinterpret_cast<char*>(tile.template start<R>(other, channel)), other_channel_step,
             other_offset};

@@ -1,4 +1,4 @@
-// Finds which parts of which levels are read, and halves only those; as in reference/pyramid.py.
+// Finds which parts of which levels are read, and computes only those. See reference/pyramid.py.
 #include "warp/sampler/pyramid.h"
 
 #include "warp/sampler/sampler.h"
@@ -27,7 +27,7 @@ struct Parents {
 template <int D>
 class Needs {
  public:
-  static constexpr int kCell = 32;  // pixels of level 0 along a side
+  static constexpr int kCell = 32;  // A cell has this many pixels of level 0 along a side.
   int top = 0;
 
   explicit Needs(const SampleJob& job)
@@ -47,7 +47,7 @@ class Needs {
       if (job_.padding == Padding::reflection) {
         high = max(high, -reach.low[a]), low = min(low, 2 * end - reach.high[a]);
       }
-      // What lies outside reads the border, whose pixels are made from those further in.
+      // A position outside reads the border, whose pixels are made from those further in.
       const double inwards = PYRAMID_MARGIN * (1 << reach.top);
       first[a] = int64_t(clamp(min(low, end - inwards), 0.0, end)) / kCell;
       last[a] = int64_t(clamp(max(high, inwards), 0.0, end)) / kCell;
@@ -81,7 +81,7 @@ void survey(const SampleJob& job, const Array& out, Needs<D>& needs) {
   }
 }
 
-constexpr int kHeld = 256;  // values of a finer row that are held at once
+constexpr int kHeld = 256;  // This many values of a finer row are held at once.
 
 template <class R, class P>
 void add_row(const char* row, int64_t step, int count, R weight, R* __restrict sums) {
@@ -93,7 +93,7 @@ void add_row(const char* row, int64_t step, int count, R weight, R* __restrict s
   }
 }
 
-// Pixels [begin, end) of one row of a level, in all channels.
+// Computes the pixels [begin, end) of one row of a level, in all channels.
 template <class R, int D>
 void halve_run(const Array& fine, const Array& coarse, int64_t image, int64_t begin, int64_t end,
                int64_t y, int64_t z) {
@@ -142,7 +142,7 @@ void halve_run(const Array& fine, const Array& coarse, int64_t image, int64_t be
   }
 }
 
-// A pixel is computed if the cell that holds its centre needs it.
+// Computes a level. A pixel is computed only if the cell that holds its centre needs it.
 template <class R, int D>
 void halve(const SampleJob& job, const Needs<D>& needs, const Levels& levels, int level,
            Threads threads) {
@@ -173,7 +173,7 @@ void halve(const SampleJob& job, const Needs<D>& needs, const Levels& levels, in
             });
 }
 
-// Dense, with the channels first, and no memory yet.
+// The next level's array: dense, with the channels first, and with no memory yet.
 Array halved_shape(const Array& fine, Type real) {
   Array coarse{nullptr, real, fine.rank};
   for (int64_t axis = fine.rank - 1, stride = 1; axis >= 0; stride *= coarse.size[axis--]) {
@@ -183,7 +183,7 @@ Array halved_shape(const Array& fine, Type real) {
   return coarse;
 }
 
-// A task for each plane, as neighbours share parents.
+// The adjoint of halving. Each task takes a whole plane, since neighbouring pixels share parents.
 template <class R, int D>
 void spread_planes(const Array& coarse, const Array& fine, Threads threads) {
   const Layout<D> from(coarse), to(fine);

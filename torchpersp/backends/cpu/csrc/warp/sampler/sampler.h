@@ -1,8 +1,8 @@
-// Reads an image at the points of a tile, a lane for each pixel.
+// Reads an image at the points of a tile, with a lane for each pixel.
 //
-// A pixel that is NaN or infinite spoils only the values that it has weight in, and a value next
-// to one has no derivative by its position. The quick paths ignore that; the packets that come out
-// of them not finite are done again by way of a Stencil.
+// A pixel that is NaN or infinite spoils only the values that give it weight, and a value next to
+// one has no derivative by its position. The fast paths ignore that. Packets that come out of them
+// not finite are done again, with a Stencil.
 #pragma once
 
 #include "warp/sampler/lookahead.h"
@@ -21,7 +21,8 @@ class Sampler {
  public:
   Lookahead<R, D> ahead;
   Sorter<R, D> sorted;
-  const int packed;  // the values from a pixel to its right neighbour, if all are wanted; else 0
+  // the stride from a pixel to its right neighbour, if all the values between are wanted; else 0
+  const int packed;
 
   // `image` is the job's, or a coarser level of it.
   Sampler(const SampleJob& job, const Array& image, int64_t item)
@@ -33,7 +34,7 @@ class Sampler {
               image_of(job, item) * image.stride[0] * size_of(type_)),
         readers_(type_, packed) {}
 
-  // Unless `quick`, every packet that sees anything is on the edge.
+  // Sorts the packets. Unless `quick`, every packet that sees anything counts as on the edge.
   void prepare(const Points<R, D>& points, bool quick = true) {
     points_ = &points;
     sorted.sort(points, image_, job_.mode, job_.padding, quick ? spare() : sorted.kNoneInside);
@@ -111,7 +112,8 @@ class Sampler {
     }
   }
 
-  // If the slopes come out not finite, the caller starts again without `quick`.
+  // Adds some channels' part of the positions' gradient. If that is not finite, the caller starts
+  // again without `quick`.
   void add_slopes_of(int64_t channel, int count, Planes<R> grad, Slopes<R, D>& slopes) const {
     const R* fill = static_cast<const R*>(job_.fill.data) + channel;
     const bool with_values = job_.antialias;
@@ -155,7 +157,7 @@ class Sampler {
     return image.stride[0] == 1;
   }
 
-  // Loads of whole words, or of eight floats for six, must not pass the end of the row.
+  // The pixels that a fast load reads past its taps, which must not pass the end of the row.
   int spare() const {
     if (job_.mode == Mode::bicubic) return packed ? 0 : sorted.kNoneInside;
     const bool has_path = kFloat ? packed == 1 || !is_short() : type_ == Type::f64;
@@ -172,13 +174,14 @@ class Sampler {
   template <int Taps, int N, class Place>
   static INLINE bool mend(const Vec<R> (&pixels)[N], const Place& place, Vec<R>& value) {
     if (__builtin_expect(all(is_finite(value)), 1)) return false;
-    Vec<R> copy[N];  // so that the usual case keeps its taps in registers
+    Vec<R> copy[N];  // Passing a copy lets the usual case keep its taps in registers.
     std::memcpy(copy, pixels, sizeof copy);
     value = blend_past_missing<R, Taps, D>(copy, place.fraction, value);
     return true;
   }
 
-  // Such a value still counts in `product`, the sum of gradient times value, if it is finite.
+  // Drops the slopes of a value with a tap that is not finite. If the value itself is finite, it
+  // still counts in `product`, the sum of gradient times value.
   template <int Taps, int N, class Place>
   static INLINE void leave_out_missing(Vec<R> (&pixels)[N], const Place& place, Vec<R>& g,
                                        Vec<R>& product) {
@@ -222,7 +225,8 @@ class Sampler {
     return total;
   }
 
-  // A whole group of planes of floats, as feature maps have: a packet's offsets serve them all.
+  // The fast path for a whole group of float planes, as feature maps have. One packet's offsets
+  // serve all the planes.
   template <class Use>
   __attribute__((noinline)) Vec<R> visit_planes(const float* base, Use use) const {
     const int64_t down = image_.stride[1], plane_step = image_.channel_stride;
@@ -250,7 +254,8 @@ class Sampler {
   template <int Packed, class P, class Use>
   __attribute__((noinline)) Vec<R> visit_linear(const P* base, int first, Use use) const {
     constexpr int kRows = 1 << (D - 1), kTogether = Packed ? Packed : 1;
-    constexpr int kParts = ceil_div(kTogether * sizeof(P), sizeof(R));  // vectors in a packet
+    // A packet takes this many vectors.
+    constexpr int kParts = ceil_div(kTogether * sizeof(P), sizeof(R));
     const int64_t step = image_.stride[0];
     const P* rows[kRows];
     UNROLL for (int r = 0; r < kRows; ++r) {
@@ -320,7 +325,8 @@ class Sampler {
   template <int Taps, Load By, class Use>
   __attribute__((noinline)) void visit_stencils(int64_t channel, int count, Use use) const {
     const R* fill = static_cast<const R*>(job_.fill.data) + channel;
-    const bool shows_fill = job_.padding == Padding::constant;  // otherwise it may be NaN
+    // With another padding the fill may be NaN.
+    const bool shows_fill = job_.padding == Padding::constant;
     const char* base = plane(channel);
     const int64_t plane_step = image_.channel_stride * size_of(type_);
     for (int p : sorted.edge) {
@@ -328,13 +334,13 @@ class Sampler {
       const Ints<R> at_end = stencil.index[0][0] == Int<R>(image_.size[0] - 1);
       const Ints<R> at_start = stencil.index[0][Taps - 1] == 0;
       for (int t = 0; By == Load::pairs && t < stencil.kCount; t += 2) {
-        store(stencil.offset[t], load<Ints<R>>(stencil.offset[t]) + at_end);  // true is -1
+        store(stencil.offset[t], load<Ints<R>>(stencil.offset[t]) + at_end);  // A true mask is -1.
       }
       Words words[stencil.kCount];
       if constexpr (By == Load::pixels) {
         UNROLL for (int t = 0; t < stencil.kCount; ++t) {
-          // A word has a byte more than a pixel of three, so all but a row's first start a byte
-          // early.
+          // A word has one byte more than a pixel of three, so all but a row's first pixel are
+          // loaded from a byte earlier.
           const Ints32 back = (stencil.index[0][t % 2] > 0) & -(packed == 3);
           store(stencil.offset[t], load<Ints32>(stencil.offset[t]) + back);
           words[t] = load_words(base, stencil.offset[t]);

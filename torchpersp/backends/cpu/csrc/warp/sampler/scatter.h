@@ -61,8 +61,8 @@ class Band {
   int64_t count_;
   Sorter<R, D> sorted_;
 
-  // Neighbours overlap by a pixel, and a load that overlaps a recent store has to wait for it. So
-  // this takes the first lane of every packet, then the second, and so on.
+  // Adds the packets that lie inside. Neighbours overlap by a pixel, and a load that overlaps a
+  // recent store stalls. So this takes the first lane of every packet, then the second, and so on.
   template <bool Adjacent, bool Whole>
   void add_inside(const Block<R>& grad) const {
     const int64_t step = image_.stride[0], begin = low * image_.stride[D - 1];

@@ -11,7 +11,8 @@ namespace {
 template <class R, int D>
 struct Sorter {
   PacketSet inside, edge, outside;
-  // For the packets inside: where the tap before the position is, and how far before.
+  // For the packets inside, these are the offset of the tap before each position, and the fraction
+  // past it.
   alignas(kVectorBytes) Int<R> offset[kPackets][kLanes<R>];
   Vec<R> fraction[kPackets][D];
 
@@ -47,7 +48,8 @@ struct Sorter {
  private:
   PacketSet find_inside(const Points<R, D>& points, const Layout<D>& image, int outer, int spare) {
     Vec<R> low[D], high[D];
-    Unsigned<R> stride[D], start{};  // unsigned, as the other packets' offsets may wrap round
+    // These are unsigned, since the other packets' offsets may wrap round.
+    Unsigned<R> stride[D], start{};
     UNROLL for (int a = 0; a < D; ++a) {
       low[a] = splat(R(outer - points.origin[a]));
       high[a] = low[a] + R(image.size[a] - 1 - 2 * outer - (a == 0 ? spare : 0));

@@ -58,7 +58,7 @@ INLINE V blend(const V* taps, const V* fraction) {
   }
 }
 
-// For where the `plain` blend is not finite: the sum over the taps that have weight.
+// The sum over the taps that have weight, for the lanes where the `plain` blend is not finite.
 template <class R, int Taps, int D>
 __attribute__((noinline)) Vec<R> blend_past_missing(const Vec<R>* taps, const Vec<R>* fraction,
                                                     Vec<R> plain) {
@@ -78,11 +78,11 @@ __attribute__((noinline)) Vec<R> blend_past_missing(const Vec<R>* taps, const Ve
 template <class R, int D, int Taps>
 struct Stencil {
   static constexpr int kCount = power(Taps, D);
-  static constexpr bool kCareful = true;  // with pixels that are not finite
+  static constexpr bool kCareful = true;  // It handles pixels that are not finite.
   alignas(kVectorBytes) Int<R> offset[kCount][kLanes<R>];
-  Ints<R> present[kCount];  // elsewhere the tap is `fill`
-  Ints<R> index[D][Taps];   // along each axis
-  Ints<R> live;             // elsewhere the whole sample is `fill`
+  Ints<R> present[kCount];  // Elsewhere the tap is `fill`.
+  Ints<R> index[D][Taps];   // the taps' coordinates along each axis
+  Ints<R> live;             // Elsewhere the whole sample is `fill`.
   Ints<R> mirrored[D];
   Vec<R> fraction[D];
 
@@ -141,7 +141,8 @@ struct Stencil {
     return product;
   }
 
-  // Turns derivatives along the image's axes into derivatives of the position.
+  // Turns a derivative along the image's axis into one by the position, which reflection may
+  // reverse.
   INLINE Vec<R> oriented(int axis, Vec<R> slope) const {
     return zero_unless(live, mirrored[axis] ? -slope : slope);
   }
@@ -150,7 +151,7 @@ struct Stencil {
   INLINE Vec<R> or_fill(Vec<R> value, const R* fill) const { return live ? value : splat(*fill); }
 };
 
-// Stands for the Stencil of a packet that lies wholly inside.
+// This stands in for the Stencil of a packet that lies wholly inside the image.
 template <class R>
 struct Inside {
   static constexpr bool kCareful = false;
@@ -160,7 +161,7 @@ struct Inside {
   INLINE Vec<R> or_fill(Vec<R> value, const R*) const { return value; }
 };
 
-// The derivatives of one packet's blend by its positions.
+// Sets the derivatives of one packet's blend by its positions.
 template <int Taps, int D, class V, class Place>
 INLINE void set_slopes(const V* taps, const Place& place, V (&slopes)[D]) {
   slopes[0] = place.oriented(0, blend<Taps, D, 0>(taps, place.fraction));

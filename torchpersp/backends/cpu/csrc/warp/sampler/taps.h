@@ -9,10 +9,10 @@ namespace {
 
 template <class R>
 struct TapReaders {
-  // `count` vectors of pixels, each from its own vector of offsets.
+  // Loads `count` vectors of pixels, each from its own vector of offsets.
   void (*scattered)(const char* plane, const Int<R>* offsets, int count, Vec<R>* taps);
-  // Some rows of four pixels, from the row and the column before each offset. Each of the packed
-  // channels gets 16 vectors.
+  // Loads some rows of four pixels, starting one row and one column before each offset. Each of the
+  // packed channels gets 16 vectors.
   void (*wide)(const char* plane, int64_t down, int rows, const Int<R>* offsets,
                Vec<R>* taps) = nullptr;
 
