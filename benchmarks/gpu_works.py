@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchpersp as tp
 
-from . import plain_layers, plain_torch
+from . import plain_layers, plain_torch, views
 from .harness import SHAPES, feature_pair, label, random_vertices, smooth_images
 
 Function = Callable[..., Tensor]
@@ -112,6 +112,30 @@ def layers(peer: Any, shape: tuple[int, ...]) -> Iterator[Work]:
     )
 
 
+def beyond_quads(is_small: bool) -> Iterator[Work]:
+    """A mesh and two cost volumes, beside plain torch."""
+    shape = (2, 3, 24, 32) if is_small else (4, 3, 512, 512)
+    mesh = tp.lattice(shape[2:], 12) + torch.rand(shape[0], 13, 13, 2)
+    yield Work(
+        f"photometric_loss of a mesh {label(shape)}",
+        lambda m, x, target: tp.photometric_loss(x, target, mesh=m),
+        lambda m, x, target: F.mse_loss(plain_layers.mesh_warped(x, m), target),
+        (mesh, smooth_images(shape), smooth_images(shape)),
+        tolerance=2e-2,
+    )
+    for kind, groups, features, planes, count in views.COSTS[-1:] if is_small else views.COSTS[1:3]:
+        options: dict[str, Any] = {"kind": kind, "groups": groups}
+        matrices, depths, points = views.frustum(features[1:], planes, count)
+        yield Work(
+            f"cost_volume, {kind}, {label(features)}, {planes} planes, {count} views",
+            lambda own, x, m, d, _, options=options: tp.cost_volume(own, x, m, d, **options),
+            lambda own, x, m, _, p, options=options: views.plain_costs(own, x, m, p, **options),
+            (torch.rand(features), torch.rand(count, *features), matrices, depths, points),
+            learned=2,
+            tolerance=2e-2,
+        )
+
+
 def geometry(peer: Any, count: int) -> Iterator[Work]:
     (src, dst), points = random_vertices(count, (256, 256)), 256 * torch.rand(count, 256, 2)
 
@@ -151,6 +175,7 @@ def works(peer: Any, is_small: bool) -> Iterator[Work]:
     yield from warps(peer, first)
     for shape in others:
         yield from warps(peer, shape)
+    yield from beyond_quads(is_small)
     yield from options(peer, first)
     yield from geometry(peer, 4 if is_small else 4096)
     yield from layers(peer, (2, 4, 16, 16) if is_small else (8, 16, 64, 64))

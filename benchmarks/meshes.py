@@ -12,24 +12,14 @@ import torchpersp as tp
 from .case import Case
 from .harness import label, smooth_images
 from .learning import step
-
-
-def plain_warp(image: Tensor, mesh: Tensor) -> Tensor:
-    """Two matrix products interpolate the grid, which is the quickest way in torch."""
-    weights = []
-    for pixels, vertices in zip(image.shape[2:], mesh.shape[1:3]):
-        centres = (torch.arange(pixels) + 0.5) * ((vertices - 1) / pixels)
-        weights.append((1 - (centres[:, None] - torch.arange(vertices)).abs()).relu())
-    unit = (2 * mesh + 1) / torch.tensor(image.shape[:1:-1]) - 1
-    grid = weights[0] @ unit.movedim(3, 1) @ weights[1].T
-    return F.grid_sample(image, grid.movedim(1, 3), align_corners=False)
+from .plain_layers import mesh_warped
 
 
 def _mesh_steps(shape: tuple[int, ...], cells: int) -> Iterator[Case]:
     image, wanted, size = smooth_images(shape), smooth_images(shape), shape[2:]
     lattice = tp.lattice(size, cells).repeat(shape[0], 1, 1, 1)
     mesh = (lattice + 0.4 * min(size) / cells * (torch.rand_like(lattice) - 0.5)).requires_grad_()
-    theirs = step(lambda: F.mse_loss(plain_warp(image, mesh), wanted), mesh)
+    theirs = step(lambda: F.mse_loss(mesh_warped(image, mesh), wanted), mesh)
     case = partial(Case, peer="plain torch", theirs=theirs, data=image, tolerance=2e-2)
     where = f"{label(shape)}, {cells}x{cells} cells"
     ours = step(lambda: tp.photometric_loss(image, wanted, mesh=mesh), mesh)

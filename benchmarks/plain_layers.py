@@ -56,3 +56,16 @@ def correlated(
     band = band.expand(len(left), height, -1, -1)
     parts = [(left @ right.narrow(1, y, height)).gather(3, band) for y in offsets]
     return torch.cat(parts, 3).movedim(3, 1)
+
+
+def mesh_warped(image: Tensor, mesh: Tensor) -> Tensor:
+    """Two matrix products interpolate the grid, which is the quickest way in torch."""
+    weights = []
+    for pixels, vertices in zip(image.shape[2:], mesh.shape[1:3]):
+        centres = (torch.arange(pixels, device=mesh.device) + 0.5) * ((vertices - 1) / pixels)
+        weights.append(
+            (1 - (centres[:, None] - torch.arange(vertices, device=mesh.device)).abs()).relu()
+        )
+    unit = (2 * mesh + 1) / mesh.new_tensor(image.shape[:1:-1]) - 1
+    grid = weights[0] @ unit.movedim(3, 1) @ weights[1].T
+    return F.grid_sample(image, grid.movedim(1, 3), align_corners=False)

@@ -26,7 +26,9 @@ COSTS = [
 def plain_look(view: Tensor, matrix: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """One view at homogeneous points ``(4, D, h, w)``, and where it sees them."""
     top, w = (matrix @ points.flatten(1)).split(2)
-    grid = ((2 * top / w.clamp(min=1e-6) + 1).T / torch.tensor(view.shape[:0:-1]) - 1)[None, None]
+    grid = ((2 * top / w.clamp(min=1e-6) + 1).T / view.new_tensor(view.shape[:0:-1]) - 1)[
+        None, None
+    ]
     seen = (grid.abs().amax(-1) <= 1) & (w > 0)
     values = F.grid_sample(view[None], grid, align_corners=False)
     return values.view(-1, *points.shape[1:]), seen.view(points.shape[1:])
@@ -43,7 +45,7 @@ def plain_lift(views: Tensor, cameras: Tensor, points: Tensor) -> Tensor:
 def plain_costs(
     reference: Tensor, views: Tensor, matrices: Tensor, points: Tensor, kind: str, groups: int
 ) -> Tensor:
-    own, zero = reference[:, None], torch.zeros(())
+    own, zero = reference[:, None], reference.new_zeros(())
     total, squares, count = (own, own.square(), zero + 1) if kind == "variance" else (zero,) * 3
     for view, matrix in zip(views, matrices):
         values, seen = plain_look(view, matrix, points)
@@ -80,12 +82,17 @@ def _case(name: str, ours: Callable, theirs: Callable, *features: Tensor) -> Cas
     return Case(name, "plain torch", [ours], theirs, grad, 2e-2)
 
 
-def costing(kind: str, groups: int, shape: tuple[int, ...], planes: int, count: int) -> Case:
-    size, depths = shape[1:], 1 / torch.linspace(1, 0.1, planes)
+def frustum(size: tuple[int, ...], planes: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The matrices of some views, the planes' depths, and each place as (x, y, 1, 1 / depth)."""
+    depths = 1 / torch.linspace(1, 0.1, planes)
     cameras = [_camera(size, 0.1 * (n % 3 - 1), 0.3 * torch.rand(3) - 0.15) for n in range(count)]
     matrices = tp.camera_to_camera(_camera(size, 0, torch.zeros(3)), torch.stack(cameras))
     x, y = (torch.arange(side).float() for side in size[::-1])
-    points = _points(x, y, 1 / depths)[[0, 1, 3, 2]]
+    return matrices, depths, _points(x, y, 1 / depths)[[0, 1, 3, 2]]
+
+
+def costing(kind: str, groups: int, shape: tuple[int, ...], planes: int, count: int) -> Case:
+    matrices, depths, points = frustum(shape[1:], planes, count)
     return _case(
         f"`cost_volume`, {kind}: {label(shape)}, {planes=}, views={count}, {groups=}",
         partial(tp.cost_volume, matrices=matrices, depths=depths, kind=kind, groups=groups),

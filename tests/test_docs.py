@@ -49,7 +49,7 @@ def test_the_files_that_comments_and_pages_name_exist():
     text = "\n".join(path.read_text("utf-8") for path in (*sources, *PAGES))
     known = "\n".join(path.as_posix() for path in sources) + "\n"
     folders = "reference|operators|base|geometry|imaging|cpu/csrc"
-    for name in set(re.findall(rf"\b(?:{folders})/[a-z_/]+\.(?:py|h|cpp)\b", text)):
+    for name in set(re.findall(rf"(?<!tests/)\b(?:{folders})/[a-z_/]+\.(?:py|h|cpp)\b", text)):
         assert f"/{name}\n" in known, name
 
 

@@ -66,6 +66,15 @@ def test_nothing_is_seen_beyond_the_first_fold_even_where_the_polynomial_rises_a
     assert seen.tolist() == [True, True, False, False] and (rays[:2, 0] < fold * rays[:2, 2]).all()
 
 
+@pytest.mark.parametrize("lens", [[-0.4, 0, 0.001, 0.002], [-0.3, 0.1, 0.001, 0.001, -0.02]])
+def test_rays_near_a_fold_come_back_in_spite_of_tangential_terms(lens):
+    rays = torch.cat([4 * rand(20_000, 2) - 2, torch.ones(20_000, 1)], 1)
+    further = rays * torch.tensor([1.002, 1.002, 1])
+    rays = rays[tp.project_rays(further, CAMERA, lens, return_mask=True)[1]]
+    found = tp.cast_rays(tp.project_rays(rays, CAMERA, lens), CAMERA, lens)
+    close(found / found[:, 2:], rays)
+
+
 def test_a_fisheye_sees_behind_itself():
     rays, lens = rays_at([90, 110, 150]), [0.01, 0, 0, 0]
     angles = torch.tensor([90, 110, 150]).double().deg2rad()
@@ -85,6 +94,7 @@ def test_gradients_stay_finite_beside_what_is_not_seen(model, lens, dtype):
         [1, 0, 1e-4],
         [math.nan, 0, 1],
         [math.inf, 0, 1],
+        [0, 0, math.inf],
     ]
     rays = torch.cat([torch.tensor(odd).double(), rays_at(range(0, 180, 5))])
     pixels = torch.cat([rays[:7, :2] * 1e30, 3000 * rand(50, 2) - 1200])

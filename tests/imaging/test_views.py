@@ -148,7 +148,7 @@ def test_a_point_at_a_depth_lands_where_the_other_camera_sees_it(scale):
     rays = torch.cat([here, torch.ones(9, 1)], 1) / here[:, 2:]
     square = torch.cat([first * scale, torch.tensor([[0, 0, 0, 1]])])
     for dtype, tolerance in (torch.float64, 1e-11), (torch.float32, 1e-4):
-        found = rays @ tp.camera_to_camera(square.to(dtype), (second * 3).to(dtype)).double().T
+        found = rays @ tp.camera_to_camera(square.to(dtype), (second / scale).to(dtype)).double().T
         close(found[:, :2] / found[:, 2:], there[:, :2] / there[:, 2:], tolerance)
         assert (found[:, 2] > 0).all()
 
@@ -181,6 +181,37 @@ def test_a_bad_depth_is_not_seen_and_spoils_no_gradient(backend, kind, bad):
     )
     for a, b in zip(found, expected):
         close(a, b)
+
+
+def test_a_nan_gradient_where_nothing_is_seen_goes_no_further(backend):
+    """Normalising the swept features makes one."""
+
+    def normalised(image, matrix, depths):
+        swept, seen = tp.sweep(image, matrix, depths, return_mask=True)
+        return (swept / swept.norm(dim=0)).where(seen, 0)
+
+    shift = torch.eye(3, 4).double()
+    shift[0, 3] = 1.1
+    found = value_and_gradients(normalised, rand(3, 6, 7) + 1, shift, DEPTHS[:1].expand(1, 6, 7))
+    assert all(each.isfinite().all() and each.any() for each in found)
+
+
+@pytest.mark.compiled
+def test_an_exported_cost_volume_takes_any_size():
+    class Costs(torch.nn.Module):
+        def forward(self, *given):
+            return tp.cost_volume(*given)
+
+    (reference, views, matrices, _), any_size = (
+        [t.float() for t in scene()],
+        torch.export.Dim.DYNAMIC,
+    )
+    shapes = (({2: any_size, 3: any_size}, {3: any_size, 4: any_size}, None, {0: any_size}),)
+    program = torch.export.export(
+        Costs(), (reference, views, matrices, DEPTHS.float()), dynamic_shapes=shapes
+    )
+    given = reference[..., 2:, 5:], views[..., 1:, 3:], matrices, DEPTHS[2:].float()
+    close(program.module()(*given), tp.cost_volume(*given), 1e-5)
 
 
 def test_an_infinite_depth_is_the_plane_at_infinity(backend):
@@ -351,6 +382,14 @@ def test_bad_input_is_named(change, message):
     given = dict(zip(["reference", "views", "matrices", "depths"], scene()))
     with pytest.raises(ValueError, match=message):
         tp.cost_volume(**given | change)
+
+
+def test_a_list_of_views_and_a_soft_mask_are_refused():
+    reference, views, matrices, depths = scene()
+    with pytest.raises(TypeError, match=r"torch.stack\(views, -4\)"):
+        tp.cost_volume(reference, list(views.unbind(1)), matrices, depths)
+    with pytest.raises(ValueError, match="return_mask"):
+        tp.sweep(reference, matrices[:, 0], depths, return_mask="soft")
 
 
 def test_depth_of_real_rooms_agrees_with_a_sensor():

@@ -116,3 +116,7 @@ def test_a_state_of_version_1_gives_the_mesh_that_it_gave():
 def test_bad_input_is_explained(initial, pinned, message):
     with pytest.raises(ValueError, match=message):
         tp.nn.LearnableMesh(initial, pinned=pinned)
+
+
+def test_an_empty_batch_of_meshes():
+    assert tp.nn.LearnableMesh(tp.lattice((4, 6), 2).expand(0, 3, 3, 2))().shape == (0, 3, 3, 2)

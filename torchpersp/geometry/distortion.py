@@ -14,8 +14,8 @@ from torch import Tensor
 from ..base.small_tensors import cached_when_eager
 
 _TABLE_BITS = 10  # The radial part is tabulated at 2 to this power of angles.
-_NEWTON_STEPS = 5
-_ROUNDINGS = 64  # by which an inverse may miss
+_NEWTON_STEPS = 8  # Near a fold they converge only linearly.
+_ROUNDINGS = 64  # An inverse may miss by this many rounding errors.
 
 
 def _polynomial(coefficients: Sequence[Tensor], s: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,16 +106,22 @@ class Distortion(NamedTuple):
         u, v, determinant = u - goal[0], v - goal[1], a * d - b * c
         return x - (d * u - b * v) / determinant, y - (a * v - c * u) / determinant
 
-    def _search(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Bisects the table for the radius, and goes on from there by Newton's method."""
+    def _undo_radial(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest point that the radial part alone takes there, by bisecting the table."""
         radii, images, fold = self._table()
-        radius = (u * u + v * v).sqrt()
+        radius, place = (u * u + v * v).sqrt(), torch.zeros_like(u, dtype=torch.int64)
         images = images.where(radii < fold, torch.inf).expand(*radius.shape[:-1], -1)
-        place = torch.zeros_like(radius, dtype=torch.int64)
         for bit in reversed(range(_TABLE_BITS)):
             place = place + 2**bit * (images.gather(-1, place + 2**bit) <= radius)
         scale = (radii[place] / radius).where(place > 0, 1)
-        x, y = u * scale, v * scale
+        return u * scale, v * scale
+
+    def _search(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Newton's method, from a start that the table gives."""
+        x, y = self._undo_radial(u, v)
+        if self.tangential:  # Near a fold, even small terms move the solution far.
+            (whole_u, whole_v), factor = self.apply(x, y), self._radial(x * x + y * y)[0]
+            x, y = self._undo_radial(u - (whole_u - x * factor), v - (whole_v - y * factor))
         for _ in range(_NEWTON_STEPS):
             x, y = self._newton_step(x, y, (u, v))
         return x, y

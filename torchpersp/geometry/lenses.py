@@ -148,10 +148,10 @@ def project_rays(
     )
     check_rows("rays", rays, 3)
     lens, matrix = _lens({"rays": rays}, intrinsics, distortion, model)
-    rays = rays / rays.detach().abs().amax(-1, keepdim=True).nan_to_num(1, 1).clamp(
-        min=torch.finfo(rays.dtype).tiny
-    )
+    lengths = rays.detach().abs().amax(-1, keepdim=True)
+    rays = rays / lengths.nan_to_num(1, 1).clamp(min=torch.finfo(rays.dtype).tiny)
     seen = lens.detach().is_unfolded(*_flattened(rays.detach(), lens.is_fisheye))
+    seen = seen & (lengths[..., 0] < torch.inf)
     if not lens.is_fisheye:
         seen = seen & (rays[..., 2] > 0)
     ahead = constant((0, 0, 1), rays.dtype, rays.device)
@@ -203,7 +203,8 @@ def cast_rays(
 ) -> MaybeMasked:
     """The rays that a camera sees at pixels: the inverse of `project_rays`.
 
-    A pixel that no ray reaches, as beyond a fisheye's circle, gives NaN and has no gradient.
+    A pixel that no ray reaches, as beyond a fisheye's circle, gives NaN and has no gradient. So may
+    one whose ray lies within about 0.2% of the radius at which the lens folds.
 
     Args:
         pixels: ``(..., N, 2)``, as x, y.

@@ -1,6 +1,7 @@
 """Meshes of bilinear cells: making them, and mapping points from one to another."""
 
-from typing import Literal, NamedTuple, overload
+from numbers import Integral
+from typing import Any, Literal, NamedTuple, overload
 
 import torch
 from torch import Tensor
@@ -71,7 +72,8 @@ def lattice(
     """
     size = as_size("size", size, 2)
     try:
-        rows, columns = as_size("cells", (cells, cells) if isinstance(cells, int) else cells, 2)
+        both: Any = (cells, cells) if isinstance(cells, Integral) else cells
+        rows, columns = as_size("cells", both, 2)
     except ValueError:
         raise ValueError(
             f"cells must be (rows, columns), as positive whole numbers, not {cells!r}"

@@ -47,11 +47,11 @@ def camera_to_camera(
     """The matrix from a pixel of one camera, at a depth, to the pixel where another sees it.
 
     It takes (x, y, 1, 1 / depth) to homogeneous pixels, as `sweep` and `cost_volume` want. Depth is
-    the distance along the reference's axis, in the world's units, however the cameras are scaled.
+    the distance along the reference's axis, in the world's units, for a camera of any scale.
 
     Args:
         reference: ``(..., 3, 4)``, from the world to pixels: ``K @ [R | t]``. Of a 4x4 matrix, the
-            first three rows count. What is in front of a camera has a positive denominator.
+            first three rows count. What is in front of a camera must have w > 0.
         other: likewise.
         on_invalid: for a camera that is singular or not finite: ``"raise"``, ``"mask"`` (zeros,
             which see nothing) or ``"ignore"``.
@@ -79,11 +79,12 @@ def camera_to_camera(
     plain = torch.eye(3, 4, dtype=first.dtype, device=first.device)
     first, second = (widened(or_else(valid, camera, plain)) for camera in (first, second))
 
-    # With P = [A | a], the point at a pixel p with w = s is inverse(A) @ (s * p - a). That s
-    # is the depth times the length of A's last row. The other camera's image is divided by it.
+    # With P = [A | a] and A's last row of length 1, the point at a pixel p and a depth s is
+    # inverse(A) @ (s * p - a). The other camera's image of that point is then divided by s.
+    first = first / first.detach()[..., 2:, :3].abs().amax(-1, keepdim=True)
+    first = first / first[..., 2:, :3].square().sum(-1, keepdim=True).sqrt()
     (turn, shift), (other_turn, other_shift) = first.split(3, -1), second.split(3, -1)
     inverse = operators.invert.prepare(turn.shape[:-2], (2,), check=False).run(turn)[0]
     at_infinity = times(other_turn, inverse)
-    scale = turn[..., 2:, :].square().sum(-1, keepdim=True).sqrt()
-    matrix = torch.cat([at_infinity, (other_shift - times(at_infinity, shift)) / scale], -1)
+    matrix = torch.cat([at_infinity, other_shift - times(at_infinity, shift)], -1)
     return rounding.values(or_else(valid, matrix, 0).to(other.dtype))

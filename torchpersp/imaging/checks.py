@@ -40,9 +40,11 @@ LABEL_CARRIERS = {
 
 def check_is_tensor(name: str, image: Any) -> None:
     if not isinstance(image, Tensor):
+        hint = "for a NumPy image (H, W, C), pass torch.from_numpy(image).permute(2, 0, 1)"
+        if isinstance(image, (list, tuple)) and image and isinstance(image[0], Tensor):
+            hint = f"for tensors of one size, pass torch.stack({name}, -4)"
         raise TypeError(
-            f"{name} must be a tensor (..., C, H, W), not {type(image).__name__}; for a NumPy "
-            "image (H, W, C), pass torch.from_numpy(image).permute(2, 0, 1)"
+            f"{name} must be a tensor (..., C, H, W), not {type(image).__name__}; {hint}"
         )
 
 

@@ -130,8 +130,8 @@ def sweep(
     """Warp a view onto planes in front of a reference camera.
 
     With one plane whose depth differs for each pixel, it is the warp of self-supervised depth.
-    Outside the image, and behind its camera, the result is zero. Gradients reach the image, the
-    matrix and the depths.
+    The image is padded with zeros, as in `grid_sample`, and what lies behind its camera is zero.
+    Gradients reach the image, the matrix and the depths.
 
     Args:
         image: ``(..., C, H, W)``, floating point or uint8.
@@ -150,6 +150,7 @@ def sweep(
         [[3.0, 0.0, 0.0], [2.0, 3.0, 0.0]]
     """
     _check_features("image", image)
+    check_choice("return_mask", return_mask, (False, True))
     (matrix,), _ = as_exact(image, matrix=matrix, coefficients=("matrix",))
     matrix = as_cameras("matrix", matrix)
     depths, sides = _as_depths(depths, image, None if size is None else as_size("size", size, 2))

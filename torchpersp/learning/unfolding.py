@@ -92,7 +92,7 @@ def has_room(base: Tensor) -> Tensor:
     """Whether each cell is thick enough that rounding cannot fold it, wherever it goes."""
     triangles = _triangles_of(base)
     doubt = triangles.rounding(2 * _FARTHEST * triangles.unit) * _length(triangles.edges)
-    return (doubt < 1 - _THIN).view(*base.shape[:-3], base.shape[-3] - 1, -1, 4).all(-1)
+    return (doubt < 1 - _THIN).unflatten(-1, (base.shape[-3] - 1, -1, 4)).all(-1)
 
 
 def _together(

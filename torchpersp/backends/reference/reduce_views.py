@@ -70,6 +70,14 @@ def _reduce(
     return each.unflatten(1, (groups, -1)).mean(2), count.to(torch.int16)
 
 
+def _in_stacks(t: Tensor, values_in_plane: int) -> Sequence[Tensor]:
+    """The planes, a few at a time. With symbolic sizes, they are taken all at once."""
+    if isinstance(t.shape[1] * values_in_plane, torch.SymInt):
+        return [t]
+    step = max(1, _VALUES_AT_ONCE // max(1, values_in_plane))
+    return t.split(step if is_eager() else max(step, -(-t.shape[1] // _MOST_EXPORTED_PARTS)), 1)
+
+
 def reduce_views(
     views: Tensor,
     matrices: Tensor,
@@ -113,12 +121,10 @@ def reduce_views(
         t = depths.where(is_seen, 1).reciprocal().where(is_seen, torch.nan)
     views, reference = views.to(real), None if reference is None else reference.to(real)
 
-    step = max(1, _VALUES_AT_ONCE // max(1, views.shape[1] * views.shape[2] * size[1] * size[2]))
-    if not is_eager():
-        step = max(step, -(-size[0] // _MOST_EXPORTED_PARTS))
     work = partial(_reduce, size[1:], groups, kind, sharp)
-    if step < size[0] and is_eager() and torch.is_grad_enabled():
+    stacks = _in_stacks(t, views.shape[1] * views.shape[2] * size[1] * size[2])
+    if stacks[1:] and is_eager() and torch.is_grad_enabled():
         work = partial(checkpoint, work, use_reentrant=False, preserve_rng_state=False)
-    parts = [work(views, matrices, some, reference) for some in t.split(step, 1)]
+    parts = [work(views, matrices, stack, reference) for stack in stacks]
     volume, count = (torch.cat(each, 2) for each in zip(*parts))
     return in_layout(volume.to(dtype), layout), count

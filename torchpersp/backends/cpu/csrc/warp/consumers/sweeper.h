@@ -247,8 +247,8 @@ class Sweeper {
         const Vec<R> along_x = blend<2, 2, 0>(pixels, fraction),
                      along_y = blend<2, 2, 1>(pixels, fraction);
         const Ints<R> counts = is_finite(along_x) & is_finite(along_y);
-        sums[0][l] += zero_unless(counts, g * along_x),
-            sums[1][l] += zero_unless(counts, g * along_y);
+        sums[0][l] += zero_unless(counts, weighted(g, along_x));
+        sums[1][l] += zero_unless(counts, weighted(g, along_y));
       }
     });
     UNROLL for (int a = 0; a < 2; ++a) {
