@@ -14,7 +14,7 @@ from .vertices import FixedVertices
 def _as_mask(pinned: TensorLike | None, shape: torch.Size) -> Tensor:
     """For vertices of that shape, on the CPU."""
     given = np.array(
-        [] if pinned is None else pinned.cpu() if isinstance(pinned, Tensor) else pinned
+        [] if pinned is None else pinned.tolist() if isinstance(pinned, Tensor) else pinned
     )
     rows, columns = shape[-2:]
     mask, is_whole = np.zeros((rows, columns), bool), given.dtype.kind in "iu"

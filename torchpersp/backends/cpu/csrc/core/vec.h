@@ -157,6 +157,11 @@ template <class M, class V>
 INLINE V zero_unless(M mask, V x) {
   return V(mask & M(x));
 }
+#if defined(__SSE2__) && !defined(__AVX2__)
+// GCC 12 can turn the above into a selection of 64-bit integers, which SSE2 lacks, and then
+// crashes.
+INLINE Doubles zero_unless(Ints64 mask, Doubles x) { return _mm_and_pd(Doubles(mask), x); }
+#endif
 // A product in which a weight of zero hides even NaN.
 template <class V>
 INLINE V weighted(V x, V weight) {
