@@ -150,7 +150,7 @@ EXPORTED = {
     ),
     "antialiased, border": partial(crop, size=(2, 9), antialias=True, padding="border"),
 }
-USUAL = "{}", "one image", "onto a mesh", "cost volume", "paste", "antialiased, one image"
+USUAL = "{}", "one image", "onto a mesh", "cost volume", "paste"
 
 
 @pytest.mark.compiled

@@ -36,10 +36,11 @@ def same(found, expected, tolerance=1e-8):
         close(a, b, tolerance * max(1, float(b.detach().abs().max())))
 
 
+COMPILERS = ["aot_eager", pytest.param("inductor", marks=pytest.mark.thorough)]
+
+
 @pytest.mark.compiled
-@pytest.mark.parametrize(
-    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("compiler", COMPILERS)
 def test_compile_with_a_full_graph_and_dynamic_shapes(call, compiler):
     function, inputs = call
     compiled = torch.compile(function, fullgraph=True, dynamic=True, backend=compiler)
@@ -189,7 +190,8 @@ def test_options_compile_on_either_backend(fill, backend):
 
 
 @pytest.mark.compiled
-def test_sizes_that_depend_on_values_compile_and_export():
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_sizes_that_depend_on_values_compile_and_export(compiler):
     def function(images, quads, matrices):
         matrices, size = tp.enclosing_canvas(
             matrices @ tp.resize_matrix((5, 6), (7, 7)).double(), (5, 6)
@@ -197,7 +199,8 @@ def test_sizes_that_depend_on_values_compile_and_export():
         return tp.rectify_lines(images, quads, 4)[0], tp.warp_perspective(images, matrices, size)
 
     inputs = [IMAGES, IN_IMAGE, MATRICES]
-    same(torch.compile(function, fullgraph=True, dynamic=True)(*inputs), function(*inputs))
+    compiled = torch.compile(function, fullgraph=True, dynamic=True, backend=compiler)
+    same(compiled(*inputs), function(*inputs))
     same(torch.export.export(Wrapped(function), (inputs,)).module()(inputs), function(*inputs))
 
 

@@ -23,6 +23,13 @@ from torchpersp.backends.triton import launchers
 pytestmark = [pytest.mark.slow, pytest.mark.triton]
 # Options that bring a tensor with them.
 SWITCHES = "antialias", "check", "masked", "with_slopes"
+# These operators have so many combinations that each takes a minute or two.
+LONGEST = "sample", "photometric", "paste"
+NAMES = [
+    pytest.param(name, marks=[pytest.mark.thorough] if name in LONGEST else [])
+    for name, operator in OPERATORS.items()
+    if "triton" in operator.kernels
+]
 
 
 class Accepted(Exception):
@@ -50,7 +57,7 @@ def calls(operator):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", [name for name, o in OPERATORS.items() if "triton" in o.kernels])
+@pytest.mark.parametrize("name", NAMES)
 def test_every_combination_passes(name, monkeypatch):
     operator, module = OPERATORS[name], module_of(name)
     seen, target = set(), triton.runtime.driver.active.get_current_target()

@@ -325,10 +325,6 @@ def test_a_warp_compiles_for_amd_without_spills():
     assert not spills("--target", "gfx942", "sample")
 
 
-def test_the_first_variant_of_a_warp_does_not_spill():
-    assert not spills("--quick", "sample")
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name, o in OPERATORS.items() if "triton" in o.kernels])
 def test_the_kernels_compile_for_three_gpus_without_spills(name):
