@@ -86,7 +86,7 @@ class _Node(Function):
         if is_grad_enabled():
             tensors[of_matrix] = solve.call.run(src, dst)[0]
         if squeezes:
-            grad = grad.expand(consumer.outputs[0].shape)
+            grad = grad.expand(consumer.output_specs()[0].shape)
         grads = consumer.call.gradients(consumer.backend, tensors, grad, tuple(needs))
         of_vertices: Sequence[Tensor | None] = None, None
         if needs[of_matrix]:

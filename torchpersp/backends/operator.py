@@ -126,8 +126,8 @@ class Call(NamedTuple):
                 return self
         return _bind(self, self._backend(specs), describe(specs)) or self
 
-    @property
-    def outputs(self) -> Sequence[Any]:
+    def output_specs(self) -> Sequence[Any]:
+        # This is a method because torch 2.10 cannot compile a named tuple's property.
         return [UNKNOWN] * len(self.operator.outputs)
 
     def _backend(self, tensors: Tensors) -> str:
@@ -238,7 +238,10 @@ class Bound(NamedTuple):
     call: Call
     backend: str
     forward: Pass
-    outputs: Sequence[Any]  # These are the outputs' specs.
+    specs: Sequence[Any]
+
+    def output_specs(self) -> Sequence[Any]:
+        return self.specs
 
     def run(self, *tensors: Tensor | None) -> Sequence[Any]:
         if not needs_node(tensors):

@@ -34,12 +34,7 @@ class Solve(NamedTuple):
     batch: Shape
     names: tuple[str, str]
     raises: bool
-
-    @property
-    def maps(self) -> tuple[Any, Any]:
-        """The specs of what `run` returns."""
-        matrix, valid = self.call.outputs
-        return matrix, None if self.raises else valid
+    maps: tuple[Any, Any]  # These are the specs of what `run` returns.
 
     def run(self, src: Any, dst: Any) -> tuple[Tensor, Tensor | None]:
         """The matrices, and flags to mask with if any."""
@@ -84,7 +79,9 @@ def prepare_solve(
         batch = broadcast(**{names[0]: src.shape[:-2], names[1]: dst.shape[:-2]})
     check = on_invalid != "ignore"
     call = operators.solve.prepare(batch, (2, 2), check=check, wide=wide, relative=relative)
-    return Solve(call.bound_to(src, dst), tuple(batch), names, on_invalid == "raise")
+    bound, raises = call.bound_to(src, dst), on_invalid == "raise"
+    matrix, valid = bound.output_specs()
+    return Solve(bound, tuple(batch), names, raises, (matrix, None if raises else valid))
 
 
 @prepared

@@ -169,7 +169,8 @@ def _prepare_by_matrix(
     size, batch = image.shape[-d:] if size is None else as_size("size", size, d), matrix.shape[:-2]
     check = on_invalid != "ignore"
     invert = operators.invert.prepare(batch, (2,), check=check, wide=True).bound_to(matrix)
-    maps = matrix if inverse else invert.outputs[0], UNKNOWN if on_invalid == "mask" else None
+    backwards = matrix if inverse else invert.output_specs()[0]
+    maps = backwards, UNKNOWN if on_invalid == "mask" else None
     pairing = prepare_pairing(image, d, None, "matrix", batch, on_invalid)
     return size, invert, prepare_resampling(image, pairing, maps, size, options)
 

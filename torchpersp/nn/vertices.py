@@ -1,7 +1,7 @@
 """Modules that hold vertices."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor, nn
@@ -18,16 +18,15 @@ from ..learning.constraints import Constraints, as_constraints
 PLAIN_FORMAT, CONSTRAINED_FORMAT = 1, 2  # the second has one more buffer, `constraints`
 
 
-def _as_numbers(constraints: Constraints) -> Tensor:
-    """The motion's number, d, the size or zeros, and 1 for each pinned corner, as reals."""
+def _as_numbers(constraints: Constraints) -> list[float]:
+    """The motion's number, d, the size or zeros, and 1 for each pinned corner."""
     flags = [k in constraints.pinned for k in range(constraints.count)]
     size = constraints.within or (0,) * constraints.d
-    numbers = [MOTIONS.index(constraints.motion), constraints.d, *size, *flags]
-    return torch.tensor(numbers, dtype=torch.float32, device="cpu")
+    return [MOTIONS.index(constraints.motion), constraints.d, *size, *flags]
 
 
-def _in_words(numbers: Tensor | None) -> str:
-    motion, d, *rest = [0, 0] if numbers is None else [round(n) for n in numbers.tolist()]
+def _in_words(numbers: Iterable[SupportsFloat] | None) -> str:
+    motion, d, *rest = [0, 0] if numbers is None else [round(float(n)) for n in numbers]
     size, pinned = tuple(rest[:d]), [k for k, flag in enumerate(rest[d:]) if flag]
     return (
         f"motion={MOTIONS[motion]!r}, pinned={pinned or None}, within={size if any(size) else None}"
@@ -227,7 +226,8 @@ class LearnableVertices(FixedVertices):
         if self._constraints.is_default():
             return super()._description()
         version = torch.tensor(CONSTRAINED_FORMAT, device="cpu")
-        return {"format_version": version, "constraints": _as_numbers(self._constraints)}
+        numbers = torch.tensor(_as_numbers(self._constraints), dtype=torch.float32, device="cpu")
+        return {"format_version": version, "constraints": numbers}
 
     def forward(self) -> Tensor:
         base = self.base
@@ -244,5 +244,7 @@ class LearnableVertices(FixedVertices):
         return base
 
     def extra_repr(self) -> str:
-        options = self._description().get("constraints")
-        return super().extra_repr() + ("" if options is None else f", {_in_words(options)}")
+        # An export may print the module while it traces, when no tensor's values can be read.
+        if self._constraints.is_default():
+            return super().extra_repr()
+        return f"{super().extra_repr()}, {_in_words(_as_numbers(self._constraints))}"
