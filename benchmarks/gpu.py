@@ -74,7 +74,7 @@ def times(calls: list[Call], repeats: int) -> tuple[float, float]:
 def floors(work: Work) -> list[list[Call]]:
     """For a warp, `grid_sample` on a grid that is ready, and a copy of the image."""
     quads, image = work.inputs[:2] if len(work.inputs) > 1 else work.inputs * 2
-    if image.ndim != 4 or quads.ndim != 3 or not image.is_floating_point():
+    if image.ndim != 4 or quads.shape[1:] != (4, 2) or not image.is_floating_point():
         return []
     size = image.shape[2:]
     grid = tp.sampling_grid(quads, tp.outline(size, device=quads.device), size)

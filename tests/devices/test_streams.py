@@ -95,4 +95,4 @@ def test_the_benchmark_runs(seconds, tmp_path, monkeypatch):
     from benchmarks import gpu
 
     assert not gpu.main(["--small", f"--seconds={seconds}", f"--output={tmp_path / 'table.md'}"])
-    assert (tmp_path / "table.md").read_text().count("x |") == (19 if seconds else 1)
+    assert (tmp_path / "table.md").read_text().count("x |") == (21 if seconds else 1)
