@@ -258,6 +258,6 @@ def paste(
         real = blend_dtype(widest)
         patch, opacity, premultiplied = _with_alpha(patch, alpha, batch, real, on_invalid)
     source = picks_for(patch.shape[:-3], batch, patch.device)
-    call = calls[1 if premultiplied else 0]
+    call = calls[1 if premultiplied else 0]  # In torch 2.10, a bool as an index does not compile.
     (out,) = call.run(patch, canvas, matrix, fixed, opacity, source, index, valid)
     return out if labels is None else _from_digits(out, labels)

@@ -244,7 +244,7 @@ class LearnableVertices(FixedVertices):
         return base
 
     def extra_repr(self) -> str:
-        # An export may print the module while it traces, when no tensor's values can be read.
         if self._constraints.is_default():
             return super().extra_repr()
+        # An export may print the module while tensors cannot be read, so this uses no tensor.
         return f"{super().extra_repr()}, {_in_words(_as_numbers(self._constraints))}"
